@@ -1,0 +1,1 @@
+"""Files to a Storm, and results to files."""
