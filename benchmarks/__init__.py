@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy figures. `make bench` runs them all."""

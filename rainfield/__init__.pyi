@@ -1,0 +1,16 @@
+from . import distributions as distributions
+from . import models as models
+from . import samplers as samplers
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
+from .errors import RainfieldError as RainfieldError
+from .inference.convergence import diagnose as diagnose
+from .inference.fitting import fit as fit
+from .io.examples import load_example as load_example
+from .io.files import open_fit as open_fit
+from .io.files import open_storm as open_storm
+from .io.files import save as save
+from .prediction import merge as merge
+from .prediction import nowcast as nowcast
+from .simulation import simulate as simulate
+from .storm import Storm as Storm

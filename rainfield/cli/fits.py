@@ -1,0 +1,75 @@
+"""Getting a fit from a command's arguments, and saying what it shows."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rainfield.cli.options import DEFAULT_MODEL
+from rainfield.errors import RainfieldError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from rainfield.storm import Storm
+
+
+def run_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `rainfield.fit` among the shared options."""
+    names = ("sampler", "draws", "tune", "chains", "cores")
+    given = {name: options[name] for name in names if options.get(name) is not None}
+    return given | {"random_seed": options["seed"], "progressbar": not options["quiet"]}
+
+
+def fit_with(storm: Storm, options: dict[str, Any], **extra: Any) -> xr.DataTree:
+    """Fit a storm as the shared options say."""
+    from rainfield.inference.fitting import fit_storm
+
+    storm = storm.select(until=options["until"], last=options["last"])
+    name = options["model"] or DEFAULT_MODEL
+    return fit_storm(storm, name, options["settings"], **run_arguments(options), **extra)
+
+
+def open_or_fit(source: Path, options: dict[str, Any]) -> xr.DataTree:
+    """The fit in a file, or a new fit of the storm in it. Either way, say if it has converged."""
+    from rainfield.io.files import open_storm_or_fit
+    from rainfield.storm import Storm
+
+    found = open_storm_or_fit(source)
+    if isinstance(found, Storm):
+        found = fit_with(found, options)
+        echo_summary(found)
+        return found
+    agreeing = [name for name in ("model", "sampler") if options[name] == found.attrs[name]]
+    given = [
+        "--set" if name == "settings" else f"--{name}"
+        for name, value in options.items()
+        if value not in (None, {}) and name not in ("seed", "quiet", "cores", *agreeing)
+    ]
+    if given:
+        raise RainfieldError(
+            f"{source} is fitted already, so {', '.join(given)} cannot apply. Leave that out, or "
+            "give the storm file to fit again."
+        )
+    if not found.attrs["converged"]:
+        click.echo(found.attrs["verdict"], err=True)
+    return found
+
+
+def echo_summary(fit: xr.DataTree) -> None:
+    """Print the parameters, the verdict and any cautions."""
+    from rainfield.inference.convergence import diagnose
+    from rainfield.models.fitted import Fitted
+
+    diagnosis, fitted = diagnose(fit), Fitted(fit)
+    click.echo(f"{fitted.name}, {fitted.sampler} sampler, seed {fit.attrs['seed']}")
+    click.echo(fitted.storm)
+    formats = dict.fromkeys(diagnosis.table.columns, "{:.4g}".format)
+    formats |= {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+    if len(diagnosis.table):
+        click.echo(diagnosis.table.to_string(formatters=formats, na_rep="-"))
+    click.echo(diagnosis.verdict)
+    for caution in diagnosis.cautions:
+        click.echo(f"Note: {caution}")

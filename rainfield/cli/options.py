@@ -1,0 +1,94 @@
+"""Options that several commands share, so that each has one name and one meaning."""
+
+import ast
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+DEFAULT_MODEL = "advection-diffusion"
+FILE = click.Path(path_type=Path)
+_WORDS = {"true": True, "false": False, "none": None}
+
+type Decorator = Callable[[Any], Any]
+
+
+def value_of(text: str) -> Any:
+    """A typed setting: a number, true, false, none, a list of numbers, or else the text."""
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def pairs(texts: tuple[str, ...]) -> dict[str, str]:
+    """The keys and values of repeated KEY=VALUE options."""
+    found: dict[str, str] = {}
+    for text in texts:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        key = key.replace("-", "_")
+        if not (key and equals and value):
+            raise click.BadParameter(f"{text!r} is not KEY=VALUE, such as imputed_steps=3.")
+        if found.setdefault(key, value) != value:
+            raise click.BadParameter(f"{key} is given twice. Keep one of them.")
+    return found
+
+
+def numbers(ctx: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
+    """A callback for a list such as 0.1,1,5."""
+    try:
+        return None if text is None else [float(item) for item in text.split(",")]
+    except ValueError as error:
+        raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.1,1,5.") from error
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def output(meaning: str) -> Decorator:
+    """The file or folder to write."""
+    return click.option("-o", "--output", type=FILE, required=True, help=meaning)
+
+
+model = click.option("--model", metavar="NAME", help=f"The model.  [default: {DEFAULT_MODEL}]")
+settings = click.option(
+    "--set",
+    "settings",
+    metavar="KEY=VALUE",
+    multiple=True,
+    callback=lambda ctx, option, texts: {k: value_of(v) for k, v in pairs(texts).items()},
+    help='A setting of the model or its sampler, such as imputed_steps=3 or "mean=Normal(0, 2)".',
+)
+seed = click.option("--seed", type=int, help="The same seed gives the same result.")
+quiet = click.option("--quiet", is_flag=True, help="Show no progress bars.")
+steps = click.option(
+    "--steps", type=click.IntRange(1), default=6, show_default=True, help="Scans to forecast."
+)
+members = click.option(
+    "--members", type=click.IntRange(1), default=24, show_default=True, help="Forecast members."
+)
+fitting = together(
+    model,
+    click.option("--sampler", metavar="NAME", help="The sampler.  [default: the model's fastest]"),
+    settings,
+    click.option("--until", metavar="TIME", help="The last scan to use, as 2018-08-12T11:50 UTC."),
+    click.option("--last", type=int, metavar="N", help="Use only the N scans that end there."),
+    click.option("--draws", type=int, help="Draws of each chain after tuning."),
+    click.option("--tune", type=int, help="Tuning sweeps of each chain."),
+    click.option("--chains", type=int, help="Chains.  [default: 2]"),
+    click.option("--cores", type=int, help="Processes at once.  [default: all cores]"),
+    seed,
+    quiet,
+)

@@ -1,0 +1,1 @@
+"""PyMC distributions for rain: latent fields, and the ways instruments read them."""

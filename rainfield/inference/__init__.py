@@ -1,0 +1,1 @@
+"""From a model to a fit: running chains, keeping summaries, checkpoints and diagnostics."""

@@ -1,0 +1,132 @@
+"""Running one chain of PyMC step methods into a record.
+
+`pm.sample` copies every field of every draw between processes and cannot resume. This loop drives
+the same step methods, but summarises each draw where it is made and can stop anywhere.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.initial_point import make_initial_point_fn
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+from threadpoolctl import threadpool_limits
+
+from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.record import Record
+from rainfield.models.family import Family, Mcmc, Run, Values, declaration
+
+type Report = Callable[[int, int], bool]
+"""Told a chain's number and its sweeps so far; answers whether to go on."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a process needs to run any chain of a fit."""
+
+    model: pm.Model
+    family: Family
+    sampler: Mcmc
+    options: dict[str, Any]
+    run: Run
+    checkpoints: Checkpoints | None
+
+
+class Chains:
+    """A job's step methods, compiled once for any number of its chains."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, model = job, job.model
+        with model:
+            self.step = CompoundStep(job.sampler.steps(model, **job.options))
+        self.untuned = self.step.sampling_state
+        self.observe = job.family.observer(model)
+        self.constants = constants(model)
+        self.variables = [*model.free_RVs, *model.deterministics]
+        self.evaluate = pytensor.function(
+            model.value_vars,
+            [pytensor.Out(v, borrow=True) for v in model.replace_rvs_by_values(self.variables)],
+            mode="FAST_COMPILE",
+            on_unused_input="ignore",
+        )
+
+    def run(self, chain: int, report: Report) -> Record | None:
+        """Chain number `chain`, from its checkpoint if it has one; None if told to stop."""
+        job, run = self.job, self.job.run
+        start_rng, step_rng, rng = np.random.default_rng([run.seed, chain]).spawn(3)
+        record = Record(declaration(job.model).storm, run)
+        self.step.sampling_state = self.untuned
+        self.step.setup_chain(step_rng, run.tune, run.draws)
+        saved = job.checkpoints.read(chain) if job.checkpoints else None
+        # One BLAS thread, so that the draws do not depend on the number of cores.
+        with threadpool_limits(1):
+            if saved is None:
+                done, point = 0, self._start(start_rng)
+            else:
+                done, point, record.state = saved["done"], saved["point"], saved["record"]
+                self.step.sampling_state, rng.bit_generator.state = saved["steps"], saved["rng"]
+            going = report(chain, done)
+            while going and done < run.tune + run.draws:
+                if done == run.tune:
+                    self.step.stop_tuning()
+                point, stats = self.step.step(point)
+                if done >= run.tune:
+                    self._record(record, done - run.tune, point, stats, rng)
+                done += 1
+                going = report(chain, done)
+                last = not going or done == run.tune + run.draws
+                if job.checkpoints and (last or job.checkpoints.due()):
+                    state = {"done": done, "point": point, "record": record.state}
+                    state |= {"steps": self.step.sampling_state, "rng": rng.bit_generator.state}
+                    job.checkpoints.write(chain, state)
+        return record if going else None
+
+    def _start(self, rng: np.random.Generator) -> Values:
+        model = self.job.model
+        start = self.job.family.start(model, rng)
+        free = {v: start[v.name] for v in model.free_RVs if v.name in start}
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            point = make_initial_point_fn(model=model, overrides=free, return_transformed=True)
+        return point(int(rng.integers(2**31)))
+
+    def _record(
+        self, record: Record, index: int, point: Values, stats: list[Any], rng: np.random.Generator
+    ) -> None:
+        model = self.job.model
+        arrays = self.evaluate(*(point[variable.name] for variable in model.value_vars))
+        values = {v.name: array for v, array in zip(self.variables, arrays, strict=True)}
+        parameters = {
+            name: (dims_of(model, name, array.ndim), array)
+            for name, array in values.items()
+            if name not in self.job.family.unstored
+        }
+        draw = self.observe(self.constants | values)
+        record.add(index, parameters, _flat(self.step, stats), draw, rng)
+
+
+def constants(model: pm.Model) -> Values:
+    """The model's fixed parameters and other `pm.Data`."""
+    return {variable.name: np.asarray(variable.get_value()) for variable in model.data_vars}
+
+
+def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
+    """A variable's dimensions, named as ArviZ would where the model names none."""
+    dims = model.named_vars_to_dims.get(name) or [None] * ndim
+    return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))
+
+
+def _flat(step: CompoundStep, stats: list[dict[str, Any]]) -> dict[str, Any]:
+    """The steps' scalar statistics. A name that comes again gets a number."""
+    flat, seen = {}, Counter[str]()
+    for method, values in zip(flatten_steps(step), stats, strict=True):
+        for name, (dtype, shape) in method.stats_dtypes_shapes.items():
+            # Clock readings would make two runs of one seed differ.
+            timing = name.startswith(("perf_counter", "process_time"))
+            if name in values and shape == [] and np.dtype(dtype).kind in "biuf" and not timing:
+                seen[name] += 1
+                flat[name if seen[name] == 1 else f"{name}_{seen[name]}"] = dtype(values[name])
+    return flat

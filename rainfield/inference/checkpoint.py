@@ -1,0 +1,140 @@
+"""Saving chains while they run, as arrays and JSON: no pickles."""
+
+import dataclasses
+import json
+import time
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+from pymc.util import RandomGeneratorState
+
+from rainfield.errors import RainfieldError
+from rainfield.io.atomic import PathLike, make_folder, replacing
+
+_LEAST_SECONDS = 10.0
+_WORK_PER_WRITE = 50
+
+
+class Checkpoints:
+    """A folder with a description of the run, and the latest state of each chain."""
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder).absolute()
+        self._next = time.time() + _LEAST_SECONDS
+
+    @property
+    def started(self) -> bool:
+        """Whether any chain has been saved."""
+        return any(self.folder.glob("chain-*.npz"))
+
+    def begin(self, run: dict[str, Any], resume: bool) -> dict[str, Any]:
+        """Start a run, or join the same one that the folder holds. None matches any value."""
+        run = json.loads(json.dumps(run))
+        if not self.started:
+            return run
+        if not resume:
+            raise RainfieldError(
+                f"{self.folder} holds an unfinished fit. Go on with it by --resume (resume=True), "
+                "or delete that folder to start again."
+            )
+        try:
+            saved = dict(json.loads((self.folder / "run.json").read_text()))
+        except (OSError, ValueError, TypeError) as error:
+            raise self._damaged(error) from error
+        changed = [k for k, value in run.items() if value is not None and saved.get(k) != value]
+        if changed:
+            raise RainfieldError(
+                f"The fit in {self.folder} differs from this one in its {', '.join(changed)}. "
+                "Repeat what started it, or delete that folder to start again."
+            )
+        return saved
+
+    def describe(self, run: dict[str, Any]) -> None:
+        """Say which run the chains belong to."""
+        with replacing(make_folder(self.folder) / "run.json") as scratch:
+            scratch.write_text(json.dumps(run, indent=1))
+
+    def due(self) -> bool:
+        """Whether enough work has been done since the last write to be worth another."""
+        return time.time() >= self._next
+
+    def write(self, chain: int, state: dict[str, Any]) -> None:
+        """Replace a chain's saved state."""
+        began = time.time()
+        arrays: dict[str, Any] = {}
+        arrays["layout"] = np.frombuffer(json.dumps(_encode(state, arrays)).encode(), np.uint8)
+        with replacing(self.folder / f"chain-{chain}.npz") as scratch:
+            np.savez(scratch, allow_pickle=False, **arrays)
+        self._next = time.time() + max(_LEAST_SECONDS, _WORK_PER_WRITE * (time.time() - began))
+
+    def read(self, chain: int) -> dict[str, Any] | None:
+        """A chain's saved state, if it has one."""
+        path = self.folder / f"chain-{chain}.npz"
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                return _decode(json.loads(arrays["layout"].tobytes()), arrays)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise self._damaged(error) from error
+
+    def remove(self) -> None:
+        """Delete what was written here, and the folder if that is all it held."""
+        for pattern in ("chain-*.npz", "run.json", ".*.partial.*"):
+            for path in self.folder.glob(pattern):
+                path.unlink()
+        if self.folder.is_dir() and not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
+    def _damaged(self, error: Exception) -> RainfieldError:
+        return RainfieldError(
+            f"The checkpoint in {self.folder} is damaged ({error}). Delete that folder to start "
+            "again."
+        )
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    """`value` as JSON, every container a [kind, content] pair, its arrays moved to `arrays`."""
+    if isinstance(value, np.ndarray | np.generic):
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return ["array" if isinstance(value, np.ndarray) else "scalar", name]
+    if isinstance(value, dict):
+        return ["dict", {key: _encode(item, arrays) for key, item in value.items()}]
+    if isinstance(value, list | tuple):
+        return ["list" if isinstance(value, list) else "tuple", [_encode(v, arrays) for v in value]]
+    if dataclasses.is_dataclass(value):
+        fields = {
+            f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
+        }
+        return [_class_name(type(value)), fields]
+    return value
+
+
+def _decode(value: Any, arrays: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    kind, content = value
+    if kind in ("array", "scalar"):
+        return arrays[content] if kind == "array" else arrays[content][()]
+    if kind in ("list", "tuple"):
+        items = [_decode(item, arrays) for item in content]
+        return items if kind == "list" else tuple(items)
+    fields = {key: _decode(item, arrays) for key, item in content.items()}
+    return fields if kind == "dict" else _state_classes()[kind](**fields)
+
+
+def _state_classes() -> dict[str, type]:
+    """The only classes that a checkpoint may name: the states of step methods."""
+    classes = [RandomGeneratorState, DataClassState]
+    for known in classes:
+        classes.extend(known.__subclasses__())
+    return {_class_name(known): known for known in classes}
+
+
+def _class_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"

@@ -1,0 +1,99 @@
+"""Whether a fit's chains can be trusted, in plain words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from rainfield.models import family_named
+from rainfield.models.family import Filter
+from rainfield.models.fitted import Fitted
+
+# Among hundreds of elements some miss any limit by chance, so an array is judged by the element
+# that 95 % of the others are better than, and by wider limits than a scalar.
+_ARRAY_SHARE, _ARRAY_RHAT, _ARRAY_ESS = 0.95, 1.05, 100
+_LEAST_DRAWS = 8
+_QUANTILES = {"5%": 0.05, "95%": 0.95}
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The verdict on a fit."""
+
+    table: pd.DataFrame
+    """Each parameter's mean, sd, 90 % interval, R-hat and bulk ESS; an array is one row."""
+    problems: list[str]
+    """Why the chains have not converged; empty if they have."""
+    cautions: list[str]
+    """What else a reader of the results should know."""
+    filtered: bool = False
+    """Whether a sequential filter made the fit, so that there are no chains to judge."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether every check passed."""
+        return not self.problems
+
+    @property
+    def verdict(self) -> str:
+        """One paragraph: converged or not, and what to do next."""
+        if self.filtered:
+            return "A sequential filter made this fit, so R-hat and ESS do not apply."
+        if self.converged:
+            return "The chains have converged."
+        return (
+            f"The chains have NOT converged: {'; '.join(self.problems)}. Do not rely on these "
+            "results yet: run longer (--draws, --tune), with two chains or more."
+        )
+
+
+def diagnose(fit: xr.DataTree) -> Diagnosis:
+    """Check R-hat, effective sample sizes and divergences, and collect the model's cautions."""
+    fitted = Fitted(fit)
+    family, posterior = family_named(fitted.name), fitted.group("posterior")
+    sampler = family.samplers[fitted.sampler]
+    filtered = isinstance(sampler, Filter)
+    chains, draws = (posterior.sizes.get(dim, 0) for dim in ("chain", "draw"))
+    judged = not filtered and draws >= _LEAST_DRAWS
+    rows = {str(k): _row(v, judged) for k, v in posterior.data_vars.items() if v.size}
+    table = pd.DataFrame(rows, ["mean", "sd", *_QUANTILES, "r_hat", "ess_bulk"]).T
+
+    problems = []
+    if chains < 2:
+        problems.append("one chain cannot show convergence")
+    if not judged:
+        problems.append(f"{draws} draws are too few to tell")
+    for name, row in rows.items():
+        scalar = posterior[name].ndim == 2
+        most, least = (family.max_rhat, family.min_ess) if scalar else (_ARRAY_RHAT, _ARRAY_ESS)
+        faults = [f"R-hat {row['r_hat']:.3f} (at most {most})"] * (row["r_hat"] > most)
+        faults += [f"ESS {row['ess_bulk']:.0f} (at least {least:.0f})"] * (row["ess_bulk"] < least)
+        if judged and scalar and row["sd"] == 0 and posterior[name].dtype.kind == "f":
+            faults = ["never moved"]
+        if faults:
+            problems.append(f"{name} has {' and '.join(faults)}")
+    stats = fitted.group("sample_stats")
+    diverged = sum(int(v.sum()) for k, v in stats.items() if str(k).startswith("diverging"))
+    if diverged:
+        problems.append(f"{diverged} trajectories diverged")
+
+    cautions = family.cautions(fitted)
+    if sampler.approximation:
+        cautions = [f"These draws are approximate: {sampler.approximation}", *cautions]
+    return Diagnosis(table, [] if filtered else problems, cautions, filtered)
+
+
+def _row(variable: xr.DataArray, judged: bool) -> dict[str, float]:
+    values = variable.values.astype(float).reshape(*variable.shape[:2], -1)
+    row = {"mean": values.mean(), "sd": values.std(), "r_hat": np.nan, "ess_bulk": np.nan}
+    row |= {name: np.quantile(values, share) for name, share in _QUANTILES.items()}
+    moving = values[..., np.ptp(values, axis=(0, 1)) > 0]
+    if judged and moving.size:
+        axes = {"chain_axis": 0, "draw_axis": 1}
+        with np.errstate(all="ignore"):
+            row["ess_bulk"] = np.quantile(array_stats.ess(moving, **axes), 1 - _ARRAY_SHARE)
+            if len(values) > 1:
+                row["r_hat"] = np.quantile(array_stats.rhat(moving, **axes), _ARRAY_SHARE)
+    return {name: float(value) for name, value in row.items()}

@@ -1,0 +1,193 @@
+"""`fit`: from a model to a DataTree that is enough, alone, for everything that follows."""
+
+import dataclasses
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from loky import cpu_count
+
+from rainfield import checks
+from rainfield.errors import ConvergenceWarning, RainfieldError, unknown
+from rainfield.inference import memory
+from rainfield.inference.chain import Job, constants, dims_of
+from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.convergence import diagnose
+from rainfield.inference.record import combine, labelled
+from rainfield.inference.workers import run_chains
+from rainfield.io.atomic import PathLike
+from rainfield.io.files import stamp
+from rainfield.models import family_named
+from rainfield.models.family import (
+    Family,
+    Filter,
+    Mcmc,
+    Run,
+    declaration,
+    defaults,
+    with_defaults,
+)
+from rainfield.models.priors import describe
+from rainfield.storm import Storm
+
+_PRIOR_DRAWS = 1000
+_LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
+
+
+def fit(
+    model: pm.Model,
+    *,
+    sampler: str | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 2,
+    cores: int | None = None,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    **options: Any,
+) -> xr.DataTree:
+    """Sample the posterior of a model from `rainfield.models`.
+
+    `sampler`, `draws` and `tune` default to the model's fastest sampler and what it needs;
+    `options` go to the sampler. One seed gives the same draws on any number of `cores`. Chains
+    are saved as they run in the folder `checkpoint`, and `resume` goes on from there with the
+    draws of an unbroken run. A `ConvergenceWarning` says if the chains have not converged.
+    """
+    declared = declaration(model)
+    family = family_named(declared.name)
+    sampler, method = _sampler(family, sampler)
+    options = with_defaults(_entry(method), options, f"option of the {sampler} sampler")
+    run = Run(
+        draws=checks.whole("draws", method.draws if draws is None else draws, 1),
+        tune=checks.whole("tune", method.tune if tune is None else tune),
+        chains=checks.whole("chains", chains, 1),
+        seed=seed_or_fresh(random_seed),
+        progressbar=progressbar,
+    )
+    cores = _cores(cores)
+    memory.check_fit(family, declared.storm, sampler, declared.settings | options, chains, cores)
+    if resume and checkpoint is None:
+        raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
+
+    attrs = {
+        "model": family.name,
+        "sampler": sampler,
+        "settings": json.dumps(describe(declared.settings)),
+        "sampler_options": json.dumps(describe(options)),
+        "versions": json.dumps({library: version(library) for library in _LIBRARIES}),
+        "tuning_steps": run.tune,
+    }
+    if isinstance(method, Filter):
+        groups = method.groups(model, run, **options)
+    else:
+        checkpoints = None if checkpoint is None else Checkpoints(checkpoint)
+        if checkpoints:
+            ours = attrs | {
+                "draws": run.draws,
+                "chains": run.chains,
+                "data": digest(declared.storm),
+            }
+            seed = None if random_seed is None else run.seed
+            seed = checkpoints.begin(ours | {"seed": seed}, resume)["seed"]
+            run = dataclasses.replace(run, seed=run.seed if seed is None else seed)
+            checkpoints.describe(ours | {"seed": run.seed})
+        job = Job(model, family, method, options, run, checkpoints)
+        groups = combine(run_chains(job, cores), coords_of(model))
+
+    groups = _model_groups(model, groups["posterior"], run.seed) | groups
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = stamp("fit") | attrs | {"seed": run.seed, "approximation": method.approximation}
+    diagnosis = diagnose(tree)
+    tree.attrs |= {"converged": int(diagnosis.converged), "verdict": diagnosis.verdict}
+    if not diagnosis.converged:
+        warnings.warn(diagnosis.verdict, ConvergenceWarning, stacklevel=2)
+    return tree
+
+
+def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
+    """Build the model called `name` and fit it. `settings` may hold its sampler's options too."""
+    family = family_named(name)
+    sampler, method = _sampler(family, run.get("sampler"))
+    of_model, of_sampler = defaults(family.build), defaults(_entry(method))
+    given = {key.replace("-", "_"): value for key, value in settings.items()}
+    for key in given:
+        if key not in of_model | of_sampler:
+            raise unknown(f"setting of {family.name}", key, of_model | of_sampler)
+    # Even building the model of a storm that is too large takes long.
+    chains, cores = checks.whole("chains", run.get("chains", 2), 1), _cores(run.get("cores"))
+    memory.check_fit(family, storm, sampler, of_model | of_sampler | given, chains, cores)
+    model = family.build(storm, **{k: v for k, v in given.items() if k in of_model})
+    return fit(model, **run, **{k: v for k, v in given.items() if k not in of_model})
+
+
+def seed_or_fresh(random_seed: int | None) -> int:
+    """The user's seed, or a new one that can be recorded."""
+    if random_seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    if checks.whole("The seed", random_seed) >= 2**63:
+        raise RainfieldError(f"The seed must be below 2**63, not {random_seed}.")
+    return int(random_seed)
+
+
+def digest(storm: Storm) -> str:
+    """A fingerprint of a storm's values."""
+    total = hashlib.sha256()
+    for name, variable in sorted(storm.dataset.variables.items(), key=lambda item: str(item[0])):
+        values = variable.values
+        total.update(str(name).encode())
+        total.update((values.astype(str) if values.dtype.kind == "O" else values).tobytes())
+    return total.hexdigest()
+
+
+def coords_of(model: pm.Model) -> dict[str, np.ndarray]:
+    """Labels for the dimensions of a model and of its storm."""
+    storm = declaration(model).storm
+    coords = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
+    coords |= {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
+    return {dim: np.asarray(labels) for dim, labels in coords.items()}
+
+
+def _sampler(family: Family, name: str | None) -> tuple[str, Mcmc | Filter]:
+    name = next(iter(family.samplers)) if name is None else name
+    return name, family.samplers[checks.choice(f"{family.name} sampler", name, *family.samplers)]
+
+
+def _entry(method: Mcmc | Filter) -> Any:
+    return method.groups if isinstance(method, Filter) else method.steps
+
+
+def _cores(cores: int | None) -> int:
+    return cpu_count() if cores is None else checks.whole("cores", cores, 1)
+
+
+def _model_groups(model: pm.Model, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+    """The groups that need no sampling: the data, the constants and the scalars' priors."""
+    fixed = {k: (dims_of(model, k, value.ndim), value) for k, value in constants(model).items()}
+    groups = {
+        "storm": declaration(model).storm.dataset,
+        "constant_data": labelled(xr.Dataset(fixed), coords_of(model)),
+        "prior": _prior(model, posterior, seed),
+    }
+    return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def _prior(model: pm.Model, posterior: xr.Dataset, seed: int) -> xr.Dataset:
+    scalars = [v for v in model.free_RVs if v.ndim == 0 and v.name in posterior]
+    try:
+        draws = pm.draw(scalars, _PRIOR_DRAWS, seed, mode="FAST_COMPILE") if scalars else []
+    except NotImplementedError:  # an improper prior has no draws
+        return xr.Dataset()
+    prior = {
+        v.name: (("chain", "draw"), values[None], {"prior": describe(v)})
+        for v, values in zip(scalars, draws, strict=True)
+    }
+    return xr.Dataset(prior, {"chain": [0], "draw": np.arange(_PRIOR_DRAWS)})

@@ -1,0 +1,130 @@
+"""Summaries of a chain whose size does not grow with the fields it draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
+from rainfield.models.family import Draw, Labelled, Run
+from rainfield.numerics.moments import add_draw, add_exceedances, pooled
+from rainfield.storm import Storm
+
+THRESHOLDS = (0.1, 1.0, 5.0, 10.0)
+"""Rain rates in mm/h whose exceedances are counted over all draws."""
+KEPT_BYTES = 200e6
+KEPT_DRAWS = (40, 400)
+"""A fit keeps as many whole draws as fit in `KEPT_BYTES`, within these limits."""
+
+
+class Record:
+    """One chain: every draw of the parameters, running moments, and a few whole draws."""
+
+    def __init__(self, storm: Storm, run: Run) -> None:
+        self.run = run
+        self.likelihood = LikelihoodRecord(storm, run)
+        groups = ("dims", "posterior", "sample_stats", "kept", "moments")
+        self._state: dict[str, Any] = {group: {} for group in groups}
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """Arrays and plain values that are enough to go on from."""
+        return {**self._state, "likelihood": self.likelihood.state}
+
+    @state.setter
+    def state(self, state: dict[str, Any]) -> None:
+        self._state = dict(state)
+        self.likelihood.state = self._state.pop("likelihood")
+
+    def add(
+        self,
+        index: int,
+        parameters: Labelled,
+        stats: Mapping[str, Any],
+        draw: Draw,
+        rng: np.random.Generator,
+    ) -> None:
+        """Take in draw number `index`, counting from the end of tuning."""
+        self._store("posterior", parameters, index, self.run.draws)
+        self._store("sample_stats", {k: ((), v) for k, v in stats.items()}, index, self.run.draws)
+        self._average(index, draw)
+        if index == 0:
+            self._state["kept_draws"] = self._spread(draw.keep(rng))
+        kept = self._state["kept_draws"]
+        for slot in np.flatnonzero(kept == index):
+            self._store("kept", draw.keep(rng), int(slot), kept.size)
+        self.likelihood.add(index, draw, index in kept, rng)
+
+    def _spread(self, example: Labelled) -> np.ndarray:
+        size = 1 + sum(values.nbytes for _, values in example.values())
+        total = int(np.clip(KEPT_BYTES / size, *KEPT_DRAWS))
+        count = min(self.run.draws, -(-total // self.run.chains))
+        return np.arange(1, count + 1) * self.run.draws // count - 1
+
+    def _store(self, group: str, arrays: Labelled, slot: int, slots: int) -> None:
+        for name, (dims, values) in arrays.items():
+            if name not in self._state[group]:
+                values = np.asarray(values)
+                self._state[group][name] = np.zeros((slots, *values.shape), values.dtype)
+                self._state["dims"][f"{group}/{name}"] = list(dims)
+            self._state[group][name][slot] = values
+
+    def _average(self, index: int, draw: Draw) -> None:
+        arrays = dict(draw.average)
+        if draw.rain is not None:
+            arrays["rain_rate"] = (("time", "y", "x"), draw.rain)
+            if index == 0:
+                self._state["exceeded"] = np.zeros((len(THRESHOLDS), draw.rain.size), np.int32)
+            add_exceedances(self._state["exceeded"], np.array(THRESHOLDS), draw.rain.ravel())
+        for name, (dims, values) in arrays.items():
+            if index == 0:
+                self._state["moments"][name] = np.zeros((2, *values.shape))
+                self._state["dims"][f"summary/{name}"] = list(dims)
+            add_draw(self._state["moments"][name].reshape(2, -1), index + 1, values.ravel())
+
+
+def combine(records: list[Record], coords: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+    """The groups of a fit, from its finished chains. `coords` labels the dimensions."""
+    run, states = records[0].run, [record.state for record in records]
+    dims = states[0]["dims"]
+
+    def joined(group: str, leading: tuple[str, ...], join: Any) -> dict[str, Any]:
+        return {
+            name: ((*leading, *dims[f"{group}/{name}"]), join([s[group][name] for s in states]))
+            for name in states[0][group]
+        }
+
+    groups = {
+        group: xr.Dataset(joined(group, ("chain", "draw"), np.stack))
+        for group in ("posterior", "sample_stats")
+    }
+    kept = states[0]["kept_draws"]
+    groups["kept"] = xr.Dataset(joined("kept", ("sample",), np.concatenate)).assign_coords(
+        chain_index=("sample", np.repeat(np.arange(len(records)), kept.size)),
+        draw_index=("sample", np.tile(kept, len(records))),
+    )
+    groups["summary"] = _summary(states, run.draws)
+    labels = {**coords, "chain": np.arange(len(records)), "draw": np.arange(run.draws)}
+    groups = {name: labelled(group, labels) for name, group in groups.items() if group.variables}
+    return groups | likelihood_groups([record.likelihood for record in records])
+
+
+def labelled(group: xr.Dataset, coords: Mapping[str, Any]) -> xr.Dataset:
+    """`group` with those of `coords` that label its dimensions."""
+    return group.assign_coords({d: coords[str(d)] for d in group.dims if d in coords})
+
+
+def _summary(states: list[dict[str, Any]], draws: int) -> xr.Dataset:
+    summary = xr.Dataset()
+    for name in states[0]["moments"]:
+        dims = states[0]["dims"][f"summary/{name}"]
+        mean, sd = pooled(np.stack([state["moments"][name] for state in states]), draws)
+        summary[f"{name}_mean"] = (dims, mean.astype(np.float32))
+        summary[f"{name}_sd"] = (dims, sd.astype(np.float32))
+    if "exceeded" in states[0]:
+        share = np.sum([state["exceeded"] for state in states], axis=0) / (draws * len(states))
+        share = share.reshape(-1, *summary["rain_rate_mean"].shape).astype(np.float32)
+        summary["exceedance_probability"] = (("threshold", "time", "y", "x"), share)
+        summary = summary.assign_coords(threshold=list(THRESHOLDS))
+    return summary

@@ -1,0 +1,57 @@
+"""A fit, as the code that predicts from it sees it."""
+
+import json
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rainfield.errors import RainfieldError
+from rainfield.io.files import KIND_ATTRIBUTE
+from rainfield.storm import Storm
+
+
+class Fitted:
+    """The parts of a fit's DataTree, decoded."""
+
+    def __init__(self, tree: xr.DataTree) -> None:
+        if not isinstance(tree, xr.DataTree) or tree.attrs.get(KIND_ATTRIBUTE) != "fit":
+            raise RainfieldError(
+                f"Expected a fit from rainfield.fit or rainfield.open_fit, but this "
+                f"{type(tree).__name__} is not one."
+            )
+        self.tree = tree
+        self.name: str = tree.attrs["model"]
+        self.sampler: str = tree.attrs["sampler"]
+        self.settings: dict[str, Any] = json.loads(tree.attrs["settings"])
+        self.options: dict[str, Any] = json.loads(tree.attrs["sampler_options"])
+
+    @cached_property
+    def storm(self) -> Storm:
+        """The data."""
+        return Storm(self.tree["storm"].to_dataset())
+
+    @cached_property
+    def constants(self) -> xr.Dataset:
+        """The parameters that were fixed."""
+        return self.group("constant_data")
+
+    @cached_property
+    def kept(self) -> xr.Dataset:
+        """The draws that can predict, along `sample`: their fields, and every parameter."""
+        kept = self.group("kept")
+        posterior = self.group("posterior")
+        at = {dim: xr.Variable("sample", kept[f"{dim}_index"].values) for dim in ("chain", "draw")}
+        parameters = posterior.isel(at).drop_vars(["chain", "draw"], errors="ignore")
+        fixed = self.constants.expand_dims(sample=kept.sizes["sample"])
+        return kept.assign(fixed.data_vars).assign(parameters.data_vars)
+
+    def members(self, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """`count` of the kept draws at random, repeating none before all are used."""
+        order = rng.permutation(self.kept.sizes["sample"])
+        return self.kept.isel(sample=np.resize(order, count))
+
+    def group(self, name: str) -> xr.Dataset:
+        """One group of the tree; empty if there is none."""
+        return self.tree[name].to_dataset() if name in self.tree.children else xr.Dataset()

@@ -1,0 +1,113 @@
+"""Parameters that the user may fix, or give any prior."""
+
+import ast
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from rainfield import checks
+from rainfield.errors import RainfieldError, unknown
+
+type Prior = float | str | TensorVariable | Callable[[str], TensorVariable]
+"""A number fixes a parameter. A prior is text such as "Gamma(4, 0.1)", naming a PyMC distribution
+and its arguments; or `pm.Gamma.dist(4, 0.1)`; or a function that makes the variable from its name.
+"""
+
+_DISTRIBUTIONS = {
+    name.lower(): getattr(pm, name)
+    for name in pm.distributions.continuous.__all__
+    if name not in ("Interpolated", "PolyaGamma")
+}
+
+
+def parameter(
+    name: str, prior: Prior, *, low: float = -math.inf, high: float = math.inf
+) -> TensorVariable:
+    """Add a scalar to the current model: as data if `prior` is a number, else as random.
+
+    A fixed value must lie from `low` to `high`, and so must the support of a prior.
+    """
+    if isinstance(prior, Real) and not isinstance(prior, bool):
+        return pm.Data(name, checks.number(name, prior, low, high))
+    model = pm.modelcontext(None)
+    if isinstance(prior, str):
+        variable = model.register_rv(_from_text(name, prior), name)
+    elif isinstance(prior, TensorVariable) and prior.owner is not None and prior.name is None:
+        variable = model.register_rv(_afresh(prior), name)
+    elif callable(prior):
+        variable = prior(name)
+    else:
+        raise RainfieldError(
+            f'{name} must be a number, or a prior such as "Normal(0, 1)" or '
+            f"pm.Normal.dist(0, 1), not {prior!r}."
+        )
+    if variable.ndim or variable.name != name:
+        raise RainfieldError(f"The prior of {name} must be one scalar variable of that name.")
+    if not callable(prior):
+        _check_support(name, variable, low, high)
+    return variable
+
+
+def positive_parameter(name: str, prior: Prior) -> TensorVariable:
+    """A `parameter` above zero, such as a precision or a scale."""
+    if isinstance(prior, Real):
+        checks.positive(name, prior)
+    return parameter(name, prior, low=0)
+
+
+def describe(setting: Any) -> Any:
+    """A setting as JSON can hold it. A prior given as an object becomes its description."""
+    if isinstance(setting, TensorVariable):
+        return pm.printing.str_for_dist(setting)
+    if isinstance(setting, np.ndarray | np.generic):
+        return setting.tolist()
+    if isinstance(setting, list | tuple):
+        return [describe(item) for item in setting]
+    if isinstance(setting, dict):
+        return {str(key): describe(item) for key, item in setting.items()}
+    return "a prior made by a function" if callable(setting) else setting
+
+
+def _afresh(prior: TensorVariable) -> TensorVariable:
+    """A new variable of the same law, so that one `.dist()` can serve many parameters."""
+    return pm.distributions.shape_utils.change_dist_size(prior, (), expand=True)
+
+
+def _from_text(name: str, text: str) -> TensorVariable:
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+            raise ValueError("it is not a distribution with arguments")
+        if call.func.id.lower() not in _DISTRIBUTIONS:
+            known = (d.__name__ for d in _DISTRIBUTIONS.values())
+            raise unknown(f"prior for {name}:", call.func.id, known)
+        arguments = [float(ast.literal_eval(argument)) for argument in call.args]
+        keywords = {str(k.arg): float(ast.literal_eval(k.value)) for k in call.keywords}
+        return _DISTRIBUTIONS[call.func.id.lower()].dist(*arguments, **keywords)
+    except RainfieldError:
+        raise
+    except (SyntaxError, ValueError, TypeError) as error:
+        raise RainfieldError(
+            f"Cannot read {name}={text!r} ({error}). Give a number, or a PyMC distribution with "
+            'numbers as arguments, such as "Gamma(alpha=4, beta=0.1)".'
+        ) from error
+
+
+def _check_support(name: str, variable: TensorVariable, low: float, high: float) -> None:
+    """Refuse a prior with impossible arguments, or with density just outside the limits."""
+    outside = [limit + step for limit, step in ((low, -1e-6), (high, 1e-6)) if math.isfinite(limit)]
+    try:
+        with np.errstate(all="ignore"):
+            logp = pm.logp(variable, np.array([0.5, *outside])).eval(mode="FAST_COMPILE")
+    except pm.logprob.utils.ParameterValueError as error:
+        raise RainfieldError(f"The prior of {name} needs {error}. Change its arguments.") from error
+    if np.isfinite(logp[1:]).any():
+        raise RainfieldError(
+            f"{name} lies from {low:g} to {high:g}, but its prior reaches outside. Choose a "
+            "prior within those limits, such as a Gamma, a Beta or a TruncatedNormal."
+        )

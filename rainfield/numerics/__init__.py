@@ -1,0 +1,1 @@
+"""NumPy and numba kernels. Nothing here imports PyMC or the rest of rainfield."""
