@@ -1,36 +1,185 @@
-"""What a fit keeps of each draw's log-likelihood and predictions."""
+"""What a fit keeps of each draw's log-likelihood and replicates, for criteria and checks.
 
+Each instrument that the model explains gets a record with
+
+- running sums over the draws, for every reading;
+- tables of draws by readings: of all gauge readings, and of a fixed sample of the radar's.
+
+On large storms the draws are evenly thinned: the dimension `draw` lists those with the model's own
+likelihood, and `replicate` the fewer that also have replicates and the likelihood of the shared
+intervals.
+"""
+
+import dataclasses
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from rainfield.distributions.readings import Readings
+from rainfield.inference.intervals import intervals
+from rainfield.inference.likelihood_layout import INSTRUMENTS, as_groups
 from rainfield.models.family import Draw, Run
+from rainfield.numerics.moments import add_draw, pooled
+from rainfield.numerics.predictive_sums import FLOOR, add_log_likelihoods, pooled_log_likelihoods
 from rainfield.storm import Storm
+
+RADAR_SAMPLE = 1000
+"""The radar readings that go into the tables."""
+SCORED_PER_DRAW, REPLICATED_PER_DRAW = 200_000, 25_000
+"""The readings that one draw may work on, on average."""
+TABLE_VALUES, TABLE_DRAWS = 4_000_000, 400
+"""A table is thinned to so many values, but not below about so many draws."""
+ONE_SCAN = (50, 256)
+"""The radar's readings and draws in the table of one scan: a filter joins one for every scan."""
 
 
 class LikelihoodRecord:
     """One chain's log-likelihoods. All that it remembers is in `state`, for checkpoints."""
 
     def __init__(self, storm: Storm, run: Run) -> None:
-        self.storm, self.run = storm, run
+        self.instruments = {name: _Instrument(storm, name, run) for name in INSTRUMENTS}
         self.state: dict[str, Any] = {}
 
     def add(self, index: int, draw: Draw, kept: bool, rng: np.random.Generator) -> None:
         """Take in draw number `index`. `kept` marks the draws of the group `kept`."""
-        observed = self.storm.gauge.values
-        seen = np.isfinite(observed)
-        if draw.gauge is not None and seen.any():
-            if "gauge" not in self.state:
-                self.state["gauge"] = np.zeros((self.run.draws, seen.sum()))
-            self.state["gauge"][index] = draw.gauge.logp(observed)[seen]
+        for name, instrument in self.instruments.items():
+            readings = getattr(draw, name)
+            if readings is not None and instrument.sample.size and index in instrument.scored:
+                with np.errstate(all="ignore"):  # missing readings have arbitrary values
+                    instrument.add(self.state.setdefault(name, {}), index, readings, rng)
 
 
 def likelihood_groups(chains: list[LikelihoodRecord]) -> dict[str, xr.Dataset]:
-    """The groups that ArviZ's criteria read."""
-    if "gauge" not in chains[0].state:
-        return {}
-    logp = np.stack([chain.state["gauge"] for chain in chains])
-    coords = {"chain": np.arange(logp.shape[0]), "draw": np.arange(logp.shape[1])}
-    gauge = (("chain", "draw", "gauge_reading"), logp)
-    return {"log_likelihood": xr.Dataset({"gauge": gauge}, coords)}
+    """The instruments' records, and the groups that ArviZ's criteria and plots read."""
+    first = chains[0]
+    return as_groups(
+        {
+            name: first.instruments[name].record([chain.state[name] for chain in chains])
+            for name, state in first.state.items()
+            if state["seen"][first.instruments[name].sample].any()
+        }
+    )
+
+
+class _Instrument:
+    """Which draws and readings of one instrument are recorded, and how."""
+
+    def __init__(self, storm: Storm, name: str, run: Run) -> None:
+        self.storm, self.name = storm, name
+        self.labels: xr.DataArray = getattr(storm, name)
+        self.observed = self.labels.values
+        self.sample = np.flatnonzero(np.isfinite(self.observed))
+        columns = RADAR_SAMPLE if name == "radar" else max(1, self.sample.size)
+        rows = max(TABLE_DRAWS, TABLE_VALUES // columns)
+        if name == "radar" and storm.shape[0] == 1:
+            columns, rows = ONE_SCAN
+        if self.sample.size > columns:
+            # The seed depends on the storm alone, so that all its fits have the same sample.
+            rng = np.random.default_rng(abs(int(storm.time[0].astype(np.int64))))
+            self.sample = np.sort(rng.choice(self.sample, columns, replace=False))
+        excess = run.draws * run.chains / rows
+        self.scored, self.replicated = (
+            _thinned(run.draws, max(excess, self.observed.size / allowed))
+            for allowed in (SCORED_PER_DRAW, REPLICATED_PER_DRAW)
+        )
+
+    @cached_property
+    def intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        return intervals(self.storm, self.name)
+
+    def add(
+        self, state: dict[str, Any], index: int, readings: Readings, rng: np.random.Generator
+    ) -> None:
+        logp, row = _flat(readings.logp(self.observed)), self.scored.index(index)
+        if row == 0:
+            state |= self._empty(readings, logp)
+        seen = state["seen"]
+        state["total"][row] = add_log_likelihoods(state["own"], row + 1, logp, logp, seen)
+        state["log_likelihood"][row] = np.fmax(logp[self.sample], FLOOR)
+        for name, total in state["focus"].items():
+            total += getattr(readings, name)
+        if index == self.scored[-1]:
+            means = {name: total / len(self.scored) for name, total in state.pop("focus").items()}
+            at_mean = dataclasses.replace(readings, **means)  # type: ignore[type-var]
+            state["plug_in"] = np.fmax(_flat(at_mean.logp(self.observed)), FLOOR)
+
+        if index in self.replicated:
+            row = self.replicated.index(index)
+            shared = _flat(readings.log_between(*self.intervals))
+            add_log_likelihoods(state["shared"], row + 1, shared, logp, seen)
+            state["interval_log_likelihood"][row] = np.fmax(shared[self.sample], FLOOR)
+            replicate = _flat(readings.draw(rng))
+            add_draw(state["moments"], row + 1, np.log1p(np.maximum(replicate, 0)))
+            state["replicates"][row] = replicate[self.sample]
+
+    def _empty(self, readings: Readings, logp: np.ndarray) -> dict[str, Any]:
+        measure, columns = readings.measure, self.sample.size
+        return {
+            "dry_up_to": math.nan if measure.dry_up_to is None else float(measure.dry_up_to),
+            "rounding": measure.rounding,
+            "seen": np.isfinite(self.observed).ravel() & ~np.isnan(logp),
+            "focus": {name: np.zeros(np.shape(getattr(readings, name))) for name in readings.focus},
+            "own": np.zeros((logp.size, 5)),
+            "shared": np.zeros((logp.size, 5)),
+            "moments": np.zeros((2, logp.size)),
+            "total": np.zeros(len(self.scored)),
+            "log_likelihood": np.zeros((len(self.scored), columns)),
+            "interval_log_likelihood": np.zeros((len(self.replicated), columns), np.float32),
+            "replicates": np.zeros((len(self.replicated), columns), np.float32),
+        }
+
+    def record(self, states: list[dict[str, Any]]) -> xr.Dataset:
+        """The sums and tables of all chains. Sums are NaN where a reading was not scored."""
+
+        def stacked(key: str) -> np.ndarray:
+            return np.stack([state[key] for state in states])
+
+        seen = stacked("seen").all(0)
+        lppd, mean, variance = pooled_log_likelihoods(stacked("own"), len(self.scored))
+        shared, _, covariance = pooled_log_likelihoods(stacked("shared"), len(self.replicated))
+        replicate_mean, replicate_sd = pooled(stacked("moments"), len(self.replicated))
+        sums = {
+            "lppd": lppd,
+            "logp_mean": mean,
+            "logp_variance": variance,
+            "logp_at_mean": stacked("plug_in").mean(0),
+            "interval_lppd": shared,
+            "interval_covariance": covariance,
+            "log1p_replicate_mean": replicate_mean,
+            "log1p_replicate_sd": replicate_sd,
+        }
+        record = xr.Dataset(
+            coords={
+                "chain": np.arange(len(states)),
+                "draw": np.array(self.scored),
+                "replicate": np.array(self.replicated),
+            },
+            attrs={key: states[0][key] for key in ("dry_up_to", "rounding")},
+        )
+        for name, values in sums.items():
+            values = np.where(seen, values, np.nan).astype(np.float32)
+            record[name] = (self.labels.dims, values.reshape(self.observed.shape))
+        record["total"] = (("chain", "draw"), stacked("total"))
+
+        reading, columns = f"{self.name}_reading", seen[self.sample]
+        sample = self.sample[columns]
+        for name in ("log_likelihood", "interval_log_likelihood", "replicates"):
+            draw = "draw" if name == "log_likelihood" else "replicate"
+            record[name] = (("chain", draw, reading), stacked(name)[..., columns])
+        record["observed"] = (reading, self.observed.ravel()[sample])
+        for name in ("observed", "replicates"):
+            record[name].attrs["units"] = "mm h-1"
+        return record.assign_coords({reading: sample})
+
+
+def _thinned(draws: int, factor: float) -> range:
+    """Every nth draw up to the last. n is a power of two, so sparser sets lie within denser."""
+    step = 2 ** math.ceil(math.log2(max(1, factor)))
+    return range((draws - 1) % step, draws, step)
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, float).ravel()
