@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 from pymc.initial_point import make_initial_point_fn
@@ -18,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.record import Record
-from rainfield.models.family import Family, Mcmc, Run, Values, declaration
+from rainfield.models.family import Family, Mcmc, Run, Values, constants, declaration
 
 type Report = Callable[[int, int], bool]
 """Told a chain's number and its sweeps so far; answers whether to go on."""
@@ -108,9 +109,12 @@ class Chains:
         record.add(index, parameters, _flat(self.step, stats), draw, rng)
 
 
-def constants(model: pm.Model) -> Values:
-    """The model's fixed parameters and other `pm.Data`."""
-    return {variable.name: np.asarray(variable.get_value()) for variable in model.data_vars}
+def coords_of(model: pm.Model) -> dict[str, np.ndarray]:
+    """Labels for the dimensions of a model and of its storm."""
+    storm = declaration(model).storm
+    coords = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
+    coords |= {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
+    return {dim: np.asarray(labels) for dim, labels in coords.items()}
 
 
 def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:

@@ -9,7 +9,6 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from loky import cpu_count
@@ -17,7 +16,7 @@ from loky import cpu_count
 from rainfield import checks
 from rainfield.errors import ConvergenceWarning, RainfieldError, unknown
 from rainfield.inference import memory
-from rainfield.inference.chain import Job, constants, dims_of
+from rainfield.inference.chain import Job, coords_of, dims_of
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.convergence import diagnose
 from rainfield.inference.record import combine, labelled
@@ -30,6 +29,7 @@ from rainfield.models.family import (
     Filter,
     Mcmc,
     Run,
+    constants,
     declaration,
     defaults,
     with_defaults,
@@ -87,7 +87,9 @@ def fit(
         "tuning_steps": run.tune,
     }
     if isinstance(method, Filter):
-        groups = method.groups(model, run, **options)
+        from rainfield.inference.online import filter_groups
+
+        groups = filter_groups(model, family, method, run, options)
     else:
         checkpoints = None if checkpoint is None else Checkpoints(checkpoint)
         if checkpoints:
@@ -148,21 +150,13 @@ def digest(storm: Storm) -> str:
     return total.hexdigest()
 
 
-def coords_of(model: pm.Model) -> dict[str, np.ndarray]:
-    """Labels for the dimensions of a model and of its storm."""
-    storm = declaration(model).storm
-    coords = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
-    coords |= {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
-    return {dim: np.asarray(labels) for dim, labels in coords.items()}
-
-
 def _sampler(family: Family, name: str | None) -> tuple[str, Mcmc | Filter]:
     name = next(iter(family.samplers)) if name is None else name
     return name, family.samplers[checks.choice(f"{family.name} sampler", name, *family.samplers)]
 
 
 def _entry(method: Mcmc | Filter) -> Any:
-    return method.groups if isinstance(method, Filter) else method.steps
+    return method.scans if isinstance(method, Filter) else method.steps
 
 
 def _cores(cores: int | None) -> int:

@@ -73,14 +73,27 @@ class Mcmc:
     """How the draws depart from the model's posterior; empty if they do not."""
 
 
+class Filtered(NamedTuple):
+    """What a filter knows after one scan."""
+
+    draws: Values
+    """The model's variables at that scan, each (chain, draw, ...) with a `time` of length one."""
+    stats: Values
+    """Numbers that say how the filter fared, each (chain, draw)."""
+    state: xr.Dataset
+    """All that it needs to take the next scan."""
+
+
 @dataclass(frozen=True)
 class Filter:
-    """A sampler that takes the scans one at a time.
+    """A sampler that takes the scans one at a time, so that a fit can be updated.
 
-    `groups(model, run, **options)` gives the fit's groups: at least `posterior` and `kept`.
+    `scans(model, run, first, state, **options)` yields a `Filtered` for each scan from number
+    `first` on, given the state after the scan before (None at the start). Its keyword-only
+    arguments are the sampler's options. The family's `observer` must accept a single scan.
     """
 
-    groups: Callable[..., dict[str, xr.Dataset]]
+    scans: Callable[..., Iterator[Filtered]]
     draws: int = 500
     tune: int = 0
     approximation: str = ""
@@ -196,6 +209,11 @@ def declaration(model: pm.Model) -> Declaration:
             "predicts. Sample a model of your own with pm.sample and rainfield.samplers."
         )
     return model.declaration
+
+
+def constants(model: pm.Model) -> Values:
+    """The model's fixed parameters and other `pm.Data`."""
+    return {variable.name: np.asarray(variable.get_value()) for variable in model.data_vars}
 
 
 def defaults(function: Callable[..., Any]) -> dict[str, Any]:

@@ -49,8 +49,11 @@ class Fitted:
 
     def members(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """`count` of the kept draws at random, repeating none before all are used."""
-        order = rng.permutation(self.kept.sizes["sample"])
-        return self.kept.isel(sample=np.resize(order, count))
+        return self.kept.isel(sample=self.choose(count, rng))
+
+    def choose(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The positions in `kept` of such members."""
+        return np.resize(rng.permutation(self.kept.sizes["sample"]), count)
 
     def group(self, name: str) -> xr.Dataset:
         """One group of the tree; empty if there is none."""

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numba import njit
+from numba import njit, vectorize
 from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtri_exp
 
@@ -46,3 +46,19 @@ def draw_below(limit: float, rng: np.random.Generator) -> float:
         depth = rng.standard_exponential() / rate - limit
         if not 2 * rng.standard_exponential() < (depth - rate) ** 2:  # so that NaN ends the loop
             return -depth
+
+
+@vectorize(["float64(float64, float64, float64, float64)"], cache=True)
+def censored_logp(value: float, mean: float, sd: float, limit: float) -> float:
+    """A normal's log-density above `limit`; at or below it, the log-probability of being there."""
+    if value != value:
+        return value
+    if value > limit:
+        return -0.5 * ((value - mean) / sd) ** 2 - math.log(sd) - LOG_ROOT_TWO_PI
+    z = (limit - mean) / sd
+    if z > -30:
+        tail = 0.5 * math.erfc(abs(z) / math.sqrt(2))
+        return math.log1p(-tail) if z > 0 else math.log(tail)
+    q = 1 / (z * z)  # the asymptotic series of Mills's ratio
+    series = 1 - q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q)))
+    return -0.5 * z * z - LOG_ROOT_TWO_PI + math.log(series / -z)

@@ -1,0 +1,99 @@
+"""Correcting a draw of the field for a few readings at single cells."""
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
+
+from rainfield.numerics import lanes
+from rainfield.numerics.fourier import Sites, Waves
+from rainfield.numerics.smoother import Smoother
+
+_TOLERANCE = 1e-9
+
+
+class SiteReadings:
+    """Where and when some readings were taken. Several may share a cell."""
+
+    def __init__(self, waves: Waves, scans: int, index: np.ndarray) -> None:
+        time, cell = np.divmod(index, waves.size)
+        cells, site = np.unique(cell, return_inverse=True)
+        self.sites = Sites(waves, cells)
+        self._place = time * cells.size + site
+        self._shape = (scans, cells.size)
+        self.counts = self.totals(np.ones(index.size))
+        self._buffer = lanes.zeros(waves.blocks, scans, 2)
+        self._patterns, pattern = np.unique(self.counts, axis=0, return_inverse=True)
+        self._scans_of = [np.flatnonzero(pattern == i) for i in range(len(self._patterns))]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the readings' `values` for each (time, site)."""
+        return np.bincount(self._place, values, np.prod(self._shape)).reshape(self._shape)
+
+    def each(self, table: np.ndarray) -> np.ndarray:
+        """The entry of a table (time, site) for each reading."""
+        return table.ravel()[self._place]
+
+    def spread(self, table: np.ndarray) -> np.ndarray:
+        """The coefficients of a field that has `table` at the sites, until the next call."""
+        return self.sites.spread(table, self._buffer)
+
+    def weights(
+        self, smoother: Smoother, variance: float, residuals: np.ndarray, loadings: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """Solve (C + L L' + V) w = residuals by conjugate gradients; also count the iterations.
+
+        C is the field's covariance between the sites given the radar, L are the `loadings`
+        (time, column) of regression coefficients with unit variance, and V is the readings' noise.
+        The residuals are averaged within each (time, site), and w is a table of those.
+        """
+        seen, r = self.counts > 0, smoother.nugget
+        noise = variance / np.maximum(self.counts, 1)
+
+        def multiply(w: np.ndarray) -> np.ndarray:
+            w = w.reshape(self._shape)
+            field = r * w - r * r * self.sites.read(smoother.solve(self.spread(w)))
+            return (
+                seen * (field + (loadings @ (w.sum(1) @ loadings))[:, None] + noise * w)
+            ).ravel()
+
+        iterations: list[None] = []
+        size = (seen.size, seen.size)
+        w, unfinished = cg(
+            LinearOperator(size, multiply, dtype=float),
+            (self.totals(residuals) / np.maximum(self.counts, 1)).ravel(),
+            M=self._preconditioner(smoother, variance, loadings),
+            rtol=_TOLERANCE,
+            maxiter=1000,
+            callback=lambda _: iterations.append(None),
+        )
+        if unfinished:
+            raise FloatingPointError("The kriging of the gauges did not converge.")
+        return w.reshape(self._shape), len(iterations)
+
+    def _preconditioner(
+        self, smoother: Smoother, variance: float, loadings: np.ndarray
+    ) -> LinearOperator:
+        """The inverse of the same matrix, with C cut down to its same-time block."""
+        same_time = self.sites.covariance(smoother.typical_variance())
+        inverses = []
+        for counts in self._patterns:
+            seen, inverse = np.ix_(counts > 0, counts > 0), np.zeros_like(same_time)
+            inverse[seen] = np.linalg.inv(same_time[seen] + np.diag(variance / counts[counts > 0]))
+            inverses.append(inverse)
+
+        def by_scan(table: np.ndarray) -> np.ndarray:
+            solved = np.empty(self._shape)
+            for scans, inverse in zip(self._scans_of, inverses, strict=True):
+                solved[scans] = table[scans] @ inverse
+            return solved
+
+        # Woodbury's identity takes in the loadings, which are the same at every site of a scan.
+        ones = by_scan(np.ones(self._shape))
+        core = np.eye(loadings.shape[1]) + loadings.T @ (ones.sum(1)[:, None] * loadings)
+        correction = loadings @ linalg.inv(core)
+
+        def apply(values: np.ndarray) -> np.ndarray:
+            solved = by_scan(values.reshape(self._shape))
+            return (solved - ones * (correction @ (solved.sum(1) @ loadings))[:, None]).ravel()
+
+        return LinearOperator((ones.size, ones.size), apply, dtype=float)

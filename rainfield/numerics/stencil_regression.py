@@ -1,0 +1,88 @@
+"""The stencil's parameters given the states at every step: a linear regression.
+
+    θ[j+1] - S[j] = α (θ + β laplacian + νx across + νy along)[j] + noise
+
+with the mean taken out of θ. Each parameter's likelihood is Gaussian, and comes as its precision
+and its precision times its mean, per unit precision of the noise.
+"""
+
+import numpy as np
+from numba import njit
+from scipy import linalg
+
+type Gaussian = tuple[float, float]
+
+
+class Regression:
+    """The sums of products of each step, from states (step, θ or S, row, column)."""
+
+    def __init__(self, states: np.ndarray) -> None:
+        products = _products(states)
+        self.gram, self.response = products[:, :4, :4], products[:, :4, 4]
+
+    def persistence(self, diffusion: float, velocity: np.ndarray) -> Gaussian:
+        """α's likelihood. `velocity` (2, step) is along the columns and rows."""
+        weights = self._weights(diffusion, velocity)
+        return np.einsum("ji,jik,jk", weights, self.gram, weights), np.vdot(weights, self.response)
+
+    def diffusion(self, persistence: float, velocity: np.ndarray) -> Gaussian:
+        """β's likelihood."""
+        precision, shift = self._given_rest(persistence, self._weights(0, velocity))
+        return precision[:, 1, 1].sum(), shift[:, 1].sum()
+
+    def velocity(self, persistence: float, diffusion: float) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihood of each step's ν: (step, 2, 2) and (step, 2)."""
+        still = np.zeros((2, len(self.gram)))
+        precision, shift = self._given_rest(persistence, self._weights(diffusion, still))
+        return precision[:, 2:, 2:], shift[:, 2:]
+
+    def _weights(self, diffusion: float, velocity: np.ndarray) -> np.ndarray:
+        ones = np.ones(len(self.gram))
+        return np.column_stack([ones, diffusion * ones, *velocity[:, : ones.size]])
+
+    def _given_rest(self, alpha: float, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        explained = alpha * np.einsum("jik,jk->ji", self.gram, rest)
+        return alpha**2 * self.gram, alpha * (self.response - explained)
+
+
+def draw_path(
+    precision: np.ndarray,
+    shift: np.ndarray,
+    prior: tuple[float, float, float, float],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Two AR(1) series (2, step) given a Gaussian likelihood for all steps but the last.
+
+    `prior` is the coefficient, the innovations' sd, and the first value's mean and sd.
+    """
+    rho, sd, first_mean, first_sd = prior
+    steps = len(precision) + 1
+    bands, linear = np.zeros((3, steps, 2)), np.zeros((steps, 2))  # the two series interleaved
+    bands[0, 0], linear[0] = first_sd**-2, first_mean / first_sd**2
+    bands[0, 1:] += sd**-2
+    bands[0, :-1] += rho**2 / sd**2 + np.einsum("jii->ji", precision)
+    bands[1, :-1, 0], bands[2, :-1] = precision[:, 0, 1], -rho / sd**2
+    linear[:-1] += shift
+    lower = linalg.cholesky_banded(bands.reshape(3, -1), lower=True)
+    mean = linalg.cho_solve_banded((lower, True), linear.ravel())
+    noise, _ = linalg.lapack.dtbtrs(lower, rng.standard_normal((2 * steps, 1)), "L", "T")
+    return (mean + noise[:, 0]).reshape(steps, 2).T.copy()
+
+
+@njit(cache=True, fastmath=True)
+def _products(states: np.ndarray) -> np.ndarray:
+    steps, _, rows, columns = states.shape
+    products, terms = np.empty((steps - 1, 5, 5)), np.empty((5, rows, columns))
+    for j in range(steps - 1):
+        x = states[j, 0]
+        for row in range(rows):
+            for column in range(columns):
+                left, right = x[row, column - 1], x[row, column + 1 - columns]
+                up, down = x[row - 1, column], x[row + 1 - rows, column]
+                terms[0, row, column] = x[row, column]
+                terms[1, row, column] = left + right + up + down - 4 * x[row, column]
+                terms[2, row, column], terms[3, row, column] = left - right, up - down
+                terms[4, row, column] = states[j + 1, 0, row, column] - states[j, 1, row, column]
+        flat = terms.reshape(5, -1)
+        products[j] = flat @ flat.T
+    return products

@@ -1,0 +1,93 @@
+"""From a point of the sampler to the numbers that the field's algebra needs, and back."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.tensor import TensorVariable
+
+from rainfield.samplers.structure import Structure
+
+type Point = dict[str, np.ndarray]
+
+
+class Inputs(NamedTuple):
+    """What the field and its instruments depend on; or a gradient with respect to that."""
+
+    mean: Any
+    radar_bias: Any
+    radar_sd: Any
+    gauge_bias: Any
+    gauge_sd: Any
+    dynamics: Sequence[Any]
+
+    def flat(self) -> list[Any]:
+        """All in one list."""
+        return [*self[:-1], *self.dynamics]
+
+    @classmethod
+    def of(cls, structure: Structure) -> "Inputs":
+        """As expressions of the model."""
+        radar, gauges = structure.radar, structure.gauges
+        return cls(structure.mean, radar.bias, radar.sd, gauges.bias, gauges.sd, structure.dynamics)
+
+
+class Parameters:
+    """The model's own graph, compiled: the inputs at a point, and the prior with its gradient.
+
+    The `moving` variables form one vector, on PyMC's unconstrained scales.
+    """
+
+    def __init__(
+        self, structure: Structure, moving: list[TensorVariable], compile_kwargs: dict[str, Any]
+    ) -> None:
+        self._model = model = structure.model
+        values = [model.rvs_to_values[v] for v in model.free_RVs if v is not structure.field]
+        self._values = values
+        self._names = [value.name for value in values]
+        self.moving = [model.rvs_to_values[variable] for variable in moving]
+        self._inputs = self.function(Inputs.of(structure).flat())
+        if not moving:
+            return
+        inputs = model.replace_rvs_by_values(Inputs.of(structure).flat())
+        options = {"on_unused_input": "ignore", **compile_kwargs}
+        terms = structure.other_terms
+        log_prior = rewrite_pregrad(model.logp(terms))
+        weights = [pt.tensor(shape=(None,) * expression.ndim) for expression in inputs]
+        total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))
+        gradients = pt.grad(total, self.moving, disconnected_inputs="ignore")
+        gradient = pt.concatenate([g.ravel() for g in gradients])
+        self._gradient = pm.compile([*values, *weights], [log_prior, gradient], **options)
+
+    def function(self, expressions: list[TensorVariable]) -> Callable[[Point], list[np.ndarray]]:
+        """Small expressions of the parameters, as a function of a point."""
+        outputs = self._model.replace_rvs_by_values(expressions)
+        compiled = pm.compile(self._values, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        return lambda point: compiled(*(point[name] for name in self._names))
+
+    def inputs(self, point: Point) -> Inputs:
+        """The inputs at a point."""
+        mean, radar_bias, radar_sd, gauge_bias, gauge_sd, *dynamics = self._inputs(point)
+        return Inputs(*map(float, (mean, radar_bias, radar_sd, gauge_bias, gauge_sd)), dynamics)
+
+    def with_prior(self, point: Point, gradient: Inputs) -> tuple[float, np.ndarray]:
+        """The log prior, and its gradient plus a likelihood's, given that for the inputs."""
+        weights = (np.asarray(weight, float) for weight in gradient.flat())
+        log_prior, total = self._gradient(*(point[name] for name in self._names), *weights)
+        return float(log_prior), total
+
+    def vector(self, point: Point) -> np.ndarray:
+        """The moving variables of a point."""
+        return np.concatenate([np.ravel(point[value.name]) for value in self.moving])
+
+    def at(self, point: Point, vector: np.ndarray) -> Point:
+        """A new point with the moving variables from `vector`."""
+        moved, start = dict(point), 0
+        for value in self.moving:
+            old = np.asarray(point[value.name])
+            moved[value.name] = vector[start : start + old.size].reshape(old.shape).copy()
+            start += old.size
+        return moved
