@@ -24,7 +24,7 @@ def as_groups(records: Groups) -> Groups:
         if not groups:
             logp, replicates = record["log_likelihood"], record["replicates"]
             groups = {
-                "log_likelihood": logp.copy(data=_untied(logp.values)).to_dataset(name=name),
+                "log_likelihood": logp.copy(data=untied(logp.values)).to_dataset(name=name),
                 "observed_data": record["observed"].to_dataset(name=name),
                 "posterior_predictive": replicates.rename(replicate="draw").to_dataset(name=name),
             }
@@ -77,12 +77,11 @@ def _joined(periods: list[tuple[int, xr.Dataset | None]], name: str) -> xr.Datas
             totals.append(record["total"])
         first += scans
     joined = xr.concat(sums, "time").reindex(time=np.arange(first)).drop_vars("time")
-    return joined.assign(xr.concat(tables, reading, join="inner").data_vars).assign(
-        total=sum(totals[1:], totals[0])
-    )
+    joined = joined.assign(xr.concat(tables, reading, join="inner").data_vars)
+    return joined.assign(total=sum(totals[1:], totals[0])).assign_attrs(sequential=1)
 
 
-def _untied(logp: np.ndarray) -> np.ndarray:
+def untied(logp: np.ndarray) -> np.ndarray:
     """Log-likelihoods less a billionth at most, in the columns that ArviZ would reject as flat."""
     flat = logp.reshape(-1, logp.shape[-1]).copy()
     tied = (flat - flat.min(0) < 1e-14).sum(0) >= min(5, len(flat))

@@ -1,0 +1,5 @@
+"""Which model is better: information criteria, cross-validation and sweeps over settings."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

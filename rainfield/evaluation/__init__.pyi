@@ -1,0 +1,10 @@
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
+from .criteria import dic as dic
+from .criteria import loo as loo
+from .criteria import pmcc as pmcc
+from .criteria import waic as waic
+from .sweeping import Sweep as Sweep
+from .sweeping import sweep as sweep
+from .validation import Validation as Validation
+from .validation import validate as validate

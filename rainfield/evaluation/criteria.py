@@ -1,0 +1,150 @@
+"""The criteria of one fit. Those that add up over readings are objects that `az.compare` takes.
+
+`instrument` is "gauge", "radar" or "both", and by default all that the model explains. Every
+criterion conditions on the model's latent field, if it has one. `az.compare` cannot know whether
+two fits treat zeros and rounding alike: `compare` checks that, and `intervals=True` ensures it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from arviz_stats.utils import ELPDData
+
+from rainfield import checks
+from rainfield.errors import RainfieldError
+from rainfield.evaluation import estimates
+from rainfield.evaluation.estimates import Estimate, together
+from rainfield.evaluation.records import Scored, scored
+from rainfield.inference.likelihood_layout import INSTRUMENTS
+
+
+@dataclass(kw_only=True, repr=False)
+class _Pointwise(ELPDData):
+    caution: str
+    """Why the value should not be trusted; empty if nothing says so."""
+
+    def _footer(self) -> str:
+        return f"\n\nNot to be trusted: {self.caution}." if self.caution else ""
+
+
+@dataclass(kw_only=True, repr=False)
+class Waic(_Pointwise):
+    """WAIC on ArviZ's scale, where higher is better: the usual figure is -2 `elpd`."""
+
+    _kind: ClassVar[str] = "waic"
+
+
+@dataclass(kw_only=True, repr=False)
+class Loo(_Pointwise):
+    """PSIS-LOO on ArviZ's scale, where higher is better."""
+
+    _kind: ClassVar[str] = "loo"
+
+
+@dataclass(kw_only=True, repr=False)
+class Dic(_Pointwise):
+    """DIC in both forms. ArviZ's fields describe Spiegelhalter's: `elpd` is -`dic` / 2."""
+
+    _kind: ClassVar[str] = "dic"
+    mean_deviance: float
+    dic: float
+    p_d: float
+    dic_variance: float
+    p_variance: float
+
+    def _footer(self) -> str:
+        return (
+            f"\n\nDIC {self.dic:.1f} with p_D {self.p_d:.1f}; {self.dic_variance:.1f} with half "
+            f"the deviance's variance, {self.p_variance:.1f}.{super()._footer()}"
+        )
+
+
+@dataclass(frozen=True)
+class Pmcc:
+    """The predictive model choice criterion, of log(1 + mm/h). Lower is better."""
+
+    value: float
+    penalty: float
+    """The sum of the replicates' variances."""
+    misfit: float
+    """The sum of the squared errors of the replicates' means."""
+    se: float
+    readings: int
+    draws: int
+
+
+def waic(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = False) -> Waic:
+    """The widely applicable information criterion."""
+    parts = [estimates.waic_of(one, intervals) for one in _chosen(fit, instrument, intervals)]
+    return Waic(**_for_arviz(together(parts)))
+
+
+def loo(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = False) -> Loo:
+    """Leave-one-reading-out cross-validation, by ArviZ's Pareto-smoothed importance sampling.
+
+    A large radar is smoothed on a sample of its readings. `elpd` and `se` then estimate those of
+    all readings, `pareto_k` is the sample's, and `elpd_i` serves for sums and their errors only.
+    """
+    chosen = _chosen(fit, instrument, intervals)
+    estimate = together([estimates.loo_of(one, intervals) for one in chosen])
+    limit = estimates.good_k(estimate.draws)
+    pareto_k = xr.DataArray(estimate.pareto_k, dims="smoothed_reading")
+    return Loo(**_for_arviz(estimate) | {"good_k": limit, "pareto_k": pareto_k})
+
+
+def dic(fit: xr.DataTree, instrument: str | None = None) -> Dic:
+    """The deviance information criterion, with Spiegelhalter's p_D and in the variance form."""
+    chosen = _chosen(fit, instrument, False)
+    plug_in = together([estimates.dic_of(one) for one in chosen])
+    variance = estimates.dic_variance_of(*chosen)
+    return Dic(
+        **_for_arviz(plug_in),
+        mean_deviance=plug_in.misfit,
+        dic=plug_in.value,
+        p_d=plug_in.parameters,
+        dic_variance=variance.value,
+        p_variance=variance.parameters,
+    )
+
+
+def pmcc(fit: xr.DataTree, instrument: str | None = None) -> Pmcc:
+    """Gelfand and Ghosh's criterion, on one scale for all models."""
+    found = together([estimates.pmcc_of(one) for one in _chosen(fit, instrument, False)])
+    return Pmcc(
+        found.value, found.penalty, found.misfit, found.error(), found.readings, found.draws
+    )
+
+
+def _chosen(fit: xr.DataTree, instrument: str | None, intervals: bool) -> list[Scored]:
+    found = scored(fit)
+    names = list(found) or list(INSTRUMENTS)
+    if instrument is not None:
+        checks.choice("instrument", instrument, *INSTRUMENTS, "both")
+        names = list(INSTRUMENTS) if instrument == "both" else [instrument]
+    for name in names:
+        if name not in found:
+            remedy = f"Ask for {next(iter(found))!r}" if found else "Use `rainfield validate`"
+            raise RainfieldError(f"This fit explains no {name} readings. {remedy}.")
+        if checks.flag("intervals", intervals) and (reason := found[name].against_intervals()):
+            raise RainfieldError(
+                f"This fit cannot be scored on the {name}'s shared intervals: {reason}. Use "
+                "`rainfield validate`."
+            )
+    return [found[name] for name in names]
+
+
+def _for_arviz(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "elpd": -estimate.value / 2,
+        "se": estimate.error() / 2,
+        "p": estimate.parameters,
+        "n_samples": estimate.draws,
+        "n_data_points": estimate.readings,
+        "scale": "log",
+        "warning": bool(estimate.warning),
+        "caution": estimate.warning,
+        "good_k": None,
+        "elpd_i": xr.DataArray(np.asarray(estimate.pointwise, float) / -2, dims="reading"),
+    }

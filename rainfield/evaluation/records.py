@@ -1,0 +1,84 @@
+"""A fit's record of one instrument, as the criteria and the predictive checks read it."""
+
+import hashlib
+import math
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from rainfield.inference.intervals import intervals
+from rainfield.inference.likelihood_layout import as_records
+from rainfield.models.fitted import Fitted
+from rainfield.numerics.predictive_sums import FLOOR
+from rainfield.storm import Storm
+
+
+class Scored:
+    """The readings of one instrument that a fit scored, and its sums and tables for them."""
+
+    def __init__(self, storm: Storm, instrument: str, record: xr.Dataset) -> None:
+        self.storm, self.instrument, self.record = storm, instrument, record
+        self.readings: xr.DataArray = getattr(storm, instrument)
+        self.index = np.flatnonzero(np.isfinite(record["lppd"].values))
+        self.observed = self.readings.values.ravel()[self.index].astype(float)
+        self.labels: np.ndarray = record[f"{instrument}_reading"].values
+        self.sample = np.searchsorted(self.index, self.labels)
+
+    def sums(self, name: str) -> np.ndarray:
+        """One of the running sums, for each scored reading."""
+        return self.record[name].values.ravel()[self.index].astype(float)
+
+    def draws(self, dimension: str = "draw") -> int:
+        """How many draws of all chains have the likelihood, or along `replicate` the extras."""
+        return self.record.sizes["chain"] * self.record.sizes[dimension]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two fits if they scored the same values at the same times and places."""
+        places = ("station_x", "station_y") if self.instrument == "gauge" else ("y", "x")
+        arrays = [self.index, self.observed.astype(np.float32), self.storm.time]
+        arrays += [self.readings[name].values.astype(float) for name in places]
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+    @property
+    def measure(self) -> str:
+        """How the model's own likelihood treats zeros and rounding, in words."""
+        dry, rounding = self.record.attrs["dry_up_to"], self.record.attrs["rounding"]
+        zeros = "no chance of a zero" if math.isnan(dry) else f"dry up to {dry:.6g} mm/h"
+        return f"{zeros}, {rounding or 'otherwise a density per mm/h'}"
+
+    def against_intervals(self) -> str:
+        """Why the model cannot be scored on the shared intervals; empty if it can."""
+        dry = self.record.attrs["dry_up_to"]
+        finest = intervals(self.storm, self.instrument)[1].ravel()[self.index].min()
+        if not self.record.attrs["rounding"] and dry > finest * (1 + 1e-6):
+            return f"it calls all up to {dry:g} mm/h dry, where the others tell readings apart"
+        impossible = int((self.sums("interval_lppd") < FLOOR / 2).sum())
+        if impossible:
+            return f"it gives no probability to the shared intervals of {impossible} readings"
+        return ""
+
+
+def scored(fit: xr.DataTree) -> dict[str, Scored]:
+    """The instruments that a fit explains."""
+    storm = Fitted(fit).storm
+    return {name: Scored(storm, name, record) for name, record in as_records(fit.children).items()}
+
+
+def replicates(fit: xr.DataTree) -> dict[str, xr.Dataset]:
+    """For each instrument that a fit explains, `observed` readings and their `replicate` draws."""
+    found = {}
+    for name, one in scored(fit).items():
+        places = np.unravel_index(one.labels, one.readings.shape)
+        coords = {
+            dim: ("reading", one.readings[dim].values[place])
+            for dim, place in zip(one.readings.dims, places, strict=True)
+        }
+        draws, units = one.record["replicates"].values, {"units": "mm h-1"}
+        variables = {
+            "observed": ("reading", one.observed[one.sample], units),
+            "replicate": (("sample", "reading"), draws.reshape(-1, one.labels.size), units),
+        }
+        found[name] = xr.Dataset(variables, coords)
+    return found

@@ -1,0 +1,302 @@
+"""`sweep`: fit a grid of settings, keep each result as it comes, and rank them."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rainfield import checks
+from rainfield.errors import RainfieldError, some
+from rainfield.evaluation.comparison import CRITERIA, TITLES, compare
+from rainfield.evaluation.plain import plain, sentences, tabulated
+from rainfield.evaluation.tasks import Failure, run_tasks
+from rainfield.evaluation.validation import Plan, gathered, planned, score_fold
+from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.fitting import digest, fit_storm, seed_or_fresh
+from rainfield.io.atomic import PathLike, make_folder, replacing
+from rainfield.io.files import open_fit, save
+from rainfield.models import family_named
+from rainfield.storm import Storm
+
+SCORES = ("crps", "rmse", "mae")
+_DESCRIPTION = "sweep.json"
+
+type Grid = dict[str, dict[str, Any]]
+"""Each combination's settings, by its name."""
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """A grid of settings, best first."""
+
+    table: pd.DataFrame
+    """A row for each combination: its `rank`, settings, criteria or scores, and any `error`."""
+    ranked_by: str
+    seed: int
+    notes: list[str]
+    best: dict[str, Any]
+    """All the settings of the first row."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, for JSON."""
+        return plain(vars(self))
+
+    def __repr__(self) -> str:
+        shown = self.table[self.table["error"] == ""].drop(
+            columns=["error", "warning", "file"], errors="ignore"
+        )
+        shown = shown.astype({"rank": int} | {key: str for key in self.best if key in shown})
+        lines = [f"Ranked by {self.ranked_by}, lowest first; seed {self.seed}."]
+        lines.append(tabulated(shown, 1 if self.ranked_by in CRITERIA else 3))
+        return "\n".join([*lines, "", *sentences("Note", self.notes)])
+
+
+def sweep(
+    storm: Storm,
+    model: str = "advection-diffusion",
+    *,
+    vary: Mapping[str, Iterable[Any]],
+    folder: PathLike,
+    settings: Mapping[str, Any] | None = None,
+    rank_by: str | None = None,
+    leave_out: str | None = None,
+    sampler: str | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 2,
+    cores: int | None = None,
+    scheduler: Any = None,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    **design: Any,
+) -> Sweep:
+    """Fit every combination of the values in `vary`, on top of `settings`, and rank the fits.
+
+    `rank_by` is "waic" (the default), "loo", "dic", "dic_variance" or "pmcc", of all readings, and
+    each fit is saved in `folder`. With `leave_out`, and the further arguments that `validate` takes
+    for it, each combination is cross-validated instead, and ranked by "crps", "rmse" or "mae".
+
+    What `folder` holds already is not done again, so the same call resumes a sweep, retries its
+    failures, or extends its grid. The fits run on `cores` processes or on a Dask `scheduler`.
+    """
+    if not isinstance(storm, Storm):
+        raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
+    model, grid = family_named(model).name, _grid(vary, settings or {})
+    rank_by = _criterion(rank_by, leave_out, design)
+    store = _Store(Path(folder))
+    run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
+    about = run | {"model": model, "data": digest(storm), "leave_out": leave_out}
+    seed = store.join(about | {"design": design}, random_seed)
+    run["random_seed"] = seed
+
+    plan = None if leave_out is None else planned(storm, model, leave_out, design, run)
+    tasks: dict[Path, Any] = {}
+    files: dict[str, list[Path]] = {}
+    for name, given in grid.items():
+        stem = store.stem(name, given)
+        if plan is None:
+            files[name] = [Path(f"{stem}.nc")]
+            # A cluster's workers may not see the folder.
+            saved = f"{stem}.checkpoint" if scheduler is None else None
+            tasks[files[name][0]] = partial(_fit, storm, model, given, run, saved)
+        else:
+            files[name] = [Path(f"{stem}.fold-{n + 1}.json") for n in range(len(plan.folds))]
+            tasks |= {p: partial(score_fold, plan, n, given) for n, p in enumerate(files[name])}
+    store.begin()
+    waiting = {path: task for path, task in tasks.items() if not _is_whole(path)}
+    failures: dict[Path, Failure] = {}
+    for path, result in run_tasks(
+        waiting, cores=cores, scheduler=scheduler, progressbar=progressbar
+    ):
+        if isinstance(result, Failure):
+            failures[path] = result
+        else:
+            _write(result, path)
+
+    errors = {name: failures[p].reason for name in grid for p in files[name] if p in failures}
+    if len(errors) == len(grid):
+        raise RainfieldError(f"Every fit of the sweep failed. {next(iter(errors.values()))}")
+    good = {name: paths for name, paths in files.items() if name not in errors}
+    rows, notes = _by_criteria(good, rank_by) if plan is None else _by_scores(good, plan)
+    notes = [f"{name} FAILED: {reason}" for name, reason in errors.items()] + notes
+    return _ranked(grid, rows, errors, rank_by, seed, notes, [_key(key) for key in vary])
+
+
+def _key(key: str) -> str:
+    return str(key).replace("-", "_")
+
+
+def _grid(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) -> Grid:
+    fixed, axes = {_key(key): value for key, value in settings.items()}, {}
+    for key, values in vary.items():
+        listed = isinstance(values, Iterable) and not isinstance(values, str)
+        axes[_key(key)] = plain(list(values)) if listed else []
+    if not axes or not all(axes.values()):
+        raise RainfieldError(
+            "Give a list of values for each setting to vary, as in --vary imputed_steps=0,1,2."
+        )
+    if twice := [key for key in axes if key in fixed]:
+        raise RainfieldError(f"{some(twice)} cannot be both set and varied. Keep one of the two.")
+    try:
+        json.dumps(plain([fixed, axes]))
+    except TypeError as error:
+        raise RainfieldError(
+            f"A sweep must be able to write down its settings, to resume ({error}). Give priors "
+            'as text, such as "Normal(0, 1)".'
+        ) from error
+    combinations = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
+    return {" ".join(f"{k}={v}" for k, v in one.items()): fixed | one for one in combinations}
+
+
+def _criterion(rank_by: str | None, leave_out: str | None, design: Mapping[str, Any]) -> str:
+    allowed = CRITERIA if leave_out is None else SCORES
+    name = _key(rank_by or ("waic" if leave_out is None else "crps"))
+    if leave_out is None and (design or name in SCORES):
+        raise RainfieldError(
+            f"{some(design) or name} belongs to cross-validation. Add --leave-out gauges, future "
+            "or random; a model's own settings go in --set (settings=...)."
+        )
+    return checks.choice("criterion", name, *allowed)
+
+
+class _Store:
+    """A sweep's folder, which must not mix the results of different data or runs."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.absolute()
+        self.about: dict[str, Any] = {}
+
+    def join(self, about: dict[str, Any], random_seed: int | None) -> int:
+        """Check that any results in the folder are of this sweep, and return the seed to use."""
+        self.about = json.loads(json.dumps(plain(about), default=str))
+        self.about["seed"] = seed_or_fresh(random_seed)
+        patterns = ("fit-*.nc", "fit-*.json", "fit-*.checkpoint/chain-*")
+        path = self.folder / _DESCRIPTION
+        if not path.exists() or not any(any(self.folder.glob(pattern)) for pattern in patterns):
+            return self.about["seed"]
+        try:
+            saved = json.loads(path.read_text())
+            self.about["seed"] = int(saved["seed"]) if random_seed is None else self.about["seed"]
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise RainfieldError(f"{path} is damaged ({error}). Choose another folder.") from error
+        if changed := [key for key, value in self.about.items() if saved.get(key) != value]:
+            raise RainfieldError(
+                f"The sweep in {self.folder} differs from this one in its {', '.join(changed)}. "
+                "Repeat what started it, or choose another folder."
+            )
+        return self.about["seed"]
+
+    def begin(self) -> None:
+        """Say which sweep the folder holds, and clear what a killed one left half written."""
+        with replacing(make_folder(self.folder) / _DESCRIPTION) as scratch:
+            scratch.write_text(json.dumps(self.about, indent=1))
+        for path in self.folder.glob(f".{'?' * 12}.partial.*"):
+            path.unlink()
+
+    def stem(self, name: str, settings: Mapping[str, Any]) -> Path:
+        """A readable start of file names, unique to these settings of this sweep."""
+        text = json.dumps(plain([self.about, settings]), sort_keys=True)
+        readable = re.sub(r"[^\w=.-]+", "-", " ".join(sorted(name.split())), flags=re.ASCII)
+        return self.folder / f"fit-{readable[:80]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def _fit(
+    storm: Storm, model: str, settings: dict[str, Any], run: dict[str, Any], checkpoint: str | None
+) -> xr.DataTree:
+    saving = {"checkpoint": checkpoint, "resume": checkpoint is not None}
+    return fit_storm(storm, model, settings, **run, **saving, cores=1, progressbar=False)
+
+
+def _write(result: Any, path: Path) -> None:
+    if path.suffix == ".nc":
+        save(result, path)
+        Checkpoints(path.with_suffix(".checkpoint")).remove()
+    else:
+        with replacing(path) as scratch:
+            scratch.write_text(json.dumps(result))
+
+
+def _read(path: Path) -> Any:
+    return open_fit(path) if path.suffix == ".nc" else json.loads(path.read_text())
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        _read(path)
+    except (OSError, ValueError):
+        return False
+    return True
+
+
+def _by_criteria(files: dict[str, list[Path]], rank_by: str) -> tuple[Grid, list[str]]:
+    comparison = compare({name: paths[0] for name, paths in files.items()})
+    table = comparison.table
+    # The most readings that the most fits can be ranked on.
+    able = table[table["criterion"] == rank_by].groupby("instrument")["readings"]
+    if not len(able):
+        raise RainfieldError(
+            f"The fits are saved, but {TITLES[rank_by]} cannot rank them. "
+            f"{' '.join(comparison.refused)} Repeat the command with another --rank-by."
+        )
+    instrument = able.agg(["size", "max"]).sort_values(["size", "max"]).index[-1]
+    rows: Grid = {name: dict.fromkeys(CRITERIA, np.nan) for name in files}
+    for row in table[table["instrument"] == instrument].to_dict("records"):
+        rows[row["fit"]][row["criterion"]] = row["value"]
+        if row["criterion"] == rank_by:
+            shown = ("difference", "difference_se", "converged", "warning")
+            rows[row["fit"]] |= {key: row[key] for key in shown}
+    doubts = {name: row["warning"] for name, row in rows.items() if row.get("warning")}
+    notes = [f"The criteria are those of: {TITLES[instrument].lower()}."]
+    if doubts:
+        name, warning = next(iter(doubts.items()))
+        notes.append(
+            f"Do not trust {TITLES[rank_by]} for {len(doubts)} of {len(rows)} fits ({name}: "
+            f"{warning}). Check the ranking with --leave-out."
+        )
+    rows = {name: row | {"file": files[name][0].name} for name, row in rows.items()}
+    return rows, notes + [f"Refused: {reason}" for reason in comparison.refused] + comparison.notes
+
+
+def _by_scores(files: dict[str, list[Path]], plan: Plan) -> tuple[Grid, list[str]]:
+    results = {name: gathered(plan, [_read(p) for p in paths]) for name, paths in files.items()}
+    shown = ("readings", *SCORES, "bias", "coverage_90", "d2")
+    rows = {
+        name: {key: result.headline[key] for key in shown}
+        | {"converged": bool(result.folds["converged"].all())}
+        for name, result in results.items()
+    }
+    instrument = next(iter(results.values())).instrument
+    notes = [f"The scores are in mm/h against the {instrument}, over {len(plan.folds)} folds."]
+    if unsettled := [name for name, row in rows.items() if not row["converged"]]:
+        notes.append(f"{some(unsettled)}: NOT all fits have converged. Run longer.")
+    if len({row["readings"] for row in rows.values()}) > 1:
+        notes.append("The settings predict different readings, so the ranking may be unfair.")
+    return rows, notes
+
+
+def _ranked(
+    grid: Grid,
+    rows: Grid,
+    errors: dict[str, str],
+    rank_by: str,
+    seed: int,
+    notes: list[str],
+    varied: list[str],
+) -> Sweep:
+    names = list(grid)
+    table = pd.DataFrame([rows.get(name, {}) for name in names], index=names)
+    for place, key in enumerate(varied):
+        table.insert(place, key, pd.Series([grid[n][key] for n in names], names, dtype=object))
+    table["error"] = [errors.get(name, "") for name in names]
+    table = table.sort_values(rank_by, kind="stable")
+    table.insert(0, "rank", np.where(table[rank_by].notna(), np.arange(len(table)) + 1, np.nan))
+    return Sweep(table.reset_index(drop=True), rank_by, seed, notes, grid[table.index[0]])
