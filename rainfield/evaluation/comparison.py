@@ -87,7 +87,7 @@ def compare(fits: Mapping[str, Source] | Sequence[Source]) -> Comparison:
     Jacobians. Otherwise LOO and WAIC score the probability of intervals that all of them share.
     What cannot be compared is refused, with the reason; if that is everything, it is an error.
     """
-    assessed = [Assessment(name, _opened(fit)) for name, fit in _named(fits).items()]
+    assessed = [Assessment(name, opened(fit)) for name, fit in named_fits(fits).items()]
     refused: list[str] = []
     notes, rows = list(_ALWAYS), []
     chosen: dict[str, dict[str, dict[str, Estimate]]] = {}
@@ -169,7 +169,7 @@ class _Criteria:
             self.shared["loo"] = estimates.loo_of(one, shared=True)
 
 
-def _named(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Source]:
+def named_fits(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Source]:
     """Fits by name: a file's path, or a model's name with the settings that set it apart."""
     if isinstance(fits, xr.DataTree | str | os.PathLike):
         fits = [fits]
@@ -191,7 +191,8 @@ def _named(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Source]:
     return named
 
 
-def _opened(fit: Source) -> xr.DataTree:
+def opened(fit: Source) -> xr.DataTree:
+    """The fit, read from its file if need be."""
     return open_fit(fit) if isinstance(fit, str | os.PathLike) else fit
 
 
