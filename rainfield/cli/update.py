@@ -1,0 +1,30 @@
+"""rainfield update"""
+
+from pathlib import Path
+
+import click
+
+from rainfield.cli import options
+from rainfield.cli.fits import echo_summary
+
+
+@click.command("update")
+@click.argument("fit", type=options.FILE)
+@click.argument("storm", type=options.FILE)
+@click.option("--until", metavar="TIME", help="The last scan to take, as 2018-08-12T11:50 UTC.")
+@options.quiet
+@options.output("The updated fit to write.")
+def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path) -> None:
+    """Give a filter's fit the later scans of a storm.
+
+    The past is not fitted again. The settings, the sampler and the seed are the fit's.
+    """
+    from rainfield.inference.online import update
+    from rainfield.io.atomic import check_output
+    from rainfield.io.files import open_fit, open_storm, save
+
+    check_output(output, [fit, storm])
+    updated = update(open_fit(fit), open_storm(storm).select(until=until), progressbar=not quiet)
+    save(updated, output)
+    echo_summary(updated)
+    click.echo(f"Wrote {output}")
