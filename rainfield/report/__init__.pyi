@@ -1,0 +1,13 @@
+from .cells import plot_cells as plot_cells
+from .chains import plot_priors as plot_priors
+from .chains import plot_traces as plot_traces
+from .comparison import plot_comparison as plot_comparison
+from .data import plot_radar_against_gauges as plot_radar_against_gauges
+from .data import plot_storm as plot_storm
+from .maps import plot_gauges as plot_gauges
+from .maps import plot_merged as plot_merged
+from .maps import plot_motion as plot_motion
+from .maps import plot_nowcast as plot_nowcast
+from .overview import plot_overview as plot_overview
+from .page import write_report as write_report
+from .predictive import plot_predictive as plot_predictive

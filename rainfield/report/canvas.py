@@ -1,0 +1,108 @@
+"""Drawing one field as a map: north up, in km, with dry white and missing grey."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap
+from matplotlib.figure import SubFigure
+from matplotlib.image import AxesImage
+
+from rainfield.report.style import INK, RATE, largest
+
+_MISSING = "#b8b8b8"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Classes of a quantity, in colours that darken steadily. Below the first class is white."""
+
+    label: str
+    levels: tuple[float, ...]
+    palette: str
+    open_ended: bool = True
+
+    @property
+    def colours(self) -> dict[str, Any]:
+        """The arguments that make matplotlib paint with this scale."""
+        classes = len(self.levels) - 1
+        shades = mpl.colormaps[self.palette](np.linspace(0.12, 1, classes + self.open_ended))
+        colours: Colormap = ListedColormap(shades[:classes])
+        colours = colours.with_extremes(under="white", over=shades[-1], bad=_MISSING)
+        return {"cmap": colours, "norm": BoundaryNorm(self.levels, classes)}
+
+
+RAIN = Scale(RATE, (0.1, 0.2, 0.5, 1, 2, 5, 10, 20), "YlGnBu")
+SPREAD = Scale("Standard deviation (mm/h)", (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10), "YlOrBr")
+CHANCE = Scale("Chance (%)", (5, 10, 25, 50, 75, 90, 100), "Purples", open_ended=False)
+
+
+def depth_scale(*depths: Any) -> Scale:
+    """A scale in mm that suits these totals, and that a few cells of clutter do not stretch."""
+    top = max(largest(np.quantile(np.nan_to_num(d), 0.995)) for d in depths if np.size(d))
+    ladder = np.outer(10.0 ** np.arange(-2, 6), [1, 2, 3, 5, 7]).ravel()
+    levels = ladder[: np.searchsorted(ladder, max(top, 1)) + 1][-8:]
+    return Scale("Total rain (mm)", (min(levels[0] / 2, 0.1), *levels), "YlGnBu")
+
+
+def paint(axes: Axes, field: xr.DataArray, title: str, scale: Scale = RAIN) -> AxesImage:
+    """Draw `field(y, x)` without a colour bar."""
+    field = field.transpose("y", "x").sortby(["y", "x"])
+    edges: list[float] = []
+    for axis in (field["x"].values / 1000, field["y"].values / 1000):
+        half = (axis[1] - axis[0]) / 2
+        edges += [axis[0] - half, axis[-1] + half]
+    west, east, south, north = edges
+    image = axes.imshow(
+        field.values,
+        origin="lower",
+        extent=(west, east, south, north),
+        interpolation="nearest",
+        **scale.colours,
+    )
+    axes.set(title=title, xlabel="Easting (km)", ylabel="Northing (km)", autoscale_on=False)
+    axes.spines[:].set_visible(True)
+    axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    return image
+
+
+def colour_bar(axes: Axes, image: AxesImage, scale: Scale, below: bool = False) -> None:
+    """A key to `scale`, as long as the side of the map."""
+    box = (0, -0.07, 1, 0.04) if below else (1.04, 0, 0.05, 1)
+    bar = axes.figure.colorbar(
+        image,
+        cax=axes.inset_axes(box),
+        orientation="horizontal" if below else "vertical",
+        label=scale.label,
+        ticks=list(scale.levels),
+        format="{x:g}",
+        extend="max" if scale.open_ended else "neither",
+    )
+    bar.ax.tick_params(length=0)
+    bar.ax.spines[:].set_visible(False)
+
+
+def rain_map(axes: Axes, field: xr.DataArray, title: str, scale: Scale = RAIN) -> None:
+    """Draw `field(y, x)` with its colour bar."""
+    colour_bar(axes, paint(axes, field, title, scale), scale)
+    if isinstance(axes.figure, SubFigure) and len(axes.figure.axes) == 1:
+        # Automatic layout lets the labels of a map, whose shape is fixed, spill out of the panel.
+        axes.set_position((0.2, 0.15, 0.6, 0.76))
+
+
+def mark_gauges(axes: Axes, readings: xr.DataArray, scale: Scale = RAIN) -> None:
+    """Circles at the gauges, coloured by `readings(station)`."""
+    size = float(np.clip(600 / max(readings.size, 1), 8, 26))
+    axes.scatter(
+        readings["station_x"] / 1000,
+        readings["station_y"] / 1000,
+        size,
+        readings.values,
+        edgecolors=INK,
+        linewidths=0.7,
+        plotnonfinite=True,
+        **scale.colours,
+    )

@@ -1,0 +1,132 @@
+"""Plots of a fit's parameters: how the chains moved, and what the data changed."""
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.stats import rankdata
+
+from rainfield.errors import RainfieldError
+from rainfield.models import family_named
+from rainfield.models.family import Filter
+from rainfield.models.fitted import Fitted
+from rainfield.report import facts, style
+
+_RANK_BINS = 10
+_ELEMENTS_SEARCHED = 200
+_LEAST_DRAWS = 8
+
+
+@style.styled
+def plot_traces(fit: xr.DataTree) -> Figure:
+    """Each parameter's draws in order, above each chain's share of the low and high ranks.
+
+    An array shows its slowest element. A single chain's ranks are those of its two halves.
+    """
+    fitted = Fitted(fit)
+    if isinstance(family_named(fitted.name).samplers[fitted.sampler], Filter):
+        raise RainfieldError("A sequential filter made this fit, so it has no chains to trace.")
+    traces = dict(_slowest(v) for v in fitted.group("posterior").data_vars.values() if v.size)
+    if not traces:
+        raise RainfieldError("Every parameter of this fit is fixed, so there is nothing to trace.")
+    figure, axes = style.panels(len(traces), height=2.7)
+    for panel, (name, draws) in zip(axes, traces.items(), strict=True):
+        rows = panel.figure.add_gridspec(2, height_ratios=(2, 1))
+        panel.set_subplotspec(rows[0])
+        order, half = np.indices(draws.shape)[1], draws.shape[1] // 2
+        split = len(draws) == 1 and half > 0
+        if split:
+            order, draws = (a[0, : 2 * half].reshape(2, half) for a in (order, draws))
+        marker = "." if draws.shape[1] < 2 else ""
+        for chain, line in enumerate(zip(order, draws, strict=True)):
+            panel.plot(*line, c=_colour(chain), lw=0.6, alpha=0.85, marker=marker)
+        panel.set(title=style.short(name), ylabel="Value")
+        panel.set_xlabel("Draw", labelpad=1)
+        panel.locator_params(nbins=4)
+        _draw_ranks(panel.figure.add_subplot(rows[1]), draws, "Halves" if split else "Chains")
+    return figure
+
+
+@style.styled
+def plot_priors(fit: xr.DataTree) -> Figure:
+    """The prior and the posterior of each scalar parameter, each scaled to the same height."""
+    fitted = Fitted(fit)
+    prior, posterior = fitted.group("prior"), fitted.group("posterior")
+    names = [str(name) for name in prior.data_vars if name in posterior]
+    if not names:
+        raise RainfieldError("This fit has no single-number parameter with draws from its prior.")
+    figure, axes = style.panels(len(names), height=2.1)
+    for panel, name in zip(axes, names, strict=True):
+        before, after = prior[name].values.ravel(), posterior[name].values.ravel()
+        _draw_densities(panel, before[np.isfinite(before)], after[np.isfinite(after)])
+        panel.set_title(style.short(name))
+    return figure
+
+
+def _colour(chain: int) -> str:
+    return style.PALETTE[chain % len(style.PALETTE)]
+
+
+def _slowest(variable: xr.DataArray) -> tuple[str, np.ndarray]:
+    """A label and the draws, (chain, draw), of the element with the least effective size."""
+    if variable.ndim == 2:
+        return str(variable.name), variable.values.astype(float)
+    values = variable.values.reshape(*variable.shape[:2], -1)
+    moving = np.flatnonzero(values.max((0, 1)) > values.min((0, 1)))
+    searched = moving[:: -(-moving.size // _ELEMENTS_SEARCHED)] if moving.size else np.array([0])
+    element = searched[0]
+    if moving.size and values.shape[1] >= _LEAST_DRAWS:
+        with np.errstate(all="ignore"):
+            sizes = array_stats.ess(values[..., searched].astype(float), chain_axis=0, draw_axis=1)
+        element = searched[np.argmin(sizes)]
+    places = zip(variable.dims[2:], np.unravel_index(element, variable.shape[2:]), strict=True)
+    labels = (variable[dim].values[place] for dim, place in places)
+    index = ", ".join(facts.clock(v) if isinstance(v, np.datetime64) else str(v) for v in labels)
+    return f"{variable.name}[{index}]", values[..., element].astype(float)
+
+
+def _draw_ranks(axes: Axes, draws: np.ndarray, label: str) -> None:
+    ranks = (rankdata(draws).reshape(draws.shape) - 0.5) / draws.size
+    edges = np.linspace(0, 1, _RANK_BINS + 1)
+    counts = np.array([np.histogram(chain, edges)[0] for chain in ranks])
+    shares = 100 * counts / np.maximum(counts.sum(0), 1)
+    for chain, (share, top) in enumerate(zip(shares, shares.cumsum(0), strict=True)):
+        axes.stairs(top, edges, baseline=top - share, fill=True, color=_colour(chain), alpha=0.8)
+    axes.hlines(100 * np.arange(1, len(draws)) / len(draws), 0, 1, style.INK, "--", lw=0.7)
+    axes.set(xlim=(0, 1), ylim=(0, 100), yticks=[], ylabel=label)
+    axes.set_xticks([0.07, 0.5, 0.93], ["lowest", "rank of the draws", "highest"])
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def _draw_densities(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:
+    """Histograms over the posterior and the middle of the prior.
+
+    A positive parameter whose prior spans orders of magnitude is drawn by its logarithm.
+    """
+    ends = np.concatenate([np.quantile(prior, [0.02, 0.98]), posterior])
+    logarithmic = prior.min() >= 0 and posterior.min() > 0 and ends.max() > 300 * ends.min()
+    if logarithmic:
+        least = posterior.min() * 1e-6  # a vague gamma prior has draws that are exactly zero
+        prior, posterior, ends = (
+            np.log10(np.maximum(prior, least / 10)),
+            np.log10(posterior),
+            np.log10(np.maximum(ends, least)),
+        )
+    low, high = ends.min(), ends.max()
+    width = (high - low) or 1.0
+    counts, edges = np.histogram(prior, 30, (low, low + width))
+    axes.stairs(counts / max(counts.max(), 1), edges, fill=True, color="#d3d8dd", label="Prior")
+    narrowest = (posterior.min(), max(posterior.max(), posterior.min() + width / 1000))
+    bins = int(np.clip(60 * np.ptp(posterior) / width, 1, np.sqrt(posterior.size) + 1))
+    counts, edges = np.histogram(posterior, bins, narrowest)
+    axes.stairs(counts / counts.max(), edges, fill=True, color=style.BLUE, alpha=0.35)
+    axes.stairs(counts / counts.max(), edges, color=style.BLUE, lw=1.4, label="Posterior")
+    axes.set(xlim=(low - width / 25, high + width / 25), ylim=(0, 1.3), yticks=[])
+    axes.set_xlabel("Value (logarithmic scale)" if logarithmic else "Value")
+    axes.locator_params("x", nbins=5, integer=logarithmic)
+    if logarithmic:
+        axes.xaxis.set_major_formatter(lambda power, _: f"{10.0**power:.3g}")
+    axes.spines["left"].set_visible(False)
+    axes.legend(loc="upper center", ncols=2, borderaxespad=0)

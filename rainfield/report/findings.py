@@ -1,0 +1,164 @@
+"""What a fit and its data show, in sentences."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rainfield.evaluation.comparison import TITLES
+from rainfield.inference.convergence import Diagnosis
+from rainfield.models import family_named
+from rainfield.models.fitted import Fitted
+from rainfield.report import facts
+from rainfield.storm import Storm
+
+# Draws are piled against a bound if their 5 % point is within this share of their median distance
+# from it. The share is 0.07 for an exponential, 0.09 for a half-normal and 0.21 for a Gamma(2).
+_PILED = 0.2
+_NEAR = 0.01
+_CLEARER = 0.1
+_COMPASS = (
+    "east",
+    "north-east",
+    "north",
+    "north-west",
+    "west",
+    "south-west",
+    "south",
+    "south-east",
+)
+
+
+def cautions(fitted: Fitted, diagnosis: Diagnosis) -> list[str]:
+    """Everything but convergence that a reader should know before using the results."""
+    return [*_about_data(fitted.storm), *diagnosis.cautions, *at_bounds(fitted)]
+
+
+def at_bounds(fitted: Fitted) -> list[str]:
+    """A warning for each scalar parameter that the data press against an end of its range."""
+    prior, posterior = fitted.group("prior"), fitted.group("posterior")
+    found = []
+    for name in (name for name in prior.data_vars if name in posterior):
+        low, high = prior[name].attrs.get("support", (-math.inf, math.inf))
+        draws = posterior[name].values
+        for side, bound in (("lower", low), ("upper", high)):
+            if math.isfinite(bound) and pressed(draws, prior[name].values, bound, high - low):
+                found.append(
+                    f"{name} is at its {side} bound of {bound:g} (median {np.median(draws):.5g}). "
+                    "The data may want a value that the prior or the model rules out, so its "
+                    "interval says little. Check the prior, or compare with another model."
+                )
+    return found
+
+
+def pressed(posterior: np.ndarray, prior: np.ndarray, bound: float, width: float) -> bool:
+    """Whether the data moved the draws to a bound, of a range that is `width` wide.
+
+    They must be nearer to it than most of the prior, and either piled against it or within one
+    per cent of it. Being small is not being near zero, since that depends on the units.
+    """
+    nearest, typical, furthest = np.quantile(np.abs(posterior - bound), [0.05, 0.5, 0.95])
+    moved = typical < np.quantile(np.abs(prior - bound), 0.25)
+    return bool(
+        moved and (nearest <= _PILED * typical or furthest < _NEAR * min(abs(bound), width))
+    )
+
+
+def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
+    """What to do after reading the verdict."""
+    if diagnosis.converged:
+        return (
+            "See whether the model suits this storm in the checks below. They reuse the fitted "
+            "readings, so before you rely on the results, score them on readings that the model "
+            "has not seen, with `rainfield validate`."
+        )
+    sizes = fitted.group("posterior").sizes
+    chains, draws = sizes.get("chain", 1), sizes.get("draw", 1)
+    family = family_named(fitted.name)
+    usual = family.samplers[fitted.sampler]
+    # Effective sizes of poorly mixed chains are rough, so the run grows by five times at most.
+    factor = np.clip(np.nan_to_num(family.min_ess / diagnosis.table["ess_bulk"].min()), 2, 5)
+    draws = max(usual.draws, math.ceil(factor) * draws)
+    tune = max(usual.tune, 2 * int(fitted.tree.attrs["tuning_steps"]))
+    return (
+        f"Do not rely on these results yet. Fit again with `--draws {draws} --tune {tune} --chains "
+        f"{max(2, chains)}`. If that does not help, find the parameters whose chains disagree in "
+        "the traces below, and fix them or narrow their priors with `--set`."
+    )
+
+
+def radar_against_gauges(storm: Storm) -> list[str]:
+    """How the instruments' totals differ, and whether their clocks seem to."""
+    gauge, radar = (float(readings.sum()) for readings in facts.pairs(storm))
+    found = []
+    if gauge > 0:
+        found.append(
+            f"Above the gauges, the radar saw {radar / gauge:.0%} of the rain they caught."
+        )
+    correlation = facts.lag_correlation(storm)
+    if 0 in correlation.index:
+        best = float(correlation.idxmax())
+        if correlation[best] > max(correlation[0.0], 0.2) + _CLEARER:
+            found.append(
+                f"They agree best if the gauges are taken to {'trail' if best > 0 else 'lead'} "
+                f"the radar by {abs(best):g} minutes (correlation {correlation[best]:.2f}, "
+                f"against {correlation[0.0]:.2f} as given). Rain takes some minutes to fall; for "
+                "a longer delay, check the clocks and time zones."
+            )
+    return found
+
+
+def drift(motion: xr.Dataset) -> str:
+    """The storm's mean velocity, and the 90 % interval of its speed."""
+    mean = motion.mean([dim for dim in motion.dims if dim != "sample"])
+    velocity = mean["eastward"].values + 1j * mean["northward"].values
+    low, high = np.quantile(abs(velocity), [0.05, 0.95])
+    if abs(velocity.mean()) <= 2 * velocity.std():
+        return "The fit finds no clear overall direction of motion."
+    point = _COMPASS[round(np.angle(velocity.mean()) / (np.pi / 4)) % len(_COMPASS)]
+    return (
+        f"On average the rain moves towards the {point} at {abs(velocity).mean():.1f} km/h "
+        f"(90% interval {low:.1f} to {high:.1f})."
+    )
+
+
+def ranking(table: pd.DataFrame) -> str:
+    """Which fit leads for each instrument, by the first criterion that has rivals to rank."""
+    found = []
+    for instrument, rows in table[table["instrument"] != "both"].groupby("instrument", sort=False):
+        contests = [r for _, r in rows.groupby("criterion", sort=False) if len(r) > 1]
+        if not contests:
+            continue
+        best, second = contests[0].iloc[0], contests[0].iloc[1]
+        clear = second["difference"] > 2 * second["difference_se"]
+        found.append(
+            f"{TITLES[str(instrument)]}: by {TITLES[best['criterion']]}, "
+            + (
+                f"{best['fit']} is ahead by more than two standard errors"
+                if clear
+                else f"{best['fit']} and {second['fit']} lead and cannot be told apart"
+            )
+            + (
+                ", but that figure is unreliable."
+                if best["doubtful"] or second["doubtful"]
+                else "."
+            )
+        )
+    return " ".join(found)
+
+
+def _about_data(storm: Storm) -> list[str]:
+    if not storm.radar.count() and not storm.gauge.count():
+        return ["Every reading is missing, so these results come from the priors alone."]
+    if not (storm.radar > 0).any() and not (storm.gauge > 0).any():
+        return [
+            "No rain was recorded: every reading is dry or missing. The data say nothing of how "
+            "rain moves or how the radar errs, so any rain or motion shown comes from the priors."
+        ]
+    if not storm.gauge.count():
+        return [
+            "There are no gauge readings, so nothing corrects the radar: the rain at the ground "
+            "is only as good as the radar's calibration and the priors."
+        ]
+    return []

@@ -1,0 +1,98 @@
+"""One picture of it all: readings, merged field and nowcast."""
+
+import textwrap
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from rainfield.report import canvas, facts, style
+from rainfield.report.maps import gauge_series, wettest_gauges
+from rainfield.storm import Storm
+
+_WIDTH_INCHES = 11.0
+_THRESHOLD = 1.0
+
+
+@style.styled
+def plot_overview(
+    merged: xr.Dataset, forecast: xr.Dataset, storm: Storm, *, time: Any = None
+) -> Figure:
+    """Maps of the readings, the merged field and the nowcast, above the rain through time.
+
+    `time` is a scan's, by default the wettest. The series is at the wettest gauge, or without
+    gauges the mean of the grid. The storm's source and licence stand at the foot.
+    """
+    facts.require_result(merged, "rain_rate_mean", "merge", storm)
+    facts.require_result(forecast, "rain_rate", "nowcast", storm)
+    tall = np.clip(np.ptp(storm.y) / np.ptp(storm.x), 0.5, 1.6) * _WIDTH_INCHES / 4.3 + 0.9
+    figure = style.Plot((_WIDTH_INCHES, tall + 2.7), layout="constrained")
+    above, below = (
+        figure.add_subfigure(r) for r in figure.add_gridspec(2, height_ratios=(tall, 2.7))
+    )
+
+    time = facts.scan_to_show(storm.radar.sel(time=merged["time"]), time)
+    scan, last = merged.sel(time=time), forecast["rain_rate"].isel(time=-1)
+    chance = f"Chance of over {_THRESHOLD:g} mm/h, {facts.clock(last['time'])}"
+    maps = (
+        ("Radar and gauges" if storm.gauge.size else "Radar", storm.radar.sel(time=time)),
+        ("Merged rain", scan["rain_rate_mean"]),
+        ("Its uncertainty", scan["rain_rate_sd"]),
+        (f"Nowcast, +{float(last['lead']):g} min", facts.chance_above(last, _THRESHOLD)),
+    )
+    keys = (
+        replace(canvas.RAIN, label=f"Readings at {facts.clock(time)} (mm/h)"),
+        replace(canvas.RAIN, label="Posterior mean (mm/h)"),
+        canvas.SPREAD,
+        replace(canvas.CHANCE, label=f"{chance} (%)"),
+    )
+    axes = above.subplots(1, len(maps))
+    for panel, (title, field), scale in zip(axes, maps, keys, strict=True):
+        canvas.colour_bar(panel, canvas.paint(panel, field, title, scale), scale, below=True)
+        panel.set(xticks=[], yticks=[], xlabel="", ylabel="", anchor="N")
+        panel.title.set_fontsize(11)
+    canvas.mark_gauges(axes[0], storm.gauge.sel(time=time))
+    _draw_scale_bar(axes[0])
+
+    _draw_series(below.add_subplot(), merged, forecast["rain_rate"], storm)
+    below.supxlabel(
+        textwrap.fill(facts.credit(storm), 160),
+        fontsize=7,
+        color=style.GREY,
+    )
+    return figure
+
+
+def _draw_scale_bar(axes: Axes) -> None:
+    length = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, np.ptp(axes.get_xlim()))[1]
+    bar = AnchoredSizeBar(axes.transData, length, f"{length:g} km", "lower right", 0.3, 0.4, 3)
+    bar.patch.set(edgecolor="none", alpha=0.8)
+    axes.add_artist(bar)
+
+
+def _draw_series(axes: Axes, merged: xr.Dataset, members: xr.DataArray, storm: Storm) -> None:
+    past, future = merged["time"].values, members["time"].values
+    if storm.gauge.size:
+        station = wettest_gauges(storm)[0]
+        gauge_series(axes, merged, storm, station)
+        ahead = facts.at_gauges(members, storm).sel(station=station)
+        title = f"At the wettest gauge, {style.short(station, 60)}"
+    else:
+        # Quantiles of single cells do not give an interval for their mean.
+        axes.plot(past, facts.area_mean(merged["rain_rate_mean"]), c=style.BLUE, label="Estimate")
+        axes.plot(storm.time, facts.area_mean(storm.radar), "--", c=style.RED, label="Radar")
+        ahead, title = facts.area_mean(members), "Mean of the whole grid"
+    style.band(axes, future, ahead.transpose("member", "time").values, "Nowcast", style.PURPLE)
+    axes.axvline(members["forecast_reference_time"].values, c=style.GREY, ls=":", lw=1)
+    style.time_axis(axes, np.concatenate([past, future]), ticks=7)
+    top = max(axes.get_ylim()[1], 0.5)
+    axes.set(ylabel=style.RATE, ylim=(-0.03 * top, 1.1 * top))
+    axes.set_xlabel(f"Time (UTC), from {pd.Timestamp(past[0]):%d %B %Y}")
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, fontsize=9)

@@ -1,0 +1,141 @@
+import re
+from html.parser import HTMLParser
+
+import pytest
+from click.testing import CliRunner
+
+import rainfield as rf
+from rainfield.cli import main
+from rainfield.inference.fitting import fit_storm
+from rainfield.report import write_report
+from tests.report.conftest import NAMES
+
+
+class Page(HTMLParser):
+    """What a browser would make of a report."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.pieces = [], []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(" ".join(self.pieces).split())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        if self.lasttag != "style":
+            self.pieces.append(data)
+
+    def values(self, attribute):
+        return [attrs[attribute] for _, attrs in self.tags if attribute in attrs]
+
+    def assert_sound(self):
+        assert all(source.startswith("data:image/png;") for source in self.values("src"))
+        assert {f"#{name}" for name in self.values("id")} >= set(self.values("href"))
+        assert len(set(self.values("id"))) == len(self.values("id"))
+        assert all(self.values("alt"))
+        assert not {tag for tag, _ in self.tags} & {"script", "link", "b", "i"}
+        assert not re.search(r"\b(nan|inf|None)\b", self.text)
+
+
+@pytest.fixture(scope="module")
+def page(fit, rival, tmp_path_factory):
+    """A report on two fits; the first has a parameter at its bound and too fast a velocity."""
+    first = fit.copy(deep=True)
+    first["posterior"]["persistence"].values[:] = 0.9999
+    first["posterior"]["velocity"].values[:] += 1
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    write_report({"<i>first</i>": first, "second": rival}, path, steps=1, members=4)
+    return Page(path)
+
+
+def test_the_page_needs_nothing_else(page):
+    page.assert_sound()
+
+
+def test_the_verdict_and_the_warnings_come_first(page):
+    opening = page.text[: page.text.index("The data Radar against gauges")]
+    for words in (
+        "The chains have NOT converged.",
+        "Fit again with --draws",
+        "persistence is at its upper bound of 1",
+        "The stencil amplifies long waves",
+        "Which fit is better?",
+    ):
+        assert words in opening
+
+
+def test_each_fit_has_every_plot_and_their_storm_is_shown_once(page):
+    titles = page.values("alt")
+    for title in (
+        "Gauges: is the spread right?",
+        "Radar: is the spread right?",
+        "Estimated rain, 12:30 UTC",
+        "Motion to the east",
+        "Mean forecast, +10 min",
+    ):
+        assert titles.count(title) == 2
+    assert titles.count("diffusion") == 4
+    assert titles.count("Total at each gauge") == titles.count("Gauges and radar: WAIC") == 1
+
+
+def test_the_model_is_stated_as_it_was_given(page):
+    for words in ("diffusion Normal(0.1, tau=500)", "radar_precision 20 ", "imputed_steps 1 "):
+        assert words in page.text
+
+
+def test_user_text_stays_text(page):
+    for text in (*NAMES, "<i>first</i>", "<b>Made up</b>"):
+        assert text in page.text
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+def test_one_chain_of_a_dry_storm_without_gauges(dry_fit, tmp_path):
+    rf.save(dry_fit, tmp_path / "fit.nc")
+    arguments = ["report", str(tmp_path / "fit.nc"), "--steps", "1", "-o", str(tmp_path / "r.html")]
+    result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 0, result.output
+    assert "Warning" not in result.output
+    page = Page(tmp_path / "r.html")
+    page.assert_sound()
+    for words in ("No rain was recorded", "one chain cannot show", "No gauge has a reading"):
+        assert words in page.text
+    assert "Comparison" not in page.text
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "message"),
+    [
+        ("fit.nc", "fit.nc", "would overwrite the input"),
+        ("fit.nc", "nowhere/r.html", "no folder"),
+        ("storm.nc", "r.html", "is not a fit"),
+        ("other.nc", "r.html", "There is no file"),
+    ],
+)
+def test_a_refused_report_changes_no_file(fit, storm, tmp_path, source, output, message):
+    rf.save(fit, tmp_path / "fit.nc")
+    rf.save(storm, tmp_path / "storm.nc")
+    (tmp_path / "r.html").write_text("the last report")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    result = CliRunner().invoke(
+        main, ["report", str(tmp_path / source), "-o", str(tmp_path / output)]
+    )
+    assert result.exit_code == 1 and message in result.output
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "error::RuntimeWarning:rainfield.report", "error::UserWarning:rainfield.report"
+)
+@pytest.mark.parametrize("name", ["rounded-gauge", "kriged-kalman", "car-shift", "rain-cells"])
+def test_every_model_gets_a_report(name, tmp_path):
+    storm = rf.simulate(name, scans=4, rows=16, columns=16, gauges=20, random_seed=1)
+    run = {"draws": 20, "tune": 10, "cores": 1, "progressbar": False, "random_seed": 1}
+    fit = fit_storm(storm, name, {}, **run)
+    write_report(fit, tmp_path / "r.html", steps=1)
+    page = Page(tmp_path / "r.html")
+    page.assert_sound()
+    assert "Uncertainty of the estimate" in page.values("alt")
+    assert "Mean forecast, +10 min" in page.values("alt") or "nowcast --radar" in page.text
