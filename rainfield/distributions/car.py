@@ -1,0 +1,163 @@
+"""Proper conditional autoregressions on a lattice, with normalised densities and exact draws."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from rainfield.numerics import lattice, shifts
+from rainfield.numerics.normal import LOG_ROOT_TWO_PI
+
+
+class _Fields(RandomVariable):
+    """Arrays shaped like the first parameter, each made from white noise by `colour`."""
+
+    dtype = "floatX"
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        *parameters, size = arguments
+        core = parameters[0].shape[-self.ndim_supp :]
+        batches = [
+            np.shape(p)[: np.ndim(p) - n]
+            for p, n in zip(parameters, self.ndims_params, strict=True)
+        ]
+        white = rng.standard_normal((*(size or np.broadcast_shapes(*batches)), *core))
+        signature = f"{self.signature.split('->')[1]},{self.signature}"
+        return np.vectorize(self.colour, signature=signature)(white, *parameters)
+
+
+class _LatticeCARRV(_Fields):
+    name = "lattice_car"
+    signature = "(y,x),(),()->(y,x)"
+    _print_name = ("LatticeCAR", r"\operatorname{LatticeCAR}")
+
+    @staticmethod
+    def colour(
+        white: np.ndarray, mu: np.ndarray, precision: float, dependence: float
+    ) -> np.ndarray:
+        return mu + lattice.power_times(white, dependence, -0.5) / np.sqrt(precision)
+
+
+class LatticeCAR(pm.distributions.Continuous):
+    """A map (y, x) with mean `mu` and precision matrix `precision` × (D − `dependence` × W).
+
+    W joins each cell to its four neighbours, D counts them, and 0 ≤ `dependence` < 1.
+    """
+
+    rv_op = _LatticeCARRV()
+
+    @classmethod
+    def dist(cls, mu: Any, precision: Any, dependence: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist(_tensors(mu, precision, dependence), **kwargs)
+
+    def support_point(rv: Any, size: Any, mu: Any, *_: Any) -> TensorVariable:
+        return pt.zeros_like(rv) + mu
+
+    def logp(value: Any, mu: Any, precision: Any, dependence: Any) -> TensorVariable:
+        return _car_logp(value - mu, precision, dependence)
+
+
+class _ShiftedCARRV(_Fields):
+    name = "shifted_car"
+    signature = "(t,y,x),(),(s,c,y,x),(p),(p)->(t,y,x)"
+    _print_name = ("ShiftedCAR", r"\operatorname{ShiftedCAR}")
+
+    @staticmethod
+    def colour(
+        white: np.ndarray, forcing: np.ndarray, persistence: float, shift: np.ndarray, *car: Any
+    ) -> np.ndarray:
+        inputs = forcing + shifts.innovations_from(white, *car)
+        return shifts.evolve(inputs, persistence, np.array(shift, float))
+
+
+class ShiftedCAR(pm.distributions.Continuous):
+    """Maps (time, y, x), each the one before it moved, damped, forced and given a `LatticeCAR`.
+
+    Y(1) = forcing(1) + e(1), and Y(t) at cell i is persistence × Y(t − 1) at i − shift, plus
+    forcing(t) + e(t). `shift` is (1 or time − 1, 2, y, x): columns, then rows. Between cells it
+    interpolates, and beyond the grid it takes the edge. `precision` and `dependence` are pairs,
+    for e(1) and for the later e(t).
+    """
+
+    rv_op = _ShiftedCARRV()
+
+    @classmethod
+    def dist(
+        cls,
+        forcing: Any,
+        persistence: Any,
+        shift: Any,
+        precision: Any,
+        dependence: Any,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        return super().dist(_tensors(forcing, persistence, shift, precision, dependence), **kwargs)
+
+    def support_point(rv: Any, size: Any, forcing: Any, *_: Any) -> TensorVariable:
+        return pt.zeros_like(rv) + forcing[..., :1, :, :]
+
+    def logp(value: Any, *parameters: Any) -> TensorVariable:
+        signature = "(t,y,x),(t,y,x),(),(s,c,y,x),(p),(p)->()"
+        return pt.vectorize(_shifted_logp, signature)(value, *parameters)
+
+
+def _tensors(*values: Any) -> list[TensorVariable]:
+    return [pt.as_tensor(value).astype("float64") for value in values]
+
+
+def _car_logp(residual: Any, precision: Any, dependence: Any) -> TensorVariable:
+    rows, columns = residual.shape[-2], residual.shape[-1]
+    rho, maps = pt.shape_padright(dependence, 2), (-2, -1)
+    energy = sum(
+        (a**2 + b**2 - 2 * rho * a * b).sum(maps)
+        for a, b in (
+            (residual[..., 1:, :], residual[..., :-1, :]),
+            (residual[..., 1:], residual[..., :-1]),
+        )
+    )
+    spectrum = _path_spectrum(rows, rho)[..., :, None] + _path_spectrum(columns, rho)[..., None, :]
+    logp = rows * columns * (pt.log(precision) / 2 - LOG_ROOT_TWO_PI)
+    logp += (pt.log(spectrum).sum(maps) - precision * energy) / 2
+    return check_parameters(
+        logp,
+        precision > 0,
+        dependence >= 0,
+        dependence < 1,
+        msg="precision > 0, 0 <= dependence < 1",
+    )
+
+
+def _path_spectrum(size: Any, rho: Any) -> TensorVariable:
+    """The eigenvalues of D − ρW for one line of cells: see `numerics.lattice`."""
+    adjacency = pt.eye(size, k=1) + pt.eye(size, k=-1)
+    matrix = pt.diag(adjacency.sum(0)) - rho * adjacency
+    # As Rayleigh quotients they have the right gradient even where two of them coincide.
+    vectors = pt.linalg.eigh(disconnected_grad(matrix))[1]
+    return (vectors * (matrix @ vectors)).sum(-2)
+
+
+def _shifted_logp(
+    value: Any, forcing: Any, persistence: Any, shift: Any, precision: Any, dependence: Any
+) -> TensorVariable:
+    scans, rows, columns = value.shape
+    scan = pt.arange(scans - 1)[:, None, None]
+    carried = sum(
+        down * across * value.ravel()[(scan * rows + row) * columns + column]
+        for row, down in _sources(pt.arange(rows)[:, None] - shift[:, 1], rows)
+        for column, across in _sources(pt.arange(columns) - shift[:, 0], columns)
+    )
+    later = value[1:] - forcing[1:] - persistence * carried
+    first = _car_logp(value[0] - forcing[0], precision[0], dependence[0])
+    return first + _car_logp(later, precision[1], dependence[1]).sum()
+
+
+def _sources(place: Any, size: Any) -> list[tuple[TensorVariable, TensorVariable]]:
+    """The two cells on either side of each place, with their shares."""
+    place = pt.clip(place, 0, size - 1)
+    low = pt.floor(place).astype("int64").clip(0, size - 1)
+    return [(low, 1 - (place - low)), (pt.minimum(low + 1, size - 1), place - low)]

@@ -1,0 +1,45 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from rainfield.distributions.car import LatticeCAR, ShiftedCAR
+from tests.car_dense import moments, structure
+from tests.monte_carlo import assert_gaussian
+
+PLAIN = {"mode": "FAST_COMPILE"}
+
+
+@pytest.mark.parametrize(("shape", "dependence"), [((3, 5), 0.9), ((2, 2), 0), ((4, 4), 0.9999)])
+def test_car_density_and_draws_match_dense_algebra(shape, dependence):
+    rng = np.random.default_rng(0)
+    mu, values = rng.normal(size=shape), rng.normal(size=(2, *shape))
+    covariance = np.linalg.inv(2.5 * structure(*shape, dependence))
+    car = LatticeCAR.dist(mu, 2.5, dependence, size=2000)
+    expected = stats.multivariate_normal(mu.ravel(), covariance).logpdf(values.reshape(2, -1))
+    logp = pm.logp(LatticeCAR.dist(mu, 2.5, dependence), values).eval(**PLAIN)
+    np.testing.assert_allclose(logp, expected, rtol=1e-9)
+    assert_gaussian(pm.draw(car, random_seed=1, **PLAIN).reshape(2000, -1), mu.ravel(), covariance)
+
+
+@pytest.mark.parametrize("dependence", [0.0, 0.8])
+def test_car_gradient_in_the_dependence_matches_dense_algebra(dependence):
+    rho, zeros = pt.dscalar(), np.zeros((4, 5))
+    slope = pt.grad(pm.logp(LatticeCAR.dist(zeros, 1, rho), zeros), rho)
+    matrix, adjacency = structure(4, 5, dependence), structure(4, 5, 0) - structure(4, 5, 1)
+    expected = -np.trace(np.linalg.solve(matrix, adjacency)) / 2
+    assert slope.eval({rho: dependence}, **PLAIN) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(("scans", "steps", "whole"), [(3, 2, False), (3, 1, True), (1, 1, True)])
+def test_shifted_car_density_and_draws_match_dense_algebra(scans, steps, whole):
+    rng = np.random.default_rng(2)
+    forcing, value = rng.normal(size=(2, scans, 3, 4))
+    shift = rng.normal(0, 1.5, (steps, 2, 3, 4))
+    arguments = forcing, 0.8, shift.round() if whole else shift, [1.5, 4.0], [0.95, 0.6]
+    mean, covariance = moments(*arguments)
+    logp = pm.logp(ShiftedCAR.dist(*arguments), value).eval(**PLAIN)
+    assert logp == pytest.approx(stats.multivariate_normal(mean, covariance).logpdf(value.ravel()))
+    draws = pm.draw(ShiftedCAR.dist(*arguments, size=1500), random_seed=3, **PLAIN)
+    assert_gaussian(draws.reshape(1500, -1), mean, covariance)
