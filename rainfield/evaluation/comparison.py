@@ -38,7 +38,7 @@ _ALWAYS = (
     "Lower is better. The criteria condition on each model's latent field, where it has one: they "
     "judge how it predicts one reading among all its neighbours, not an ungauged place or the "
     "future. For those, and wherever a criterion is not to be trusted, use `rainfield validate`.",
-    "Standard errors treat readings as independent, so they are too small if anything. The "
+    "Standard errors treat readings as independent, so they are likely too small. The "
     "variance form of DIC is no sum over readings: its errors are Monte Carlo errors.",
 )
 
@@ -70,7 +70,10 @@ class Comparison:
             ).rename(columns={"parameters": "p", "difference": "diff", "difference_se": "diff se"})
             columns = ["criterion", "fit", "value", "misfit", "penalty", "p", "diff", "diff se"]
             lines += [f"{TITLES[str(instrument)]}, {rows['readings'].iloc[0]} readings"]
-            lines += [tabulated(shown[[*columns, "trust"]], 1), ""]
+            lines += [
+                tabulated(shown[[*columns, "trust"]], 1 + (rows["value"].abs().min() < 100)),
+                "",
+            ]
             doubts += [
                 f"{TITLES[row['criterion']]} of {row['fit']}: {row['warning']}."
                 for row in rows.to_dict("records")

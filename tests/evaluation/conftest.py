@@ -11,5 +11,6 @@ def small():
 
 @pytest.fixture(scope="package")
 def quick():
-    """A run for tests of what is done with a fit, not of its quality."""
-    return {"draws": 14, "tune": 2, "random_seed": 1, "progressbar": False}
+    """The cheapest fit, for tests of what is done with a fit."""
+    model = {"model": "rounded-gauge", "settings": {"random_effect": False, "censored": False}}
+    return model | {"draws": 14, "tune": 2, "random_seed": 1, "progressbar": False}

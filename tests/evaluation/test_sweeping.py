@@ -11,7 +11,7 @@ import xarray as xr
 import rainfield as rf
 from rainfield.evaluation import sweep, sweeping, validate, waic
 
-VARY = {"imputed_steps": [0, -1, 1]}
+VARY = {"radar_floor": [2, -1, 1]}
 
 
 @pytest.fixture(scope="module")
@@ -20,14 +20,14 @@ def swept(small, quick, tmp_path_factory):
     return sweep(small, vary=VARY, folder=folder, cores=1, **quick), folder
 
 
-def test_fits_are_ranked_and_a_failure_loses_no_other(swept):
+def test_fits_are_ranked_and_a_failure_loses_no_other(swept, quick):
     found, folder = swept
     table = found.table
     assert table["rank"].tolist()[:2] == [1, 2] and table["waic"][0] < table["waic"][1]
-    assert table["imputed_steps"][2] == -1 and "whole number" in table["error"][2]
-    assert found.best == {"imputed_steps": table["imputed_steps"][0]}
+    assert table["radar_floor"][2] == -1 and "radar_floor must" in table["error"][2]
+    assert found.best == quick["settings"] | {"radar_floor": table["radar_floor"][0]}
     assert table["waic"][0] == pytest.approx(-2 * waic(rf.open_fit(folder / table["file"][0])).elpd)
-    assert "imputed_steps=-1 FAILED" in str(found)
+    assert "radar_floor=-1 FAILED" in str(found)
     assert not list(folder.glob("*.checkpoint/chain*"))
 
 
@@ -35,11 +35,11 @@ def test_only_what_is_missing_or_damaged_is_fitted_again(small, quick, swept, mo
     (found, folder), fitted, fit_storm = swept, [], sweeping.fit_storm
 
     def fitting(storm, model, settings, **run):
-        fitted.append(settings["imputed_steps"])
+        fitted.append(settings["radar_floor"])
         return fit_storm(storm, model, settings, **run)
 
     monkeypatch.setattr(sweeping, "fit_storm", fitting)
-    next(folder.glob("fit-imputed_steps=1-*.nc")).write_text("cut short")
+    next(folder.glob("fit-radar_floor=1-*.nc")).write_text("cut short")
     again = sweep(small, vary=VARY, folder=folder, cores=1, **quick | {"random_seed": None})
     assert fitted == [-1, 1] and again.table.equals(found.table)
 
@@ -60,7 +60,7 @@ def test_a_dask_cluster_gives_the_local_results(small, quick, swept, tmp_path):
     assert remote.table.equals(local.table)
     xr.testing.assert_equal(*(rf.open_fit(f / local.table["file"][0]) for f in (folder, tmp_path)))
 
-    here = {"vary": {"padding": [0]}, "folder": tmp_path / "folds", "cores": 1}
+    here = {"vary": {"radar_floor": [0.1]}, "folder": tmp_path / "folds", "cores": 1}
     row = sweep(small, leave_out="gauges", folds=2, **here, **quick).table.iloc[0]
     assert all(row[key] == scores.headline[key] for key in ("crps", "rmse", "coverage_90", "d2"))
 
@@ -68,23 +68,24 @@ def test_a_dask_cluster_gives_the_local_results(small, quick, swept, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"vary": {"imputed_steps": 3}}, "Give a list of values"),
+        ({"vary": {"radar_floor": 3}}, "Give a list of values"),
         ({"vary": {"mean": [np.random.default_rng]}}, "Give priors as text"),
-        ({"vary": {"imputed_step": [1, 2]}}, "Every fit of the sweep failed.*Did you mean"),
-        ({"settings": {"imputed-steps": 2}}, "both set and varied"),
+        ({"vary": {"radar_flor": [1, 2]}}, "Every fit of the sweep failed.*Did you mean"),
+        ({"settings": {"radar-floor": 2}}, "both set and varied"),
         ({"rank_by": "crps"}, "Add --leave-out"),
         ({"rank_by": "waic", "leave_out": "gauges"}, "Choose from: crps"),
     ],
 )
 def test_bad_arguments_are_named(small, quick, tmp_path, arguments, message):
     with pytest.raises(rf.RainfieldError, match=message):
-        sweep(small, folder=tmp_path, cores=1, **{"vary": VARY} | arguments, **quick)
+        sweep(small, folder=tmp_path, cores=1, **quick | {"vary": VARY} | arguments)
 
 
 @pytest.mark.slow
 def test_a_killed_sweep_leaves_no_process_and_resumes(small, quick, tmp_path):
     rf.save(small, tmp_path / "storm.nc")
     folder, vary = tmp_path / "killed", {"imputed_steps": range(6)}
+    quick = quick | {"model": "advection-diffusion", "settings": {}}
     command = [sys.executable, "-m", "rainfield", "sweep", tmp_path / "storm.nc", "-o", folder]
     command += "--vary imputed_steps=0..5 --draws 14 --tune 2 --seed 1 --cores 2 --quiet".split()  # noqa: SIM905
     with subprocess.Popen(command) as process:

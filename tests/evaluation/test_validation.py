@@ -8,6 +8,8 @@ from rainfield.evaluation import validate, validation
 from rainfield.evaluation.folds import future_folds, gauge_folds, random_folds
 from rainfield.inference.fitting import digest, fit_storm
 
+FIXED = {"persistence": 0.8, "diffusion": 0.1, "velocity": (0.1, 0.0), "radar_bias": 0.0}
+
 
 def held_out(fold, storm):
     """Which radar and gauge readings a fold must hide, worked out apart from its `training`."""
@@ -22,9 +24,7 @@ def held_out(fold, storm):
 
 
 @pytest.mark.parametrize("leave_out", ["gauges", "future", "random"])
-def test_held_out_values_reach_neither_the_fit_nor_the_predictions(
-    small, quick, leave_out, monkeypatch
-):
+def test_held_out_values_reach_neither_the_fit_nor_the_predictions(small, leave_out, monkeypatch):
     given, predicted, tallies = [], [], validation._tallies
 
     def fitting(storm, *arguments, **run):
@@ -37,7 +37,7 @@ def test_held_out_values_reach_neither_the_fit_nor_the_predictions(
 
     monkeypatch.setattr(validation, "fit_storm", fitting)
     monkeypatch.setattr(validation, "_tallies", tallying)
-    run = {key: value for key, value in quick.items() if key != "progressbar"}
+    run = {"draws": 6, "tune": 1, "random_seed": 1}
     design = {"steps": 2} if leave_out == "future" else {}
     plan = validation.planned(small, "advection-diffusion", leave_out, design, run)
     radar, gauge = held_out(plan.folds[0], small)
@@ -46,7 +46,7 @@ def test_held_out_values_reach_neither_the_fit_nor_the_predictions(
     for storm in (small, poisoned):
         predicted.append([])
         plan = validation.planned(storm, "advection-diffusion", leave_out, design, run)
-        outcomes.append(validation.score_fold(plan, 0, {})["sums"])
+        outcomes.append(validation.score_fold(plan, 0, FIXED)["sums"])
 
     assert digest(given[0]) == digest(given[1])
     assert not [name for name in given[0].dataset.variables if name.startswith("true_")]
@@ -78,7 +78,8 @@ def test_gauges_are_scored_beside_radar_and_persistence(small, quick):
 
 def test_forecasts_are_scored_at_the_right_leads(small, quick):
     design = {"origins": [small.time[2]], "steps": 5, "members": 4, "window": 2}
-    found = validate(small, leave_out="future", cores=1, **design, **quick)
+    run = quick | {"model": "advection-diffusion", "settings": FIXED}
+    found = validate(small, leave_out="future", cores=1, **design, **run)
     radar, details = small.radar.values, found.details["radar"]
     expected = abs(radar[3:] - radar[2]).mean((1, 2))
     np.testing.assert_allclose(details["crps_by_lead"].sel(forecast="persistence"), expected, 1e-5)

@@ -1,0 +1,73 @@
+import json
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import rainfield as rf
+from rainfield.cli import main
+from tests.conjugate import make_fit, make_storm
+
+QUICK = "--model rounded-gauge --set random_effect=false --draws 14 --tune 2 --seed 1 --cores 1"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rf.save(make_storm(gauges=4, step=0.6), "storm.nc")
+    return tmp_path
+
+
+def run(line, *more):
+    result = CliRunner().invoke(main, [*line.split(), *more], catch_exceptions=False)
+    assert "Traceback" not in result.output
+    return result
+
+
+def test_validate_prints_json_alone_on_standard_output(folder):
+    result = run(f"validate storm.nc --leave-out gauges --folds 2 --json -o scores.csv {QUICK}")
+    printed = json.loads(result.stdout)
+    assert printed["rmse"] > 0 and printed["crps"] > 0 and 0 <= printed["coverage_90"] <= 1
+    assert "NOT converged" in result.stderr
+    table = pd.read_csv(folder / "scores.csv")
+    assert table["forecast"].tolist() == ["model", "radar", "persistence"]
+    assert table["rmse"][0] == pytest.approx(printed["rmse"])
+
+
+def test_compare_prints_a_table_and_draws_a_plot(folder):
+    for name, sd in (("wide", 0.9), ("right", 0.3)):
+        rf.save(make_fit(make_storm(), sd=sd, draws=30)[0], f"{name}.nc")
+    result = run("compare wide.nc right.nc -o plot.png -o table.csv")
+    assert "PSIS-LOO right" in result.stdout
+    assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+    printed = json.loads(run("compare wide.nc right.nc --json").stdout)
+    assert [row["fit"] for row in printed["table"]] == pd.read_csv("table.csv")["fit"].tolist()
+
+
+def test_sweep_reads_ranges_and_priors_and_reports_failures(folder):
+    vary = ["--vary", "intercept=Normal(0, 5),Nonsense(1)", "--vary", "rounded-steps=3..3"]
+    result = run(f"sweep storm.nc -o out --rank-by dic-variance {QUICK}", *vary)
+    table = pd.read_csv(folder / "out" / "ranking.csv")
+    assert table["intercept"].tolist() == ["Normal(0, 5)", "Nonsense(1)"]
+    assert table["rounded_steps"].tolist() == [3, 3] and "Nonsense" in table["error"][1]
+    assert result.exit_code == 0 and "1 of 2 combinations failed" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compare storm.nc", "is not a fit"),
+        ("compare absent.nc", "no file"),
+        ("compare storm.nc -o storm.nc", "overwrite the input"),
+        ("compare storm.nc -o table.doc", "End the name in .csv"),
+        ("validate storm.nc --model nope", "Unknown model"),
+        ("validate storm.nc --leave-out future --origins noon", "as times"),
+        ("validate storm.nc -o absent/scores.csv", "no folder"),
+        ("sweep storm.nc -o out --vary mean=1,,2", "not a list"),
+        ("sweep storm.nc -o out --vary imputed_steps=3..1", "not a list"),
+        ("sweep storm.nc -o storm.nc --vary mean=1,2", "Cannot write"),
+    ],
+)
+def test_bad_input_gets_a_message(line, message):
+    result = run(line)
+    assert result.exit_code != 0 and message in result.stderr
