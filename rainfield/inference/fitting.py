@@ -19,6 +19,7 @@ from rainfield.inference import memory
 from rainfield.inference.chain import Job, coords_of, dims_of
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.convergence import diagnose
+from rainfield.inference.online import filter_groups
 from rainfield.inference.record import combine, labelled
 from rainfield.inference.workers import run_chains
 from rainfield.io.atomic import PathLike
@@ -34,7 +35,7 @@ from rainfield.models.family import (
     defaults,
     with_defaults,
 )
-from rainfield.models.priors import describe
+from rainfield.models.priors import describe, support
 from rainfield.storm import Storm
 
 _PRIOR_DRAWS = 1000
@@ -87,8 +88,6 @@ def fit(
         "tuning_steps": run.tune,
     }
     if isinstance(method, Filter):
-        from rainfield.inference.online import filter_groups
-
         groups = filter_groups(model, family, method, run, options)
     else:
         checkpoints = None if checkpoint is None else Checkpoints(checkpoint)
@@ -181,7 +180,11 @@ def _prior(model: pm.Model, posterior: xr.Dataset, seed: int) -> xr.Dataset:
     except NotImplementedError:  # an improper prior has no draws
         return xr.Dataset()
     prior = {
-        v.name: (("chain", "draw"), values[None], {"prior": describe(v)})
+        v.name: (
+            ("chain", "draw"),
+            values[None],
+            {"prior": describe(v), "support": support(model, v)},
+        )
         for v, values in zip(scalars, draws, strict=True)
     }
     return xr.Dataset(prior, {"chain": [0], "draw": np.arange(_PRIOR_DRAWS)})

@@ -67,7 +67,7 @@ def read_tree(path: PathLike) -> xr.DataTree:
         raise RainfieldError(f"There is no file {path}. Check the name and the folder.")
     try:
         with xr.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
-            _check_version(tree.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION), path)
+            check_version(tree.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION), path)
             return tree.load()
     except RainfieldError:
         raise
@@ -78,7 +78,8 @@ def read_tree(path: PathLike) -> xr.DataTree:
         ) from error
 
 
-def _check_version(version: Any, path: PathLike) -> None:
+def check_version(version: Any, path: PathLike) -> None:
+    """Refuse a file from a later release."""
     if int(version) > FORMAT_VERSION:
         raise RainfieldError(
             f"{path} has format version {version}, newer than this rainfield reads "

@@ -1,6 +1,7 @@
 """Parameters that the user may fix, or give any prior."""
 
 import ast
+import inspect
 import math
 from collections.abc import Callable
 from numbers import Real
@@ -8,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
 from rainfield.errors import RainfieldError, unknown
@@ -63,7 +66,7 @@ def positive_parameter(name: str, prior: Prior) -> TensorVariable:
 def describe(setting: Any) -> Any:
     """A setting as JSON can hold it. A prior given as an object becomes its description."""
     if isinstance(setting, TensorVariable):
-        return pm.printing.str_for_dist(setting)
+        return _as_text(setting)
     if isinstance(setting, np.ndarray | np.generic):
         return setting.tolist()
     if isinstance(setting, list | tuple):
@@ -71,6 +74,32 @@ def describe(setting: Any) -> Any:
     if isinstance(setting, dict):
         return {str(key): describe(item) for key, item in setting.items()}
     return "a prior made by a function" if callable(setting) else setting
+
+
+def support(model: pm.Model, variable: TensorVariable) -> list[float]:
+    """The least and the greatest value that a scalar's prior allows."""
+    transform = model.rvs_to_transforms.get(variable)
+    if transform is None:
+        return [-math.inf, math.inf]
+    ends = transform.backward(pt.constant(np.array([-700.0, 700.0])), *variable.owner.inputs)
+    ends = np.sort(pm.draw(ends, random_seed=0, mode="FAST_COMPILE"))
+    huge = np.abs(ends) > 1e300
+    return np.where(huge, np.copysign(np.inf, ends), np.where(huge, 0, ends).round(12)).tolist()
+
+
+def _as_text(prior: TensorVariable) -> str:
+    """A distribution with its arguments in PyMC's inner form, such as a Gamma's scale."""
+    text = pm.printing.str_for_dist(prior).rpartition("~ ")[2]
+    if not isinstance(prior.owner.op, RandomVariable):
+        return text
+    arguments = prior.owner.op.dist_params(prior.owner)
+    if any(a.ndim or pm.pytensorf.rvs_in_graph(a) for a in arguments):
+        return text
+    values = (f"{float(a.eval(mode='FAST_COMPILE')):.6g}" for a in arguments)
+    names = list(inspect.signature(type(prior.owner.op).__call__).parameters)[1:]
+    if "args" not in names:
+        values = (f"{name}={value}" for name, value in zip(names, values, strict=False))
+    return f"{text.partition('(')[0]}({', '.join(values)})"
 
 
 def _afresh(prior: TensorVariable) -> TensorVariable:

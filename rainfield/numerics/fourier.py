@@ -44,7 +44,8 @@ class Waves:
 
     def transform(self, field: np.ndarray) -> np.ndarray:
         """The coefficients of `field[time, row, column]`."""
-        spectrum = fft.rfft2(np.asarray(field, float), norm="ortho").reshape(len(field), -1)
+        spectrum = fft.rfft2(np.asarray(field, float), norm="ortho")
+        spectrum = spectrum.reshape(len(field), spectrum.shape[1] * spectrum.shape[2])
         coefficients = lanes.zeros(self.blocks, len(field), 2)
         _gather(spectrum, self._index, np.sqrt(self.parts), coefficients)
         return coefficients

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from pymc.step_methods.state import DataClassState, WithSamplingState
-from pymc.step_methods.step_sizes import DualAverageAdaptation, StepSizeState
 
 from rainfield.numerics.curvature import (
     EVERY_SCAN,
@@ -42,7 +41,7 @@ class HamiltonianState(DataClassState):
     curvatures: list[np.ndarray]
     factors: list[np.ndarray]
     gradients: list[np.ndarray]
-    adaptation: StepSizeState
+    log_sizes: list[float]
 
 
 class Hamiltonian(WithSamplingState):
@@ -61,7 +60,8 @@ class Hamiltonian(WithSamplingState):
         self.curvatures: list[np.ndarray] = []
         self.factors: list[np.ndarray] = []
         self.gradients: list[np.ndarray] = []
-        self.adaptation = self._adaptation(min(1.0, 1.5 * max(1, scans.size) ** -0.25))
+        self.log_sizes = [-0.25 * math.log(max(1, scans.size))]
+        """The step sizes tried with the present metric."""
 
     def move(
         self, position: np.ndarray, target: Target, prior: Target, rng: np.random.Generator
@@ -71,7 +71,7 @@ class Hamiltonian(WithSamplingState):
         if self._time_to_measure():
             self._measure(position, target, prior)
         self.sweeps += 1
-        size = float(self.adaptation.current(tuning))
+        size = math.exp(self.log_sizes[-1] if tuning else self._settled())
         steps = min(math.ceil(_TRAJECTORY / size), _MOST_STEPS)
         # A varying length cannot resonate, and a short step gets out of a narrow place.
         size *= rng.uniform(0.8, 1.1) if rng.random() < 0.9 else rng.uniform(0.1, 0.8)
@@ -90,7 +90,9 @@ class Hamiltonian(WithSamplingState):
                 break
         gain = np.nan_to_num(logp - 0.5 * momentum @ momentum - start, nan=-np.inf)
         acceptance = math.exp(min(gain, 0))
-        self.adaptation.update(acceptance, tuning)
+        if tuning:  # Robbins and Monro's search
+            change = (acceptance - _ACCEPTANCE) / math.sqrt(1 + len(self.log_sizes))
+            self.log_sizes.append(min(self.log_sizes[-1] + change, 0))
         stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": taken}
         stats["diverging"] = bool(gain < -_DIVERGED)
         return (end if rng.random() < acceptance else position), stats
@@ -129,9 +131,7 @@ class Hamiltonian(WithSamplingState):
             least = positive(least + np.diag(own * shared))
             lacking = np.maximum(spread[block] - np.diag(matrix), 0) * shared
             self.factors.append(covariance_factor(matrix + np.diag(lacking), least))
-        size = float(self.adaptation.current(False))
-        self.adaptation = self._adaptation(max(size, 0.5 * position.size**-0.25))
+        self.log_sizes = [self._settled()]
 
-    @staticmethod
-    def _adaptation(size: float) -> DualAverageAdaptation:
-        return DualAverageAdaptation(size, _ACCEPTANCE, gamma=0.2, k=0.75, t0=10)
+    def _settled(self) -> float:
+        return float(np.mean(self.log_sizes[len(self.log_sizes) // 2 :]))
