@@ -1,0 +1,157 @@
+"""Gauge readings that are log-normal depths, rounded up to a top threshold."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from rainfield.distributions.readings import Measure
+from rainfield.errors import RainfieldError
+from rainfield.numerics import rounding
+from rainfield.numerics.normal import log_between
+
+_LARGEST_LOG = 60.0  # a depth beyond it would overflow as a rate in single precision
+
+
+class RoundedLogNormalRV(SymbolicRandomVariable):
+    """The operation behind `RoundedLogNormal`."""
+
+    name = "rounded_log_normal"
+    extended_signature = "[rng],[size],(),(),(k)->[rng],()"
+    _print_name = ("RoundedLogNormal", "\\operatorname{RoundedLogNormal}")
+
+    @classmethod
+    def rv_op(
+        cls, mu: Any, sigma: Any, thresholds: Any, *, size: Any = None, rng: Any = None
+    ) -> Any:
+        parameters = [pt.as_tensor(p) for p in (mu, sigma, thresholds)]
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=[0, 0, 1])
+        next_rng, latent = pt.random.normal(
+            *parameters[:2], size=size, rng=rng, return_next_rng=True
+        )
+        inputs = [rng, size, *parameters]
+        reading = _rounded(pt.exp(latent), parameters[2])
+        return cls(inputs=inputs, outputs=[next_rng, reading])(*inputs)
+
+
+class RoundedLogNormal(Distribution):
+    """What a gauge reads when the log of the depth is Normal(mu, sigma) (Sahu et al., 2005).
+
+    `thresholds` are depths c_1 <= ... <= c_k above zero, along their last axis. A depth under c_1
+    reads zero, one from c_i up to c_(i+1) reads the middle of the two, and one of c_k or more
+    reads itself. An observation under c_k has the probability of the interval that holds it, and
+    any other has the log-normal density.
+    """
+
+    rv_type = RoundedLogNormalRV
+    rv_op = RoundedLogNormalRV.rv_op
+
+    @classmethod
+    def dist(cls, mu: Any, sigma: Any, thresholds: Any, **kwargs: Any) -> TensorVariable:
+        if not isinstance(thresholds, TensorVariable):
+            thresholds = np.atleast_1d(np.asarray(thresholds, float))
+            ordered = (thresholds > 0).all() and (np.diff(thresholds) >= 0).all()
+            if not (thresholds.size and ordered and np.isfinite(thresholds).all()):
+                raise RainfieldError("thresholds must be one or more ascending depths above zero.")
+        return super().dist([pt.as_tensor(p) for p in (mu, sigma, thresholds)], **kwargs)
+
+    def support_point(rv: Any, size: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
+        return _rounded(pt.exp(pt.full_like(rv, mu)), thresholds)
+
+    def logp(value: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
+        lower, upper = _interval(value, thresholds)
+        dry, exact = value < thresholds[..., 0], value >= thresholds[..., -1]
+        # The cases not taken get harmless numbers, or their gradients would bring in NaN.
+        upper = pt.switch(exact, 2 * lower, upper)
+        lower = pt.switch(dry, upper / 2, lower)
+        low, high = ((pt.log(limit) - mu) / sigma for limit in (lower, upper))
+        mirrored = ~dry & (low > -high)
+        near, far = _log_cdf(pt.switch(mirrored, -low, high)), _log_cdf(pt.minimum(low, -high))
+        between = near + pt.switch(dry, 0, pt.log1mexp(pt.switch(dry, -1, far - near)))
+        density = pm.logp(pm.LogNormal.dist(mu, sigma), pt.switch(exact, value, upper))
+        logp = pt.switch(value < 0, -np.inf, pt.switch(exact, density, between))
+        return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+
+def _interval(depth: Any, thresholds: Any) -> tuple[TensorVariable, TensorVariable]:
+    passed = depth[..., None] >= thresholds
+    return pt.switch(passed, thresholds, 0).max(-1), pt.switch(passed, np.inf, thresholds).min(-1)
+
+
+def _rounded(depth: Any, thresholds: Any) -> TensorVariable:
+    lower, upper = _interval(depth, thresholds)
+    level = pt.switch(depth < thresholds[..., 0], 0, (lower + upper) / 2)
+    return pt.switch(depth < thresholds[..., -1], level, depth)
+
+
+def _log_cdf(z: Any) -> TensorVariable:
+    """log Φ(z), whose gradient too is finite in both tails."""
+    left, right = (pt.switch(side, z, 0) / np.sqrt(2) for side in (z < 0, z >= 0))
+    return pt.switch(z < 0, pt.log(pt.erfcx(-left) / 2) - left**2, pt.log1p(-pt.erfc(right) / 2))
+
+
+def as_depth(rate: np.ndarray, hours: float) -> np.ndarray:
+    """Rates as depths in mm, without the noise that could put one on the wrong side of a limit."""
+    return np.round(np.asarray(rate, float) * hours, 6)
+
+
+def as_rate(latent: np.ndarray, thresholds: np.ndarray, hours: float) -> np.ndarray:
+    """What gauges read, in mm/h, for these log depths."""
+    return rounding.rounded(np.exp(np.minimum(latent, _LARGEST_LOG)), thresholds) / hours
+
+
+@dataclass(frozen=True)
+class RoundedReadings:
+    """Rates (time, station) whose log depths are normal about `location`, and then rounded."""
+
+    location: np.ndarray
+    sd: np.ndarray
+    thresholds: np.ndarray
+    """(station, k) in mm. With k = 0 nothing is rounded, and a zero is taken for `dry_depth`."""
+    hours: float
+    dry_depth: float
+    focus = ("location", "sd")
+
+    @property
+    def measure(self) -> Measure:
+        """Probabilities under the top threshold, and a density above."""
+        if not self.thresholds.size:
+            return Measure(None)
+        dry, top = self.thresholds[:, 0], self.thresholds[:, -1]
+        fingerprint = zlib.crc32(self.thresholds.tobytes())
+        words = f"gauge steps up to {top.max():g} mm (thresholds {fingerprint:08x})"
+        return Measure(float(dry.max() / self.hours), words)
+
+    def logp(self, observed: np.ndarray) -> np.ndarray:
+        """The log-likelihood of rates in mm/h."""
+        depth = as_depth(observed, self.hours)
+        if not self.thresholds.size:
+            depth = np.where(depth == 0, self.dry_depth, depth)
+        lower, upper = rounding.log_limits(depth, self.thresholds)
+        logp = rounding.log_likelihood(lower, upper, self.location, self.sd)
+        return logp + np.log(self.hours) * (lower == upper)
+
+    def log_between(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """log P(lower < reading <= upper)."""
+
+        def score(rate: np.ndarray) -> np.ndarray:
+            depth = rounding.depth_reading_above(np.asarray(rate) * self.hours, self.thresholds)
+            with np.errstate(divide="ignore"):
+                return (np.log(depth) - self.location) / self.sd
+
+        return log_between(score(lower), score(upper))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Readings in mm/h."""
+        return as_rate(rng.normal(self.location, self.sd), self.thresholds, self.hours)

@@ -1,0 +1,130 @@
+"""Kriging with the exponential correlation exp(-decay × distance). Places are rows (x, y)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+_WAVES, _JITTER = 1000, 1e-13
+
+type Transition = Callable[[float], tuple[float, float]]
+"""For a gap in time, the factor that carries a state across it and the variance that is added."""
+
+
+class Kriging:
+    """Simple kriging of a process of unit variance, from some sites to some places."""
+
+    def __init__(self, between: np.ndarray, towards: np.ndarray, decay: float) -> None:
+        """The distances are `between` (site, site) and `towards` (place, site)."""
+        self.decay = decay
+        correlation = np.exp(-decay * between) + _JITTER * np.eye(len(between))
+        self._root = linalg.cholesky(correlation, lower=True, check_finite=False)
+        self.loadings = self._whiten(np.exp(-decay * towards).T)
+        """(site, place). Its Gram matrix is the correlation that the sites explain."""
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """(time, place), from values (time, site)."""
+        return self._whiten(values.T.copy()).T @ self.loadings
+
+    @property
+    def variance(self) -> np.ndarray:
+        """What the sites leave unexplained at each place."""
+        return np.maximum(0, 1 - np.einsum("sp,sp->p", self.loadings, self.loadings))
+
+    def _whiten(self, columns: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(
+            self._root, columns, lower=True, overwrite_b=True, check_finite=False
+        )
+
+
+def principal_functions(correlation: np.ndarray, count: int) -> np.ndarray:
+    """H of Sahu et al. (2005), eq. 7: a constant, then the smoothest kriging functions.
+
+    The variance of the process cancels in H, so its correlation matrix is enough.
+    """
+    inverse = np.linalg.inv(correlation)
+    total = inverse.sum(0)
+    energies, vectors = np.linalg.eigh(inverse - np.outer(total, total) / total.sum())
+    functions = correlation @ vectors[:, :count] * energies[:count]
+    functions[:, 0] = 1
+    # An eigenvector's sign is arbitrary, and differs between machines.
+    return functions * np.sign(functions[np.abs(functions).argmax(0), np.arange(count)])
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """R with R R' = covariance, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def correlated(places: np.ndarray, decay: float, noise: np.ndarray) -> np.ndarray:
+    """White `noise` (time, place) made into the process at those places."""
+    return noise @ square_root(np.exp(-decay * cdist(places, places))).T
+
+
+def random_waves(
+    x: np.ndarray, y: np.ndarray, sites: np.ndarray, decay: float, rng: np.random.Generator
+) -> np.ndarray:
+    """One draw of the process on the grid (y, x), flattened, followed by its values at the sites.
+
+    It is a sum of waves drawn from the process's spectrum, a bivariate Cauchy law. Each value is
+    exactly normal and the covariance is exact; jointly they are normal as the waves become many.
+    """
+    kx, ky = decay * rng.standard_normal((2, _WAVES)) / np.abs(rng.standard_normal(_WAVES))
+    amplitude = rng.standard_normal(2 * _WAVES).view(complex) / np.sqrt(_WAVES)
+    grid = (np.exp(1j * np.outer(y, ky)) * amplitude) @ np.exp(1j * np.outer(kx, x))
+    return np.concatenate([grid.ravel(), np.exp(1j * (sites @ [kx, ky])) @ amplitude]).real
+
+
+def autoregression(decay: float) -> Transition:
+    """A process of unit variance with the correlation exp(-decay × gap)."""
+    return lambda gap: (np.exp(-decay * gap), -np.expm1(-2 * decay * gap))
+
+
+def random_walk(gap: float) -> tuple[float, float]:
+    """A walk whose variance grows by one in a unit of time."""
+    return 1.0, gap
+
+
+def at_times(
+    known: np.ndarray, times: np.ndarray, transition: Transition, noise: np.ndarray
+) -> np.ndarray:
+    """A joint draw of a reversible Markov process that is `known` at the times 0, 1, 2, ...
+
+    `times` ascend strictly. `noise` has a row for each, with the process's covariance in space.
+    """
+    drawn = np.empty(noise.shape)
+    early = int(np.searchsorted(times, 0))
+    for i in reversed(range(early)):
+        then, state = (0.0, known[0]) if i == early - 1 else (times[i + 1], drawn[i + 1])
+        factor, variance = transition(then - times[i])
+        drawn[i] = factor * state + np.sqrt(variance) * noise[i]
+    for i in range(early, len(times)):
+        scan = min(int(times[i]), len(known) - 1)
+        if scan == times[i]:
+            drawn[i] = known[scan]
+            continue
+        then, state = (
+            (times[i - 1], drawn[i - 1]) if i and times[i - 1] > scan else (scan, known[scan])
+        )
+        factor, variance = transition(times[i] - then)
+        mean = factor * state
+        if scan + 1 < len(known):
+            onward, added = transition(scan + 1 - times[i])
+            gain = onward * variance / (onward**2 * variance + added)
+            mean, variance = (
+                mean + gain * (known[scan + 1] - onward * mean),
+                variance * (1 - gain * onward),
+            )
+        drawn[i] = mean + np.sqrt(variance) * noise[i]
+    return drawn
+
+
+def stationary(noise: np.ndarray, times: np.ndarray, decay: float) -> np.ndarray:
+    """Independent rows of `noise` given the correlation exp(-decay × gap) between their times."""
+    drawn, transition = noise.copy(), autoregression(decay)
+    for i, gap in enumerate(np.diff(times), 1):
+        factor, variance = transition(gap)
+        drawn[i] = factor * drawn[i - 1] + np.sqrt(variance) * noise[i]
+    return drawn
