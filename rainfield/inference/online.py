@@ -94,8 +94,9 @@ def filter_groups(
                 groups["sample_stats"] = groups["sample_stats"].expand_dims(time=only.time, axis=2)
             parts.append((1, groups))
             progress.advance(task)
+    # Without the time units of the file that the past came from, which may not suit later scans.
     joined = {
-        name: xr.concat([groups[name] for _, groups in parts], "time", join="exact")
+        name: xr.concat([groups[name] for _, groups in parts], "time").drop_encoding()
         for name in _BY_SCAN
         if name in parts[-1][1]
     }
@@ -118,7 +119,7 @@ def _extended(old: Storm, new: Storm) -> Storm:
     before, again = xr.align(old.radar, dataset["radar"], join="inner")
     changed = (again.notnull() & ~np.isclose(before, again, rtol=1e-5)).any(["y", "x"])
     if changed.any():
-        times = some(changed.indexes["time"][changed], 3)
+        times = some(changed.indexes["time"][changed.values], 3)
         raise RainfieldError(
             f"The storm's radar differs from the fit's at {times}, and a filter cannot revise the "
             "past. Give only later scans, or fit afresh."

@@ -20,6 +20,8 @@ _ROUGH, _FINE = (8, 0.5), (40, 1e-3)
 _BIRTH_WIDTHS = (1, 2, 4, 8)
 """The scales, in pixels, at which residuals are searched for a new cell."""
 _BIRTH_ROUNDS, _REFUSED_BIRTHS = 3, 3
+_ALIKE = 0.5
+"""The cosine between two cells' fields above which one is tried in place of both."""
 _TRIAL_SHARE = 0.2
 """How many cells beyond the slots may be born, to compete with the weakest old ones."""
 _ALIGNMENT_READINGS = 30
@@ -64,6 +66,10 @@ def assimilate(
         prior = prior.with_newborn(law, len(newborn))
         mode = optimised(np.vstack([mode.cells, newborn]), _ROUGH)
     odds = np.where(prior.slots == NEWBORN, birth_odds, survival_odds)
+    keep, cells = _merges(mode.cells, prior, scan, law.grid, odds)
+    if not keep.all():
+        prior, odds = prior.only(keep), odds[keep]
+        mode = optimised(cells[keep], _ROUGH)
     keep = _survivors(mode, prior, scan, law, odds)
     prior = prior.only(keep)
     mode = optimised(mode.cells[keep], _FINE)
@@ -180,6 +186,34 @@ def _births(cells: np.ndarray, scan: Scan, law: CellLaw, odds: float, room: int)
             refused += 1
             untried &= grid.paint(start[None]) < math.exp(start[HEIGHT] - 2)
     return np.reshape(newborn, (-1, law.size))
+
+
+def _merges(
+    cells: np.ndarray, prior: Belief, scan: Scan, grid: Grid, odds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells stay, and how they look, once one replaces two wherever that is likelier."""
+    cells, keep, indices = cells.copy(), np.ones(len(cells), bool), np.arange(len(cells))
+    gram = grid.curvature(cells, np.ones(grid.shape))[HEIGHT :: cells.shape[1]]
+    products = gram[:, HEIGHT :: cells.shape[1]]
+    sizes = np.sqrt(np.diag(products)) + 1e-12
+    likeness = np.triu(products / np.outer(sizes, sizes), 1)
+
+    def evidence(which: list[int], start: np.ndarray, effort: tuple[int, float]) -> tuple:
+        own = prior.only(np.isin(indices, which))
+        precision = inverse(own.cell_covariance)
+        mode = optimise(start, own.cells, precision, scan, grid, effort, background)
+        volume = _half_logdet(precision) - _half_logdet(mode.hessian)
+        return odds[which].sum() + volume - mode.cost, mode.cells
+
+    alike = np.argwhere(likeness > _ALIKE).tolist()
+    for pair in sorted(alike, key=lambda pair: -likeness[*pair]):
+        if keep[pair].all():
+            background = grid.paint(cells[keep & ~np.isin(indices, pair)])
+            lesser, greater = sorted(pair, key=lambda n: (odds[n], sizes[n]))
+            together, merged = evidence([greater], cells[[greater]], _ROUGH)
+            if together > evidence(pair, cells[pair], (0, 0))[0]:
+                keep[lesser], cells[greater] = False, merged[0]
+    return keep, cells
 
 
 def _survivors(mode: Mode, prior: Belief, scan: Scan, law: CellLaw, odds: np.ndarray) -> np.ndarray:
