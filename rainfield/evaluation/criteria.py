@@ -89,9 +89,10 @@ def loo(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = Fa
     """
     chosen = _chosen(fit, instrument, intervals)
     estimate = together([estimates.loo_of(one, intervals) for one in chosen])
-    limit = estimates.good_k(estimate.draws)
-    pareto_k = xr.DataArray(estimate.pareto_k, dims="smoothed_reading")
-    return Loo(**_for_arviz(estimate) | {"good_k": limit, "pareto_k": pareto_k})
+    found = Loo(**_for_arviz(estimate))
+    found.good_k = estimates.good_k(estimate.draws)
+    found.pareto_k = xr.DataArray(estimate.pareto_k, dims="smoothed_reading")
+    return found
 
 
 def dic(fit: xr.DataTree, instrument: str | None = None) -> Dic:

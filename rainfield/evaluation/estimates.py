@@ -94,7 +94,7 @@ def loo_of(one: Scored, shared: bool = False) -> Estimate:
     the WAIC of them all (Magnusson et al., 2020).
     """
     lppd, excess, draws = _waic_terms(one, shared)
-    elpd, pareto_k = smoothed_loo(one, shared)
+    elpd, pareto_k = _smoothed_loo(one, shared)
     gap = lppd[one.sample] - elpd - excess[one.sample]
     # Spread out so, the terms have the right sum, and their variance includes the sampling's.
     excess += gap.mean()
@@ -105,18 +105,25 @@ def loo_of(one: Scored, shared: bool = False) -> Estimate:
     return _pointwise(-2 * lppd, 2 * excess, excess.sum(), draws, faults=faults, pareto_k=pareto_k)
 
 
-def smoothed_loo(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray]:
+def _smoothed_loo(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray]:
     """The leave-one-out log predictive density and Pareto k of each reading in the tables."""
-    fitted = target = one.record["log_likelihood"].values
-    if shared:
-        fitted = one.record["log_likelihood"].sel(draw=one.record["replicate"].values).values
-        target = one.record["interval_log_likelihood"].values
-    draws = fitted.shape[0] * fitted.shape[1]
+    target = one.record["interval_log_likelihood" if shared else "log_likelihood"]
+    draws = one.draws("replicate" if shared else "draw")
     if draws < _PSIS_DRAWS:
         raise RainfieldError(
             f"LOO needs {_PSIS_DRAWS} draws of the {one.instrument}'s likelihood, and the fit has "
             f"{draws}. Fit again with more --draws."
         )
+    if draws not in one.smoothed:
+        fitted = one.record["log_likelihood"].sel(draw=target[target.dims[1]].values)
+        one.smoothed[draws] = _log_weights(fitted.values)
+    weights, pareto_k = one.smoothed[draws]
+    return logsumexp(weights + target.values.reshape(draws, -1).T, axis=1), pareto_k
+
+
+def _log_weights(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised log-weights (reading, draw) and Pareto k, from (chain, draw, reading)."""
+    draws = fitted.shape[0] * fitted.shape[1]
     uneven = np.ptp(fitted, axis=(0, 1)) > _EVEN_WEIGHTS
     weights, pareto_k = -fitted.reshape(draws, -1).T, np.zeros(uneven.size)
     if uneven.any():
@@ -127,8 +134,7 @@ def smoothed_loo(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray]:
             weights[uneven], pareto_k[uneven] = array_stats.psislw(
                 columns.reshape(draws, -1).T, r_eff=efficiency, axis=-1
             )
-    weights = weights - logsumexp(weights, axis=1, keepdims=True)
-    return logsumexp(weights + target.reshape(draws, -1).T, axis=1), pareto_k
+    return weights - logsumexp(weights, axis=1, keepdims=True), pareto_k
 
 
 def good_k(draws: int) -> float:

@@ -24,6 +24,8 @@ class Scored:
         self.observed = self.readings.values.ravel()[self.index].astype(float)
         self.labels: np.ndarray = record[f"{instrument}_reading"].values
         self.sample = np.searchsorted(self.index, self.labels)
+        self.smoothed: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        """LOO's log-weights and Pareto k by number of draws, once they have been computed."""
 
     def sums(self, name: str) -> np.ndarray:
         """One of the running sums, for each scored reading."""

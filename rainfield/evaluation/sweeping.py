@@ -139,7 +139,7 @@ def _grid(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) -> Gri
     fixed, axes = {_key(key): value for key, value in settings.items()}, {}
     for key, values in vary.items():
         listed = isinstance(values, Iterable) and not isinstance(values, str)
-        axes[_key(key)] = plain(list(values)) if listed else []
+        axes[_key(key)] = list(values) if listed else []
     if not axes or not all(axes.values()):
         raise RainfieldError(
             "Give a list of values for each setting to vary, as in --vary imputed_steps=0,1,2."
@@ -294,6 +294,7 @@ def _ranked(
 ) -> Sweep:
     names = list(grid)
     table = pd.DataFrame([rows.get(name, {}) for name in names], index=names)
+    table = table.rename(columns={key: f"{key}_score" for key in varied})  # such as `bias`
     for place, key in enumerate(varied):
         table.insert(place, key, pd.Series([grid[n][key] for n in names], names, dtype=object))
     table["error"] = [errors.get(name, "") for name in names]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rainfield as rf
-from rainfield.evaluation import compare, dic, loo, pmcc, validate, waic
+from rainfield.evaluation import compare, dic, loo, pmcc, sweep, validate, waic
 from rainfield.evaluation.records import scored
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import intervals
@@ -145,3 +145,21 @@ def test_densities_are_per_mm_h_like_the_probabilities_of_narrow_intervals(name)
         gaps = one.sums("interval_lppd") - np.log(upper - lower) - one.sums("lppd")
         # Above 2 mm/h, the Jacobian of a logarithm is log 2 or more.
         assert np.median(abs(gaps[one.observed > 2])) < np.log(2) / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "vary", "more"),
+    [
+        ("advection-diffusion", {"velocity": [(0.1, 0.0), (0.0, 0.1)]}, {"rank_by": "dic"}),
+        ("kriged-kalman", {"functions": np.arange(2, 4)}, {"rank_by": "loo"}),
+        ("rain-cells", {"cells": [2, 3]}, {"rank_by": "pmcc"}),
+        # A setting with the name of a score.
+        ("car-shift", {"bias": ["constant", "spatial"]}, {"leave_out": "random", "repeats": 1}),
+    ],
+)
+def test_sweeps_rank_every_kind_of_setting(storm, name, vary, more, tmp_path):
+    found = sweep(storm, name, vary=vary, folder=tmp_path, draws=14, tune=20, **more, **QUIET)
+    assert found.table["rank"].tolist() == [1, 2] and found.table[found.ranked_by].diff()[1] > 0
+    assert found.best == {key: found.table[key][0] for key in vary}
+    assert "nan" not in str(found).split() and json.dumps(found.to_dict(), allow_nan=False)

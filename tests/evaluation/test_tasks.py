@@ -1,10 +1,12 @@
 import os
+import socket
 import warnings
 from functools import partial
 
 import pytest
 
 from rainfield.errors import DataWarning, RainfieldError
+from rainfield.evaluation import tasks as module
 from rainfield.evaluation.tasks import Failure, run_tasks
 
 
@@ -29,3 +31,12 @@ def test_a_warning_of_many_tasks_is_passed_on_once():
 def test_cores_and_a_scheduler_exclude_each_other():
     with pytest.raises(RainfieldError, match="--cores or --scheduler"):
         run({0: int}, cores=2, scheduler=object())
+
+
+def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(module, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(RainfieldError, match="Cannot reach a Dask scheduler"):
+            run({0: int}, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
