@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap
 from matplotlib.figure import SubFigure
 from matplotlib.image import AxesImage
+from matplotlib.patheffects import withStroke
 
 from rainfield.report.style import INK, RATE, largest
 
@@ -43,9 +44,9 @@ CHANCE = Scale("Chance (%)", (5, 10, 25, 50, 75, 90, 100), "Purples", open_ended
 def depth_scale(*depths: Any) -> Scale:
     """A scale in mm that suits these totals, and that a few cells of clutter do not stretch."""
     top = max(largest(np.quantile(np.nan_to_num(d), 0.995)) for d in depths if np.size(d))
-    ladder = np.outer(10.0 ** np.arange(-2, 6), [1, 2, 3, 5, 7]).ravel()
+    ladder = np.outer(10.0 ** np.arange(-1, 6), [1, 2, 3, 5, 7]).ravel()
     levels = ladder[: np.searchsorted(ladder, max(top, 1)) + 1][-8:]
-    return Scale("Total rain (mm)", (min(levels[0] / 2, 0.1), *levels), "YlGnBu")
+    return Scale("Total rain (mm)", tuple(np.union1d(levels, 0.1)), "YlGnBu")
 
 
 def paint(axes: Axes, field: xr.DataArray, title: str, scale: Scale = RAIN) -> AxesImage:
@@ -64,6 +65,9 @@ def paint(axes: Axes, field: xr.DataArray, title: str, scale: Scale = RAIN) -> A
         **scale.colours,
     )
     axes.set(title=title, xlabel="Easting (km)", ylabel="Northing (km)", autoscale_on=False)
+    if field.count() and largest(field) < scale.levels[0]:
+        note = f"All under {scale.levels[0]:g}"
+        axes.text(0.04, 0.96, note, va="top", transform=axes.transAxes, backgroundcolor="white")
     axes.spines[:].set_visible(True)
     axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
     return image
@@ -103,6 +107,7 @@ def mark_gauges(axes: Axes, readings: xr.DataArray, scale: Scale = RAIN) -> None
         readings.values,
         edgecolors=INK,
         linewidths=0.7,
+        path_effects=[withStroke(linewidth=2, foreground="white")],
         plotnonfinite=True,
         **scale.colours,
     )

@@ -55,7 +55,7 @@ def plot_priors(fit: xr.DataTree) -> Figure:
     prior, posterior = fitted.group("prior"), fitted.group("posterior")
     names = [str(name) for name in prior.data_vars if name in posterior]
     if not names:
-        raise RainfieldError("This fit has no single-number parameter with draws from its prior.")
+        raise RainfieldError("No parameter of this fit is a single number with a proper prior.")
     figure, axes = style.panels(len(names), height=2.1)
     for panel, name in zip(axes, names, strict=True):
         before, after = prior[name].values.ravel(), posterior[name].values.ravel()

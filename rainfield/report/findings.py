@@ -83,8 +83,8 @@ def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
     tune = max(usual.tune, 2 * int(fitted.tree.attrs["tuning_steps"]))
     return (
         f"Do not rely on these results yet. Fit again with `--draws {draws} --tune {tune} --chains "
-        f"{max(2, chains)}`. If that does not help, find the parameters whose chains disagree in "
-        "the traces below, and fix them or narrow their priors with `--set`."
+        f"{max(2, chains)}` or more. If that does not help, find the parameters whose chains "
+        "disagree in the traces below, and fix them or narrow their priors with `--set`."
     )
 
 
@@ -100,9 +100,10 @@ def radar_against_gauges(storm: Storm) -> list[str]:
     if 0 in correlation.index:
         best = float(correlation.idxmax())
         if correlation[best] > max(correlation[0.0], 0.2) + _CLEARER:
+            more = " or more" if best in correlation.index[[0, -1]] else ""
             found.append(
                 f"They agree best if the gauges are taken to {'trail' if best > 0 else 'lead'} "
-                f"the radar by {abs(best):g} minutes (correlation {correlation[best]:.2f}, "
+                f"the radar by {abs(best):g} minutes{more} (correlation {correlation[best]:.2f}, "
                 f"against {correlation[0.0]:.2f} as given). Rain takes some minutes to fall; for "
                 "a longer delay, check the clocks and time zones."
             )
@@ -149,8 +150,6 @@ def ranking(table: pd.DataFrame) -> str:
 
 
 def _about_data(storm: Storm) -> list[str]:
-    if not storm.radar.count() and not storm.gauge.count():
-        return ["Every reading is missing, so these results come from the priors alone."]
     if not (storm.radar > 0).any() and not (storm.gauge > 0).any():
         return [
             "No rain was recorded: every reading is dry or missing. The data say nothing of how "

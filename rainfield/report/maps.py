@@ -101,7 +101,7 @@ def plot_motion(fit: xr.DataTree) -> Figure:
     fitted = Fitted(fit)
     motion, storm = motion_of(fitted), fitted.storm
     figure, (arrows, *components) = style.panels(3, _MAP_INCHES)
-    time = facts.scan_to_show(storm.radar)
+    time = facts.scan_to_show(storm.radar[min(1, storm.shape[0] - 1) :])
     canvas.rain_map(arrows, storm.radar.sel(time=time), f"Motion, {facts.clock(time)}")
     then = motion.sel(time=time, method="nearest") if "time" in motion.dims else motion
     _draw_arrows(arrows, then.mean("sample"), storm)
@@ -127,6 +127,9 @@ def motion_of(fitted: Fitted) -> xr.Dataset:
     motion = family_named(fitted.name).motion(fitted)
     if motion is None or not motion["eastward"].size:
         raise RainfieldError(f"This fit of {fitted.name} does not estimate how the rain moves.")
+    if motion.sizes.get("time", 1) > 1:
+        # No readings show how the rain came to the first scan.
+        return motion.isel(time=motion["time"].values > fitted.storm.time[0])
     return motion
 
 

@@ -23,7 +23,7 @@ from rainfield.io.atomic import PathLike, check_output, replacing
 from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
 from rainfield.prediction import merge, nowcast
-from rainfield.report import chains, data, facts, findings, maps, predictive
+from rainfield.report import cells, chains, data, facts, findings, maps, predictive
 from rainfield.report.comparison import doubtful, plot_comparison
 from rainfield.report.pictures import Exhibit, exhibit
 from rainfield.storm import Storm
@@ -97,6 +97,7 @@ def _fit(name: str, fit: xr.DataTree, storms: dict[str, Part], steps: int, membe
         "priors": exhibit(chains.plot_priors, fit),
         "predictive": exhibit(predictive.plot_predictive, fit),
         "motion": motion,
+        "cells": exhibit(cells.plot_cells, fit),
         "drift": "" if motion.absent else findings.drift(maps.motion_of(fitted)),
         "issued": facts.clock(storm.time[-1]),
         "members": members,
@@ -139,6 +140,8 @@ def _readings(rates: xr.DataArray) -> str:
     if not known:
         return "all readings missing"
     missing = f"{rates.size - known:,} missing" if known < rates.size else "none missing"
+    if not (rates > 0).any():
+        return f"{known:,} readings, all dry; {missing}"
     return (
         f"{known:,} readings, {int((rates > 0).sum()) / known:.0%} of them wet, the largest "
         f"{float(rates.max()):.1f} mm/h; {missing}"

@@ -3,6 +3,7 @@ import pytest
 
 import rainfield as rf
 from rainfield.inference.fitting import fit_storm
+from tests.storms import make_storm, shower
 
 NAMES = ["<script>alert(1)</script>", r"$\undefined{$ & {{ 7*7 }}", '東京 "Öst"']
 
@@ -15,22 +16,13 @@ def quick_fit(storm, chains=2, **settings):
 @pytest.fixture(scope="session")
 def storm():
     """A shower that crosses a small grid eastwards, with a gap, and gauges with awkward names."""
-    time, y, x = np.ogrid[:6, 7:-1:-1, :10]
-    radar = 8 * np.exp(-((x - 2 - time) ** 2 + (y - 5) ** 2) / 6) * (1 + (time == 3))
-    radar = np.where(radar < 0.1, 0, radar)
+    radar = shower(6, 8, 10, start=(2, 2), speed=(0, 1))
+    radar[3] *= 2
     radar[1, 0, :3] = np.nan
     gauge = 2 * radar[:, [2, 3, 6], [4, 6, 8]]
     gauge[0, 0] = np.nan
-    dataset = rf.Storm.from_arrays(
-        radar,
-        time=np.datetime64("2020-06-01T12:00") + np.arange(6) * np.timedelta64(10, "m"),
-        y=1000.0 * y.ravel(),
-        x=1000.0 * x.ravel(),
-        gauge=gauge,
-        station=NAMES,
-        station_x=[4000, 6000, 8000],
-        station_y=[5000, 4000, 1000],
-    ).dataset
+    dataset = make_storm(radar, gauge, [(2, 4), (3, 6), (6, 8)]).dataset
+    dataset = dataset.assign_coords(station=NAMES, time=dataset["time"] + np.timedelta64(12, "h"))
     return rf.Storm(dataset.assign_attrs(source="<b>Made up</b> for $tests$"))
 
 

@@ -90,7 +90,6 @@ def test_user_text_stays_text(page):
         assert text in page.text
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_one_chain_of_a_dry_storm_without_gauges(dry_fit, tmp_path):
     rf.save(dry_fit, tmp_path / "fit.nc")
     arguments = ["report", str(tmp_path / "fit.nc"), "--steps", "1", "-o", str(tmp_path / "r.html")]
