@@ -10,6 +10,7 @@ from .errors import RainfieldError as RainfieldError
 from .evaluation import compare as compare
 from .evaluation import sweep as sweep
 from .evaluation import validate as validate
+from .exploration import variogram as variogram
 from .inference.convergence import diagnose as diagnose
 from .inference.fitting import fit as fit
 from .inference.online import update as update
@@ -23,5 +24,7 @@ from .io.pysteps import to_pysteps as to_pysteps
 from .places import forecast_at as forecast_at
 from .prediction import merge as merge
 from .prediction import nowcast as nowcast
+from .resolution import gauge_resolution as gauge_resolution
 from .simulation import simulate as simulate
+from .sites import predict_sites as predict_sites
 from .storm import Storm as Storm

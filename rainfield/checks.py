@@ -1,6 +1,7 @@
 """Checks of single arguments, with messages that name them."""
 
 import math
+import os
 from numbers import Integral, Real
 
 from rainfield.errors import RainfieldError, unknown
@@ -28,6 +29,15 @@ def positive(name: str, value: object) -> float:
     if number(name, value) <= 0:
         raise RainfieldError(f"{name} must be above zero, not {value!r}.")
     return number(name, value)
+
+
+def from_environment(name: str, usual: float) -> float:
+    """The number above zero in an environment variable, if that is set."""
+    text = os.environ.get(name, "").strip() or usual
+    try:
+        return positive(name, float(text))
+    except ValueError as error:
+        raise RainfieldError(f"{name} must be a number above zero, not {text!r}.") from error
 
 
 def flag(name: str, value: object) -> bool:

@@ -42,7 +42,7 @@ def merge(
     rain = xr.Dataset(coords={"quantile": levels, "threshold": limits})
     mean, sd = np.empty((2, *fitted.storm.shape), np.float32)
     quantile, above = (np.empty((len(a), *mean.shape), np.float32) for a in (levels, limits))
-    for scan, fields in enumerate(family_named(fitted.name).hindcast(fitted, _generator(seed))):
+    for scan, fields in enumerate(family_named(fitted.name).hindcast(fitted, generator(seed))):
         count = len(fields.rain)
         mean[scan], sd[scan] = fields.rain.mean(0), fields.rain.std(0, ddof=min(1, count - 1))
         quantile[:, scan] = np.quantile(fields.rain, levels, axis=0, method="median_unbiased")
@@ -89,8 +89,8 @@ def nowcast(
     leads = pd.to_timedelta(np.arange(1, steps + 1) * storm.interval).to_numpy()
     time = storm.time[-1] + leads
     check_future_radar(family, radar is not None)
-    future = None if radar is None else _future_radar(radar, storm, time, members)
-    fields = family.forecast(fitted, steps, members, _generator(seed), future)
+    future = None if radar is None else future_radar(radar, storm, time, members)
+    fields = family.forecast(fitted, steps, members, generator(seed), future)
 
     dims = ("member", *_GRID)
     forecast = xr.Dataset(coords={"member": np.arange(members, dtype=np.int32)})
@@ -152,7 +152,7 @@ def on_grid(result: xr.Dataset, fit: Fitted, time: np.ndarray, kind: str, seed: 
     return result.assign_attrs(stamp(kind) | {"Conventions": "CF-1.10"} | attrs)
 
 
-def _generator(seed: int) -> np.random.Generator:
+def generator(seed: int) -> np.random.Generator:
     """A stream that no chain of a fit with the same seed has used."""
     return np.random.default_rng([seed, 2**31])
 
@@ -172,7 +172,7 @@ def _prefer_running_sums(rain: xr.Dataset, fit: Fitted) -> None:
         rain[name].attrs["draws"] = sizes["chain"] * sizes["draw"]
 
 
-def _future_radar(radar: Any, storm: Storm, time: np.ndarray, members: int) -> np.ndarray:
+def future_radar(radar: Any, storm: Storm, time: np.ndarray, members: int) -> np.ndarray:
     """A radar forecast as (member, time, y, x), its members repeated if there are too few."""
     if isinstance(radar, Storm | xr.Dataset):
         radar = getattr(radar, "radar", None)

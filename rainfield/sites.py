@@ -14,7 +14,7 @@ from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
 from rainfield.models.gauge_family import GaugeFamily
 from rainfield.models.gauge_network import Network, filled_log, kilometres
-from rainfield.prediction import QUANTILES, _future_radar, _generator, checked_levels
+from rainfield.prediction import QUANTILES, checked_levels, future_radar, generator
 from rainfield.storm import Storm, utc
 
 
@@ -50,7 +50,7 @@ def predict_sites(
     if not time.size:
         raise RainfieldError("Give at least one time, or leave time out to have the scans.")
     seed = int(fit.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
-    rng, (surface, draws) = _generator(seed), family.surface(fitted)
+    rng, (surface, draws) = generator(seed), family.surface(fitted)
 
     asked = (time - storm.time[0]) / storm.interval.to_timedelta64()
     scans, first, order = np.unique(asked, return_index=True, return_inverse=True)
@@ -130,7 +130,7 @@ def _from_grid(
             )
         members = min(draws, getattr(nowcast, "sizes", {}).get("member", 1))
         time = storm.time[-1] + np.arange(1, steps + 1) * storm.interval.to_timedelta64()
-        future = _future_radar(nowcast, storm, time, members)
+        future = future_radar(nowcast, storm, time, members)
         ahead = [filled_log(member, network.radar_floor)[:, *cells] for member in future]
         series = np.concatenate([series.repeat(members, 0), ahead], axis=1)
     before, after = (series[:, near(scans).astype(int)] for near in (np.floor, np.ceil))

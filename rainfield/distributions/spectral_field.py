@@ -156,12 +156,18 @@ class AdvectionDiffusion(Continuous):
         )
         for name, value in {"mean": mean, **parameters._asdict()}.items():
             expected = (2, stencil.states(grid[0])) if name == "velocity" else ()
-            found = tuple(pt.as_tensor(value).shape.eval(mode="FAST_COMPILE").tolist())
+            found = _shape_of(pt.as_tensor(value))
             if found != expected:
                 raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
         return super().dist(
             [mean, *parameters], name=cls.__name__, dynamics=stencil, grid=grid, **kwargs
         )
+
+
+def _shape_of(tensor: TensorVariable) -> tuple[int, ...]:
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    return tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
 
 
 def stencil_of(imputed_steps: int, spacing: tuple[float, float]) -> Stencil:

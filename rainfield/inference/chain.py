@@ -66,7 +66,7 @@ class Chains:
         # One BLAS thread, so that the draws do not depend on the number of cores.
         with threadpool_limits(1):
             if saved is None:
-                done, point = 0, self._start(start_rng)
+                done, point = 0, start_point(job.model, job.family, start_rng)
             else:
                 done, point, record.state = saved["done"], saved["point"], saved["record"]
                 self.step.sampling_state, rng.bit_generator.state = saved["steps"], saved["rng"]
@@ -86,14 +86,6 @@ class Chains:
                     job.checkpoints.write(chain, state)
         return record if going else None
 
-    def _start(self, rng: np.random.Generator) -> Values:
-        model = self.job.model
-        start = self.job.family.start(model, rng)
-        free = {v: start[v.name] for v in model.free_RVs if v.name in start}
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            point = make_initial_point_fn(model=model, overrides=free, return_transformed=True)
-        return point(int(rng.integers(2**31)))
-
     def _record(
         self, record: Record, index: int, point: Values, stats: list[Any], rng: np.random.Generator
     ) -> None:
@@ -107,6 +99,15 @@ class Chains:
         }
         draw = self.observe(self.constants | values)
         record.add(index, parameters, _flat(self.step, stats), draw, rng)
+
+
+def start_point(model: pm.Model, family: Family, rng: np.random.Generator) -> Values:
+    """Where a chain starts, on the sampler's scales."""
+    start = family.start(model, rng)
+    free = {v: start[v.name] for v in model.free_RVs if v.name in start}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        point = make_initial_point_fn(model=model, overrides=free, return_transformed=True)
+    return point(int(rng.integers(2**31)))
 
 
 def coords_of(model: pm.Model) -> dict[str, np.ndarray]:

@@ -12,9 +12,11 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 from pymc.util import RandomGeneratorState
 
+from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.io.atomic import PathLike, make_folder, replacing
 
+INTERVAL_VARIABLE = "RAINFIELD_CHECKPOINT_SECONDS"
 _LEAST_SECONDS = 10.0
 _WORK_PER_WRITE = 50
 
@@ -24,7 +26,8 @@ class Checkpoints:
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).absolute()
-        self._next = time.time() + _LEAST_SECONDS
+        self._least = checks.from_environment(INTERVAL_VARIABLE, _LEAST_SECONDS)
+        self._next = 0.0
 
     @property
     def started(self) -> bool:
@@ -60,6 +63,7 @@ class Checkpoints:
 
     def due(self) -> bool:
         """Whether enough work has been done since the last write to be worth another."""
+        self._next = self._next or time.time() + self._least
         return time.time() >= self._next
 
     def write(self, chain: int, state: dict[str, Any]) -> None:
@@ -69,7 +73,7 @@ class Checkpoints:
         arrays["layout"] = np.frombuffer(json.dumps(_encode(state, arrays)).encode(), np.uint8)
         with replacing(self.folder / f"chain-{chain}.npz") as scratch:
             np.savez(scratch, allow_pickle=False, **arrays)
-        self._next = time.time() + max(_LEAST_SECONDS, _WORK_PER_WRITE * (time.time() - began))
+        self._next = time.time() + max(self._least, _WORK_PER_WRITE * (time.time() - began))
 
     def read(self, chain: int) -> dict[str, Any] | None:
         """A chain's saved state, if it has one."""
@@ -105,6 +109,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return ["array" if isinstance(value, np.ndarray) else "scalar", name]
     if isinstance(value, dict):
         return ["dict", {key: _encode(item, arrays) for key, item in value.items()}]
+    if isinstance(value, RandomGeneratorState):
+        return [_class_name(type(value)), _encode(value._asdict(), arrays)[1]]
     if isinstance(value, list | tuple):
         return ["list" if isinstance(value, list) else "tuple", [_encode(v, arrays) for v in value]]
     if dataclasses.is_dataclass(value):

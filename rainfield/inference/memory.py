@@ -1,12 +1,12 @@
 """Refusing work that would not fit in memory, before it starts."""
 
 import math
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import psutil
 
+from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.inference.record import KEPT_BYTES, KEPT_DRAWS
 from rainfield.models.family import Family
@@ -60,12 +60,5 @@ def _check(needed: float, work: str, remedy: str) -> None:
 
 
 def _limit() -> float:
-    text = os.environ.get(LIMIT_VARIABLE)
-    if not text:
-        return min(_LIMIT_GB * 1e9, 0.75 * psutil.virtual_memory().total)
-    try:
-        if float(text) > 0:
-            return float(text) * 1e9
-    except ValueError:
-        pass
-    raise RainfieldError(f"{LIMIT_VARIABLE} must be a number of GB above zero, not {text!r}.")
+    usual = min(_LIMIT_GB, 0.75 * psutil.virtual_memory().total / 1e9)
+    return 1e9 * checks.from_environment(LIMIT_VARIABLE, usual)

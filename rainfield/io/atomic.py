@@ -15,20 +15,20 @@ type PathLike = str | os.PathLike[str]
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Make sure, before any long work, that `path` can be written and is none of the inputs."""
     path = Path(path)
-    for source in map(Path, inputs):
-        same = path.exists() and source.exists() and path.samefile(source)
-        if same or (source.is_dir() and source.resolve() in path.resolve().parents):
-            raise RainfieldError(
-                f"Writing {path} would overwrite the input {source}. Choose another output."
-            )
-    if path.exists() and not path.is_file():
-        raise RainfieldError(f"The output {path} is a folder or a device. Give the name of a file.")
-    if not path.parent.is_dir():
-        raise RainfieldError(
-            f"Cannot write {path}: there is no folder {path.parent}. Create it, or choose "
-            "another output."
-        )
     try:
+        for source in map(Path, inputs):
+            same = path.exists() and source.exists() and path.samefile(source)
+            if same or (source.is_dir() and source.resolve() in path.resolve().parents):
+                raise RainfieldError(
+                    f"Writing {path} would overwrite the input {source}. Choose another output."
+                )
+        if path.exists() and not path.is_file():
+            raise RainfieldError(f"The output {path} is a folder or a device. Name a file.")
+        if not path.parent.is_dir():
+            raise RainfieldError(
+                f"Cannot write {path}: there is no folder {path.parent}. Create it, or choose "
+                "another output."
+            )
         if path.exists() and not os.access(path, os.W_OK):
             raise PermissionError(0, "it is read-only")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()

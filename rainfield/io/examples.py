@@ -57,6 +57,8 @@ def load_example(name: str = "gothenburg") -> Storm:
         station_x=station_x,
         station_y=station_y,
     )
-    resolution = ("station", joined("quantization"), {"units": "mm"})
+    steps = joined("quantization")
+    steps[-1] /= 3  # SMHI's gauge reads every 15 minutes, and each depth is spread over three scans
+    resolution = ("station", steps, {"units": "mm"})
     dataset = storm.dataset.assign_coords(gauge_resolution=resolution)
     return Storm(dataset.assign_attrs(_CREDIT, proj_string=scans.attrs["proj_string"]))

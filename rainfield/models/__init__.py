@@ -1,32 +1,29 @@
 """The models. Each function takes a Storm and returns a `pm.Model`."""
 
-from importlib import import_module
-from typing import Any
-
 from rainfield.errors import unknown
+from rainfield.models.advection_diffusion import FAMILY as _ADVECTION_DIFFUSION
+from rainfield.models.advection_diffusion import advection_diffusion
+from rainfield.models.car_shift import FAMILY as _CAR_SHIFT
+from rainfield.models.car_shift import car_shift
+from rainfield.models.family import Family
+from rainfield.models.kriged_kalman import FAMILY as _KRIGED_KALMAN
+from rainfield.models.kriged_kalman import kriged_kalman
+from rainfield.models.rain_cells import FAMILY as _RAIN_CELLS
+from rainfield.models.rain_cells import rain_cells
+from rainfield.models.rounded_gauge import FAMILY as _ROUNDED_GAUGE
+from rainfield.models.rounded_gauge import rounded_gauge
 
-_NAMES = (
-    "advection-diffusion",
-    "spectral",
-    "rounded-gauge",
-    "kriged-kalman",
-    "car-shift",
-    "rain-cells",
-)
+__all__ = ["advection_diffusion", "car_shift", "kriged_kalman", "rain_cells", "rounded_gauge"]
+
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (_ADVECTION_DIFFUSION, _ROUNDED_GAUGE, _KRIGED_KALMAN, _CAR_SHIFT, _RAIN_CELLS)
+}
 
 
-def family_named(name: str) -> Any:
+def family_named(name: str) -> Family:
     """The model of this name, with its samplers and predictions."""
     name = str(name).replace("_", "-")
-    if name not in _NAMES:
-        raise unknown("model", name, _NAMES)
-    module = name.replace("-", "_")
-    family = import_module(f"rainfield.models.{module}").FAMILY
-    globals()[module] = family.build
-    return family
-
-
-def __getattr__(name: str) -> Any:
-    if name.replace("_", "-") in _NAMES:
-        return family_named(name).build
-    raise AttributeError(name)
+    if name not in FAMILIES:
+        raise unknown("model", name, FAMILIES)
+    return FAMILIES[name]

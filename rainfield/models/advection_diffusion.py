@@ -140,7 +140,7 @@ class AdvectionDiffusionFamily(LatentField):
     name = "advection-diffusion"
     build = staticmethod(advection_diffusion)
     samplers = {  # noqa: RUF012
-        "exact": Mcmc(exact, draws=1500, tune=300),
+        "exact": Mcmc(exact, draws=2000, tune=300),
         "enks": Mcmc(
             enks,
             draws=1000,
@@ -193,7 +193,7 @@ class AdvectionDiffusionFamily(LatentField):
         """A stencil that makes waves grow is no longer a diffusion."""
         diffusion = fit.kept["diffusion"]
         share = float((2 * (fit.kept["velocity"] ** 2).sum("component") > diffusion).mean())
-        cautions = []
+        cautions = super().cautions(fit)
         if share > 0.05:
             cautions.append(
                 f"The stencil amplifies long waves in {share:.0%} of the steps (2|velocity|² > "

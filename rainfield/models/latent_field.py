@@ -156,6 +156,15 @@ class LatentField(Family):
         storm = template.with_readings(radar=draw.radar.draw(rng), gauge=gauge)
         return storm, truth | {"rain_rate": (("time", "y", "x"), draw.rain)}
 
+    def cautions(self, fit: Fitted) -> list[str]:
+        """Only gauges can tell the radar's bias from the rain."""
+        if np.isfinite(fit.storm.gauge.values).any() or "radar_bias" in fit.constants:
+            return []
+        return [
+            "Without gauges the radar's bias is known from the priors alone, so the rain at the "
+            "ground is far less certain than the radar. To trust the radar, set radar_bias=0."
+        ]
+
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Some seventy arrays of the field's size."""
         return _BYTES_PER_CELL * storm.shape[0] * self.cells(storm, settings)

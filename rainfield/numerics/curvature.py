@@ -50,6 +50,14 @@ def curvature(
     return matrices
 
 
+def bends(
+    gradient: Callable[[np.ndarray], np.ndarray], at: np.ndarray, here: np.ndarray, axes: np.ndarray
+) -> np.ndarray:
+    """Minus the second derivative along some axes. `here` is the gradient at `at`."""
+    changes = [here[i] - gradient(at + _STEP * (np.arange(at.size) == i))[i] for i in axes]
+    return np.nan_to_num(np.array(changes) / _STEP, nan=0, posinf=0, neginf=0)
+
+
 def covariance_factor(matrix: np.ndarray, least: np.ndarray) -> np.ndarray:
     """S with S S' = matrix^-1, once `matrix` is made no flatter than the positive `least`."""
     values, vectors = linalg.eigh(matrix, least)

@@ -81,27 +81,28 @@ class Sites:
     def __init__(self, waves: Waves, cells: np.ndarray) -> None:
         self.waves, self.cells = waves, cells
         self.rows, self.columns = np.unravel_index(cells, waves.shape)
-        self._basis = None
+        self.basis = None
+        """The coefficients of an impulse at each site, unless an FFT is the quicker way."""
         if cells.size <= _MOST_SITES_WITHOUT_FFT:
             impulses = np.zeros((cells.size, *waves.shape))
             impulses[np.arange(cells.size), self.rows, self.columns] = 1
-            self._basis = waves.transform(impulses)
+            self.basis = waves.transform(impulses)
 
     def read(self, coefficients: np.ndarray) -> np.ndarray:
         """The field at the sites, (time, site)."""
-        if self._basis is None:
+        if self.basis is None:
             return self.waves.field(coefficients)[:, self.rows, self.columns]
         sums = lanes.zeros(coefficients.shape[1], self.cells.size)
-        _read(self._basis, coefficients, sums)
+        _read(self.basis, coefficients, sums)
         return sums.sum(-1)
 
     def spread(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The coefficients of a field that has `values` at the sites and is zero elsewhere."""
-        if self._basis is None:
+        if self.basis is None:
             field = np.zeros((len(values), *self.waves.shape))
             field[:, self.rows, self.columns] = values
             return self.waves.transform(field)
-        _spread(self._basis, np.ascontiguousarray(values), out)
+        _spread(self.basis, np.ascontiguousarray(values), out)
         return out
 
     def covariance(self, spectrum: np.ndarray) -> np.ndarray:
@@ -148,19 +149,31 @@ def _refresh(noise: np.ndarray, parts: np.ndarray, keep: float, rng: np.random.G
 
 
 @njit(cache=True)
+def read_block(basis: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
+    """Add one block's waves at the sites to `sums` (time, site, lane)."""
+    for t in range(len(sums)):
+        value = complex_at(coefficients, (t, 0))
+        for s in range(len(basis)):
+            put(sums, (t, s), real_at(sums, (t, s)) + dot(complex_at(basis, (s, 0)), value))
+
+
+@njit(cache=True)
+def spread_block(basis: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """One block of the coefficients of `values` (time, site)."""
+    for t in range(len(values)):
+        total = pair(0.0, 0.0)
+        for s in range(len(basis)):
+            total += values[t, s] * complex_at(basis, (s, 0))
+        put(out, (t, 0), total)
+
+
+@njit(cache=True)
 def _read(basis: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
-    for b in range(len(basis)):
-        for t in range(len(sums)):
-            value = complex_at(coefficients, (b, t, 0))
-            for s in range(sums.shape[1]):
-                put(sums, (t, s), real_at(sums, (t, s)) + dot(complex_at(basis, (b, s, 0)), value))
+    for block in range(len(basis)):
+        read_block(basis[block], coefficients[block], sums)
 
 
 @njit(cache=True)
 def _spread(basis: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    for b in range(len(basis)):
-        for t in range(len(values)):
-            total = pair(0.0, 0.0)
-            for s in range(values.shape[1]):
-                total += values[t, s] * complex_at(basis, (b, s, 0))
-            put(out, (b, t, 0), total)
+    for block in range(len(basis)):
+        spread_block(basis[block], values, out[block])

@@ -14,6 +14,7 @@ import numpy as np
 from numba import njit
 
 from rainfield.numerics import lanes
+from rainfield.numerics.fourier import read_block, spread_block
 from rainfield.numerics.lanes import WIDTH, complex_at, conj, dot, inverse, pair, put, real_at, root
 
 # Places on the third axis of the arrays (block, time, place, lane).
@@ -178,6 +179,18 @@ def solve(transition: np.ndarray, gains: np.ndarray, r: float, y: np.ndarray, ou
         smooth_block(transition, gains, r, k, work, np.bool_(False))
         for t in range(len(work)):
             put(out, (k, t, 0), complex_at(work, (t, U)))
+
+
+@njit(cache=True)
+def solve_at_sites(
+    transition: np.ndarray, gains: np.ndarray, r: float, basis: Any, values: Any, sums: Any
+) -> None:
+    """`solve` from sites to sites, in one pass that keeps each block in the cache."""
+    work = np.empty((len(values), 2, WIDTH))
+    for k in range(len(basis)):
+        spread_block(basis[k], values, work)
+        smooth_block(transition, gains, r, k, work, np.bool_(False))
+        read_block(basis[k], work, sums)
 
 
 @njit(cache=True)

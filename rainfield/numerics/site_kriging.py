@@ -8,7 +8,8 @@ from rainfield.numerics import lanes
 from rainfield.numerics.fourier import Sites, Waves
 from rainfield.numerics.smoother import Smoother
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-6
+"""Of the residual, relative to the start: far below any Monte Carlo error."""
 
 
 class SiteReadings:
@@ -46,12 +47,12 @@ class SiteReadings:
         (time, column) of regression coefficients with unit variance, and V is the readings' noise.
         The residuals are averaged within each (time, site), and w is a table of those.
         """
-        seen, r = self.counts > 0, smoother.nugget
+        seen = self.counts > 0
         noise = variance / np.maximum(self.counts, 1)
 
         def multiply(w: np.ndarray) -> np.ndarray:
             w = w.reshape(self._shape)
-            field = r * w - r * r * self.sites.read(smoother.solve(self.spread(w)))
+            field = smoother.covariance_times(self.sites, w)
             return (
                 seen * (field + (loadings @ (w.sum(1) @ loadings))[:, None] + noise * w)
             ).ravel()

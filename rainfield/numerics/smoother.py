@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rainfield.numerics import kalman, kalman_gradient, lanes
-from rainfield.numerics.fourier import Waves
+from rainfield.numerics.fourier import Sites, Waves
 from rainfield.numerics.kalman import System
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
@@ -71,6 +71,15 @@ class Smoother:
         """Replace y, or its first blocks, by Cov(y)^-1 y."""
         kalman.solve(self._system.transition, self._gains, self.nugget, y, y)
         return y
+
+    def covariance_times(self, sites: Sites, w: np.ndarray) -> np.ndarray:
+        """Cov(x | y) between some sites, times `w` (time, site)."""
+        r = self.nugget
+        if sites.basis is None:
+            return r * w - r * r * sites.read(self.solve(sites.spread(w, self._d_y)))
+        sums = lanes.zeros(*w.shape)
+        kalman.solve_at_sites(self._system.transition, self._gains, r, sites.basis, w, sums)
+        return r * w - r * r * sums.sum(-1)
 
     def draw(self, y: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """x given y, as a linear function of y and three fields of white `noise`."""

@@ -36,7 +36,7 @@ from rainfield.samplers.field_step import FieldStep
 from rainfield.samplers.hamiltonian import Hamiltonian, HamiltonianState
 from rainfield.samplers.parameters import Inputs, Parameters, Point
 
-OVERRELAXATION = 0.9
+OVERRELAXATION = 0.85
 
 
 @dataclass(kw_only=True)

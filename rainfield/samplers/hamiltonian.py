@@ -14,6 +14,7 @@ from pymc.step_methods.state import DataClassState, WithSamplingState
 
 from rainfield.numerics.curvature import (
     EVERY_SCAN,
+    bends,
     blocks_of,
     covariance_factor,
     curvature,
@@ -23,13 +24,14 @@ from rainfield.numerics.curvature import (
 type Target = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log-density and its gradient."""
 
-_TRAJECTORY = 1.7
-"""In posterior standard deviations: a little over a quarter of an orbit."""
-_MOST_STEPS = 10
-_ACCEPTANCE = 0.75
+_TRAJECTORY = 1.0
+"""The length of a move, in posterior standard deviations."""
+_PERSISTENCE = 0.7
+"""The share of the momentum that goes on to the next move (Horowitz, 1991)."""
+_ACCEPTANCE = 0.8
+_MOST_STEPS = 8
+_MOST_FOLLOWED = 20
 _DIVERGED = 1000.0
-_FIRST_AVERAGED = 40
-"""Curvatures measured from this sweep on are averaged; earlier ones are far from the posterior."""
 
 
 @dataclass(kw_only=True)
@@ -40,7 +42,9 @@ class HamiltonianState(DataClassState):
     measured: int
     curvatures: list[np.ndarray]
     factors: list[np.ndarray]
-    gradients: list[np.ndarray]
+    bends: list[np.ndarray]
+    stretch: np.ndarray
+    momentum: np.ndarray
     log_sizes: list[float]
 
 
@@ -54,12 +58,15 @@ class Hamiltonian(WithSamplingState):
     _state_class = HamiltonianState
 
     def __init__(self, scans: np.ndarray, logarithmic: np.ndarray, tune: int = 0) -> None:
-        self.scans, self.logarithmic, self.tune = scans, logarithmic, tune
+        self.scans, self.tune = scans, tune
+        self.flattest = np.where(logarithmic, 0.5, 1e-8)
         self.blocks = blocks_of(scans)
         self.sweeps = self.measured = 0
         self.curvatures: list[np.ndarray] = []
         self.factors: list[np.ndarray] = []
-        self.gradients: list[np.ndarray] = []
+        self.bends: list[np.ndarray] = []
+        """The curvature along each shared coordinate, at every tuning sweep."""
+        self.stretch, self.momentum = np.ones(scans.size), np.zeros(scans.size)
         self.log_sizes = [-0.25 * math.log(max(1, scans.size))]
         """The step sizes tried with the present metric."""
 
@@ -76,18 +83,20 @@ class Hamiltonian(WithSamplingState):
         # A varying length cannot resonate, and a short step gets out of a narrow place.
         size *= rng.uniform(0.8, 1.1) if rng.random() < 0.9 else rng.uniform(0.1, 0.8)
 
-        momentum, end = rng.standard_normal(position.size), position
+        self.momentum *= _PERSISTENCE
+        self.momentum += math.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(position.size)
+        momentum, end = self.momentum.copy(), position
         logp, gradient = target(position)
         start = logp - 0.5 * momentum @ momentum
         if tuning:
-            self.gradients.append(gradient[self.scans == EVERY_SCAN])
-        for taken in range(1, steps + 1):  # noqa: B007
-            momentum = momentum + 0.5 * size * self._scaled(gradient, transposed=True)
+            self._follow_shared(position, gradient, target)
+        force, taken = self._scaled(gradient, transposed=True), 0
+        while taken < steps and np.isfinite(logp):
+            momentum += 0.5 * size * force
             end = end + size * self._scaled(momentum)
             logp, gradient = target(end)
-            momentum = momentum + 0.5 * size * self._scaled(gradient, transposed=True)
-            if not np.isfinite(logp):
-                break
+            force, taken = self._scaled(gradient, transposed=True), taken + 1
+            momentum += 0.5 * size * force
         gain = np.nan_to_num(logp - 0.5 * momentum @ momentum - start, nan=-np.inf)
         acceptance = math.exp(min(gain, 0))
         if tuning:  # Robbins and Monro's search
@@ -95,43 +104,55 @@ class Hamiltonian(WithSamplingState):
             self.log_sizes.append(min(self.log_sizes[-1] + change, 0))
         stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": taken}
         stats["diverging"] = bool(gain < -_DIVERGED)
-        return (end if rng.random() < acceptance else position), stats
+        accepted = rng.random() < acceptance
+        self.momentum = momentum if accepted else -self.momentum
+        return (end if accepted else position), stats
 
     def _scaled(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
-        scaled = np.empty_like(vector)
+        scaled, vector = np.empty_like(vector), vector * self.stretch if transposed else vector
         for block, factor in zip(self.blocks, self.factors, strict=True):
             scaled[block] = (factor.T if transposed else factor) @ vector[block]
-        return scaled
+        return scaled if transposed else scaled * self.stretch
 
     def _time_to_measure(self) -> bool:
-        """At the start, at doubling intervals, and a last time with a quarter of tuning left."""
-        last = 3 * self.tune // 4
-        doubling = self.sweeps % 5 == 0 and (self.sweeps // 5).bit_count() == 1
-        return self.sweeps in (0, last) or (doubling and self.sweeps < 0.8 * last)
+        """At doubling intervals at first, and three times in the second half of tuning."""
+        doubling = self.sweeps % 5 == 0 and (self.sweeps // 5).bit_count() <= 1
+        late = self.sweeps in [tenths * self.tune // 10 for tenths in (5, 6, 7)]
+        return self.sweeps == 0 or late or (doubling and self.sweeps < 0.4 * self.tune)
 
     def _measure(self, position: np.ndarray, target: Target, prior: Target) -> None:
-        found, floors = (
-            curvature(lambda at, f=f: f(at)[1], position, self.scans)  # type: ignore[misc]
-            for f in (target, prior)
-        )
-        self.measured = self.measured + 1 if self.sweeps >= _FIRST_AVERAGED else 0
+        """A new metric. Those of the second half of tuning are averaged."""
+        found = curvature(lambda at: target(at)[1], position, self.scans)
+        floors = curvature(lambda at: prior(at)[1], position, self.scans)
+        self.measured += self.sweeps >= self.tune // 2
         if self.measured > 1:
             pairs = zip(self.curvatures, found, strict=True)
             found = [old + (new - old) / self.measured for old, new in pairs]
         self.curvatures, self.factors = found, []
-
-        # The gradient's variance is the mean curvature: the safer figure for a skewed posterior.
-        spread = np.zeros(position.size)
-        if self.measured:
-            spread[self.scans == EVERY_SCAN] = np.var(self.gradients[len(self.gradients) // 2 :], 0)
         for block, matrix, floor in zip(self.blocks, found, floors, strict=True):
-            shared = self.scans[block] == EVERY_SCAN
-            least = floor * np.outer(~shared, ~shared)
-            own = np.maximum(np.abs(np.diag(floor)), np.where(self.logarithmic[block], 1, 1e-8))
-            least = positive(least + np.diag(own * shared))
-            lacking = np.maximum(spread[block] - np.diag(matrix), 0) * shared
-            self.factors.append(covariance_factor(matrix + np.diag(lacking), least))
+            own = self.scans[block] != EVERY_SCAN
+            least = positive(floor * np.outer(own, own) + np.diag(~own * self.flattest[block]))
+            self.factors.append(covariance_factor(matrix, least))
         self.log_sizes = [self._settled()]
+
+    def _follow_shared(self, position: np.ndarray, gradient: np.ndarray, target: Target) -> None:
+        """Stretch the metric to the recent mean curvature along each shared coordinate.
+
+        On a log scale that curvature changes by orders of magnitude on the way to the posterior,
+        and severalfold within it, so one measurement will not do.
+        """
+        shared = np.flatnonzero(self.scans == EVERY_SCAN)
+        if shared.size > _MOST_FOLLOWED:
+            return
+        self.bends.append(bends(lambda at: target(at)[1], position, gradient, shared))
+        recent = np.mean(self.bends[-1 - self.sweeps // 3 :], axis=0)
+        measured = np.empty(position.size)
+        for block, matrix in zip(self.blocks, self.curvatures, strict=True):
+            measured[block] = np.diag(matrix)
+        before, now = (
+            np.maximum(abs(c), self.flattest[shared]) for c in (measured[shared], recent)
+        )
+        self.stretch[shared] = np.sqrt(before / now)
 
     def _settled(self) -> float:
         return float(np.mean(self.log_sizes[len(self.log_sizes) // 2 :]))

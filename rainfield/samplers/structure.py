@@ -52,8 +52,10 @@ class Structure:
         self.field = fields[0]
         self.op: SpectralFieldRV = self.field.owner.op
         self.mean, *self.dynamics = self.op.dist_params(self.field.owner)
+        for potential in set(model.potentials) & set(model.basic_RVs):
+            raise self.refusal(f"cannot tell the potential {potential.name!r} from a variable")
         for other in (*model.free_RVs, *model.potentials):
-            if other is not self.field and self.field in self.parents(other):
+            if self.field in self.parents(other):
                 raise self.refusal(f"cannot honour {other.name!r}, which depends on the field")
 
         found = [self._instrument(v) for v in model.observed_RVs if self.field in self.parents(v)]

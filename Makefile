@@ -1,0 +1,32 @@
+BIN := .venv/bin
+# The tests run two at a time, so each gets one thread.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint bench setup lock
+
+demo: setup
+	$(BIN)/python -m rainfield demo
+
+test: setup
+	$(PYTEST)
+
+test-slow: setup
+	$(PYTEST) -m slow
+
+lint: setup
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+	$(BIN)/lint-imports
+
+bench: setup
+	$(BIN)/python -m benchmarks
+
+setup:
+	@sh scripts/setup.sh
+
+# After a change to the dependencies: pin the newest versions that pyproject.toml allows.
+lock: setup
+	rm -rf build/lock && $(BIN)/python -m venv build/lock
+	build/lock/bin/python -m pip install --quiet ".[radar,cluster,examples,dev]"
+	build/lock/bin/python -m pip freeze --all --exclude pip --exclude rainfield > requirements.lock
