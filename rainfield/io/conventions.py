@@ -1,0 +1,198 @@
+"""What the CF conventions say of any variable: its missing values, its times and its credit."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rainfield.errors import RainfieldError
+from rainfield.io.files import VERSION_ATTRIBUTE, check_version
+from rainfield.io.units import parse_units
+from rainfield.storm import utc
+
+DRY = -np.inf
+"""Stands for 'looked and found nothing' until the values are rates, whatever their units."""
+
+HDF5 = b"\x89HDF"
+_CLASSIC = (b"CDF\x01", b"CDF\x02")
+_FAULTS = (OSError, RuntimeError, ValueError, LookupError, OverflowError, AttributeError, TypeError)
+_CREDITS = ("title", "institution", "source", "doi", "reference", "references", "attribution")
+
+
+def signature(path: Path) -> bytes:
+    """The first bytes of a file, which tell its format. A Zarr store has none."""
+    if not path.exists():
+        raise RainfieldError(f"There is no file {path}. Check the name and the folder.")
+    if is_zarr(path):
+        return b""
+    with reading(path), path.open("rb") as file:
+        return file.read(8)
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether this is the folder of a Zarr store."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def is_dataset(path: Path) -> bool:
+    """Whether this is NetCDF, HDF5 or Zarr."""
+    return signature(path).startswith((HDF5, *_CLASSIC, b"CDF\x05")) or is_zarr(path)
+
+
+def require(package: str, purpose: str) -> None:
+    """Say how to install an optional reader that is not there."""
+    if find_spec(package) is None:
+        raise RainfieldError(f"{purpose} need {package}. Install it with `pip install {package}`.")
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Turn what libraries raise on a broken file into an error that names the file."""
+    try:
+        yield
+    except RainfieldError:
+        raise
+    except _FAULTS as error:
+        raise RainfieldError(
+            f"Cannot read {name} ({error}). Check that it is whole and readable, or copy it again."
+        ) from error
+
+
+def open_groups(path: Path) -> xr.DataTree:
+    """A NetCDF file or Zarr store, with its values still on disk."""
+    engine = "zarr" if is_zarr(path) else "netcdf4"
+    if engine == "zarr":
+        require("zarr", "Zarr stores")
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # several fill values, unconsolidated metadata
+        if signature(path).startswith(_CLASSIC):
+            _check_length(path)
+        tree = xr.open_datatree(path, engine=engine, decode_timedelta=False, cache=False)
+        check_version(tree.attrs.get(VERSION_ATTRIBUTE, 0), path)
+    return tree
+
+
+def _check_length(path: Path) -> None:
+    """The NetCDF library reads zeros, and so dry weather, past the end of a classic file."""
+    from scipy.io import netcdf_file
+
+    try:
+        netcdf_file(path, mmap=True).close()
+    except (ValueError, TypeError, IndexError) as error:
+        raise OSError("it is cut short") from error
+
+
+def masked(variable: xr.DataArray) -> np.ndarray:
+    """The values, NaN wherever the attributes rule them out and DRY at `undetect`.
+
+    Those attributes hold packed values, so they are unpacked as xarray unpacked the data.
+    """
+    attrs, encoding = variable.attrs, variable.encoding
+    values = variable.values.astype(float)
+    scale, offset = encoding.get("scale_factor", 1.0), encoding.get("add_offset", 0.0)
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    whole = stored.kind in "iu"
+    packed = (values - offset) / scale
+    packed = packed.round() if whole else packed
+
+    def at(code: Any) -> np.ndarray:
+        return packed == code if whole else np.isclose(packed, code, rtol=1e-6, atol=0)
+
+    limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    limits = limits.strip("[] ").replace(",", " ").split() if isinstance(limits, str) else limits
+    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
+        if limit is not None:
+            # Against the conventions, many files give the limits of packed integers unpacked.
+            unpacked = whole and np.asarray(limit).dtype.kind == "f"
+            slack = abs(scale) / 2 * (1 if beyond is np.greater else -1) if unpacked else 0
+            values[beyond(values if unpacked else packed, float(limit) + slack)] = np.nan
+    for name in {"_Undetect", "undetect"} & set(attrs):
+        values[at(float(attrs[name]))] = DRY
+    codes = [code for k in ("nodata", "missing_value") for code in np.ravel(attrs.get(k, []))]
+    if "_FillValue" not in encoding and stored.itemsize > 1:
+        codes.append(netCDF4.default_fillvals.get(stored.str[1:], np.nan))
+    for code in codes:
+        values[at(float(code))] = np.nan
+    return values
+
+
+def time_of(dataset: xr.Dataset, rain: xr.DataArray, name: str) -> xr.DataArray:
+    """The variable that holds the times of the rain."""
+    clocks = [
+        dataset[key]
+        for key, v in dataset.variables.items()
+        if v.ndim <= 1
+        and (set(v.dims) <= set(rain.dims) or v.size == 1)
+        and (v.dtype.kind == "M" or (v.dtype.kind in "OU" and str(key).lower() == "time"))
+    ]
+    if not clocks:
+        raise RainfieldError(
+            f"{name} has no times. Give it a coordinate 'time' with units such as 'seconds since "
+            "1970-01-01'."
+        )
+
+    def rank(clock: xr.DataArray) -> tuple[int, bool, bool, bool]:
+        key = str(clock.name).lower()
+        other = "start" in key or "ref" in key
+        return clock.size, not other, "valid" in key, clock.attrs.get("standard_name") == "time"
+
+    return max(clocks, key=rank)
+
+
+def intervals_of(
+    dataset: xr.Dataset, clock: xr.DataArray, rain: xr.DataArray
+) -> tuple[np.ndarray, pd.Timedelta | None, bool]:
+    """The times in UTC, the period that each value covers, and whether the times are its ends."""
+    times = utc([str(t) for t in clock.values.ravel()] if clock.dtype.kind == "O" else _flat(clock))
+    bounds = clock.attrs.get("bounds", clock.encoding.get("bounds"))
+    starts = None
+    if bounds in dataset.variables and dataset[bounds].dtype.kind == "M":
+        edges = dataset[bounds].transpose(*clock.dims, ...).values.reshape(-1, 2)
+        starts, times = utc(edges.min(1)), utc(edges.max(1))
+    elif "start_time" in dataset.variables and dataset["start_time"].dtype.kind == "M":
+        starts = utc(_flat(dataset["start_time"]))
+    if starts is not None and starts.size == times.size > 0 and (starts < times).all():
+        periods = pd.TimedeltaIndex(times - starts).round("s")
+        if periods.max() > 1.1 * periods.min():
+            units = parse_units(str(rain.attrs.get("units")))
+            if units and units.kind != "depth":
+                return times, None, True
+            raise RainfieldError(
+                f"The values of {rain.name!r} cover from {periods.min()} to {periods.max()}. Give "
+                "rain over equal intervals, not running totals."
+            )
+        return times, periods.median(), True
+    for key, unit in (("accum_time_h", "h"), ("accutime", "min")):
+        if float(rain.attrs.get(key) or 0) > 0:
+            return times, pd.Timedelta(float(rain.attrs[key]), unit).round("s"), False
+    return times, None, False
+
+
+def _flat(clock: xr.DataArray) -> np.ndarray:
+    return clock.values.ravel()
+
+
+def credit_of(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """Who made the data, and under what licence."""
+    given = {str(k).lower(): str(v).strip() for k, v in attrs.items()}
+    return joined_credit(
+        [{"source": given.get(key, "")} for key in _CREDITS]
+        + [{"license": given.get(key, "")} for key in ("license", "licence", "copyright")]
+    )
+
+
+def joined_credit(credits: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    """Several credits as one, each said once."""
+    parts: dict[str, dict[str, None]] = {}
+    for credit in credits:
+        for key, text in credit.items():
+            if text not in ("", "None"):
+                parts.setdefault(key, {}).update(dict.fromkeys(text.split("; ")))
+    return {key: "; ".join(texts) for key, texts in parts.items()}

@@ -1,0 +1,1 @@
+"""Gauge tables and files to rain rates on the radar's grid and clock."""

@@ -1,0 +1,162 @@
+"""The files and arrays that people have, to a Storm."""
+
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from rainfield.errors import RainfieldError
+from rainfield.io.conventions import joined_credit
+from rainfield.io.covariates import COVARIATES
+from rainfield.io.gauges.joining import Gauges, join
+from rainfield.io.gauges.opening import read_network
+from rainfield.io.pysteps import plain_dataset, pysteps_dataset
+from rainfield.io.radar.opening import expanded, open_radar
+from rainfield.io.radar.projection import proj_string
+from rainfield.io.radar.scans import Scans, read_scans
+from rainfield.io.radar.summing import summed
+from rainfield.io.remarks import span, warn
+from rainfield.io.settings import Settings, settings_from
+from rainfield.io.signs import warning_signs
+from rainfield.io.summary import summary
+from rainfield.storm import Storm
+
+_EAST = {"standard_name": "longitude", "units": "degrees_east"}
+_NORTH = {"standard_name": "latitude", "units": "degrees_north"}
+_FOR_GAUGES = (
+    "gauge_units",
+    "gauge_interval",
+    "gauge_label",
+    "shift_gauges",
+    "timezone",
+    "date_order",
+    "encoding",
+    "columns",
+)
+
+
+def prepare(
+    radar: Any,
+    gauges: Any = None,
+    stations: Any = None,
+    *,
+    time: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    x: ArrayLike | None = None,
+    quiet: bool = False,
+    **options: Any,
+) -> Storm:
+    """Read radar and gauges into a Storm, and print what was understood unless `quiet`.
+
+    `radar` is a file, a folder, a pattern or a list of those (CF NetCDF, Zarr, ODIM HDF5,
+    CfRadial); an xarray object, which may be an xradar sweep or volume; a Storm; a NumPy array
+    with `time`, `y` and `x`; or pysteps's (array, metadata). `gauges` is a CSV, .xlsx or NetCDF
+    file, a DataFrame, a Dataset, or a list of those, and `stations` a table of their positions.
+
+    The options are those of `rainfield prepare`, with underscores:
+
+    - values: `variable`, `units`, `zr=(a, b)`, `dry_below`, `max_rate`, `missing`
+    - grid: `box=(west, south, east, north)`, `coarsen`, `crs`, `grid_units`, `cell_size`,
+      `elevation_angle`
+    - clock: `start`, `until`, `interval`, `radar_label`
+    - gauges: `gauge_units`, `gauge_interval`, `gauge_label`, `shift_gauges`, `timezone`,
+      `date_order`, `encoding`, `columns={role: name}`
+
+    What cannot be read without a guess raises RainfieldError, and signs of a wrong reading are
+    issued as DataWarning.
+    """
+    settings = settings_from(options)
+    notes: list[str] = []
+    with ExitStack() as files:
+        opened = [open_radar(item, settings, files) for item in _radars(radar, time, y, x)]
+        scans = read_scans([source for source, _ in opened], settings, notes)
+        _check_interval(scans, settings)
+        given = (
+            [own for _, own in opened if own is not None] if gauges is None else expanded(gauges)
+        )
+        tables = [] if stations is None else expanded(stations)
+        joined = None
+        if given:
+            shift = settings.shift_gauges.to_timedelta64()
+            period = scans.times[0] - shift, scans.times[-1] - shift
+            network = read_network(given, tables, period, settings, notes)
+            scans, joined = join(scans, network, settings, notes)
+        elif idle := ["stations"] * len(tables) + [k for k in _FOR_GAUGES if options.get(k)]:
+            flag = idle[0].replace("_", "-").replace("columns", "column")
+            raise RainfieldError(f"--{flag} is about gauges, and there are none. Add --gauges.")
+        elif settings.interval not in (None, scans.interval):
+            scans = summed(scans, settings.interval, 0, notes)
+    storm = Storm(_dataset(scans, joined))
+    if not quiet:
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        text = summary(storm, scans, joined, notes)
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    for sign in warning_signs(storm, settings.shift_gauges):
+        warn(sign)
+    return storm
+
+
+def from_pysteps(precip: ArrayLike, metadata: Mapping[str, Any], **options: Any) -> Storm:
+    """A Storm from pysteps's array (time, y, x) and metadata, with the options of `prepare`."""
+    return prepare((precip, metadata), **options)
+
+
+def _radars(radar: Any, time: Any, y: Any, x: Any) -> list[Any]:
+    axes = [axis is not None for axis in (time, y, x)]
+    if any(axes) or isinstance(radar, np.ndarray):
+        if not all(axes):
+            raise RainfieldError("A plain array needs time, y and x, with a value for each index.")
+        return [plain_dataset(radar, time, y, x)]
+    if isinstance(radar, tuple | list) and len(radar) > 1 and isinstance(radar[-1], dict):
+        return [pysteps_dataset(radar[0], radar[-1])]
+    if not (items := expanded(radar)):
+        raise RainfieldError("No radar was given. Check the list of files.")
+    return items
+
+
+def _check_interval(scans: Scans, settings: Settings) -> None:
+    if settings.interval and scans.interval and settings.interval < scans.interval:
+        raise RainfieldError(
+            f"--interval {span(settings.interval)} is shorter than the {span(scans.interval)} "
+            "between scans. Give that or more."
+        )
+
+
+def _dataset(scans: Scans, gauges: Gauges | None) -> xr.Dataset:
+    grid = scans.grid
+    axes = {"y": ("y", grid.y, {"units": "m"}), "x": ("x", grid.x, {"units": "m"})}
+    dataset = xr.Dataset(
+        {"radar": (("time", "y", "x"), scans.rates)}, {"time": scans.times, **axes}
+    )
+    if scans.zr:
+        dataset["radar"].attrs.update(zr_a=scans.zr[0], zr_b=scans.zr[1])
+    for name, values in scans.covariates.items():
+        dataset[name] = ("time", "y", "x")[-values.ndim :], values, {"units": COVARIATES[name]}
+    if gauges is not None:
+        own = gauges.dataset.drop_vars(list(scans.covariates), errors="ignore")
+        dataset = dataset.merge(own, join="outer", compat="override")
+    dataset.attrs = joined_credit([scans.credit, gauges.credit if gauges else {}])
+    if scans.interval is not None:
+        dataset.attrs["interval_seconds"] = scans.interval.total_seconds()
+    if grid.crs is not None:
+        _add_projection(dataset, grid.crs)
+    elif grid.lonlat is not None:
+        dataset.coords["longitude"] = ("y", "x"), grid.lonlat[0], _EAST
+        dataset.coords["latitude"] = ("y", "x"), grid.lonlat[1], _NORTH
+    return dataset
+
+
+def _add_projection(dataset: xr.Dataset, crs: pyproj.CRS) -> None:
+    dataset.attrs["proj_string"] = proj_string(crs)
+    dataset["crs"] = (), np.int32(0), {k: v for k, v in crs.to_cf().items() if v is not None}
+    dataset["radar"].attrs["grid_mapping"] = "crs"
+    if "+proj=eqc" in dataset.attrs["proj_string"]:  # CF has no name for it, so say more
+        x, y, to_map = dataset["x"].values, dataset["y"].values, pyproj.Proj(crs)
+        lon = to_map(x, np.full_like(x, y[0]), inverse=True)[0]
+        lat = to_map(np.full_like(y, x[0]), y, inverse=True)[1]
+        dataset.coords.update({"longitude": ("x", lon, _EAST), "latitude": ("y", lat, _NORTH)})

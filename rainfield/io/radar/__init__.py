@@ -1,0 +1,1 @@
+"""Radar files and arrays to rain rates on a regular grid and clock."""
