@@ -105,12 +105,11 @@ class Sites:
         _spread(self.basis, np.ascontiguousarray(values), out)
         return out
 
-    def covariance(self, spectrum: np.ndarray) -> np.ndarray:
-        """The covariance between the sites of a field with these variances (block, lane)."""
-        coefficients = lanes.zeros(self.waves.blocks, 1, 2)
-        coefficients[:, 0, 0] = spectrum * np.sqrt(self.waves.parts / self.waves.size)
-        by_offset = self.waves.field(coefficients)[0]
-        return by_offset[self.rows[:, None] - self.rows, self.columns[:, None] - self.columns]
+    def covariance(self, spectra: np.ndarray) -> np.ndarray:
+        """Covariances (time, site, site), from those of the waves, which are overwritten."""
+        spectra *= np.sqrt(self.waves.parts / self.waves.size)[:, None, None]
+        rows, columns = self.rows[:, None] - self.rows, self.columns[:, None] - self.columns
+        return self.waves.field(spectra)[:, rows, columns]
 
 
 @njit(cache=True)

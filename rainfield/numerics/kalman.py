@@ -62,6 +62,28 @@ def gain_at(gains: np.ndarray, r: float, k: int, t: int) -> tuple[Any, Any, Any]
     return inverse_f, 1.0 - r * inverse_f, complex_at(gains, (k, t, K2))
 
 
+@njit(cache=True, inline="always")
+def variances_at(m: Any, gains: np.ndarray, r: float, k: int, t: int) -> tuple[Any, Any]:
+    """The variance N of λ[t], and that of u[t], from M = F[t+1]^H N[t+1] F[t+1].
+
+    M and N are Hermitian, and given by their elements 11, 12 and 22.
+    """
+    m11, m12, m22 = m
+    inverse_f, k1, k2 = gain_at(gains, r, k, t)
+    j, cross, rest = r * inverse_f, dot(conj(m12), k2), dot(k2, k2) * m22 + inverse_f
+    n = (j * (j * m11 - 2.0 * cross) + rest, j * m12 - conj(k2) * m22, m22)
+    return n, k1 * (k1 * m11 + 2.0 * cross) + rest
+
+
+@njit(cache=True, inline="always")
+def carried_back(n: Any, transition: np.ndarray, k: int, t: int) -> tuple[Any, Any]:
+    """G = N F, row by row, and M = F^H G."""
+    n11, n12, n22 = n
+    a, b, d = transition_at(transition, k, t)
+    g11, g12, g21, g22 = n11 * a, n11 * b + n12 * d, conj(n12) * a, dot(n12, b) + n22 * d
+    return (g11, g12, g21, g22), (dot(a, g11), conj(a) * g12, dot(b, g12) + d * g22)
+
+
 @njit(cache=True)
 def filter_gains(system: System, r: float, parts: np.ndarray, gains: np.ndarray) -> float:
     """Fill `gains`, which do not depend on the data, and return log det(Σ + r I)."""
@@ -191,6 +213,25 @@ def solve_at_sites(
         spread_block(basis[k], values, work)
         smooth_block(transition, gains, r, k, work, np.bool_(False))
         read_block(basis[k], work, sums)
+
+
+@njit(cache=True)
+def covariances(transition: np.ndarray, gains: Any, r: float, same: Any, lagged: Any) -> None:
+    """Var(x1[t] | y), and Cov(x1[t], x1[t-1] | y), which is zero at the first scan."""
+    zero = pair(0.0, 0.0)
+    for k in range(len(gains)):
+        m = (zero.real, zero, zero.real)
+        put(lagged, (k, 0, 0), zero)
+        for t in range(gains.shape[1] - 1, -1, -1):
+            n, of_u = variances_at(m, gains, r, k, t)
+            put(same, (k, t, 0), pair(r - r * r * of_u, 0.0))
+            if t > 0:
+                _, k1, k2 = gain_at(gains, r, k, t)
+                h1, h2 = of_u - m[0] * k1 - m[1] * k2, zero - conj(m[1]) * k1 - m[2] * k2
+                a, b, d = transition_at(transition, k, t)
+                _, k1, k2 = gain_at(gains, r, k, t - 1)
+                put(lagged, (k, t, 0), r * r * (conj(h1) * (a * k1 + b * k2) + conj(h2) * d * k2))
+                m = carried_back(n, transition, k, t)[1]
 
 
 @njit(cache=True)

@@ -29,6 +29,7 @@ from rainfield.numerics.kalman import (
     E,
     System,
     U,
+    carried_back,
     factor_at,
     gain_at,
     load_block,
@@ -36,6 +37,7 @@ from rainfield.numerics.kalman import (
     simulate_block,
     smooth_block,
     transition_at,
+    variances_at,
 )
 from rainfield.numerics.lanes import WIDTH, complex_at, conj, dot, inverse, pair, put, real_at
 
@@ -50,27 +52,22 @@ def log_likelihood_block(
     load_block(y, 1.0, k, work)
     smooth_block(transition, gains, r, k, work, np.bool_(True))
     weight, zero = real_at(parts, (k,)), pair(0.0, 0.0)
-    quadratic = d_r = m11 = m22 = zero.real
-    m12 = zero  # M = F[t+1]^H N[t+1] F[t+1], where N[t] is the variance of λ[t]
+    quadratic = d_r = zero.real
+    m = (zero.real, zero, zero.real)
     for t in range(len(work) - 1, -1, -1):
-        inverse_f, k1, k2 = gain_at(gains, r, k, t)
-        j, cross, far = r * inverse_f, dot(conj(m12), k2), dot(k2, k2) * m22 + inverse_f
-        n11, n12, n22 = j * (j * m11 - 2.0 * cross) + far, j * m12 - conj(k2) * m22, m22
+        n, of_u = variances_at(m, gains, r, k, t)
         u = complex_at(work, (t, U))
         quadratic += dot(u, complex_at(y, (k, t, 0)))
-        d_r += 0.5 * (dot(u, u) - weight * (k1 * (k1 * m11 + 2.0 * cross) + far))
+        d_r += 0.5 * (dot(u, u) - weight * of_u)
         put(d_y, (k, t, 0), zero - u)
 
         first, second = complex_at(work, (t, LAMBDA1)), complex_at(work, (t, LAMBDA2))
-        put(d_innovation, (k, t, Q1), 0.5 * (dot(first, first) - weight * n11))
-        put(d_innovation, (k, t, QC), first * conj(second) - weight * n12)
-        put(d_innovation, (k, t, Q2), 0.5 * (dot(second, second) - weight * n22))
+        put(d_innovation, (k, t, Q1), 0.5 * (dot(first, first) - weight * n[0]))
+        put(d_innovation, (k, t, QC), first * conj(second) - weight * n[1])
+        put(d_innovation, (k, t, Q2), 0.5 * (dot(second, second) - weight * n[2]))
         d_a, d_b, d_d = zero, zero, zero.real
         if t > 0:
-            a, b, d = transition_at(transition, k, t)
-            g11, g12 = n11 * a, n11 * b + n12 * d  # G = N F
-            g21, g22 = conj(n12) * a, dot(n12, b) + n22 * d
-            m11, m12, m22 = dot(a, g11), conj(a) * g12, dot(b, g12) + d * g22
+            (g11, g12, g21, g22), m = carried_back(n, transition, k, t)
             _, k1, k2 = gain_at(gains, r, k, t - 1)
             p11, p21, p22 = r * k1, r * k2, real_at(gains, (k, t - 1, P22))
             x1, x2 = complex_at(work, (t - 1, X1)), complex_at(work, (t - 1, X2))

@@ -1,7 +1,6 @@
 """Correcting a draw of the field for a few readings at single cells."""
 
 import numpy as np
-from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from rainfield.numerics import lanes
@@ -23,8 +22,6 @@ class SiteReadings:
         self._shape = (scans, cells.size)
         self.counts = self.totals(np.ones(index.size))
         self._buffer = lanes.zeros(waves.blocks, scans, 2)
-        self._patterns, pattern = np.unique(self.counts, axis=0, return_inverse=True)
-        self._scans_of = [np.flatnonzero(pattern == i) for i in range(len(self._patterns))]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """The sum of the readings' `values` for each (time, site)."""
@@ -62,7 +59,7 @@ class SiteReadings:
         w, unfinished = cg(
             LinearOperator(size, multiply, dtype=float),
             (self.totals(residuals) / np.maximum(self.counts, 1)).ravel(),
-            M=self._preconditioner(smoother, variance, loadings),
+            M=self._preconditioner(smoother, noise, loadings),
             rtol=_TOLERANCE,
             maxiter=1000,
             callback=lambda _: iterations.append(None),
@@ -72,29 +69,31 @@ class SiteReadings:
         return w.reshape(self._shape), len(iterations)
 
     def _preconditioner(
-        self, smoother: Smoother, variance: float, loadings: np.ndarray
+        self, smoother: Smoother, noise: np.ndarray, loadings: np.ndarray
     ) -> LinearOperator:
-        """The inverse of the same matrix, with C cut down to its same-time block."""
-        same_time = self.sites.covariance(smoother.typical_variance())
-        inverses = []
-        for counts in self._patterns:
-            seen, inverse = np.ix_(counts > 0, counts > 0), np.zeros_like(same_time)
-            inverse[seen] = np.linalg.inv(same_time[seen] + np.diag(variance / counts[counts > 0]))
-            inverses.append(inverse)
+        """The inverse of the same matrix, if each scan depended on the last alone."""
+        seen = self.counts > 0
+        same, lagged = smoother.covariances(self.sites)
+        same = same * (seen[:, :, None] & seen[:, None]) + noise[..., None] * np.eye(seen.shape[1])
+        lagged = lagged[1:] * (seen[1:, :, None] & seen[:-1, None])
+        regression = np.linalg.solve(same[:-1], lagged.mT).mT
+        same[1:] -= regression @ lagged.mT
+        precision = np.linalg.inv(same)
 
-        def by_scan(table: np.ndarray) -> np.ndarray:
-            solved = np.empty(self._shape)
-            for scans, inverse in zip(self._scans_of, inverses, strict=True):
-                solved[scans] = table[scans] @ inverse
-            return solved
+        def by_scan(tables: np.ndarray) -> np.ndarray:
+            innovations = tables.copy()
+            innovations[1:] -= regression @ tables[:-1]
+            solved = precision @ innovations
+            solved[:-1] -= regression.mT @ solved[1:]
+            return solved.reshape(seen.size, tables.shape[-1])
 
-        # Woodbury's identity takes in the loadings, which are the same at every site of a scan.
-        ones = by_scan(np.ones(self._shape))
-        core = np.eye(loadings.shape[1]) + loadings.T @ (ones.sum(1)[:, None] * loadings)
-        correction = loadings @ linalg.inv(core)
+        # Woodbury's identity takes in the loadings.
+        columns = seen[..., None] * loadings[:, None]
+        solved = by_scan(columns)
+        core = np.eye(loadings.shape[1]) + columns.reshape(solved.shape).T @ solved
+        correction = solved @ np.linalg.inv(core)
 
         def apply(values: np.ndarray) -> np.ndarray:
-            solved = by_scan(values.reshape(self._shape))
-            return (solved - ones * (correction @ (solved.sum(1) @ loadings))[:, None]).ravel()
+            return by_scan(values.reshape(*seen.shape, 1))[:, 0] - correction @ (values @ solved)
 
-        return LinearOperator((ones.size, ones.size), apply, dtype=float)
+        return LinearOperator((seen.size, seen.size), apply, dtype=float)

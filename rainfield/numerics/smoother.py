@@ -90,12 +90,11 @@ class Smoother:
         """Change `noise` as little as will add Cov(x | y) w to the draw."""
         kalman.pull(self._system, self._gains, self.nugget, w, noise)
 
-    def typical_variance(self) -> np.ndarray:
-        """Each wave's variance given y at the middle scan, (block, lane)."""
-        impulse = self._d_y
-        impulse[:] = 0
-        impulse[:, self.scans // 2, 0] = 1
-        return self.nugget - self.nugget**2 * self.solve(impulse)[:, self.scans // 2, 0]
+    def covariances(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """Cov(x | y) between some sites, (time, site, site): in one scan, and with the last."""
+        same, lagged = self._drawn, self._d_y
+        kalman.covariances(self._system.transition, self._gains, self.nugget, same, lagged)
+        return sites.covariance(same), sites.covariance(lagged)
 
     def last_second_state(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw of the unobserved state at the last scan, given x. The nugget must be zero."""

@@ -81,6 +81,14 @@ def test_a_draw_has_exactly_the_dense_mean_and_covariance(stencil, rows, columns
         factor.append(drawn(unit) - mean)
     assert_allclose(np.transpose(factor) @ factor, covariance, atol=1e-10)
 
+    sites = Sites(waves, np.array([0, 3]))
+    at_sites = covariance.reshape(scans, -1, scans, rows * columns)[:, sites.cells][
+        ..., sites.cells
+    ]
+    for lag, found in enumerate(smoother.covariances(sites)):
+        for scan in range(lag, scans):
+            assert_allclose(found[scan], at_sites[scan, :, scan - lag], atol=1e-10)
+
     w = rng.normal(size=y.shape)
     smoother.pull(silent, waves.transform(w))
     assert_allclose(drawn(silent), mean + covariance @ w.ravel(), atol=1e-10)
