@@ -123,6 +123,12 @@ def masked(variable: xr.DataArray) -> np.ndarray:
     return values
 
 
+def decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """A dataset in memory as if it had been opened from a file: unpacked, and in UTC."""
+    zoned = {k: utc(index) for k, index in dataset.indexes.items() if getattr(index, "tz", None)}
+    return xr.decode_cf(dataset.assign_coords(zoned), decode_timedelta=False)
+
+
 def time_of(dataset: xr.Dataset, rain: xr.DataArray, name: str) -> xr.DataArray:
     """The variable that holds the times of the rain."""
     clocks = [

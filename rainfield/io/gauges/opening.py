@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from rainfield.errors import RainfieldError, some
-from rainfield.io.conventions import credit_of, is_dataset, open_groups, reading
+from rainfield.io.conventions import credit_of, decoded, is_dataset, open_groups, reading
 from rainfield.io.gauges import network, tabular
 from rainfield.io.gauges.netcdf import read_dataset
 from rainfield.io.gauges.network import Network
@@ -27,14 +27,15 @@ def read_network(
         if isinstance(item, xr.DataArray):
             item = item.to_dataset(name=item.name or "gauge")
         if isinstance(item, xr.Dataset):
-            networks.append(read_dataset(item, "the gauges", period, settings))
+            with reading(name := "the gauge dataset"):
+                networks.append(read_dataset(decoded(item), name, period, settings))
             names.update(map(str, item.variables))
         elif isinstance(item, Path) and is_dataset(item):
             with open_groups(item) as tree, reading(item):
                 # OpenSense puts stations that keep different times into a group each.
                 for node in [node for node in tree.subtree if node.data_vars] or [tree]:
-                    name = str(item) if node.is_root else node.name
-                    networks.append(read_dataset(node.to_dataset(), str(name), period, settings))
+                    name = str(item if node.is_root else node.name)
+                    networks.append(read_dataset(node.to_dataset(), name, period, settings))
                     networks[-1].credit = networks[-1].credit or credit_of(tree.attrs)
                     names.update(map(str, node.variables))
         else:

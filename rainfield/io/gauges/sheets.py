@@ -163,7 +163,14 @@ def _from_text(text: str, name: str, settings: Settings) -> Sheet:
         return [next(csv.reader([line.rstrip("\n")], **dialect), []) for line in lines]
 
     found = {separator: _find_header(split(separator), settings) for separator in _SEPARATORS[:-1]}
-    separator = max(found, key=lambda s: found[s][0][1:])
+
+    def likeness(separator: str) -> tuple[int, ...]:
+        # Commas also stand in titles and numbers; another separator on most lines is no accident.
+        last = [line for line in lines if line.strip()][-9:]
+        common = separator != "," and 2 * sum(separator in line for line in last) > len(last)
+        return (common, *found[separator][0][1:]) if found[separator][0] else ()
+
+    separator = max(found, key=likeness)
     score, number = found[separator]
     if not score:
         separator = " "

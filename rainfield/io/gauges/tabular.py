@@ -77,7 +77,8 @@ def read_readings(sheet: Sheet, period: Period, settings: Settings) -> Network:
         amounts = network.rain_columns(values, units, starts=label == "start")
         frames.append(pd.DataFrame({**part, "time": times, **amounts}))
     what = rain[0].text if long else "a column for each gauge,"
-    meaning = f"{what} in {', '.join(dict.fromkeys(spelt))}; times {zone}, each the {label} of its interval"
+    meaning = f"{what} in {', '.join(dict.fromkeys(spelt))}; times {zone}"
+    meaning += f", each the {label} of its interval"
     return Network(
         network.with_wind_components(pd.concat(frames, ignore_index=True)), stations, meaning
     )
@@ -131,7 +132,7 @@ def _is_remark(row: list[str], header: list[str]) -> bool:
     filled = [cell for cell in row if cell]
     return (
         len(filled) == 0
-        or (len(filled) == 1 and not filled[0][0].isdigit())
+        or (len(filled) == 1 and not re.match(r"\d|.*;.*\d.*;", filled[0]))
         or (filled[0].startswith("#") and not is_blank(filled[0]) and not filled[0][1:2].isdigit())
         or any(
             re.fullmatch(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average):?", cell)

@@ -100,4 +100,4 @@ def _as_dataset(item: Any) -> xr.Dataset:
             f"Cannot read radar from a {type(item).__name__}. Give files, an xarray object, "
             "a NumPy array with time, y and x, or pysteps's (array, metadata)."
         )
-    return xr.decode_cf(item, decode_timedelta=False)
+    return conventions.decoded(item)

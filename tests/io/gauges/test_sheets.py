@@ -78,6 +78,7 @@ SAME = {
     ),
     "padding": CLEAN.replace(",", " ,\xa0"),
     "title": "Rain, January\nDate,2020-01-14\nStation,all\n\n" + CLEAN,
+    "title with commas": "Rain, station, time, lon, lat, id\n" + CLEAN.replace(",", ";"),
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "units row": CLEAN.replace(HEADER, "time,station,rain,lon,lat\nUTC,-,mm,deg,deg"),
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n  \n"),
@@ -203,6 +204,7 @@ def test_marks_between_thousands(place, saved):
         (CLEAN.replace("1.5", "-3"), "line 4.*negative rain"),
         (CLEAN.replace("13 10:15,007", "32 10:15,007"), "line 4.*not a date"),
         (CLEAN.replace("2020-01-13 10:15,007", ",007"), "line 4.*not a date"),
+        (CLEAN + "007;2020-01-13 10:20;1\n", "line 8.*not a date"),
         (CLEAN.replace("15,007", "15,"), "line 4.*names no station"),
         (
             CLEAN + "2020-01-13 10:15,007,1.6,5.03,51.09",

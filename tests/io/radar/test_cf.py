@@ -121,6 +121,21 @@ def test_stray_seconds_are_put_on_the_clock():
     np.testing.assert_array_equal(read(radar().assign_coords(time=late)).time, TIMES)
 
 
+def test_times_with_a_zone_go_to_utc():
+    local = pd.DatetimeIndex(TIMES, tz="UTC").tz_convert("Asia/Tokyo")
+    np.testing.assert_array_equal(read(radar().assign_coords(time=local)).time, TIMES)
+
+
+def test_a_rotated_pole_is_put_on_the_earth():
+    degrees = {"units": "degrees"}
+    axes = {k: (k, 0.01 * np.arange(size), degrees) for k, size in (("y", 6), ("x", 8))}
+    dataset = radar().drop_attrs(deep=False).assign_coords(axes)
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    dataset["pole"] = (), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole}
+    storm = read(dataset, gauge_in_degrees(10.0, 50.01))
+    assert storm.radar.values[0][storm.gauge_cells] == dataset["rain"].values[0, 1, 0]
+
+
 def test_start_labels_become_ends():
     assert read(radar(), radar_label="start").time[0] == TIMES[1]
 
