@@ -40,11 +40,12 @@ def main(context: click.Context) -> None:
 @main.command()
 @click.option("--scans", default=3, help="Scans to time, after a first one.")
 def speed(scans: int) -> None:
-    """Seconds a scan on one core, with default settings and all summaries."""
+    """Seconds a scan on one core, with the default draws and all summaries."""
+    sharp = {"radar_relative_sd": 0.1}  # a radar so good that all 50 cells are needed
     busy = {"cells": 140, "width": 2.5, "width_spread": 0.3, "height": 4.0, "birth_rate": 30.0}
     size = {"scans": scans + 1, "rows": 72, "columns": 72, "gauges": 0}
     storms = {
-        "simulated": rf.simulate("rain-cells", random_seed=1, **size, **busy),
+        "simulated": rf.simulate("rain-cells", random_seed=1, **size, **busy, **sharp),
         "alps-2015": rf.Storm(
             event("alps-2015").dataset.isel(
                 time=slice(15, 16 + scans), y=slice(56, None), x=slice(56, None)
@@ -53,7 +54,7 @@ def speed(scans: int) -> None:
     }
     for name, storm in storms.items():
         for sampler, target in TARGET_SECONDS.items():
-            fit = fitted(storm.select(until=storm.time[0]), sampler=sampler)
+            fit = fitted(storm.select(until=storm.time[0]), sharp, sampler=sampler)
             began = time.perf_counter()
             fit = update(fit, storm)
             seconds = (time.perf_counter() - began) / scans

@@ -68,7 +68,8 @@ def filter_groups(
 ) -> Groups:
     """The groups of a fit by this filter, of the scans in `past` and those that follow them."""
     storm, coords, fixed = declaration(model).storm, coords_of(model), constants(model)
-    first, state, parts = 0, None, []
+    first, state = 0, None
+    parts: list[tuple[int, Any]] = []
     if past is not None:
         first, state = past.storm.shape[0], past.group(STATE)
         parts.append((first, {name: past.group(name) for name in past.tree.children}))

@@ -61,8 +61,9 @@ class CellLaw:
     @cached_property
     def birth_mean(self) -> Any:
         """The mean of a newborn cell."""
+        x, y = self.grid.middle
         height, width = (self.xp.log(self.values[name]) for name in ("height", "width"))
-        return self._properties(*self.grid.middle, height, width, 0.0)
+        return self._properties(x, y, height, width, 0.0)
 
     @cached_property
     def birth_sd(self) -> Any:

@@ -28,7 +28,8 @@ def plot_cells(fit: xr.DataTree, time: Any = None) -> Figure:
     centre, at its posterior median, if most draws have it.
     """
     fitted = Fitted(fit)
-    if "cells" not in fitted.kept:
+    motion = family_named(fitted.name).motion(fitted)
+    if motion is None or "cells" not in fitted.kept:
         raise RainfieldError(f"{fitted.name} has no rain cells to draw. Fit a model that has.")
     times = fitted.storm.time
     when = times[-1] if time is None else utc([time])[0]
@@ -45,7 +46,7 @@ def plot_cells(fit: xr.DataTree, time: Any = None) -> Figure:
         if present(slot).mean() > 0.5:
             right.add_patch(_outline(np.median(slot[present(slot)], axis=0)))
 
-    wind = family_named(fitted.name).motion(fitted).sel(time=when).mean("sample")
+    wind = motion.sel(time=when).mean("sample")
     wind = wind.thin({axis: -(-wind.sizes[axis] // _ARROWS) for axis in ("y", "x")})
     east, north = (wind[name].transpose("y", "x").values for name in ("eastward", "northward"))
     fastest = max(float(np.hypot(east, north).max()), 1.0)

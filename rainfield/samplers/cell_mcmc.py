@@ -63,8 +63,8 @@ def mcmc_step(
         past = Past(nothing, np.zeros(law.waves.size), np.diag(law.wind_sd**2), 0, FIRST_CHANCE)
     else:
         hours = (int(state["missed"]) + 1) * law.interval
-        arrays = (state[name].values for name in ("cells", "wind", "wind_covariance"))
-        past = Past(*arrays, hours, law.birth_chance(hours))  # type: ignore[call-arg]
+        cells, wind, spread = (state[name].values for name in ("cells", "wind", "wind_covariance"))
+        past = Past(cells, wind, spread, hours, law.birth_chance(hours))
     if not scan.seen.any():
         return _without_scan(state, past, law, chains * draws, rng)
 
@@ -121,7 +121,7 @@ class Chain:
             for slot in self.rng.integers(self.law.slots, size=_JUMPS):
                 self.jump(slot)
             for slot in np.flatnonzero(present(self.cells) & ~self.core):
-                self.walk(slot)
+                self.walk(int(slot))
             return self.glide()
 
     def draw_wind(self) -> None:
