@@ -64,7 +64,10 @@ class CarShiftFamily(Family):
     """All of the model's family but the function that builds it."""
 
     name = "car-shift"
-    samplers: Mapping[str, Mcmc] = {"gibbs": Mcmc(gibbs), "nuts": Mcmc(nuts_and_metropolis)}
+    samplers: Mapping[str, Mcmc] = {
+        "gibbs": Mcmc(gibbs, draws=1200, tune=400),
+        "nuts": Mcmc(nuts_and_metropolis),
+    }
     unstored = ("log_rain",)
     simulation_size = (3, 32, 32, 20)
     max_rhat, min_ess = 1.05, 200

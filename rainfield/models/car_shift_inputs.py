@@ -10,12 +10,12 @@ from scipy.ndimage import distance_transform_edt
 
 from rainfield import checks
 from rainfield.errors import RainfieldError
+from rainfield.io.units import MARSHALL_PALMER
 from rainfield.numerics.car_design import CarDesign
 from rainfield.numerics.car_updates import ShiftBasis
 from rainfield.numerics.surfaces import spline_basis, tensor_basis, thin_plate
 from rainfield.storm import Storm
 
-MARSHALL_PALMER = (200.0, 1.6)
 _SCALARS, _WINDS = ("elevation", "temperature", "humidity"), ("wind_u", "wind_v")
 _KM_PER_HOUR = {"m/s": 3.6, "ms-1": 3.6, "km/h": 1.0, "kmh-1": 1.0, "knots": 1.852, "kt": 1.852}
 
