@@ -39,18 +39,21 @@ def command(output: Path, draws: int, tune: int, seed: int, quiet: bool) -> None
 
     storm = load_example("gothenburg")
     folder = make_folder(output)
-    *results, picture, report = (check_output(folder / name) for name in _FILES)
+    for name in _FILES:
+        check_output(folder / name)
     run = {"draws": draws, "tune": tune, "random_seed": seed, "progressbar": not quiet}
     fit = fit_storm(storm, MODEL, SETTINGS, sampler=SAMPLER, **run)
+    save(storm, folder / "storm.nc")
+    save(fit, folder / "fit.nc")
     merged, forecast = merge(fit), nowcast(fit)
-    for result, path in zip((storm, fit, merged, forecast), results, strict=True):
-        save(result, path)
+    save(merged, folder / "rain.nc")
+    save(forecast, folder / "nowcast.nc")
     peak = storm.gauge.mean("station").idxmax().values
-    with replacing(picture) as scratch:
+    with replacing(folder / "overview.png") as scratch:
         plot_overview(merged, forecast, storm, time=peak).savefig(scratch, dpi=150)
-    write_report(fit, report)
+    write_report(fit, folder / "report.html")
 
     echo_summary(fit)
     click.echo(credit(storm))
     click.echo(f"Wrote {', '.join(_FILES)} in {folder}")
-    click.echo(f"Open {report} in a browser.")
+    click.echo(f"Open {folder / 'report.html'} in a browser.")

@@ -117,7 +117,7 @@ def _draw_densities(axes: Axes, prior: np.ndarray, posterior: np.ndarray) -> Non
     low, high = ends.min(), ends.max()
     width = (high - low) or 1.0
     counts, edges = np.histogram(prior, 30, (low, low + width))
-    axes.stairs(counts / max(counts.max(), 1), edges, fill=True, color="#d3d8dd", label="Prior")
+    axes.stairs(counts / counts.max(initial=1), edges, fill=True, color="#d3d8dd", label="Prior")
     narrowest = (posterior.min(), max(posterior.max(), posterior.min() + width / 1000))
     bins = int(np.clip(60 * np.ptp(posterior) / width, 1, np.sqrt(posterior.size) + 1))
     counts, edges = np.histogram(posterior, bins, narrowest)

@@ -39,8 +39,8 @@ def plot_merged(merged: xr.Dataset, storm: Storm, *, time: Any = None) -> Figure
         maps.append((chance, f"Chance of over {rate:g} mm/h", canvas.CHANCE))
     if facts.has_interval(storm):
         # A total with a scan left out would read as a drier one.
-        rate = merged["rain_rate_mean"]
-        total = facts.depth(rate, storm).where(rate.notnull().all("time"))
+        means = merged["rain_rate_mean"]
+        total = facts.depth(means, storm).where(means.notnull().all("time"))
         maps.append((total, "Estimated total, all scans", canvas.depth_scale(total)))
     figure, axes = style.panels(len(maps), _MAP_INCHES)
     for panel, (field, title, scale) in zip(axes, maps, strict=True):

@@ -16,7 +16,7 @@ from rainfield.report import canvas, facts, style
 from rainfield.report.maps import gauge_series, wettest_gauges
 from rainfield.storm import Storm
 
-_WIDTH_INCHES = 11.0
+_WIDTH_INCHES, _SERIES_INCHES = 11.0, 2.7
 _THRESHOLD = 1.0
 
 
@@ -32,10 +32,9 @@ def plot_overview(
     facts.require_result(merged, "rain_rate_mean", "merge", storm)
     facts.require_result(forecast, "rain_rate", "nowcast", storm)
     tall = np.clip(np.ptp(storm.y) / np.ptp(storm.x), 0.5, 1.6) * _WIDTH_INCHES / 4.3 + 0.9
-    figure = style.Plot((_WIDTH_INCHES, tall + 2.7), layout="constrained")
-    above, below = (
-        figure.add_subfigure(r) for r in figure.add_gridspec(2, height_ratios=(tall, 2.7))
-    )
+    figure = style.Plot((_WIDTH_INCHES, tall + _SERIES_INCHES), layout="constrained")
+    rows = figure.add_gridspec(2, height_ratios=(tall, _SERIES_INCHES))
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
 
     time = facts.scan_to_show(storm.radar.sel(time=merged["time"]), time)
     scan, last = merged.sel(time=time), forecast["rain_rate"].isel(time=-1)
@@ -89,7 +88,7 @@ def _draw_series(axes: Axes, merged: xr.Dataset, members: xr.DataArray, storm: S
         axes.plot(storm.time, facts.area_mean(storm.radar), "--", c=style.RED, label="Radar")
         ahead, title = facts.area_mean(members), "Mean of the whole grid"
     style.band(axes, future, ahead.transpose("member", "time").values, "Nowcast", style.PURPLE)
-    axes.axvline(members["forecast_reference_time"].values, c=style.GREY, ls=":", lw=1)
+    axes.axvline(members["forecast_reference_time"].values[()], c=style.GREY, ls=":", lw=1)
     style.time_axis(axes, np.concatenate([past, future]), ticks=7)
     top = max(axes.get_ylim()[1], 0.5)
     axes.set(ylabel=style.RATE, ylim=(-0.03 * top, 1.1 * top))

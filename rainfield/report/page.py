@@ -47,7 +47,7 @@ def write_report(
     `members` members. The same fits always give the same page.
     """
     steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
-    sources = named_fits(fits)
+    sources = named_fits([fits] if isinstance(fits, xr.DataTree | str | os.PathLike) else fits)
     check_output(path, [fit for fit in sources.values() if isinstance(fit, str | os.PathLike)])
     storms: dict[str, Part] = {}
     parts = [_fit(name, opened(fit), storms, steps, members) for name, fit in sources.items()]

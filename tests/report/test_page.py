@@ -7,6 +7,7 @@ from click.testing import CliRunner
 import rainfield as rf
 from rainfield.cli import main
 from rainfield.inference.fitting import fit_storm
+from rainfield.models import FAMILIES
 from rainfield.report import write_report
 from tests.report.conftest import NAMES
 
@@ -128,7 +129,7 @@ def test_a_refused_report_changes_no_file(fit, storm, tmp_path, source, output, 
 @pytest.mark.filterwarnings(
     "error::RuntimeWarning:rainfield.report", "error::UserWarning:rainfield.report"
 )
-@pytest.mark.parametrize("name", ["rounded-gauge", "kriged-kalman", "car-shift", "rain-cells"])
+@pytest.mark.parametrize("name", FAMILIES)
 def test_every_model_gets_a_report(name, tmp_path):
     storm = rf.simulate(name, scans=4, rows=16, columns=16, gauges=20, random_seed=1)
     run = {"draws": 20, "tune": 10, "cores": 1, "progressbar": False, "random_seed": 1}
