@@ -9,7 +9,7 @@ from rainfield.cli.fits import echo_summary
 
 MODEL, SAMPLER = "advection-diffusion", "exact"
 SETTINGS = {"imputed_steps": 3}
-DRAWS, TUNE, SEED = 800, 200, 1
+DRAWS, TUNE, SEED = 1200, 200, 1
 _FILES = ("storm.nc", "fit.nc", "rain.nc", "nowcast.nc", "overview.png", "report.html")
 
 

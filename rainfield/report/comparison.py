@@ -36,8 +36,8 @@ def doubtful(rows: pd.DataFrame) -> pd.Series:
 def _draw_ranking(axes: Axes, rows: pd.DataFrame) -> None:
     behind, reach = rows["difference"].to_numpy(), 2 * rows["difference_se"].fillna(0).to_numpy()
     places, doubts = np.arange(len(rows)), doubtful(rows).to_numpy()
-    for place in range(len(rows)):
-        axes.axhline(place, c=style.GREY, lw=0.4, zorder=0)
+    for guide in range(len(rows)):
+        axes.axhline(guide, c=style.GREY, lw=0.4, zorder=0)
     axes.hlines(places, behind - reach, behind + reach, style.BLUE, lw=1.6)
     axes.scatter(behind, places, 36, np.where(doubts, "white", style.BLUE), ec=style.BLUE, zorder=3)
     axes.axvline(0, c=style.GREY, ls="--", lw=0.8)

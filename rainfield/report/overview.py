@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
@@ -88,7 +89,7 @@ def _draw_series(axes: Axes, merged: xr.Dataset, members: xr.DataArray, storm: S
         axes.plot(storm.time, facts.area_mean(storm.radar), "--", c=style.RED, label="Radar")
         ahead, title = facts.area_mean(members), "Mean of the whole grid"
     style.band(axes, future, ahead.transpose("member", "time").values, "Nowcast", style.PURPLE)
-    axes.axvline(members["forecast_reference_time"].values[()], c=style.GREY, ls=":", lw=1)
+    axes.axvline(date2num(members["forecast_reference_time"].values), c=style.GREY, ls=":", lw=1)
     style.time_axis(axes, np.concatenate([past, future]), ticks=7)
     top = max(axes.get_ylim()[1], 0.5)
     axes.set(ylabel=style.RATE, ylim=(-0.03 * top, 1.1 * top))

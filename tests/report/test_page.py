@@ -1,3 +1,4 @@
+import dataclasses
 import re
 from html.parser import HTMLParser
 
@@ -9,6 +10,7 @@ from rainfield.cli import main
 from rainfield.inference.fitting import fit_storm
 from rainfield.models import FAMILIES
 from rainfield.report import write_report
+from rainfield.report.pictures import Exhibit
 from tests.report.conftest import NAMES
 
 
@@ -89,6 +91,19 @@ def test_the_model_is_stated_as_it_was_given(page):
 def test_user_text_stays_text(page):
     for text in (*NAMES, "<i>first</i>", "<b>Made up</b>"):
         assert text in page.text
+
+
+@pytest.mark.parametrize("lagging", [{}, {"velocity": 0.09}])
+def test_a_converged_fit_claims_no_more_than_it_may(fit, lagging, tmp_path, monkeypatch):
+    diagnosis = dataclasses.replace(rf.diagnose(fit), problems=[], lagging=lagging)
+    monkeypatch.setattr("rainfield.report.page.diagnose", lambda fit: diagnosis)
+    monkeypatch.setattr("rainfield.report.page.exhibit", lambda *_: Exhibit(absent="Left out."))
+    write_report(fit, tmp_path / "r.html")
+    text = Page(tmp_path / "r.html").text
+    assert "The chains have converged" in text and "NOT" not in text
+    for words in ("apart from 9% of velocity", "some values of velocity may still", " mostly "):
+        assert (words in text) == bool(lagging)
+    assert ("ran long enough" in text) != bool(lagging)
 
 
 def test_one_chain_of_a_dry_storm_without_gauges(dry_fit, tmp_path):
