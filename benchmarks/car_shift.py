@@ -75,7 +75,14 @@ def scaling(sides: list[int]) -> None:
 
 def coverage(name: str, storm: rf.Storm, repeats: int) -> None:
     """How often 95 % intervals hold the readings of a 10 % hold-out."""
-    run = {"chains": 1, "tune": 50, "draws": 150, "random_seed": 1, "progressbar": False}
+    run = {
+        "chains": 1,
+        "tune": 50,
+        "draws": 150,
+        "random_seed": 1,
+        "progressbar": False,
+        "cores": 1,
+    }
     scores = rf.validate(storm, "car-shift", leave_out="random", repeats=repeats, **run).scores
     for instrument in ("radar", "gauge"):
         share, count = scores.loc[(instrument, "model"), ["coverage_95", "readings"]]

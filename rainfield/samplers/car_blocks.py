@@ -16,7 +16,6 @@ from rainfield.samplers.fixed_priors import FixedPriors
 type Values = dict[str, Any]
 
 _RELEARN = 25  # rounds between refits of the shift's proposal while tuning
-_HEAT, _ANNEALED = 12.0, 0.7  # the first temperature, and the share of tuning over which it falls
 
 
 class ShiftWalk:
@@ -84,9 +83,7 @@ class ShiftWalk:
             )
         stretches, jacobians = self._stretches(coefficients, memory, tune, rng)
         jumps = np.vstack([stretches, *jumps])
-        # Early tuning is annealed, so that a chain does not stay on the first peak it meets.
-        cooled = memory["rounds"] / (_ANNEALED * memory["tuning_rounds"]) if tune else 1
-        allowances = _HEAT ** max(1 - cooled, 0) * rng.standard_exponential(len(jumps))
+        allowances = rng.standard_exponential(len(jumps))
         allowances[: len(stretches)] += jacobians
         accepted = update_shift(
             coefficients,

@@ -80,7 +80,6 @@ class CarShiftGibbs(BlockedStep):
         self.tune = tune > 0
         windows = [int(share * tune * self.rounds) for share in _WINDOWS]
         self.memory: Values = {"rounds": 0, "windows": windows, "widths": {}}
-        self.memory["tuning_rounds"] = tune * self.rounds
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Values]]:
         """One draw."""

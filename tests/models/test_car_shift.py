@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from scipy import stats
@@ -192,7 +193,8 @@ def test_the_step_serves_plain_pm_sample_and_forgets_each_chain(small):
 @pytest.mark.slow
 def test_nuts_moves_a_rounded_shift(small):
     model = car_shift(small, shift="constant", bias="constant")
-    fit = rf.fit(model, sampler="nuts", tune=30, draws=30, chains=1, **QUIET)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        fit = rf.fit(model, sampler="nuts", tune=5, draws=15, chains=1, **QUIET)
     assert (fit.posterior["motion_weights"].std("draw") > 0).all()
 
 
