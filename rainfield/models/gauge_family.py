@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from rainfield.errors import RainfieldError
 from rainfield.models.family import (
     Draw,
     Family,
@@ -38,10 +39,15 @@ PAPER = {
 """The means and sds of Table 3 in Sahu et al. (2005), and the decay rates chosen there."""
 _VARIABLES = (*COEFFICIENTS, *SCALES, "process", "weights", "walk_precision")
 _MERGE_BYTES, _MERGE_LEAST_DRAWS = 400e6, 100
+_WIDE_VARIANCE = 4.0  # a log-normal's mean is then over seven times its median
 
 
 def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
     """`GaugeGibbs`. By default a draw takes more `sweeps` the more readings are dry or missing."""
+    if not model.free_RVs:
+        raise RainfieldError(
+            "Every parameter is fixed, so there is nothing to fit. Give one a prior."
+        )
     return [GaugeGibbs(model=model, sweeps=sweeps)]
 
 
@@ -162,7 +168,12 @@ class GaugeFamily(Family):
         model = self.build(storm, **given)
         network = Network.of(storm, known | given)
         values = constants(model)
-        values |= {v.name: _prior_draws(v, 1, rng)[0] for v in model.free_RVs if v.name in PAPER}
+        for variable in (v for v in model.free_RVs if v.name in PAPER):
+            if not (drawn := _prior_draws(variable, 1, rng)).size:
+                raise RainfieldError(
+                    f"{variable.name} has an improper prior. Simulate with a number."
+                )
+            values[variable.name] = drawn[0]
         values |= further(model)
         scans = np.arange(storm.shape[0])
         if "process" in model.named_vars:
@@ -188,8 +199,15 @@ class GaugeFamily(Family):
         return 8 * (20 * gauges**2 + 10 * scans**2 + 100 * scans * gauges + 4 * storm.radar.size)
 
     def cautions(self, fit: Fitted) -> list[str]:
-        """The detected resolutions, and any gaps in the data."""
-        return Network.of(fit.storm, fit.settings).notes()
+        """The detected resolutions, any gaps in the data, and a tail that rules the means."""
+        notes = Network.of(fit.storm, fit.settings).notes()
+        names = [name for name in ("process_variance", "noise_variance") if name in fit.kept]
+        if (variance := sum(float(fit.kept[name].median()) for name in names)) > _WIDE_VARIANCE:
+            notes.append(
+                f"Log depths have a variance of {variance:.1f}, so away from the gauges a few very "
+                "wet draws rule the means and standard errors. Read the quantiles there."
+            )
+        return notes
 
 
 def _signal(values: Values) -> np.ndarray:

@@ -244,6 +244,21 @@ def test_gauges_a_centimetre_apart_under_a_long_range():
         rf.fit(rounded_gauge(rf.Storm(dataset), spatial_decay=1e-30), **SHORT)
 
 
+def test_a_model_without_unknowns_simulates_but_is_not_fitted():
+    fixed = TABLE_3 | {"random_effect": False, "resolution": 0.25}
+    storm = rf.simulate("rounded-gauge", like=gauge_storm(), random_seed=1, **fixed)
+    assert (storm.dataset.gauge_resolution == 0.25).all() and storm.dataset.true_intercept == -1.08
+    with pytest.raises(rf.RainfieldError, match="nothing to fit"):
+        rf.fit(rounded_gauge(storm, **fixed), **SHORT)
+    with pytest.raises(rf.RainfieldError, match="intercept has an improper prior"):
+        rf.simulate("rounded-gauge", like=storm, intercept="Flat()")
+
+
+def test_a_tail_that_rules_the_means_is_reported():
+    fit = rf.fit(rounded_gauge(gauge_storm(), process_variance=5, noise_variance=1), **SHORT)
+    assert "variance of 6.0" in rf.diagnose(fit).cautions[-1]
+
+
 def test_one_gauge_and_one_scan_are_enough_for_the_regression():
     storm = rf.Storm(gauge_storm().select(last=1).dataset.isel(station=[0]))
     fit = rf.fit(rounded_gauge(storm, radar_slope=1.0), **SHORT)
