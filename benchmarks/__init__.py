@@ -1,1 +1,1 @@
-"""Speed, memory and accuracy figures. `make bench` runs them all."""
+"""The measured figures of the manual. `make bench` runs those of time and memory."""

@@ -66,7 +66,7 @@ def echo_summary(fit: xr.DataTree) -> None:
     diagnosis, fitted = diagnose(fit), Fitted(fit)
     click.echo(f"{fitted.name}, {fitted.sampler} sampler, seed {fit.attrs['seed']}")
     click.echo(fitted.storm)
-    formats = dict.fromkeys(diagnosis.table.columns, "{:.4g}".format)
+    formats = dict.fromkeys(diagnosis.table.columns, "{:.5g}".format)
     formats |= {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
     if len(diagnosis.table):
         click.echo(diagnosis.table.to_string(formatters=formats, na_rep="-"))

@@ -1,6 +1,6 @@
 """Whether a fit's chains can be trusted, in plain words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ from rainfield.models import family_named
 from rainfield.models.family import Filter
 from rainfield.models.fitted import Fitted
 
-# Among hundreds of elements some miss any limit by chance, so an array is judged by the element
-# that 95 % of the others are better than, and by wider limits than a scalar.
-_ARRAY_SHARE, _ARRAY_RHAT, _ARRAY_ESS = 0.95, 1.05, 100
+# An array's elements are held to wider limits than a scalar. Among hundreds some miss any limit
+# by chance, and a few that the data hardly see may be slow without harming the rest.
+_ARRAY_RHAT, _ARRAY_ESS = 1.05, 100
+_BY_CHANCE, _TOO_MANY = 0.05, 0.2
 _LEAST_DRAWS = 8
 _QUANTILES = {"5%": 0.05, "95%": 0.95}
 
@@ -23,13 +24,18 @@ class Diagnosis:
     """The verdict on a fit."""
 
     table: pd.DataFrame
-    """Each parameter's mean, sd, 90 % interval, R-hat and bulk ESS; an array is one row."""
+    """Each parameter's mean, sd, 90 % interval, R-hat and bulk ESS.
+
+    An array is one row, with the R-hat and the ESS that 95 % of its elements better.
+    """
     problems: list[str]
     """Why the chains have not converged; empty if they have."""
     cautions: list[str]
     """What else a reader of the results should know."""
     filtered: bool = False
     """Whether a sequential filter made the fit, so that there are no chains to judge."""
+    lagging: dict[str, float] = field(default_factory=dict)
+    """The share of elements that have not converged, in arrays where those are few."""
 
     @property
     def converged(self) -> bool:
@@ -42,7 +48,8 @@ class Diagnosis:
         if self.filtered:
             return "A sequential filter made this fit, so R-hat and ESS do not apply."
         if self.converged:
-            return "The chains have converged."
+            but = " and ".join(f"{share:.0%} of {name}" for name, share in self.lagging.items())
+            return f"The chains have converged{but and f', apart from {but}'}."
         return (
             f"The chains have NOT converged: {'; '.join(self.problems)}. Do not rely on these "
             "results yet: run longer (--draws, --tune), with two chains or more."
@@ -60,7 +67,7 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     rows = {str(k): _row(v, judged) for k, v in posterior.data_vars.items() if v.size}
     table = pd.DataFrame(rows, ["mean", "sd", *_QUANTILES, "r_hat", "ess_bulk"]).T
 
-    problems = []
+    problems, lagging = [], {}
     if chains < 2:
         problems.append("one chain cannot show convergence")
     if not judged:
@@ -72,7 +79,10 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
         faults += [f"ESS {row['ess_bulk']:.0f} (at least {least:.0f})"] * (row["ess_bulk"] < least)
         if judged and scalar and row["sd"] == 0 and posterior[name].dtype.kind == "f":
             faults = ["never moved"]
-        if faults:
+        if not scalar and row["missed"] <= _TOO_MANY:
+            if row["missed"] > _BY_CHANCE:
+                lagging[name] = row["missed"]
+        elif faults:
             problems.append(f"{name} has {' and '.join(faults)}")
     stats = fitted.group("sample_stats")
     diverged = sum(int(v.sum()) for k, v in stats.items() if str(k).startswith("diverging"))
@@ -80,20 +90,28 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
         problems.append(f"{diverged} trajectories diverged")
 
     cautions = family.cautions(fitted)
+    cautions += [
+        f"{share:.0%} of the elements of {name} have an R-hat above {_ARRAY_RHAT} or an ESS under "
+        f"{_ARRAY_ESS}. Find them with az.summary, and run longer before you rely on them."
+        for name, share in lagging.items()
+    ]
     if sampler.approximation:
         cautions = [f"These draws are approximate: {sampler.approximation}", *cautions]
-    return Diagnosis(table, [] if filtered else problems, cautions, filtered)
+    return Diagnosis(table, [] if filtered else problems, cautions, filtered, lagging)
 
 
 def _row(variable: xr.DataArray, judged: bool) -> dict[str, float]:
     values = variable.values.astype(float).reshape(*variable.shape[:2], -1)
     row = {"mean": values.mean(), "sd": values.std(), "r_hat": np.nan, "ess_bulk": np.nan}
+    row["missed"] = 0.0
     row |= {name: np.quantile(values, share) for name, share in _QUANTILES.items()}
     moving = values[..., np.ptp(values, axis=(0, 1)) > 0]
     if judged and moving.size:
         axes = {"chain_axis": 0, "draw_axis": 1}
         with np.errstate(all="ignore"):
-            row["ess_bulk"] = np.quantile(array_stats.ess(moving, **axes), 1 - _ARRAY_SHARE)
-            if len(values) > 1:
-                row["r_hat"] = np.quantile(array_stats.rhat(moving, **axes), _ARRAY_SHARE)
+            ess = array_stats.ess(moving, **axes)
+            rhat = array_stats.rhat(moving, **axes) if len(values) > 1 else np.nan
+            row["ess_bulk"] = np.quantile(ess, _BY_CHANCE)
+            row["r_hat"] = np.quantile(rhat, 1 - _BY_CHANCE)
+            row["missed"] = np.mean((ess < _ARRAY_ESS) | (rhat > _ARRAY_RHAT))
     return {name: float(value) for name, value in row.items()}

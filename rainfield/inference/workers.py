@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 from loky.backend import get_context
@@ -44,18 +44,24 @@ def run_chains(job: Job, cores: int) -> list[Record]:
 def _deferred_interrupt() -> Iterator[threading.Event]:
     """Let a first Ctrl-C finish the sweep, so that it can be saved. A second stops at once."""
     interrupted = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield interrupted
-        return
 
     def handle(*_: Any) -> None:
         if interrupted.is_set():
             raise KeyboardInterrupt
         interrupted.set()
 
-    before = signal.signal(signal.SIGINT, handle)
-    try:
+    with _on_interrupt(handle):
         yield interrupted
+
+
+@contextmanager
+def _on_interrupt(handler: Any) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
     finally:
         signal.signal(signal.SIGINT, before)
 
@@ -71,7 +77,8 @@ def _in_processes(job: Job, count: int, report: Report) -> list[Record | None]:
             process = context.Process(
                 target=_work, args=(theirs, range(first, job.run.chains, count)), daemon=True
             )
-            process.start()
+            with _on_interrupt(signal.SIG_IGN):  # inherited: the parent says when to stop
+                process.start()
             theirs.close()
             workers[ours] = process
         payload = cloudpickle.dumps(job)
@@ -79,7 +86,7 @@ def _in_processes(job: Job, count: int, report: Report) -> list[Record | None]:
             connection.send_bytes(payload)
         running = list(workers)
         while running:
-            for connection in wait(running):
+            for connection in cast("list[Any]", wait(running)):
                 kind, chain, content = connection.recv()
                 if kind == "progress" and not report(chain, content):
                     with suppress(OSError):  # it may have just finished
@@ -109,7 +116,7 @@ def _in_processes(job: Job, count: int, report: Report) -> list[Record | None]:
 
 
 def _work(connection: Any, numbers: range) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent says when to stop
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def report(chain: int, done: int) -> bool:
         connection.send(("progress", chain, done))

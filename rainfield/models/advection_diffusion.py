@@ -140,7 +140,7 @@ class AdvectionDiffusionFamily(LatentField):
     name = "advection-diffusion"
     build = staticmethod(advection_diffusion)
     samplers = {  # noqa: RUF012
-        "exact": Mcmc(exact, draws=2000, tune=300),
+        "exact": Mcmc(exact, draws=3000, tune=300),
         "enks": Mcmc(
             enks,
             draws=1000,

@@ -103,6 +103,8 @@ class Family(ABC):
     """A model together with its samplers and the way it predicts."""
 
     name: str
+    build: Callable[..., pm.Model]
+    """The model's public function, wrapped by `declares`, as a static method."""
     samplers: Mapping[str, Mcmc | Filter]
     """By name; the first is the default."""
     unstored: tuple[str, ...] = ()
@@ -114,10 +116,6 @@ class Family(ABC):
     max_rhat: float = 1.01
     min_ess: float = 400
     """What the scalar parameters must reach for a fit to be called converged."""
-
-    @abstractmethod
-    def build(self, storm: Storm, **settings: Any) -> pm.Model:
-        """The model's public function, wrapped by `declares`."""
 
     @abstractmethod
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:

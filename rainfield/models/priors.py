@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.utils import ParameterValueError
+from pymc.printing import str_for_dist
+from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -89,11 +93,11 @@ def support(model: pm.Model, variable: TensorVariable) -> list[float]:
 
 def _as_text(prior: TensorVariable) -> str:
     """A distribution with its arguments in PyMC's inner form, such as a Gamma's scale."""
-    text = pm.printing.str_for_dist(prior).rpartition("~ ")[2]
+    text = str_for_dist(prior).rpartition("~ ")[2]
     if not isinstance(prior.owner.op, RandomVariable):
         return text
     arguments = prior.owner.op.dist_params(prior.owner)
-    if any(a.ndim or pm.pytensorf.rvs_in_graph(a) for a in arguments):
+    if any(a.ndim or rvs_in_graph(a) for a in arguments):
         return text
     values = (f"{float(a.eval(mode='FAST_COMPILE')):.6g}" for a in arguments)
     names = list(inspect.signature(type(prior.owner.op).__call__).parameters)[1:]
@@ -104,7 +108,7 @@ def _as_text(prior: TensorVariable) -> str:
 
 def _afresh(prior: TensorVariable) -> TensorVariable:
     """A new variable of the same law, so that one `.dist()` can serve many parameters."""
-    return pm.distributions.shape_utils.change_dist_size(prior, (), expand=True)
+    return change_dist_size(prior, (), expand=True)
 
 
 def _from_text(name: str, text: str) -> TensorVariable:
@@ -133,7 +137,7 @@ def _check_support(name: str, variable: TensorVariable, low: float, high: float)
     try:
         with np.errstate(all="ignore"):
             logp = pm.logp(variable, np.array([0.5, *outside])).eval(mode="FAST_COMPILE")
-    except pm.logprob.utils.ParameterValueError as error:
+    except ParameterValueError as error:
         raise RainfieldError(f"The prior of {name} needs {error}. Change its arguments.") from error
     if np.isfinite(logp[1:]).any():
         raise RainfieldError(

@@ -101,7 +101,7 @@ class EnsembleSmoother:
         self, waiting: Any, updates: dict[int, np.ndarray], scans_done: int, ring: Any, states: Any
     ) -> None:
         """Write out the first member of each state that has had all its updates."""
-        span, mix = None, None
+        span, mix = None, np.empty(0)
         while waiting and (waiting[0][2] <= scans_done or not self.lag):
             state, first, stop = waiting.popleft()
             if span != (first, stop):
@@ -110,7 +110,7 @@ class EnsembleSmoother:
                 for scan in reversed(range(first, stop)):
                     mix += updates[scan] @ mix
             ensemble = ring[state % len(ring)].reshape(2, -1, self.members)
-            for patch, vector in zip(self.patches, np.float32(mix), strict=True):  # type: ignore
+            for patch, vector in zip(self.patches, mix.astype("f4"), strict=True):
                 states[state].reshape(2, -1)[:, patch.cells] = (
                     ensemble[:, patch.cells] @ vector[:, 0]
                 )
@@ -130,11 +130,11 @@ class EnsembleSmoother:
             spread *= self.inflation
             x[:] = centre + spread
         noise = _normals(bits, 3 * x[0].size).reshape(3, -1, members)
-        x += noise[:2] * np.float32(sd[:2, None, None])  # type: ignore
+        x += noise[:2] * sd[:2, None, None].astype("f4")
         error_sd = np.where(precision > 0, precision, 1) ** -0.5
         misfit = np.float32(y[:, None]) - x[0] - np.float32(error_sd[:, None]) * noise[2]
         # The inverse of F W F' + V, which is diagonal once a cell's readings are pooled.
-        inverse = np.float32(precision / (1 + variance * precision))[:, None]  # type: ignore
+        inverse = (precision / (1 + variance * precision)).astype("f4")[:, None]
 
         mixes = np.empty((len(self.patches), members, members))
         for mix, (cells, sources, weights) in zip(mixes, self.patches, strict=True):
@@ -153,7 +153,7 @@ def _weights(p: StencilParameters, vx: float, vy: float) -> np.ndarray:
     """G's centre, left, right, previous and next row; then G*'s centre and neighbours."""
     beta, source = p.diffusion, p.source_diffusion
     field = p.persistence * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
-    return np.float32([*field, *p.source_persistence * np.array([1 - 4 * source, source])])
+    return np.array([*field, *p.source_persistence * np.array([1 - 4 * source, source])], "f4")
 
 
 def _polar(bits: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

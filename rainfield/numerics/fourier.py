@@ -55,8 +55,11 @@ class Waves:
         (rows, columns), scans = self.shape, coefficients.shape[1]
         spectrum = np.empty((scans, rows * (columns // 2 + 1)), complex)
         _scatter(coefficients, self._index, self._mirror, spectrum)
-        spectrum = spectrum.reshape(scans, rows, -1)
-        return fft.irfft2(spectrum, self.shape, norm="ortho", overwrite_x=True)
+        # In two steps, because irfft2 would copy the spectrum instead of overwriting it.
+        halfway = fft.ifft(
+            spectrum.reshape(scans, rows, -1), axis=1, norm="ortho", overwrite_x=True
+        )
+        return fft.irfft(halfway, columns, norm="ortho")
 
     def white(self, scans: int, fields: int, rng: np.random.Generator) -> np.ndarray:
         """The coefficients of so many fields of white noise, side by side."""

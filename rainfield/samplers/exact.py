@@ -18,7 +18,7 @@ pair keeps moving one way instead of diffusing.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -56,12 +56,12 @@ class Exact(FieldStep):
 
     The parameters may have any differentiable priors and potentials. `overrelaxation`, from 0 to
     0.99, changes how fast the chain mixes and not what it samples; at 0 each draw of the field is
-    independent of the last, given the completed readings.
+    independent of the last, given the completed readings. It is 0 beside other step methods.
     """
 
     name = "exact"
     _state_class = ExactState
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "acceptance_rate": (np.float64, []),
         "step_size": (np.float64, []),
         "n_steps": (np.int64, []),
@@ -83,6 +83,10 @@ class Exact(FieldStep):
         self.overrelaxation = checks.number("overrelaxation", overrelaxation, 0, 0.99)
         parameters = [v for v in self.asked if v.dtype.startswith("float")]
         self.assign(parameters)
+        # Another step would leave the auxiliary variables behind whenever it moved, and to
+        # overrelax only when it did not would bias the chain.
+        if len(self.vars) < len(structure.model.value_vars):
+            self.overrelaxation = 0.0
 
         # A mean or bias with a normal prior is a regression coefficient, drawn with the field.
         roles = [structure.mean, structure.radar.bias, structure.gauges.bias]
@@ -105,14 +109,15 @@ class Exact(FieldStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the last chain."""
         super().setup_chain(rng, tune, draws)
-        self.tune, self.last = True, {}
+        self.tune = True
+        self.last: Point = {}
         self.completed = self.noise = self.gauge_scores = np.empty(0)
         self.hamiltonian = Hamiltonian(*self.layout, tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
-        # If another step has moved the point, the auxiliary variables no longer go with it.
-        ours = all(np.array_equal(self.last.get(name), value) for name, value in point.items())
+        # The auxiliary variables go with the last point, and not with a start.
+        ours = bool(self.last) and all(np.array_equal(point[k], v) for k, v in self.last.items())
         keep = -self.overrelaxation if ours else 0.0
         inputs = self.parameters.inputs(point)
         field = point[self.field_name]
@@ -156,34 +161,42 @@ class Exact(FieldStep):
         best, factor, effect = self._regression(smoother, y, now)
         change = (1 - keep) * best + fresh * factor @ rng.standard_normal(now.size)
 
-        iterations, instrument = 0, self.structure.gauges
-        if instrument.index.size:
-            before = point[self.field_name].ravel()[instrument.index] + inputs.gauge_bias
-            readings = self._complete_gauges(before, inputs.gauge_sd, keep)
+        iterations = 0
+        if self.structure.gauges.index.size:
             drawn = self.gauges.sites.read(smoother.draw(y, self.noise))
             drawn += (inputs.mean + inputs.gauge_bias + effect @ change)[:, None]
-            errors = fresh * inputs.gauge_sd * rng.standard_normal(before.size)
-            residuals = (1 - keep) * readings + keep * before - self.gauges.each(drawn) - errors
             loadings = effect @ factor
-            try:
-                w, iterations = self.gauges.weights(
-                    smoother, inputs.gauge_sd**2, residuals, loadings
-                )
-            except (FloatingPointError, np.linalg.LinAlgError) as error:
-                raise RainfieldError(
-                    f"{error} The precisions or the stencil are too extreme for double "
-                    "precision. Choose values nearer the defaults."
-                ) from error
+            w, iterations = self._krige(point[self.field_name], inputs, drawn, loadings, keep)
             smoother.pull(self.noise, self.gauges.spread(w))
             change += factor @ (w.sum(1) @ loadings)
-            # The field is kriged, so its new values at the gauges follow from the solve.
-            noise_part = inputs.gauge_sd**2 * w / np.maximum(self.gauges.counts, 1)
-            average = self.gauges.totals(residuals) / np.maximum(self.gauges.counts, 1)
-            after = self.gauges.each(drawn + average - noise_part)
-            self.gauge_scores = self._scores(readings, after, inputs.gauge_sd)
-        return point | dict(zip(self.coefficients, map(np.array, now + change), strict=True)), (
-            iterations
-        )
+        coefficients = zip(self.coefficients, map(np.array, now + change), strict=True)
+        return point | dict(coefficients), iterations
+
+    def _krige(
+        self,
+        field: np.ndarray,
+        inputs: Inputs,
+        drawn: np.ndarray,
+        loadings: np.ndarray,
+        keep: float,
+    ) -> tuple[np.ndarray, int]:
+        """The weights (time, site) that bring a draw given the radar into line with the gauges."""
+        gauges, sd = self.gauges, inputs.gauge_sd
+        before = field.ravel()[self.structure.gauges.index] + inputs.gauge_bias
+        readings = self._complete_gauges(before, sd, keep)
+        errors = np.sqrt(1 - keep**2) * sd * self.rng.standard_normal(before.size)
+        residuals = (1 - keep) * readings + keep * before - gauges.each(drawn) - errors
+        try:
+            w, iterations = gauges.weights(self.smoother, sd**2, residuals, loadings)
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            raise RainfieldError(
+                "The gauges cannot be kriged: the precisions or the stencil are too extreme for "
+                "double precision. Choose values nearer the defaults."
+            ) from error
+        # The correction at the gauges is the residual, less what the solve puts down to noise.
+        correction = (gauges.totals(residuals) - sd**2 * w) / np.maximum(gauges.counts, 1)
+        self.gauge_scores = self._scores(readings, gauges.each(drawn + correction), sd)
+        return w, iterations
 
     def _regression(
         self, smoother: Smoother, y: np.ndarray, now: np.ndarray

@@ -97,7 +97,7 @@ class Hamiltonian(WithSamplingState):
             logp, gradient = target(end)
             force, taken = self._scaled(gradient, transposed=True), taken + 1
             momentum += 0.5 * size * force
-        gain = np.nan_to_num(logp - 0.5 * momentum @ momentum - start, nan=-np.inf)
+        gain = float(np.nan_to_num(logp - 0.5 * momentum @ momentum - start, nan=-np.inf))
         acceptance = math.exp(min(gain, 0))
         if tuning:  # Robbins and Monro's search
             change = (acceptance - _ACCEPTANCE) / math.sqrt(1 + len(self.log_sizes))

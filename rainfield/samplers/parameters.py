@@ -70,8 +70,8 @@ class Parameters:
 
     def inputs(self, point: Point) -> Inputs:
         """The inputs at a point."""
-        mean, radar_bias, radar_sd, gauge_bias, gauge_sd, *dynamics = self._inputs(point)
-        return Inputs(*map(float, (mean, radar_bias, radar_sd, gauge_bias, gauge_sd)), dynamics)
+        values, scalars = self._inputs(point), len(Inputs._fields) - 1
+        return Inputs._make([*map(float, values[:scalars]), values[scalars:]])
 
     def with_prior(self, point: Point, gradient: Inputs) -> tuple[float, np.ndarray]:
         """The log prior, and its gradient plus a likelihood's, given that for the inputs."""

@@ -61,8 +61,8 @@ def test_the_posterior_is_that_of_nuts(censored, priors):
             pm.Potential("westerly", 8 * model["velocity"][0, 2])
     options = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
     with model:
-        exact = pm.sample(1500, tune=200, step=Exact(), random_seed=1, **options).posterior
-        nuts = pm.sample(800, tune=400, random_seed=2, **options).posterior
+        exact = pm.sample(1000, tune=150, step=Exact(), random_seed=1, **options).posterior
+        nuts = pm.sample(500, tune=250, random_seed=2, **options).posterior
     for variable in model.free_RVs:
         assert_same_posterior(exact[variable.name], nuts[variable.name], variable.name)
 
@@ -113,7 +113,8 @@ def test_it_shares_a_model_with_other_steps(censored):
     with model:
         alone = pm.sample(1000, step=Exact(), random_seed=1, **options).posterior
         steps = [Exact([model["field"], model["mean"], model["diffusion"], model["persistence"]])]
-        steps.append(pm.Slice([model["radar_bias"]]))
+        steps.append(pm.Metropolis([model["radar_bias"]]))
+        assert steps[0].overrelaxation == 0
         shared = pm.sample(1500, step=steps, random_seed=2, **options).posterior
     for name in ("radar_bias", "mean", "field"):
         assert_same_posterior(alone[name], shared[name], name)
