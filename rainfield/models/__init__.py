@@ -5,6 +5,7 @@ from rainfield.models.advection_diffusion import FAMILY as _ADVECTION_DIFFUSION
 from rainfield.models.advection_diffusion import advection_diffusion
 from rainfield.models.car_shift import FAMILY as _CAR_SHIFT
 from rainfield.models.car_shift import car_shift
+from rainfield.models.car_shift_family import implied_covariance
 from rainfield.models.family import Family
 from rainfield.models.kriged_kalman import FAMILY as _KRIGED_KALMAN
 from rainfield.models.kriged_kalman import kriged_kalman
@@ -13,7 +14,14 @@ from rainfield.models.rain_cells import rain_cells
 from rainfield.models.rounded_gauge import FAMILY as _ROUNDED_GAUGE
 from rainfield.models.rounded_gauge import rounded_gauge
 
-__all__ = ["advection_diffusion", "car_shift", "kriged_kalman", "rain_cells", "rounded_gauge"]
+__all__ = [
+    "advection_diffusion",
+    "car_shift",
+    "implied_covariance",
+    "kriged_kalman",
+    "rain_cells",
+    "rounded_gauge",
+]
 
 FAMILIES: dict[str, Family] = {
     family.name: family
