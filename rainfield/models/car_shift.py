@@ -173,7 +173,7 @@ def _dependence(name: str, prior: Prior) -> TensorVariable:
 
 
 def _coords(storm: Storm, design: CarDesign) -> dict[str, Any]:
-    coords = {
+    coords: dict[str, Any] = {
         "time": storm.time,
         "y": storm.y,
         "x": storm.x,

@@ -102,8 +102,8 @@ class CarDesign:
         """In each cell: the dry gauges, the wet gauges, and the sum of their logarithms."""
         places, zero = self.gauge_readings
         dry, wet, logs = (
-            np.bincount(*counted, minlength=self.wet.size).reshape(self.wet.shape)
-            for counted in ([places[zero > 0]], [places[zero < 0]], self.wet_gauges)
+            np.bincount(cells, weights, self.wet.size).reshape(self.wet.shape)
+            for cells, weights in ((places, zero > 0), (places, zero < 0), self.wet_gauges)
         )
         return dry.astype(np.int16), wet.astype(np.int16), logs
 

@@ -51,7 +51,7 @@ class CarShiftGibbs(BlockedStep):
     """
 
     name = "car_shift_gibbs"
-    stats_dtypes_shapes: ClassVar = {"shift_acceptance": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"shift_acceptance": (np.float64, [])}
     _state_class = CarGibbsState
 
     def __init__(

@@ -64,11 +64,9 @@ class FixedPriors:
             raise RainfieldError(self._refusal.format(f"a prior on {name} that is not Normal"))
         mean, spread = self._arguments[name]
         if kind == "normal":
-            precision = np.diag(np.resize(spread, size) ** -2.0)
-        else:
-            block = np.linalg.inv(spread.reshape(spread.shape[-2:]))
-            precision = np.kron(np.eye(size // len(block)), block)
-        return np.resize(mean, size), precision
+            return np.resize(mean, size), np.diag(np.resize(spread, size) ** -2.0)
+        block = np.linalg.inv(spread.reshape(spread.shape[-2:]))
+        return np.resize(mean, size), np.kron(np.eye(size // len(block)), block)
 
     def _kind(self, name: str) -> str:
         return getattr(self._variables[name].owner.op, "name", "")
