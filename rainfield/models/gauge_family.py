@@ -82,7 +82,9 @@ class GaugeFamily(Family):
         network = Network.of(declared.storm, declared.settings)
 
         def observe(values: Values) -> Draw:
-            kept = {"process": (("time", "site"), values["process"])} if "process" in values else {}
+            kept: Labelled = (
+                {"process": (("time", "site"), values["process"])} if "process" in values else {}
+            )
             law = network.readings(_signal(values), np.sqrt(values["noise_variance"]))
             return Draw(gauge=law, keep=lambda rng: kept)
 

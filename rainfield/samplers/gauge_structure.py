@@ -107,7 +107,7 @@ class GaugeStructure:
         scans = len(self.problem.lower)
         process = np.asarray(values.get("process", np.zeros((scans, self._gauge_of.size))))
         with np.errstate(divide="ignore"):
-            scales = np.log([values[name] for name in SCALES])
+            scales = np.log([float(values[name]) for name in SCALES])
         return State(
             np.array([values[name] for name in self._coefficients], float),
             scales,
