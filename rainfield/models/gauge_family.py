@@ -38,7 +38,7 @@ PAPER = {
 }
 """The means and sds of Table 3 in Sahu et al. (2005), and the decay rates chosen there."""
 _VARIABLES = (*COEFFICIENTS, *SCALES, "process", "weights", "walk_precision")
-_MERGE_BYTES, _MERGE_LEAST_DRAWS = 400e6, 100
+_MERGE_BYTES, _MERGE_LEAST_DRAWS = 600e6, 100
 _WIDE_VARIANCE = 4.0  # a log-normal's mean is then over seven times its median
 
 
