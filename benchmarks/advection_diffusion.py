@@ -22,7 +22,7 @@ from rainfield.samplers import Exact
 SCALARS = ["mean", "radar_bias", "persistence", "diffusion"]
 UNTIL = "2018-08-12T11:50"
 FIT = Path("build/newcastle.nc")
-NUTS_SECONDS = 150
+NUTS_SECONDS = 100
 
 
 def newcastle():
@@ -126,7 +126,7 @@ def nuts():
         if theirs < 20:
             measure.row(what, "", "NUTS gives no estimate")
             return
-        ours = np.divide(*slowest(Exact(model=model), model, 200, 40))
+        ours = np.divide(*slowest(Exact(model=model), model, 200, 30))
         figure = f"{ours / (theirs / seconds):.0f} times ({ours:.1f} to {theirs / seconds:.2f})"
         measure.row(what, "30 times", figure)
 

@@ -53,8 +53,7 @@ def one_storm(seed):
     point = {name: draws[-1] for name, draws in exact.items()}
     scores = [against(exact, chain(step, point, seed + STORMS))]
     for members, lag, taper, inflation in CASES:
-        step = EnKSGibbs(model=model, members=members, lag=lag, taper=taper)
-        step.smoother.inflation = inflation
+        step = EnKSGibbs(model=model, members=members, lag=lag, taper=taper, inflation=inflation)
         scores.append(against(exact, chain(step, point, seed)))
     return scores
 

@@ -126,10 +126,15 @@ def _steady(velocity: Any, states: int) -> np.ndarray:
 
 
 def enks(
-    model: pm.Model, *, members: int = 100, lag: int = 3, taper: float | None = None
+    model: pm.Model,
+    *,
+    members: int = 100,
+    lag: int = 3,
+    taper: float | None = None,
+    inflation: float = 1.0,
 ) -> list[Any]:
     """The paper's Gibbs scheme, and NUTS for any parameter that has no conjugate update."""
-    gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, model=model)
+    gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, inflation=inflation, model=model)
     rest = [variable for variable in model.value_vars if variable not in gibbs.vars]
     return [gibbs, pm.NUTS(rest, model=model)] if rest else [gibbs]
 

@@ -32,8 +32,8 @@ class EnKS(FieldStep):
 
     Dry readings are completed first. The smoother has so many `members`, and each scan updates
     the states back to `lag` scans before it. `taper` is a distance in cells beyond which readings
-    have no say in a cell's update. The draw is exact only in the limit of many members, with full
-    lag and no taper.
+    have no say in a cell's update, and `inflation` multiplies the ensemble's spread before each
+    scan. The draw is exact only in the limit of many members, with full lag and neither of those.
     """
 
     name = "enks"
@@ -46,6 +46,7 @@ class EnKS(FieldStep):
         members: int = 100,
         lag: int = 3,
         taper: float | None = None,
+        inflation: float = 1.0,
         model: pm.Model | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         rng: Any = None,
@@ -61,6 +62,7 @@ class EnKS(FieldStep):
             checks.whole("members", members, 2),
             checks.whole("lag", lag),
             None if taper is None else checks.number("taper", taper, 1),
+            checks.number("inflation", inflation, 1, 2),
         )
         self.parameters = Parameters(self.structure, [], compile_kwargs or {})
         taken = self.updated()

@@ -61,6 +61,15 @@ def test_a_taper_helps_an_ensemble_that_is_small_for_its_grid():
     assert errors[1] < 0.8 * errors[0]
 
 
+def test_inflation_widens_the_prior_of_a_scan_without_readings():
+    nothing, spreads = np.zeros((1, 400)), []
+    for inflation in (1.0, 1.5):
+        smoother = EnsembleSmoother(STENCIL, (1, 20, 20), 200, 0, inflation=inflation)
+        quiet = PARAMETERS._replace(field_precision=1e9)
+        spreads.append(smoother.draw(quiet, nothing, nothing, np.random.default_rng(0))[1, 0].std())
+    assert spreads[1] / spreads[0] == pytest.approx(1.5, abs=0.02)
+
+
 def test_its_normals_are_normal():
     normals = _normals(np.random.SFC64(0), 200_001)
     assert stats.kstest(normals, "norm").pvalue > 1e-4
