@@ -65,7 +65,7 @@ class CarShiftFamily(Family):
 
     name = "car-shift"
     samplers: Mapping[str, Mcmc] = {
-        "gibbs": Mcmc(gibbs, draws=1200, tune=400),
+        "gibbs": Mcmc(gibbs, draws=2400, tune=300),
         "nuts": Mcmc(nuts_and_metropolis),
     }
     unstored = ("log_rain",)
