@@ -41,10 +41,10 @@ class Cost:
     all_processes: float
 
 
-def python(*arguments: object) -> Cost:
+def python(*arguments: object, stdout: int | None = None) -> Cost:
     """Run Python with these arguments in a process of its own, and watch it and its children."""
     began = time.perf_counter()
-    process = psutil.Popen([sys.executable, *map(str, arguments)])
+    process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=stdout)
     largest = total = 0
     while process.poll() is None:
         with suppress(psutil.Error):
@@ -59,7 +59,7 @@ def python(*arguments: object) -> Cost:
 
 def rainfield(*arguments: object) -> Cost:
     """Run a rainfield command."""
-    return python("-m", "rainfield", *arguments)
+    return python("-m", "rainfield", *arguments, stdout=subprocess.DEVNULL)
 
 
 def row(*cells: object) -> None:

@@ -87,7 +87,7 @@ def make_fit(storm, *, sd=SD, draws=200, dry=None, instruments=("gauge", "radar"
             for name, values in observed.items():
                 level = np.broadcast_to(rng.normal(*laws[name]), values.shape)
                 every[name][chain].append(Lognormal(level, sd, Measure(dry)))
-            record.add(index, Draw(**{k: v[chain][-1] for k, v in every.items()}), False, rng)
+            record.add(index, Draw(**{k: v[chain][-1] for k, v in every.items()}), rng)
     levels = [[one.level.flat[0] for one in chain] for chain in every[instruments[0]]]
     groups = {
         "posterior": xr.Dataset({"level": (("chain", "draw"), levels)}),

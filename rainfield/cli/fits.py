@@ -70,6 +70,8 @@ def echo_summary(fit: xr.DataTree) -> None:
     formats |= {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
     if len(diagnosis.table):
         click.echo(diagnosis.table.to_string(formatters=formats, na_rep="-"))
+    if arrays := [str(name) for name, draws in fit["posterior"].items() if draws.ndim > 2]:
+        click.echo(f"Pooled over their elements: {', '.join(arrays)}")
     click.echo(diagnosis.verdict)
     for caution in diagnosis.cautions:
         click.echo(f"Note: {caution}")

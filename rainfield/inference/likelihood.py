@@ -43,8 +43,8 @@ class LikelihoodRecord:
         self.instruments = {name: _Instrument(storm, name, run) for name in INSTRUMENTS}
         self.state: dict[str, Any] = {}
 
-    def add(self, index: int, draw: Draw, kept: bool, rng: np.random.Generator) -> None:
-        """Take in draw number `index`. `kept` marks the draws of the group `kept`."""
+    def add(self, index: int, draw: Draw, rng: np.random.Generator) -> None:
+        """Take in draw number `index`."""
         for name, instrument in self.instruments.items():
             readings = getattr(draw, name)
             if readings is not None and instrument.sample.size and index in instrument.scored:

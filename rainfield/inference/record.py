@@ -54,7 +54,7 @@ class Record:
         kept = self._state["kept_draws"]
         for slot in np.flatnonzero(kept == index):
             self._store("kept", draw.keep(rng), int(slot), kept.size)
-        self.likelihood.add(index, draw, index in kept, rng)
+        self.likelihood.add(index, draw, rng)
 
     def _spread(self, example: Labelled) -> np.ndarray:
         size = 1 + sum(values.nbytes for _, values in example.values())

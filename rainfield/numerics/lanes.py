@@ -31,7 +31,6 @@ WIDTH = 8
 _BYTES = 8 * WIDTH
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
-_FUSED = ("contract",)
 
 
 def zeros(*shape: int) -> np.ndarray:
@@ -75,17 +74,32 @@ def _joined(builder: Any, real: Any, imag: Any) -> Any:
     return builder.insert_value(builder.insert_value(_PAIR(None), real, 0), imag, 1)
 
 
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, vectors)
+
+
 # Arithmetic on parts, in which None stands for zero.
 def _plus(builder: Any, a: Any, b: Any) -> Any:
-    return b if a is None else a if b is None else builder.fadd(a, b, flags=_FUSED)
+    if a is None or b is None:
+        return b if a is None else a
+    # Products are fused here. Left to the optimiser, a kernel that has just been compiled and the
+    # same kernel from the cache would round differently, and a seed would not reproduce.
+    for product, other in ((a, b), (b, a)):
+        if getattr(product, "opname", "") == "fmul":
+            return _call(builder, "fmuladd", *product.operands, other)
+    return builder.fadd(a, b)
 
 
 def _minus(builder: Any, a: Any, b: Any) -> Any:
-    return a if b is None else builder.fneg(b) if a is None else builder.fsub(a, b, flags=_FUSED)
+    if getattr(b, "opname", "") == "fmul":
+        return _plus(builder, a, builder.fmul(builder.fneg(b.operands[0]), b.operands[1]))
+    return a if b is None else _plus(builder, a, builder.fneg(b))
 
 
 def _times(builder: Any, a: Any, b: Any) -> Any:
-    return None if a is None or b is None else builder.fmul(a, b, flags=_FUSED)
+    return None if a is None or b is None else builder.fmul(a, b)
 
 
 def _sum(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
@@ -234,7 +248,6 @@ def root(typing: Any, value: Any) -> Any:
     """The square root of a real value."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        return _call(builder, "sqrt", *values)
 
     return _REAL(_REAL), lower

@@ -16,7 +16,8 @@ from rainfield.numerics.normal import draw_between
 from rainfield.numerics.stencil import Stencil, StencilParameters
 from rainfield.numerics.stencil_regression import Regression, draw_path
 from rainfield.samplers.field_step import FieldStep
-from rainfield.samplers.parameters import Inputs, Parameters, Point
+from rainfield.samplers.parameters import Inputs, Parameters
+from rainfield.samplers.scales import Point, Scales
 from rainfield.samplers.structure import Instrument
 
 
@@ -140,10 +141,7 @@ class EnKSGibbs(EnKS):
         if "velocity" in free and (expressions := _autoregression(free["velocity"])):
             self.conjugate["velocity"] = free["velocity"]
             self.velocity_prior = self.parameters.function(expressions)
-        model = structure.model
-        self.unconstrain = {
-            role: _unconstrain(model, variable) for role, variable in self.conjugate.items()
-        }
+        self.scales = Scales(structure.model, list(self.conjugate.values()))
         return list(self.conjugate.values())
 
     def update(
@@ -181,11 +179,7 @@ class EnKSGibbs(EnKS):
             new["velocity"] = draw_path(
                 precision * (signs @ signs.T) / noise, shift * signs.T / noise, prior, self.rng
             )
-        values = self.structure.model.rvs_to_values
-        return point | {
-            values[self.conjugate[role]].name: np.array(self.unconstrain[role](value))
-            for role, value in new.items()
-        }
+        return point | self.scales.point({v.name: new[role] for role, v in self.conjugate.items()})
 
     def _bias(self, point: Point, radar: Instrument, completed: np.ndarray, sd: float) -> float:
         excess = completed - point[self.field_name].ravel()[radar.index]
@@ -210,10 +204,3 @@ def _autoregression(variable: TensorVariable) -> list[TensorVariable] | None:
         return None
     expressions = [rho, sd, *first.owner.op.dist_params(first.owner)]
     return expressions if all(all(e.type.broadcastable) for e in expressions) else None
-
-
-def _unconstrain(model: pm.Model, variable: TensorVariable) -> Any:
-    """The function from a variable's own scale to the sampler's."""
-    transform, value = model.rvs_to_transforms[variable], variable.type()
-    forward = value if transform is None else transform.forward(value, *variable.owner.inputs)
-    return pm.compile([value], forward + 0, mode="FAST_COMPILE")

@@ -34,7 +34,8 @@ from rainfield.numerics.site_kriging import SiteReadings
 from rainfield.numerics.smoother import Smoother
 from rainfield.samplers.field_step import FieldStep
 from rainfield.samplers.hamiltonian import Hamiltonian, HamiltonianState
-from rainfield.samplers.parameters import Inputs, Parameters, Point
+from rainfield.samplers.parameters import Inputs, Parameters
+from rainfield.samplers.scales import Point
 
 OVERRELAXATION = 0.85
 

@@ -11,8 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from rainfield.errors import RainfieldError
-
-_PLAIN = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+from rainfield.samplers.scales import QUICK, Scales
 
 
 class FixedPriors:
@@ -28,30 +27,16 @@ class FixedPriors:
         self._arguments = {name: self._constants(v) for name, v in self._variables.items()}
         self._densities = {name: self._density(name) for name in self._variables}
         self.free = frozenset(self._variables)
-
-        rvs, values = model.free_RVs, model.value_vars
-        self._to_values = pytensor.function(values, model.replace_rvs_by_values(rvs), **_PLAIN)
-        own = [value.type() for value in values]
-        transforms = (model.rvs_to_transforms[rv] for rv in rvs)
-        unconstrained = [
-            x if transform is None else transform.forward(x, *rv.owner.inputs)
-            for rv, x, transform in zip(rvs, own, transforms, strict=True)
-        ]
-        self._to_point = pytensor.function(own, unconstrained, **_PLAIN)
+        self._scales = Scales(model, model.free_RVs)
 
     def values(self, point: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """The free variables at a point and the model's data, with scalars as floats."""
-        model = self._model
-        free = self._to_values(*(point[value.name] for value in model.value_vars))
-        arrays = {v.name: v.get_value() for v in model.data_vars}
-        arrays |= {v.name: array for v, array in zip(model.free_RVs, free, strict=True)}
+        arrays = {v.name: v.get_value() for v in self._model.data_vars} | self._scales.own(point)
         return {name: np.array(a, float) if np.ndim(a) else float(a) for name, a in arrays.items()}
 
     def point(self, old: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """A new point, in the order of `old`, that holds these values."""
-        model = self._model
-        arrays = self._to_point(*(values[v.name] for v in model.free_RVs))
-        return {**old, **{v.name: a for v, a in zip(model.value_vars, arrays, strict=True)}}
+        return {**old, **self._scales.point(values)}
 
     def logp(self, values: Mapping[str, Any], names: Iterable[str]) -> float:
         """The log prior of those of `names` that are free, but for a constant."""
@@ -76,7 +61,7 @@ class FixedPriors:
             reason = f"a prior on {variable.name} that depends on other variables"
             raise RainfieldError(self._refusal.format(reason))
         arguments = variable.owner.op.dist_params(variable.owner)
-        return [np.asarray(a, float) for a in pytensor.function([], list(arguments), **_PLAIN)()]
+        return [np.asarray(a, float) for a in pytensor.function([], list(arguments), **QUICK)()]
 
     def _density(self, name: str) -> Callable[[Any], float]:
         """The usual priors in plain Python, which is far quicker to call than a graph."""
@@ -91,5 +76,5 @@ class FixedPriors:
                 "uniform": lambda x: 0.0 if a < x < b else -math.inf,
             }[kind]
         value = variable.type()
-        function = pytensor.function([value], pm.logp(variable, value).sum(), **_PLAIN)
+        function = pytensor.function([value], pm.logp(variable, value).sum(), **QUICK)
         return lambda x: float(function(x))

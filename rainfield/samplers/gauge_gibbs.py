@@ -10,7 +10,8 @@ from pymc.step_methods.state import dataclass_state
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.numerics import gauge_sweep
-from rainfield.samplers.gauge_structure import SCALES, GaugeStructure, Point
+from rainfield.samplers.gauge_structure import SCALES, GaugeStructure
+from rainfield.samplers.scales import Point
 
 _ACCEPTANCE = 0.3
 _FIRST_WINDOW = 25

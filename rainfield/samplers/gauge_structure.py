@@ -16,8 +16,7 @@ from rainfield.errors import RainfieldError, some
 from rainfield.numerics import rounding
 from rainfield.numerics.gauge_sweep import Problem, State
 from rainfield.numerics.random_walk import WalkPrior
-
-type Point = dict[str, np.ndarray]
+from rainfield.samplers.scales import QUICK, Point, Scales
 
 COEFFICIENTS = ("intercept", "radar_slope")
 SCALES = {
@@ -29,7 +28,6 @@ SCALES = {
 """In the sweep's order, each with the value that stands for it in a model that has none."""
 _ARRAYS = ("process", "weights", "walk_precision")
 _LOG_RANGE, _TOLERANCE = 25.0, 1e-6
-_QUICK = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 
 
 class GaugeStructure:
@@ -61,23 +59,12 @@ class GaugeStructure:
             raise _refusal("needs a Wishart prior for 'walk_precision'")
         self.problem = self._problem()
 
-        values = [model.rvs_to_values[variable] for variable in model.free_RVs]
-        natural = [variable.type() for variable in model.free_RVs]
-        self.value_names = [value.name for value in values]
-        self._natural = pm.compile(values, model.replace_rvs_by_values(model.free_RVs), **_QUICK)
-        self._transformed = pm.compile(
-            natural,
-            [
-                x if (t := model.rvs_to_transforms[v]) is None else t.forward(x, *v.owner.inputs)
-                for v, x in zip(model.free_RVs, natural, strict=True)
-            ],
-            **_QUICK,
-        )
+        self._scales = Scales(model, model.free_RVs)
         self._check_density()
 
     def state(self, point: Point) -> State:
         """The sweep's unknowns at a point."""
-        return self._state(self._natural(*(point[name] for name in self.value_names)))
+        return self._state(list(self._scales.own(point).values()))
 
     def point(self, state: State) -> Point:
         """The model's value variables in a state."""
@@ -85,8 +72,7 @@ class GaugeStructure:
         values |= dict(zip(SCALES, np.exp(state.scales), strict=True))
         values |= {"process": state.process[:, self._gauge_of], "weights": state.weights}
         values["walk_precision"] = state.precision
-        arrays = self._transformed(*(np.asarray(values[name]) for name in self.free))
-        return dict(zip(self.value_names, arrays, strict=True))
+        return self._scales.point(values)
 
     def dry_draws(self) -> Callable[[np.random.Generator], State | None]:
         """A function that draws from the prior, and gives the draw if it leaves all gauges dry."""
@@ -170,7 +156,7 @@ class GaugeStructure:
         if set(self.model.basic_RVs).intersection(ancestors(variable.owner.inputs)):
             raise _refusal(f"cannot honour the prior of {name!r}, which has random arguments")
         logs = pt.dvector()
-        density = pm.compile([logs], pm.logp(variable, pt.exp(logs)) + logs, **_QUICK)
+        density = pm.compile([logs], pm.logp(variable, pt.exp(logs)) + logs, **QUICK)
         table = tabulated(density)
         if not np.isfinite(table[1]).any():
             raise _refusal(
@@ -196,7 +182,7 @@ class GaugeStructure:
         point = self.point(probe)
         expected = _log_densities(problem, self.state(point), self._gauge_of, self.free)
         terms = model.logp([model[name] for name in expected], sum=False)
-        found = pm.compile(model.value_vars, terms, **_QUICK)(**point)
+        found = pm.compile(model.value_vars, terms, **QUICK)(**point)
         if wrong := [
             name
             for (name, value), term in zip(expected.items(), found, strict=True)

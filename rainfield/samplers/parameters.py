@@ -9,9 +9,8 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.tensor import TensorVariable
 
+from rainfield.samplers.scales import QUICK, Point
 from rainfield.samplers.structure import Structure
-
-type Point = dict[str, np.ndarray]
 
 
 class Inputs(NamedTuple):
@@ -65,7 +64,7 @@ class Parameters:
     def function(self, expressions: list[TensorVariable]) -> Callable[[Point], list[np.ndarray]]:
         """Small expressions of the parameters, as a function of a point."""
         outputs = self._model.replace_rvs_by_values(expressions)
-        compiled = pm.compile(self._values, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        compiled = pm.compile(self._values, outputs, **QUICK)
         return lambda point: compiled(*(point[name] for name in self._names))
 
     def inputs(self, point: Point) -> Inputs:

@@ -97,13 +97,27 @@ def test_the_verdict_follows_the_chains(fit):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "stop"), [("exact", 7), ("exact", 55), ("enks", 20), ("nuts", 6)]
+    ("model", "sampler", "stop"),
+    [
+        ("advection-diffusion", "exact", 7),
+        ("advection-diffusion", "exact", 55),
+        ("advection-diffusion", "enks", 20),
+        ("rounded-gauge", "gibbs", 7),
+        ("rounded-gauge", "nuts", 6),
+        ("kriged-kalman", "gibbs", 55),
+        ("car-shift", "gibbs", 7),
+        ("car-shift", "gibbs", 55),
+    ],
 )
 def test_a_resumed_fit_has_the_draws_of_an_unbroken_one(
-    storm, tmp_path, monkeypatch, sampler, stop
+    storm, tmp_path, monkeypatch, model, sampler, stop
 ):
-    run = {"sampler": sampler} | ({"draws": 4, "chains": 1} if sampler == "nuts" else {})
-    whole, calls, original = fitted(storm, **run), [], chain.Chains.run
+    def fitted(**more):
+        settings = {"functions": 2} if model == "kriged-kalman" else {}
+        short = {"draws": 4, "chains": 1} if sampler == "nuts" else {}
+        return fit_storm(storm, model, settings, sampler=sampler, **RUN | short | more)
+
+    whole, calls, original = fitted(), [], chain.Chains.run
 
     def stopping(self, number, report):
         def count(*arguments):
@@ -116,8 +130,8 @@ def test_a_resumed_fit_has_the_draws_of_an_unbroken_one(
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(chain.Chains, "run", stopping)
-        fitted(storm, checkpoint=tmp_path, **run)
-    assert fitted(storm, checkpoint=tmp_path, resume=True, random_seed=None, **run).equals(whole)
+        fitted(checkpoint=tmp_path)
+    assert fitted(checkpoint=tmp_path, resume=True, random_seed=None).equals(whole)
 
 
 def test_a_checkpoint_is_neither_overwritten_nor_mixed_with_another_fit(storm, tmp_path):

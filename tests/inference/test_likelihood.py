@@ -59,7 +59,7 @@ def test_a_record_resumed_from_a_checkpoint_is_identical(tmp_path):
     for stops in ((), (2, 7)):
         record, rng = LikelihoodRecord(storm, run), np.random.default_rng(0)
         for index, draw in enumerate(draws):
-            record.add(index, draw, False, rng)
+            record.add(index, draw, rng)
             if index in stops:
                 Checkpoints(tmp_path).write(0, record.state)
                 record = LikelihoodRecord(storm, run)
