@@ -15,9 +15,9 @@ from rainfield.cli.fits import echo_summary
 @options.quiet
 @options.output("The updated fit to write.")
 def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path) -> None:
-    """Give a filter's fit the later scans of a storm.
+    """Give a fit of rain-cells or spectral the later scans of a storm.
 
-    The past is not fitted again. The settings, the sampler and the seed are the fit's.
+    It goes on from what it has learnt. The settings, the sampler and the seed are the fit's.
     """
     from rainfield.inference.online import update
     from rainfield.io.atomic import check_output

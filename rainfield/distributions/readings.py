@@ -9,6 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
+MOST_RAIN = 1000.0
+"""No prediction is higher, in mm/h. Without a limit, a log-normal depth whose variance is
+uncertain has no mean."""
+
 
 @dataclass(frozen=True)
 class Measure:

@@ -76,9 +76,7 @@ class RoundedLogNormal(Distribution):
         upper = pt.switch(exact, 2 * lower, upper)
         lower = pt.switch(dry, upper / 2, lower)
         low, high = ((pt.log(limit) - mu) / sigma for limit in (lower, upper))
-        mirrored = ~dry & (low > -high)
-        near, far = _log_cdf(pt.switch(mirrored, -low, high)), _log_cdf(pt.minimum(low, -high))
-        between = near + pt.switch(dry, 0, pt.log1mexp(pt.switch(dry, -1, far - near)))
+        between = log_normal_between(low, high, dry)
         density = pm.logp(pm.LogNormal.dist(mu, sigma), pt.switch(exact, value, upper))
         logp = pt.switch(value < 0, -np.inf, pt.switch(exact, density, between))
         return check_parameters(logp, sigma > 0, msg="sigma > 0")
@@ -93,6 +91,13 @@ def _rounded(depth: Any, thresholds: Any) -> TensorVariable:
     lower, upper = _interval(depth, thresholds)
     level = pt.switch(depth < thresholds[..., 0], 0, (lower + upper) / 2)
     return pt.switch(depth < thresholds[..., -1], level, depth)
+
+
+def log_normal_between(low: Any, high: Any, unbounded: Any) -> TensorVariable:
+    """log P(low < Z < high) for a standard normal Z. Where `unbounded`, `low` is ignored."""
+    mirrored = ~unbounded & (low > -high)
+    near, far = _log_cdf(pt.switch(mirrored, -low, high)), _log_cdf(pt.minimum(low, -high))
+    return near + pt.switch(unbounded, 0, pt.log1mexp(pt.switch(unbounded, -1, far - near)))
 
 
 def _log_cdf(z: Any) -> TensorVariable:

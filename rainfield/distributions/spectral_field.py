@@ -154,26 +154,32 @@ class AdvectionDiffusion(Continuous):
             initial_field_sd,
             initial_source_sd,
         )
-        for name, value in {"mean": mean, **parameters._asdict()}.items():
-            expected = (2, stencil.states(grid[0])) if name == "velocity" else ()
-            found = _shape_of(pt.as_tensor(value))
-            if found != expected:
-                raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
+        shapes = {"velocity": (2, stencil.states(grid[0]))}
+        check_shapes({"mean": mean, **parameters._asdict()}, shapes)
         return super().dist(
             [mean, *parameters], name=cls.__name__, dynamics=stencil, grid=grid, **kwargs
         )
 
 
-def _shape_of(tensor: TensorVariable) -> tuple[int, ...]:
-    if None not in tensor.type.shape:
-        return tensor.type.shape
-    return tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
+def check_shapes(parameters: dict[str, Any], shapes: dict[str, Any]) -> None:
+    """Parameters must have these shapes, and the others none."""
+    for name, value in parameters.items():
+        tensor, expected = pt.as_tensor(value), shapes.get(name, ())
+        found = tensor.type.shape
+        if None in found:
+            found = tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
+        if found != expected:
+            raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
+
+
+def signs(spacing: tuple[float, float]) -> tuple[int, int]:
+    """+1 or -1 for whether the columns run east, and for whether the rows run north."""
+    return (1 if spacing[1] > 0 else -1), (1 if spacing[0] > 0 else -1)
 
 
 def stencil_of(imputed_steps: int, spacing: tuple[float, float]) -> Stencil:
     """The dynamics for a grid with this spacing in y and x."""
-    north, east = (1 if step > 0 else -1 for step in spacing)
-    return Stencil(checks.whole("imputed_steps", imputed_steps) + 1, east, north)
+    return Stencil(checks.whole("imputed_steps", imputed_steps) + 1, *signs(spacing))
 
 
 def grid_of(shape: Any) -> tuple[int, int, int]:

@@ -18,7 +18,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from threadpoolctl import threadpool_limits
 
 from rainfield.inference.checkpoint import Checkpoints
-from rainfield.inference.record import Record
+from rainfield.inference.record import Record, stored
 from rainfield.models.family import Family, Mcmc, Run, Values, constants, declaration
 
 type Report = Callable[[int, int], bool]
@@ -92,11 +92,7 @@ class Chains:
         model = self.job.model
         arrays = self.evaluate(*(point[variable.name] for variable in model.value_vars))
         values = {v.name: array for v, array in zip(self.variables, arrays, strict=True)}
-        parameters = {
-            name: (dims_of(model, name, array.ndim), array)
-            for name, array in values.items()
-            if name not in self.job.family.unstored
-        }
+        parameters = stored(model, self.job.family, values)
         draw = self.observe(self.constants | values)
         record.add(index, parameters, _flat(self.step, stats), draw, rng)
 
@@ -116,12 +112,6 @@ def coords_of(model: pm.Model) -> dict[str, np.ndarray]:
     coords = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
     coords |= {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
     return {dim: np.asarray(labels) for dim, labels in coords.items()}
-
-
-def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
-    """A variable's dimensions, named as ArviZ would where the model names none."""
-    dims = model.named_vars_to_dims.get(name) or [None] * ndim
-    return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))
 
 
 def _flat(step: CompoundStep, stats: list[dict[str, Any]]) -> dict[str, Any]:

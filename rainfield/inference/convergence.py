@@ -1,5 +1,6 @@
 """Whether a fit's chains can be trusted, in plain words."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from rainfield.errors import ConvergenceWarning
 from rainfield.models import family_named
-from rainfield.models.family import Filter
+from rainfield.models.family import Approximation, Filter
 from rainfield.models.fitted import Fitted
 
 # An array's elements are held to wider limits than a scalar. Among hundreds some miss any limit
@@ -36,6 +38,8 @@ class Diagnosis:
     """Whether a sequential filter made the fit, so that there are no chains to judge."""
     lagging: dict[str, float] = field(default_factory=dict)
     """The share of elements that have not converged, in arrays where those are few."""
+    approximated: bool = False
+    """Whether an approximation made all the draws, so that there are no chains to judge."""
 
     @property
     def converged(self) -> bool:
@@ -47,6 +51,8 @@ class Diagnosis:
         """One paragraph: converged or not, and what to do next."""
         if self.filtered:
             return "A sequential filter made this fit, so R-hat and ESS do not apply."
+        if self.approximated:
+            return "An approximation made these draws, so R-hat and ESS do not apply."
         if self.converged:
             but = " and ".join(f"{share:.0%} of {name}" for name, share in self.lagging.items())
             return f"The chains have converged{but and f', apart from {but}'}."
@@ -56,6 +62,15 @@ class Diagnosis:
         )
 
 
+def judged(fit: xr.DataTree) -> xr.DataTree:
+    """A new fit with its verdict written in, and a warning if that is bad."""
+    diagnosis = diagnose(fit)
+    fit.attrs |= {"converged": int(diagnosis.converged), "verdict": diagnosis.verdict}
+    if not diagnosis.converged:
+        warnings.warn(diagnosis.verdict, ConvergenceWarning, stacklevel=3)
+    return fit
+
+
 def diagnose(fit: xr.DataTree) -> Diagnosis:
     """Check R-hat, effective sample sizes and divergences, and collect the model's cautions."""
     fitted = Fitted(fit)
@@ -63,21 +78,25 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     sampler = family.samplers[fitted.sampler]
     filtered = isinstance(sampler, Filter)
     chains, draws = (posterior.sizes.get(dim, 0) for dim in ("chain", "draw"))
-    judged = not filtered and draws >= _LEAST_DRAWS
-    rows = {str(k): _row(v, judged) for k, v in posterior.data_vars.items() if v.size}
+    chained = set() if filtered else set(posterior.data_vars)
+    if isinstance(sampler, Approximation):
+        chained &= set(sampler.chained)
+    approximated = isinstance(sampler, Approximation) and not chained
+    tested = chained if draws >= _LEAST_DRAWS else set()
+    rows = {str(k): _row(v, k in tested) for k, v in posterior.data_vars.items() if v.size}
     table = pd.DataFrame(rows, ["mean", "sd", *_QUANTILES, "r_hat", "ess_bulk"]).T
 
     problems, lagging = [], {}
     if chains < 2:
         problems.append("one chain cannot show convergence")
-    if not judged:
+    if draws < _LEAST_DRAWS:
         problems.append(f"{draws} draws are too few to tell")
     for name, row in rows.items():
         scalar = posterior[name].ndim == 2
         most, least = (family.max_rhat, family.min_ess) if scalar else (_ARRAY_RHAT, _ARRAY_ESS)
         faults = [f"R-hat {row['r_hat']:.3f} (at most {most})"] * (row["r_hat"] > most)
         faults += [f"ESS {row['ess_bulk']:.0f} (at least {least:.0f})"] * (row["ess_bulk"] < least)
-        if judged and scalar and row["sd"] == 0 and posterior[name].dtype.kind == "f":
+        if name in tested and scalar and row["sd"] == 0 and posterior[name].dtype.kind == "f":
             faults = ["never moved"]
         if not scalar and row["missed"] <= _TOO_MANY:
             if row["missed"] > _BY_CHANCE:
@@ -97,16 +116,17 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     ]
     if sampler.approximation:
         cautions = [f"These draws are approximate: {sampler.approximation}", *cautions]
-    return Diagnosis(table, [] if filtered else problems, cautions, filtered, lagging)
+    problems = [] if filtered or approximated else problems
+    return Diagnosis(table, problems, cautions, filtered, lagging, approximated)
 
 
-def _row(variable: xr.DataArray, judged: bool) -> dict[str, float]:
+def _row(variable: xr.DataArray, tested: bool) -> dict[str, float]:
     values = variable.values.astype(float).reshape(*variable.shape[:2], -1)
     row = {"mean": values.mean(), "sd": values.std(), "r_hat": np.nan, "ess_bulk": np.nan}
     row["missed"] = 0.0
     row |= {name: np.quantile(values, share) for name, share in _QUANTILES.items()}
     moving = values[..., np.ptp(values, axis=(0, 1)) > 0]
-    if judged and moving.size:
+    if tested and moving.size:
         axes = {"chain_axis": 0, "draw_axis": 1}
         with np.errstate(all="ignore"):
             ess = array_stats.ess(moving, **axes)

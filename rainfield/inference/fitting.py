@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import warnings
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
@@ -14,22 +13,24 @@ import xarray as xr
 from loky import cpu_count
 
 from rainfield import checks
-from rainfield.errors import ConvergenceWarning, RainfieldError, unknown
+from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
-from rainfield.inference.chain import Job, coords_of, dims_of
+from rainfield.inference.approximate import approximate_groups
+from rainfield.inference.chain import Job, coords_of
 from rainfield.inference.checkpoint import Checkpoints
-from rainfield.inference.convergence import diagnose
+from rainfield.inference.convergence import judged
 from rainfield.inference.online import filter_groups
-from rainfield.inference.record import combine, labelled
+from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.workers import run_chains
 from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
 from rainfield.models import family_named
 from rainfield.models.family import (
+    Approximation,
     Family,
     Filter,
-    Mcmc,
     Run,
+    Sampler,
     constants,
     declaration,
     defaults,
@@ -89,6 +90,8 @@ def fit(
     }
     if isinstance(method, Filter):
         groups = filter_groups(model, family, method, run, options)
+    elif isinstance(method, Approximation):
+        groups = approximate_groups(model, family, method, run, options)
     else:
         checkpoints = None if checkpoint is None else Checkpoints(checkpoint)
         if checkpoints:
@@ -107,11 +110,7 @@ def fit(
     groups = _model_groups(model, groups["posterior"], run.seed) | groups
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = stamp("fit") | attrs | {"seed": run.seed, "approximation": method.approximation}
-    diagnosis = diagnose(tree)
-    tree.attrs |= {"converged": int(diagnosis.converged), "verdict": diagnosis.verdict}
-    if not diagnosis.converged:
-        warnings.warn(diagnosis.verdict, ConvergenceWarning, stacklevel=2)
-    return tree
+    return judged(tree)
 
 
 def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
@@ -149,12 +148,14 @@ def digest(storm: Storm) -> str:
     return total.hexdigest()
 
 
-def _sampler(family: Family, name: str | None) -> tuple[str, Mcmc | Filter]:
+def _sampler(family: Family, name: str | None) -> tuple[str, Sampler]:
     name = next(iter(family.samplers)) if name is None else name
     return name, family.samplers[checks.choice(f"{family.name} sampler", name, *family.samplers)]
 
 
-def _entry(method: Mcmc | Filter) -> Any:
+def _entry(method: Sampler) -> Any:
+    if isinstance(method, Approximation):
+        return method.sample
     return method.scans if isinstance(method, Filter) else method.steps
 
 

@@ -10,33 +10,35 @@ from threadpoolctl import threadpool_limits
 
 from rainfield.errors import RainfieldError, some
 from rainfield.inference import memory
-from rainfield.inference.chain import coords_of, dims_of
+from rainfield.inference.approximate import approximate_groups
+from rainfield.inference.chain import coords_of
+from rainfield.inference.convergence import judged
 from rainfield.inference.likelihood_layout import Groups, join_periods
-from rainfield.inference.record import Record, combine
+from rainfield.inference.record import STATE, combine, recorded
 from rainfield.models import family_named
-from rainfield.models.family import Family, Filter, Run, constants, declaration
+from rainfield.models.family import Family, Filter, Mcmc, Run, declaration
 from rainfield.models.fitted import Fitted
 from rainfield.progress import progress_bars
 from rainfield.storm import TRUTH, Storm
 
-STATE = "filter_state"
-"""The group that a filter goes on from."""
 _BY_SCAN = ("posterior", "sample_stats", "kept", "summary")
 
 
 def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.DataTree:
-    """A filter's fit with the later scans of `storm` taken in, without refitting the past.
+    """A fit with the later scans of `storm` taken in, by a filter or by `spectral`'s fast sampler.
 
-    The result is what filtering all the scans at once would give with the same seed. `storm` may
-    repeat scans that the fit has, and scans that it skips count as missing. `fit` is not changed.
+    A filter gives what filtering all the scans at once would give with the same seed. The fast
+    sampler goes on from its last estimates. `storm` may repeat scans that the fit has, and scans
+    that it skips count as missing. `fit` is not changed.
     """
     fitted = Fitted(fit)
     family = family_named(fitted.name)
     method = family.samplers[fitted.sampler]
-    if not isinstance(method, Filter):
+    if isinstance(method, Mcmc):
         raise RainfieldError(
             f"The {fitted.sampler} sampler of {fitted.name} takes all scans at once, so its fit "
-            "cannot be updated. Fit the longer storm afresh, or use a sequential filter."
+            "cannot be updated. Fit the longer storm afresh, or use a sequential filter or the "
+            "fast sampler of spectral."
         )
     if STATE not in fit.children:
         raise RainfieldError(f"This fit has lost its group {STATE}. Fit the storm again.")
@@ -52,10 +54,14 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     model = family.build(whole, **fitted.settings)
     pm.set_data({name: value.values for name, value in fitted.constants.items()}, model=model)
     groups = {name: fitted.group(name) for name in fit.children if name != "storm"}
-    groups |= filter_groups(model, family, method, run, fitted.options, fitted)
+    if isinstance(method, Filter):
+        groups |= filter_groups(model, family, method, run, fitted.options, fitted)
+    else:
+        state = fitted.group(STATE)
+        groups |= approximate_groups(model, family, method, run, fitted.options, state)
     tree = xr.DataTree.from_dict({"storm": whole.dataset} | groups)
     tree.attrs = dict(attrs)
-    return tree
+    return judged(tree)
 
 
 def filter_groups(
@@ -67,7 +73,7 @@ def filter_groups(
     past: Fitted | None = None,
 ) -> Groups:
     """The groups of a fit by this filter, of the scans in `past` and those that follow them."""
-    storm, coords, fixed = declaration(model).storm, coords_of(model), constants(model)
+    storm, coords = declaration(model).storm, coords_of(model)
     first, state = 0, None
     parts: list[tuple[int, Any]] = []
     if past is not None:
@@ -79,17 +85,8 @@ def filter_groups(
         task = progress.add_task("Scans", total=storm.shape[0] - first)
         for scan, filtered in enumerate(method.scans(model, run, first, state, **options), first):
             only = Storm(storm.dataset.isel(time=[scan]))
-            records = [Record(only, run) for _ in range(run.chains)]
             rng = np.random.default_rng([run.seed, scan, 1])
-            for at in np.ndindex(run.chains, run.draws):
-                values = {name: draws[at] for name, draws in filtered.draws.items()}
-                parameters = {
-                    name: (dims_of(model, name, value.ndim), value)
-                    for name, value in values.items()
-                    if name not in family.unstored
-                }
-                stats = {name: draws[at] for name, draws in filtered.stats.items()}
-                records[at[0]].add(at[1], parameters, stats, observe(fixed | values), rng)
+            records = recorded(model, family, observe, only, run, filtered, rng)
             groups = combine(records, coords | {"time": only.time})
             if "sample_stats" in groups:
                 groups["sample_stats"] = groups["sample_stats"].expand_dims(time=only.time, axis=2)

@@ -1,18 +1,21 @@
 """Summaries of a chain whose size does not grow with the fields it draws."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
-from rainfield.models.family import Draw, Labelled, Run
+from rainfield.models.family import Draw, Family, Labelled, Run, Sampled, Values, constants
 from rainfield.numerics.moments import add_draw, add_exceedances, pooled
 from rainfield.storm import Storm
 
 THRESHOLDS = (0.1, 1.0, 5.0, 10.0)
 """Rain rates in mm/h whose exceedances are counted over all draws."""
+STATE = "filter_state"
+"""The group that an update goes on from."""
 KEPT_BYTES = 200e6
 KEPT_DRAWS = (40, 400)
 """A fit keeps as many whole draws as fit in `KEPT_BYTES`, within these limits."""
@@ -82,6 +85,36 @@ class Record:
                 self._state["moments"][name] = np.zeros((2, *values.shape))
                 self._state["dims"][f"summary/{name}"] = list(dims)
             add_draw(self._state["moments"][name].reshape(2, -1), index + 1, values.ravel())
+
+
+def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
+    """A variable's dimensions, named as ArviZ would where the model names none."""
+    dims = model.named_vars_to_dims.get(name) or [None] * ndim
+    return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))
+
+
+def stored(model: pm.Model, family: Family, values: Values) -> Labelled:
+    """Those of a draw's variables that go into the posterior group."""
+    wanted = {name: value for name, value in values.items() if name not in family.unstored}
+    return {name: (dims_of(model, name, value.ndim), value) for name, value in wanted.items()}
+
+
+def recorded(
+    model: pm.Model,
+    family: Family,
+    observe: Callable[[Values], Draw],
+    storm: Storm,
+    run: Run,
+    sampled: Sampled,
+    rng: np.random.Generator,
+) -> list[Record]:
+    """Each chain's record of draws that have all been made."""
+    records, fixed = [Record(storm, run) for _ in range(run.chains)], constants(model)
+    for at in np.ndindex(run.chains, run.draws):
+        values, stats = ({name: a[at] for name, a in part.items()} for part in sampled[:2])
+        draw = observe(fixed | values)
+        records[at[0]].add(at[1], stored(model, family, values), stats, draw, rng)
+    return records
 
 
 def combine(records: list[Record], coords: Mapping[str, Any]) -> dict[str, xr.Dataset]:

@@ -13,6 +13,8 @@ from rainfield.models.rain_cells import FAMILY as _RAIN_CELLS
 from rainfield.models.rain_cells import rain_cells
 from rainfield.models.rounded_gauge import FAMILY as _ROUNDED_GAUGE
 from rainfield.models.rounded_gauge import rounded_gauge
+from rainfield.models.spectral import spectral
+from rainfield.models.spectral_family import FAMILY as _SPECTRAL
 
 __all__ = [
     "advection_diffusion",
@@ -21,11 +23,19 @@ __all__ = [
     "kriged_kalman",
     "rain_cells",
     "rounded_gauge",
+    "spectral",
 ]
 
 FAMILIES: dict[str, Family] = {
     family.name: family
-    for family in (_ADVECTION_DIFFUSION, _ROUNDED_GAUGE, _KRIGED_KALMAN, _CAR_SHIFT, _RAIN_CELLS)
+    for family in (
+        _ADVECTION_DIFFUSION,
+        _ROUNDED_GAUGE,
+        _KRIGED_KALMAN,
+        _CAR_SHIFT,
+        _RAIN_CELLS,
+        _SPECTRAL,
+    )
 }
 
 

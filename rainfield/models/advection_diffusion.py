@@ -145,7 +145,7 @@ class AdvectionDiffusionFamily(LatentField):
     name = "advection-diffusion"
     build = staticmethod(advection_diffusion)
     samplers = {  # noqa: RUF012
-        "exact": Mcmc(exact, draws=3000, tune=300),
+        "exact": Mcmc(exact, draws=3300, tune=700),
         "enks": Mcmc(
             enks,
             draws=1000,

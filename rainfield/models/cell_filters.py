@@ -9,7 +9,7 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
 from rainfield.models.cell_frame import Frame
-from rainfield.models.family import Filtered, Run, Values, constants, declaration
+from rainfield.models.family import Run, Sampled, Values, constants, declaration
 from rainfield.numerics.cell_law import CellLaw
 from rainfield.numerics.radar_error import Scan
 from rainfield.samplers.cell_laplace import Step, laplace_step, unpacked
@@ -18,7 +18,7 @@ from rainfield.samplers.cell_mcmc import mcmc_step
 _HONOURED = ("gusts", "cells", "radar")
 
 
-def laplace(model: pm.Model, run: Run, first: int, state: xr.Dataset | None) -> Iterator[Filtered]:
+def laplace(model: pm.Model, run: Run, first: int, state: xr.Dataset | None) -> Iterator[Sampled]:
     """Cornford's filter: a normal approximation at each scan's most probable cells."""
 
     def step(state: xr.Dataset | None, scan: Scan, law: CellLaw, rng: np.random.Generator) -> Step:
@@ -29,7 +29,7 @@ def laplace(model: pm.Model, run: Run, first: int, state: xr.Dataset | None) -> 
 
 def mcmc(
     model: pm.Model, run: Run, first: int, state: xr.Dataset | None, *, single_draw: bool = False
-) -> Iterator[Filtered]:
+) -> Iterator[Sampled]:
     """Botnen's filter. `single_draw` carries only the last draw forward, as the thesis does."""
     checks.flag("single_draw", single_draw)
 
@@ -65,7 +65,7 @@ def _filtered(
     first: int,
     state: xr.Dataset | None,
     take: Callable[[xr.Dataset | None, Scan, CellLaw, np.random.Generator], Step],
-) -> Iterator[Filtered]:
+) -> Iterator[Sampled]:
     others = [v.name for v in (*model.basic_RVs, *model.potentials) if v.name not in _HONOURED]
     if others:
         raise RainfieldError(
@@ -85,7 +85,7 @@ def _filtered(
             "velocity": step.wind @ frame.mean_wind,
             "active_cells": law.active(step.cells).sum(-1),
         }
-        yield Filtered(
+        yield Sampled(
             {k: v.reshape(run.chains, run.draws, 1, *v.shape[1:]) for k, v in draws.items()},
             {k: v.reshape(run.chains, run.draws) for k, v in step.stats.items()},
             state,

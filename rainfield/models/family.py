@@ -73,30 +73,49 @@ class Mcmc:
     """How the draws depart from the model's posterior; empty if they do not."""
 
 
-class Filtered(NamedTuple):
-    """What a filter knows after one scan."""
+class Sampled(NamedTuple):
+    """What a filter knows after one scan, or an approximation after all."""
 
     draws: Values
-    """The model's variables at that scan, each (chain, draw, ...) with a `time` of length one."""
+    """The model's variables, each (chain, draw, ...). A filter's have a `time` of length one."""
     stats: Values
-    """Numbers that say how the filter fared, each (chain, draw)."""
+    """Numbers that say how the sampler fared, each (chain, draw)."""
     state: xr.Dataset
-    """All that it needs to take the next scan."""
+    """All that it needs to take further scans."""
 
 
 @dataclass(frozen=True)
 class Filter:
     """A sampler that takes the scans one at a time, so that a fit can be updated.
 
-    `scans(model, run, first, state, **options)` yields a `Filtered` for each scan from number
+    `scans(model, run, first, state, **options)` yields a `Sampled` for each scan from number
     `first` on, given the state after the scan before (None at the start). Its keyword-only
     arguments are the sampler's options. The family's `observer` must accept a single scan.
     """
 
-    scans: Callable[..., Iterator[Filtered]]
+    scans: Callable[..., Iterator[Sampled]]
     draws: int = 500
     tune: int = 0
     approximation: str = ""
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A sampler that makes all its draws in one call, and is quicker given an earlier fit.
+
+    `sample(model, run, state, **options)` returns a `Sampled`, given the state of a fit to the
+    first of the scans, or None. Its keyword-only arguments are the sampler's options.
+    """
+
+    sample: Callable[..., Sampled]
+    chained: tuple[str, ...]
+    """The variables that it draws by Markov chains. R-hat and ESS say nothing of the others."""
+    draws: int
+    tune: int
+    approximation: str
+
+
+type Sampler = Mcmc | Filter | Approximation
 
 
 class Family(ABC):
@@ -105,7 +124,7 @@ class Family(ABC):
     name: str
     build: Callable[..., pm.Model]
     """The model's public function, wrapped by `declares`, as a static method."""
-    samplers: Mapping[str, Mcmc | Filter]
+    samplers: Mapping[str, Sampler]
     """By name; the first is the default."""
     unstored: tuple[str, ...] = ()
     """Variables too large for the posterior group."""

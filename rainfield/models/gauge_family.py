@@ -240,7 +240,7 @@ def _blank(template: Storm, settings: Mapping[str, Any], rng: np.random.Generato
     radar = template.radar.values
     if not (radar > 0).any():
         x, y, scans = template.x / 1000, template.y / 1000, np.arange(len(radar))
-        noise = np.array([kriging.random_waves(x, y, np.empty((0, 2)), 0.08, rng) for _ in scans])
+        noise = kriging.random_waves(x, y, np.empty((0, 2)), 0.08, len(scans), rng)
         showers = kriging.stationary(noise, scans, hours(template)).reshape(radar.shape)
         radar = np.maximum(2 * np.expm1(showers + 0.5), 0)
     storm = template.with_readings(radar=radar, gauge=np.zeros(template.gauge.shape))

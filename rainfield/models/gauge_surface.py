@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from rainfield.distributions.readings import MOST_RAIN
 from rainfield.distributions.rounded import as_rate
 from rainfield.models.gauge_network import Network, kilometres
 from rainfield.numerics import kriging
 from rainfield.numerics.kriging import Kriging
 
-MOST_RAIN = 1000.0
-"""No prediction is higher, in mm/h. Without a limit, a log-normal depth whose variance is
-uncertain has no mean."""
 _CHUNK_VALUES, _CHUNK_PLACES = 2e7, 4096
 
 
@@ -115,8 +113,7 @@ class Surface:
         free = np.zeros((moment.times.size, len(cells) + len(network.sites)))
         if moment.process_variance:
             x, y = network.storm.x / 1000, network.storm.y / 1000
-            for row in free:
-                row[:] = kriging.random_waves(x, y, network.sites, moment.spatial_decay, rng)
+            free = kriging.random_waves(x, y, network.sites, moment.spatial_decay, len(free), rng)
             free = kriging.stationary(free, moment.times, moment.temporal_decay)
         # A free draw, less its own kriged values, has the law of the kriging errors.
         free, at_sites = np.split(moment.process_variance**0.5 * free, [len(cells)], axis=1)

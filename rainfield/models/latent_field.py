@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import fft
 
 from rainfield import checks
 from rainfield.distributions.tobit import TobitReadings, to_latent, to_rate
@@ -21,8 +24,8 @@ _BYTES_PER_CELL = 550
 class Observed(NamedTuple):
     """An instrument's readings that are not missing."""
 
-    cells: tuple[np.ndarray, ...]
-    """Their scans, rows and columns."""
+    cells: tuple[TensorVariable, ...]
+    """Their scans, rows and columns. PyTensor is slow to index by plain arrays."""
     rates: np.ndarray
     coords: dict[str, Any]
 
@@ -35,19 +38,26 @@ def readings_of(storm: Storm) -> tuple[Observed, Observed]:
         raise RainfieldError("Every radar reading is missing. Choose scans that have some.")
     rows, columns = storm.gauge_cells
     return (
-        Observed(seen, radar[seen], {"radar_reading": range(seen[0].size)}),
         Observed(
-            (scan, rows[station], columns[station]),
+            tuple(map(pt.as_tensor, seen)), radar[seen], {"radar_reading": range(seen[0].size)}
+        ),
+        Observed(
+            tuple(map(pt.as_tensor, (scan, rows[station], columns[station]))),
             gauge[scan, station],
             {"gauge_reading": range(scan.size)} if scan.size else {},
         ),
     )
 
 
-def field_coords(storm: Storm, padding: int) -> dict[str, Any]:
-    """The field's scans, rows and columns. The padding follows the storm's last row and column."""
-    padding, (_, rows, columns) = checks.whole("padding", padding), storm.shape
-    return {"time": storm.time, "row": range(rows + padding), "column": range(columns + padding)}
+def field_coords(storm: Storm, padding: int, quick: bool = False) -> dict[str, Any]:
+    """The field's scans, rows and columns. The padding follows the storm's last row and column.
+
+    With `quick`, any padding grows to the next size that an FFT is quick at.
+    """
+    rows, columns = (size + checks.whole("padding", padding) for size in storm.shape[1:])
+    if quick and padding:
+        rows, columns = (fft.next_fast_len(size, real=True) for size in (rows, columns))
+    return {"time": storm.time, "row": range(rows), "column": range(columns)}
 
 
 def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION) -> list[Any]:
@@ -75,7 +85,7 @@ class LatentField(Family):
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that such a radar might have read."""
         storm, dry = declaration(model).storm, declaration(model).settings["dry_threshold"]
-        start = constants(model) | _prior_draw(model, rng, skip="field")
+        start = constants(model) | prior_draw(model, rng, skip="field")
         field = rng.normal(np.log1p(dry) - rng.uniform(0, 2), 0.5, model["field"].owner.op.grid)
         wet = np.nonzero(storm.radar.values > dry)
         field[wet] = to_latent(storm.radar.values[wet], dry)
@@ -144,7 +154,7 @@ class LatentField(Family):
     ) -> tuple[Storm, Labelled]:
         """A draw from the model's prior, and readings of it."""
         model = self.build(template, **settings)
-        values = constants(model) | _prior_draw(model, rng)
+        values = constants(model) | prior_draw(model, rng)
         if "field" not in values:
             raise RainfieldError("An improper prior has no draws. Give a proper one, or a number.")
         draw = self.observer(model)(values)
@@ -180,7 +190,7 @@ def _radar(field: np.ndarray, values: Values, dry: float) -> TobitReadings:
     return TobitReadings(field + values["radar_bias"], values["radar_precision"] ** -0.5, dry)
 
 
-def _prior_draw(model: pm.Model, rng: np.random.Generator, skip: str = "") -> Values:
+def prior_draw(model: pm.Model, rng: np.random.Generator, skip: str = "") -> Values:
     """The free variables from their priors; none if a prior is improper."""
     variables = [variable for variable in model.free_RVs if variable.name != skip]
     try:

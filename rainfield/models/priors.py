@@ -4,6 +4,7 @@ import ast
 import inspect
 import math
 from collections.abc import Callable
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -55,7 +56,9 @@ def parameter(
         )
     if variable.ndim or variable.name != name:
         raise RainfieldError(f"The prior of {name} must be one scalar variable of that name.")
-    if not callable(prior):
+    if isinstance(prior, str):
+        _check_text(name, prior, low, high)
+    elif not callable(prior):
         _check_support(name, variable, low, high)
     return variable
 
@@ -129,6 +132,11 @@ def _from_text(name: str, text: str) -> TensorVariable:
             f"Cannot read {name}={text!r} ({error}). Give a number, or a PyMC distribution with "
             'numbers as arguments, such as "Gamma(alpha=4, beta=0.1)".'
         ) from error
+
+
+@cache
+def _check_text(name: str, text: str, low: float, high: float) -> None:
+    _check_support(name, _from_text(name, text), low, high)
 
 
 def _check_support(name: str, variable: TensorVariable, low: float, high: float) -> None:

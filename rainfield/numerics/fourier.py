@@ -42,18 +42,18 @@ class Waves:
         blocked.ravel()[: values.size] = values
         return blocked
 
-    def transform(self, field: np.ndarray) -> np.ndarray:
-        """The coefficients of `field[time, row, column]`."""
-        spectrum = fft.rfft2(np.asarray(field, float), norm="ortho")
+    def transform(self, field: np.ndarray, precision: type = np.float64) -> np.ndarray:
+        """The coefficients of `field[time, row, column]`, by an FFT in this precision."""
+        spectrum = fft.rfft2(np.asarray(field, precision), norm="ortho")
         spectrum = spectrum.reshape(len(field), spectrum.shape[1] * spectrum.shape[2])
         coefficients = lanes.zeros(self.blocks, len(field), 2)
         _gather(spectrum, self._index, np.sqrt(self.parts), coefficients)
         return coefficients
 
-    def field(self, coefficients: np.ndarray) -> np.ndarray:
+    def field(self, coefficients: np.ndarray, precision: type = np.float64) -> np.ndarray:
         """The field (time, row, column) that has these coefficients."""
         (rows, columns), scans = self.shape, coefficients.shape[1]
-        spectrum = np.empty((scans, rows * (columns // 2 + 1)), complex)
+        spectrum = np.empty((scans, rows * (columns // 2 + 1)), np.result_type(precision, 1j))
         _scatter(coefficients, self._index, self._mirror, spectrum)
         # In two steps, because irfft2 would copy the spectrum instead of overwriting it.
         halfway = fft.ifft(

@@ -183,13 +183,15 @@ def load_difference(
 
 
 @njit(cache=True)
-def simulate(system: System, noise: np.ndarray, out: np.ndarray) -> None:
-    """The x1 that `noise` drives."""
+def simulate(system: System, noise: np.ndarray, out: np.ndarray, last: np.ndarray) -> None:
+    """The x1 that `noise` drives, and both states at the last scan as in `last_states`."""
     work = np.empty((out.shape[1], SCRATCH, WIDTH))
     for k in range(len(out)):
         simulate_block(system, noise, k, work)
         for t in range(len(work)):
             put(out, (k, t, 0), complex_at(work, (t, X1)))
+        put(last, (k, 0, 0), complex_at(work, (len(work) - 1, X1)))
+        put(last, (k, 1, 0), complex_at(work, (len(work) - 1, X2)))
 
 
 @njit(cache=True)

@@ -1,6 +1,7 @@
 """Kriging with the exponential correlation exp(-decay × distance). Places are rows (x, y)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -8,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 _WAVES, _JITTER = 1000, 1e-13
 
-type Transition = Callable[[float], tuple[float, float]]
+type Transition = Callable[[Any], tuple[Any, Any]]
 """For a gap in time, the factor that carries a state across it and the variance that is added."""
 
 
@@ -64,17 +65,23 @@ def correlated(places: np.ndarray, decay: float, noise: np.ndarray) -> np.ndarra
 
 
 def random_waves(
-    x: np.ndarray, y: np.ndarray, sites: np.ndarray, decay: float, rng: np.random.Generator
+    x: np.ndarray,
+    y: np.ndarray,
+    sites: np.ndarray,
+    decay: float,
+    count: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """One draw of the process on the grid (y, x), flattened, followed by its values at the sites.
+    """Uncorrelated draws of the process: in each row the grid (y, x), flattened, then the sites.
 
     It is a sum of waves drawn from the process's spectrum, a bivariate Cauchy law. Each value is
     exactly normal and the covariance is exact; jointly they are normal as the waves become many.
     """
     kx, ky = decay * rng.standard_normal((2, _WAVES)) / np.abs(rng.standard_normal(_WAVES))
-    amplitude = rng.standard_normal(2 * _WAVES).view(complex) / np.sqrt(_WAVES)
-    grid = (np.exp(1j * np.outer(y, ky)) * amplitude) @ np.exp(1j * np.outer(kx, x))
-    return np.concatenate([grid.ravel(), np.exp(1j * (sites @ [kx, ky])) @ amplitude]).real
+    amplitudes = rng.standard_normal((count, 2 * _WAVES)).view(complex) / np.sqrt(_WAVES)
+    by_row, by_column = np.exp(1j * np.outer(y, ky)), np.exp(1j * np.outer(kx, x))
+    grids = [((by_row * amplitude) @ by_column).real.ravel() for amplitude in amplitudes]
+    return np.hstack([grids, (amplitudes @ np.exp(1j * (sites @ [kx, ky])).T).real])
 
 
 def autoregression(decay: float) -> Transition:
@@ -123,8 +130,9 @@ def at_times(
 
 def stationary(noise: np.ndarray, times: np.ndarray, decay: float) -> np.ndarray:
     """Independent rows of `noise` given the correlation exp(-decay × gap) between their times."""
-    drawn, transition = noise.copy(), autoregression(decay)
-    for i, gap in enumerate(np.diff(times), 1):
-        factor, variance = transition(gap)
-        drawn[i] = factor * drawn[i - 1] + np.sqrt(variance) * noise[i]
+    factors, variances = autoregression(decay)(np.diff(times))
+    drawn = noise.copy()
+    drawn[1:] *= np.sqrt(variances).reshape(-1, *[1] * (noise.ndim - 1))
+    for i, factor in enumerate(factors, 1):
+        drawn[i] += factor * drawn[i - 1]
     return drawn

@@ -22,7 +22,7 @@ def register(before: np.ndarray, after: np.ndarray, basis: np.ndarray, spread: f
     bend it, against a penalty that keeps the weights within about `spread` cells of each other.
     """
     count, design = len(basis), basis.reshape(len(basis), -1)
-    weights = np.repeat(_peak(_detail(before, 1.5), _detail(after, 1.5))[:, None], count, axis=1)
+    weights = np.repeat(best_shift(before, after)[:, None], count, axis=1)
     penalty = np.kron(np.eye(2), np.eye(count) - 1 / count) / spread**2
     places, last = np.indices(basis.shape[1:])[::-1], np.array(basis.shape[:0:-1]) - 1
     for scale in (s for s in _SCALES if 12 * s <= min(basis.shape[1:])):
@@ -90,8 +90,9 @@ def _detail(maps: np.ndarray, scale: float) -> np.ndarray:
     return fine - coarse
 
 
-def _peak(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def best_shift(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The columns and rows of the best whole shift, up to a third of the grid."""
+    before, after = _detail(before, 1.5), _detail(after, 1.5)
     match = fftconvolve(after, before[:, ::-1, ::-1], axes=(1, 2)).sum(0)
     down, across = np.meshgrid(*(np.arange(1 - n, n) for n in before.shape[1:]), indexing="ij")
     near = (3 * abs(down) <= before.shape[1]) & (3 * abs(across) <= before.shape[2])

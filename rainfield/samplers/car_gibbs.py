@@ -65,7 +65,7 @@ class CarShiftGibbs(BlockedStep):
             )
         self.vars, self.rounds = model.value_vars, checks.whole("rounds", rounds, 1)
         self.design: CarDesign = model.design
-        self.priors = FixedPriors(model, "log_rain", _KNOWN, "gibbs")
+        self.priors = FixedPriors(model, ["log_rain"], _KNOWN, "gibbs")
         self.free = free = self.priors.free
         moving = free & {"motion_weights", "wind_effect"}
         self.shift_walk = ShiftWalk(self.design, self.priors) if moving else None

@@ -37,7 +37,7 @@ from rainfield.samplers.hamiltonian import Hamiltonian, HamiltonianState
 from rainfield.samplers.parameters import Inputs, Parameters
 from rainfield.samplers.scales import Point
 
-OVERRELAXATION = 0.85
+OVERRELAXATION = 0.92
 
 
 @dataclass(kw_only=True)
@@ -57,7 +57,8 @@ class Exact(FieldStep):
 
     The parameters may have any differentiable priors and potentials. `overrelaxation`, from 0 to
     0.99, changes how fast the chain mixes and not what it samples; at 0 each draw of the field is
-    independent of the last, given the completed readings. It is 0 beside other step methods.
+    independent of the last, given the completed readings. It is 0 if another step method moves
+    a parameter of the field or of its instruments.
     """
 
     name = "exact"
@@ -84,9 +85,9 @@ class Exact(FieldStep):
         self.overrelaxation = checks.number("overrelaxation", overrelaxation, 0, 0.99)
         parameters = [v for v in self.asked if v.dtype.startswith("float")]
         self.assign(parameters)
-        # Another step would leave the auxiliary variables behind whenever it moved, and to
-        # overrelax only when it did not would bias the chain.
-        if len(self.vars) < len(structure.model.value_vars):
+        # A step that moves what the field depends on would leave the auxiliary variables behind,
+        # and to overrelax only when it did not would bias the chain.
+        if set().union(*map(structure.sources, Inputs.of(structure).flat())) - set(parameters):
             self.overrelaxation = 0.0
 
         # A mean or bias with a normal prior is a regression coefficient, drawn with the field.
@@ -132,9 +133,9 @@ class Exact(FieldStep):
         self._shift(y, self._level(inputs) - self._level(moved))
         field = self.waves.field(self._smoother(moved).draw(y, self.noise))
         field += moved.mean
-        self.last = {**point, self.field_name: field}
+        point = {**point, self.field_name: field}
         # A copy, since with several cores PyMC reuses the memory of the arrays it passes in.
-        point, self.last = self.last, {name: np.array(v) for name, v in self.last.items()}
+        self.last = {variable.name: np.array(point[variable.name]) for variable in self.vars}
         return point, [{**stats, "kriging_iterations": iterations}]
 
     def _complete_radar(self, field: np.ndarray, inputs: Inputs, keep: float) -> np.ndarray:
@@ -206,9 +207,7 @@ class Exact(FieldStep):
 
         Also its effect (time, coefficient) on a gauge, of which the field takes some back.
         """
-        ones = np.zeros_like(y[:1])
-        ones[0, :, 0, 0] = 1
-        solved = smoother.solve(ones)[0, :, 0, 0]
+        solved = smoother.solve_level()
         information = self.waves.size * solved.sum()
         score = np.sqrt(self.waves.size) * solved @ y[0, :, 0, 0]
         precision = np.diag(self.prior_sd**-2.0) + information * np.outer(*[self.in_radar] * 2)

@@ -10,11 +10,9 @@ from pymc.step_methods.state import dataclass_state
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.numerics import gauge_sweep
+from rainfield.samplers.directions import Directions, DirectionsState
 from rainfield.samplers.gauge_structure import SCALES, GaugeStructure
 from rainfield.samplers.scales import Point
-
-_ACCEPTANCE = 0.3
-_FIRST_WINDOW = 25
 
 
 @dataclass_state
@@ -22,11 +20,7 @@ class GaugeGibbsState(StepMethodState):
     """What a chain has learnt while tuning."""
 
     tune: bool
-    tuning_steps: int
-    history: np.ndarray
-    shape: np.ndarray
-    lengths: np.ndarray
-    since: int
+    directions: DirectionsState
 
 
 class GaugeGibbs(BlockedStep):
@@ -76,9 +70,7 @@ class GaugeGibbs(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
-        self.tune, self.tuning_steps, self.since = True, tune, 0
-        self.history = np.empty((0, self.moving.sum()))
-        self.shape, self.lengths = np.diag(0.2 * self.moving), np.ones(self.moving.size)
+        self.tune, self.directions = True, Directions(self.moving, tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """The next draw."""
@@ -86,28 +78,13 @@ class GaugeGibbs(BlockedStep):
         state, accepted = gauge_sweep.sweeps(
             self.structure.problem,
             state or self.structure.state(point),
-            self.lengths[:, None] * self.shape,
+            self.directions.steps,
             self.sweeps,
             self.spatial_every,
             self.reflections,
             self.rng,
         )
-        if self.tune and self.moving.any() and len(self.history) < self.tuning_steps:
-            self._adapt(state.scales, accepted)
+        if self.tune:
+            self.directions.adapt(state.scales, accepted)
         rate = accepted[self.moving].mean() if self.moving.any() else 1.0
         return {**point, **self.structure.point(state)}, [{"acceptance_rate": rate}]
-
-    def _adapt(self, scales: np.ndarray, accepted: np.ndarray) -> None:
-        """Step along the columns of the Cholesky factor of the scales' covariance so far."""
-        self.history = np.vstack([self.history, scales[self.moving]])
-        self.since += 1
-        self.lengths = self.lengths * np.exp(
-            self.moving * (accepted - _ACCEPTANCE) / self.since**0.5
-        )
-        count = len(self.history)
-        if count in _FIRST_WINDOW * 2 ** np.arange(12) and count < 0.8 * self.tuning_steps:
-            covariance = np.atleast_2d(np.cov(self.history[count // 3 :].T))
-            covariance += 0.01 * np.diag(covariance.diagonal()) + 1e-10 * np.eye(len(covariance))
-            self.shape = np.zeros_like(self.shape)
-            self.shape[np.ix_(self.moving, self.moving)] = np.linalg.cholesky(covariance).T
-            self.lengths, self.since = np.full(self.moving.size, 1.5), 0

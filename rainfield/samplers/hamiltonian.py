@@ -28,7 +28,6 @@ _TRAJECTORY = 1.0
 """The length of a move, in posterior standard deviations."""
 _PERSISTENCE = 0.7
 """The share of the momentum that goes on to the next move (Horowitz, 1991)."""
-_DRIFT = 0.03
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 8
 _MOST_FOLLOWED = 20
@@ -46,7 +45,6 @@ class HamiltonianState(DataClassState):
     bends: list[np.ndarray]
     stretch: np.ndarray
     momentum: np.ndarray
-    uniform: float
     log_sizes: list[float]
 
 
@@ -64,7 +62,6 @@ class Hamiltonian(WithSamplingState):
         self.flattest = np.where(logarithmic, 0.5, 1e-8)
         self.blocks = blocks_of(scans)
         self.sweeps = self.measured = 0
-        self.uniform = 0.0
         self.curvatures: list[np.ndarray] = []
         self.factors: list[np.ndarray] = []
         self.bends: list[np.ndarray] = []
@@ -107,12 +104,7 @@ class Hamiltonian(WithSamplingState):
             self.log_sizes.append(min(self.log_sizes[-1] + change, 0))
         stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": taken}
         stats["diverging"] = bool(gain < -_DIVERGED)
-        # The uniform that decides drifts slowly, so that rejections, which reverse the momentum,
-        # come in runs and leave long stretches without any (Neal, 2020).
-        self.uniform = (self.uniform + 1 + _DRIFT * rng.uniform(0.5, 1.5)) % 2 - 1
-        accepted = abs(self.uniform) < acceptance
-        if accepted:
-            self.uniform *= math.exp(-gain)
+        accepted = rng.random() < acceptance
         self.momentum = momentum if accepted else -self.momentum
         return (end if accepted else position), stats
 

@@ -53,7 +53,7 @@ class Parameters:
             return
         inputs = model.replace_rvs_by_values(Inputs.of(structure).flat())
         options = {"on_unused_input": "ignore", **compile_kwargs}
-        terms = structure.other_terms
+        terms = [t for t in structure.other_terms if {t, *structure.parents(t)} & set(moving)]
         log_prior = rewrite_pregrad(model.logp(terms))
         weights = [pt.tensor(shape=(None,) * expression.ndim) for expression in inputs]
         total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))

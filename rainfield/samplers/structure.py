@@ -80,6 +80,10 @@ class Structure:
         start = expression.owner.inputs if expression in named else [expression]
         return named.intersection(ancestors(start, blockers=named))
 
+    def sources(self, expression: TensorVariable) -> set[TensorVariable]:
+        """A variable of the model itself, or else the expression's parents."""
+        return {expression} if expression in self.model.basic_RVs else self.parents(expression)
+
     def used_only_as(self, variable: TensorVariable, roles: list[TensorVariable]) -> bool:
         """Whether `variable` is one of `roles` itself, and enters the model in no other way."""
         radar, gauges = self.radar, self.gauges

@@ -43,5 +43,5 @@ def test_random_waves_have_the_exponential_covariance():
     rng, x, y = np.random.default_rng(0), np.array([0.0, 6.0]), np.array([3.0, 0.0])
     sites = np.array([[1.0, 1.0], [20.0, 9.0]])
     places = np.array([[0, 3], [6, 3], [0, 0], [6, 0], *sites])
-    drawn = np.array([kriging.random_waves(x, y, sites, 0.1, rng) for _ in range(2000)])
+    drawn = np.vstack([kriging.random_waves(x, y, sites, 0.1, 2, rng) for _ in range(1000)])
     assert_gaussian(drawn, np.zeros(6), exponential(places, places, 0.1))

@@ -1,0 +1,30 @@
+"""Running an approximation into the groups of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from rainfield.inference.chain import coords_of
+from rainfield.inference.likelihood_layout import Groups
+from rainfield.inference.record import STATE, combine, recorded
+from rainfield.models.family import Approximation, Family, Run, declaration
+
+
+def approximate_groups(
+    model: pm.Model,
+    family: Family,
+    method: Approximation,
+    run: Run,
+    options: dict[str, Any],
+    state: xr.Dataset | None = None,
+) -> Groups:
+    """The groups of a fit. `state` is that of a fit to the first of these scans."""
+    storm, rng = declaration(model).storm, np.random.default_rng([run.seed, 2**31 + 3])
+    # One BLAS thread, so that the draws do not depend on the number of cores.
+    with threadpool_limits(1):
+        found = method.sample(model, run, state, **options)
+        records = recorded(model, family, family.observer(model), storm, run, found, rng)
+    return combine(records, coords_of(model)) | {STATE: found.state}
