@@ -2,7 +2,7 @@ BIN := .venv/bin
 # The tests run two at a time, so each gets one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint bench setup lock
+.PHONY: demo test test-slow lint bench skill notebooks setup lock
 
 demo: setup
 	$(BIN)/python -m rainfield demo
@@ -21,6 +21,15 @@ lint: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks
+
+skill: setup
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable ".[peers]"
+	$(BIN)/python -m benchmarks.skill
+
+# Runs the course and stores its outputs.
+notebooks: setup
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable ".[notebooks]"
+	$(BIN)/python scripts/run_notebooks.py
 
 setup:
 	@sh scripts/setup.sh

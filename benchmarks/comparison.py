@@ -14,10 +14,17 @@ from benchmarks.measure import data_folder, row
 from rainfield.evaluation import Validation, compare, validate
 from rainfield.inference.fitting import fit_storm
 from rainfield.models import family_named
-from rainfield.models.family import Filter
+from rainfield.models.family import Mcmc
 
 EVENTS = ("newcastle", "gothenburg-0725", "gothenburg-0726", "netherlands", "alps-2015")
-MODELS = ("advection-diffusion", "car-shift", "rain-cells", "rounded-gauge", "kriged-kalman")
+MODELS = (
+    "spectral",
+    "advection-diffusion",
+    "car-shift",
+    "rain-cells",
+    "rounded-gauge",
+    "kriged-kalman",
+)
 STEPS, FOLDS = 6, 3
 
 
@@ -29,9 +36,9 @@ def wettest(storm: rf.Storm, scans: int) -> np.datetime64:
 
 
 def run_of(model: str, options: argparse.Namespace) -> dict:
-    """A filter keeps its own draws. Models of the gauges alone can afford longer chains."""
+    """Only MCMC is cut short. Models of the gauges alone can afford longer chains."""
     family, run = family_named(model), {"random_seed": 1, "cores": 1, "progressbar": False}
-    if isinstance(next(iter(family.samplers.values())), Filter):
+    if not isinstance(next(iter(family.samplers.values())), Mcmc):
         return run
     longer = 5 if family.needs_future_radar else 1
     return run | {"draws": longer * options.draws, "tune": options.tune}
@@ -78,7 +85,11 @@ def one_event(event: str, options: argparse.Namespace) -> None:
                 table.setdefault(name, {}).update(scores_of(found, forecast))
         settled = [bool(flag) for found in results for flag in found.folds["converged"]]
         settled += [bool(fits[model].attrs["converged"])] if model in fits else []
-        verdicts[model] = f"{sum(settled)} of {len(settled)}" if "draws" in run else "filter"
+        verdicts[model] = (
+            f"{sum(settled)} of {len(settled)}"
+            if "draws" in run or (model == "spectral" and fits)
+            else "-"
+        )
     if fits:
         for found in compare(fits).table.query("criterion == 'waic'").to_dict("records"):
             if found["instrument"] != "both":

@@ -41,10 +41,13 @@ class Cost:
     all_processes: float
 
 
-def python(*arguments: object, stdout: int | None = None) -> Cost:
+def python(
+    *arguments: object, stdout: int | None = None, environment: dict[str, str] | None = None
+) -> Cost:
     """Run Python with these arguments in a process of its own, and watch it and its children."""
     began = time.perf_counter()
-    process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=stdout)
+    command = [sys.executable, *map(str, arguments)]
+    process = psutil.Popen(command, stdout=stdout, env=os.environ | (environment or {}))
     largest = total = 0
     while process.poll() is None:
         with suppress(psutil.Error):
@@ -57,9 +60,9 @@ def python(*arguments: object, stdout: int | None = None) -> Cost:
     return Cost(time.perf_counter() - began, largest / 1e9, total / 1e9)
 
 
-def rainfield(*arguments: object) -> Cost:
+def rainfield(*arguments: object, environment: dict[str, str] | None = None) -> Cost:
     """Run a rainfield command."""
-    return python("-m", "rainfield", *arguments, stdout=subprocess.DEVNULL)
+    return python("-m", "rainfield", *arguments, stdout=subprocess.DEVNULL, environment=environment)
 
 
 def row(*cells: object) -> None:

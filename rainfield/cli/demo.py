@@ -7,9 +7,9 @@ import click
 from rainfield.cli import options
 from rainfield.cli.fits import echo_summary
 
-MODEL, SAMPLER = "advection-diffusion", "exact"
-SETTINGS = {"imputed_steps": 3}
-DRAWS, TUNE, SEED = 1200, 200, 1
+RUNS = {options.FORECAST_MODEL: (800, 400), options.DEFAULT_MODEL: (1200, 200)}
+"""Draws and tuning sweeps that converge on this storm in a minute or two."""
+SEED = 1
 _FILES = ("storm.nc", "fit.nc", "rain.nc", "nowcast.nc", "overview.png", "report.html")
 
 
@@ -23,11 +23,16 @@ _FILES = ("storm.nc", "fit.nc", "rain.nc", "nowcast.nc", "overview.png", "report
     metavar="DIR",
     help="The folder to write.",
 )
-@click.option("--draws", default=DRAWS, show_default=True, help="Draws of each chain after tuning.")
-@click.option("--tune", default=TUNE, show_default=True, help="Tuning sweeps of each chain.")
+@click.option(
+    "--model", type=click.Choice(list(RUNS)), default=options.FORECAST_MODEL, show_default=True
+)
+@click.option("--draws", type=int, help="Draws of each chain after tuning.")
+@click.option("--tune", type=int, help="Tuning sweeps of each chain.")
 @click.option("--seed", default=SEED, show_default=True, help="Another seed gives other draws.")
 @options.quiet
-def command(output: Path, draws: int, tune: int, seed: int, quiet: bool) -> None:
+def command(
+    output: Path, model: str, draws: int | None, tune: int | None, seed: int, quiet: bool
+) -> None:
     """Fit, merge, nowcast and report on a real storm over Gothenburg."""
     from rainfield.inference.fitting import fit_storm
     from rainfield.io.atomic import check_output, make_folder, replacing
@@ -41,8 +46,12 @@ def command(output: Path, draws: int, tune: int, seed: int, quiet: bool) -> None
     folder = make_folder(output)
     for name in _FILES:
         check_output(folder / name)
+    draws, tune = (
+        RUNS[model][0] if draws is None else draws,
+        RUNS[model][1] if tune is None else tune,
+    )
     run = {"draws": draws, "tune": tune, "random_seed": seed, "progressbar": not quiet}
-    fit = fit_storm(storm, MODEL, SETTINGS, sampler=SAMPLER, **run)
+    fit = fit_storm(storm, model, {}, **run)
     save(storm, folder / "storm.nc")
     save(fit, folder / "fit.nc")
     merged, forecast = merge(fit), nowcast(fit)

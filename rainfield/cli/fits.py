@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rainfield.cli.options import DEFAULT_MODEL
+from rainfield.cli.options import DEFAULT_MODEL, FORECAST_MODEL
 from rainfield.errors import RainfieldError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def open_or_fit(source: Path, options: dict[str, Any]) -> xr.DataTree:
 
     found = open_storm_or_fit(source)
     if isinstance(found, Storm):
-        found = fit_with(found, options)
+        found = fit_with(found, options | {"model": options["model"] or FORECAST_MODEL})
         echo_summary(found)
         return found
     agreeing = [name for name in ("model", "sampler") if options[name] == found.attrs[name]]

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-DEFAULT_MODEL = "advection-diffusion"
+DEFAULT_MODEL, FORECAST_MODEL = "advection-diffusion", "spectral"
 FILE = click.Path(path_type=Path)
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -62,7 +62,11 @@ def output(meaning: str) -> Decorator:
     return click.option("-o", "--output", type=FILE, required=True, help=meaning)
 
 
-model = click.option("--model", metavar="NAME", help=f"The model.  [default: {DEFAULT_MODEL}]")
+model = click.option(
+    "--model",
+    metavar="NAME",
+    help=f"The model.  [default: {FORECAST_MODEL} for merge and nowcast, else {DEFAULT_MODEL}]",
+)
 settings = click.option(
     "--set",
     "settings",

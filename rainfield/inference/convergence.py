@@ -62,6 +62,14 @@ class Diagnosis:
         )
 
 
+def chained_variables(fit: Fitted) -> list[str]:
+    """Those of the posterior that Markov chains drew."""
+    sampler, names = family_named(fit.name).samplers[fit.sampler], fit.group("posterior").data_vars
+    if isinstance(sampler, Approximation):
+        return [str(name) for name in names if name in sampler.chained]
+    return [] if isinstance(sampler, Filter) else list(map(str, names))
+
+
 def judged(fit: xr.DataTree) -> xr.DataTree:
     """A new fit with its verdict written in, and a warning if that is bad."""
     diagnosis = diagnose(fit)
@@ -78,9 +86,7 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     sampler = family.samplers[fitted.sampler]
     filtered = isinstance(sampler, Filter)
     chains, draws = (posterior.sizes.get(dim, 0) for dim in ("chain", "draw"))
-    chained = set() if filtered else set(posterior.data_vars)
-    if isinstance(sampler, Approximation):
-        chained &= set(sampler.chained)
+    chained = set(chained_variables(fitted))
     approximated = isinstance(sampler, Approximation) and not chained
     tested = chained if draws >= _LEAST_DRAWS else set()
     rows = {str(k): _row(v, k in tested) for k, v in posterior.data_vars.items() if v.size}

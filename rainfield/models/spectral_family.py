@@ -137,7 +137,8 @@ class Spectral(Family):
     ) -> Fields:
         """Each member carries one draw on, with new noise."""
         frame = Frame(fit.storm, fit.settings)
-        ground, velocity = frame.ground, fit.kept["cell_velocity"].values[..., -1].mean(0)
+        layers = fit.kept["cell_velocity"].values[..., -1], fit.kept["envelope_velocity"].values
+        ground, velocity = frame.ground, np.median(np.abs(layers), 1).max(0)
         recent = frame.readings(RECENT, frame.roomy_grid(velocity, steps))
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
         for member, values in enumerate(_draws(fit, members, rng)):

@@ -18,6 +18,7 @@ from rainfield.storm import Storm
 
 RECENT = 3
 """The scans that a forecast starts from, if the fit has no draws of the field."""
+_MARGIN = 10
 
 type Values = Mapping[str, Any]
 
@@ -70,7 +71,7 @@ class Frame:
 
     def roomy_grid(self, velocity: np.ndarray, steps: int) -> tuple[int, ...]:
         """A grid on which rain at this velocity does not wrap round in so many steps."""
-        travel = np.minimum(np.abs(velocity[::-1]) * steps, max(self.storm.shape[1:]))
+        travel = np.minimum(np.abs(velocity[::-1]) * steps + _MARGIN, max(self.storm.shape[1:]))
         sizes = zip(self.grid, self.storm.shape[1:], travel, strict=True)
         return tuple(fft.next_fast_len(max(g, n + math.ceil(t)), real=True) for g, n, t in sizes)
 

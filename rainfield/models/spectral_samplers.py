@@ -17,7 +17,7 @@ from rainfield.samplers.fixed_priors import FixedPriors
 from rainfield.samplers.ground_gibbs import GroundChain, GroundGibbs
 from rainfield.samplers.stochastic_em import StochasticEM
 
-WINDOW, ITERATIONS, DETAIL, SWEEPS = 8, 8, 20.0, 3
+WINDOW, ITERATIONS, DETAIL, SWEEPS = 6, 8, 20.0, 3
 _LATER_ITERATIONS = 2
 _STRUCTURED = ("field", "cell_velocity", "unreliability", "bias")
 _KNOWN = (*stochastic_em.NAMES, *ground_gibbs.NAMES, "gust", "field", "radar", "gauge")

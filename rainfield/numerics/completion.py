@@ -16,7 +16,7 @@ from rainfield.numerics.smoother import Smoother
 PASSES = 24
 _MOMENTUM = 0.75
 _LONGEST, _SHORTEST = 0.998, 0.2
-"""The smoothing's nugget falls from about one of these quantiles of the waves' noise to the other."""
+"""The smoothing's nugget falls between about these quantiles of the waves' noise."""
 
 
 def completed(

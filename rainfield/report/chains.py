@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
 from rainfield.errors import RainfieldError
+from rainfield.inference.convergence import chained_variables
 from rainfield.models import family_named
 from rainfield.models.family import Filter
 from rainfield.models.fitted import Fitted
@@ -27,9 +28,12 @@ def plot_traces(fit: xr.DataTree) -> Figure:
     fitted = Fitted(fit)
     if isinstance(family_named(fitted.name).samplers[fitted.sampler], Filter):
         raise RainfieldError("A sequential filter made this fit, so it has no chains to trace.")
-    traces = dict(_slowest(v) for v in fitted.group("posterior").data_vars.values() if v.size)
+    chained = fitted.group("posterior")[chained_variables(fitted)]
+    traces = dict(_slowest(v) for v in chained.data_vars.values() if v.size)
     if not traces:
-        raise RainfieldError("Every parameter of this fit is fixed, so there is nothing to trace.")
+        raise RainfieldError(
+            "Every parameter of this fit is fixed or approximated, so there is nothing to trace."
+        )
     figure, axes = style.panels(len(traces), height=2.7)
     for panel, (name, draws) in zip(axes, traces.items(), strict=True):
         rows = panel.figure.add_gridspec(2, height_ratios=(2, 1))

@@ -25,7 +25,7 @@ from rainfield.samplers.directions import Directions, DirectionsState
 from rainfield.samplers.fixed_priors import FixedPriors
 from rainfield.samplers.scales import Point, Scales
 
-UNRELIABILITY = (11.0, 10.0)
+UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of its inverse gamma prior, whose mean is one."""
 LINE = ("shift_east", "shift_north", "blur", "lag", "lag_spread", "slope", "intercept")
 SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
@@ -123,7 +123,10 @@ class GroundChain:
             moved = _moved(name, values[name], 0.2 * rng.standard_normal())
             if name in free and np.isfinite(self.priors.logp({name: moved}, [name])):
                 values[name] = moved
-        return values | {"bias": np.where(seen, z - data.line(values), 0)}
+        # A chain is slow to find a bad gauge by itself, once the shared bias has bent to it.
+        bias = np.where(seen, z - data.line(values), 0)
+        squares = np.mean((bias - np.median(bias, 1, keepdims=True)) ** 2, 0) + 0.1
+        return values | {"bias": bias, "unreliability": (squares / np.median(squares)) ** 2}
 
     def draw(self, values: Values, tuning: bool, rng: np.random.Generator) -> tuple[Values, float]:
         """The next draw, and the share of steps that were accepted."""

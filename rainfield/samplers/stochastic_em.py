@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.special import ndtri
 
 from rainfield.numerics import layers
 from rainfield.numerics.completion import completed
@@ -27,6 +28,7 @@ NAMES = (*layers.NAMES, "radar_sd", "mean")
 _PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
 _SIGNED = (*_PAIRS, "cell_velocity", "mean")
 _DAMPING, _LONGEST_STEP, _DIFFERENCE = 3.0, 1.0, 1e-3
+_DRY_WORTH, _DRY_DEPTH, _DRY_TRIES = 0.5, 2.0, 200
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
 
@@ -66,11 +68,11 @@ class StochasticEM:
 
     def first_guess(self, riding: bool) -> np.ndarray:
         """The cells move as the scans match best; the envelope is `riding` with them, or still."""
-        values = {name: self.priors.typical(name) for name in self.free if name != "cell_velocity"}
-        seen = self.readings[np.isfinite(self.readings)]
+        values, seen = self._typical(), self.readings[np.isfinite(self.readings)]
         if seen.size and "mean" in values:
-            dry = np.mean(seen <= self.limit)
-            guess = np.maximum(seen, self.limit).mean() - dry * (1 + 2 * dry**8)
+            # EM hardly lowers a field that is under the limit, so a dry storm must start deep.
+            dry = np.clip(np.mean(seen <= self.limit), 0.5, 1 - 1e-4)
+            guess = np.maximum(seen, self.limit).mean() - _DRY_DEPTH * ndtri(dry)
             if np.isfinite(self.priors.logp({"mean": guess}, ["mean"])):
                 values["mean"] = guess
         shift = self.matching_velocity()
@@ -104,27 +106,55 @@ class StochasticEM:
     def estimate(
         self, vector: np.ndarray, iterations: int, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Values]:
-        """The coordinates after some iterations from `vector`, and `count` draws about them."""
-        grid = self.smoother.waves
+        """The coordinates after some iterations from `vector`, and draws about the last few."""
+        if not self.wet:
+            return vector, self._without_rain(count, rng)
+        grid, path = self.smoother.waves, []
         for iteration in range(iterations):
             mean = self._set(vector)
             y = completed(self.smoother, self.readings - mean, self.limit - mean, rng)[0]
             y = grid.transform(y + mean)
             for _ in range(3 if 3 * iteration < iterations - 2 else 2):
                 vector, information, chances = self._step(vector, y)
+            path.append(vector)
+        # Completed readings seem to say as much as wet ones, which unseen and dry ones do not.
+        known = self.wet + _DRY_WORTH * np.mean(self.readings <= self.limit)
+        centres = rng.choice(path[-max(2, iterations // 3) :], count)
+        return vector, self._scattered(centres, known * information, chances, rng)
 
-        # The completed readings add nothing to what is known, so only the wet ones' share counts.
-        draws, gusts = np.empty((count, vector.size)), rng.choice(self.gusts, count, p=chances)
-        curvature = self.wet * information + np.diag(self._prior(vector)[2])
+    def _without_rain(self, count: int, rng: np.random.Generator) -> Values:
+        """EM has nothing to go on, so keep those of many prior draws that are driest."""
+        vector = self.vector(self._typical())
+        nothing = np.zeros((vector.size,) * 2)
+        chances = self._gust_chances(vector, nothing[0], nothing)
+        tries = count * (_DRY_TRIES if np.isfinite(self.readings).any() else 1)
+        draws = self._scattered(np.tile(vector, (tries, 1)), nothing, chances, rng)
+        at = self.fixed | draws
+        variance = (at["envelope_sd"] ** 2 + at["level_sd"] ** 2) / (2 * at["envelope_decay"])
+        variance += at["cell_sd"] ** 2 / (2 * at["cell_decay"]) + at["radar_sd"] ** 2
+        height = np.broadcast_to((at["mean"] - self.limit) / np.sqrt(variance), tries)
+        driest = rng.permutation(np.argsort(height)[:count])
+        return {name: values[driest] for name, values in draws.items()}
+
+    def _scattered(
+        self, centres: np.ndarray, information: np.ndarray, chances: Any, rng: np.random.Generator
+    ) -> Values:
+        """A normal draw about each of the centres, and a gust for it."""
+        (count, size), draws = centres.shape, centres.copy()
+        gusts = rng.choice(self.gusts, count, p=chances)
+        curvature = information + np.diag(self._prior(centres[0])[2])
         for gust in np.unique(gusts):
-            root = linalg.cholesky(curvature + self._walk(gust, vector.size))
-            white = rng.standard_normal((vector.size, np.sum(gusts == gust)))
-            draws[gusts == gust] = vector + linalg.solve_triangular(root, white).T
-        values, centre = self.values(draws), self.values(vector)
+            root = linalg.cholesky(curvature + self._walk(gust, size))
+            white = rng.standard_normal((size, np.sum(gusts == gust)))
+            draws[gusts == gust] += linalg.solve_triangular(root, white).T
+        values, centre = self.values(draws), self.values(centres[0])
         for name in self.priors.bounded(values):
             outside = [not np.isfinite(self.priors.logp({name: v}, [name])) for v in values[name]]
             values[name][outside] = centre[name]
-        return vector, values | ({} if "gust" in self.fixed else {"gust": gusts})
+        return values | ({} if "gust" in self.fixed else {"gust": gusts})
+
+    def _typical(self) -> Values:
+        return {n: 0.0 if n == "cell_velocity" else self.priors.typical(n) for n in self.free}
 
     def _set(self, vector: np.ndarray) -> float:
         values = self.fixed | self.values(vector)

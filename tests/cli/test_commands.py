@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import rainfield as rf
 from rainfield.cli import main
 
-QUICK = "--set imputed_steps=1 --draws 10 --tune 5 --cores 1 --seed 1"
+QUICK = "--model advection-diffusion --set imputed_steps=1 --draws 10 --tune 5 --cores 1 --seed 1"
 
 
 def call(line, status=0):

@@ -21,6 +21,7 @@ MODELS = {
     "kriged-kalman": {"functions": 2},
     "car-shift": {},
     "rain-cells": {"cells": 4},
+    "spectral": {"padding": 4},
 }
 QUIET = {"cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -100,7 +101,7 @@ def test_all_models_meet_in_one_comparison(fits):
     table = compare(fits).table.query("criterion == 'waic'")
     ranked = table.groupby("instrument")["fit"].agg(set)
     assert ranked["gauge"] == set(MODELS) - {"rain-cells"}
-    assert ranked["radar"] == set(MODELS) - {"rounded-gauge", "kriged-kalman"}
+    assert ranked["radar"] == set(MODELS) - {"rounded-gauge", "kriged-kalman", "spectral"}
     assert np.isfinite(table[["value", "difference_se"]]).all(axis=None)
 
 

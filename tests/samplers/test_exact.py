@@ -53,7 +53,13 @@ OTHER_PRIORS = {
 }
 
 
-@pytest.mark.parametrize("priors", [{}, OTHER_PRIORS], ids=["the paper's priors", "other priors"])
+@pytest.mark.parametrize(
+    "priors",
+    [
+        pytest.param({}, marks=pytest.mark.slow, id="the paper's priors"),
+        pytest.param(OTHER_PRIORS, id="other priors"),
+    ],
+)
 def test_the_posterior_is_that_of_nuts(censored, priors):
     model = advection_diffusion(censored, imputed_steps=1, **priors)
     if priors:
