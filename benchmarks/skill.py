@@ -1,6 +1,6 @@
 """`spectral` beside pysteps STEPS and mergeplg, on every file of the folder `events`.
 
-python -m benchmarks.skill [nowcasts | merging | speed | realism | approximation]...
+python -m benchmarks.skill [nowcasts | other_radars | merging | speed | approximation]...
 """
 
 import sys
@@ -46,12 +46,11 @@ def fitted(storm, **run):
         return rf.fit(rf.models.spectral(storm), random_seed=1, progressbar=False, **run)
 
 
-def cases(name, storm):
-    """At each origin: the storm so far, our members, and the radar that came."""
-    for origin in origins(name):
-        past = without_gauges(storm).select(until=storm.time[origin])
-        ours = rf.nowcast(fitted(past), LEADS, MEMBERS)["radar"].values
-        yield past, ours, storm.radar.values[origin + 1 : origin + 1 + LEADS]
+def case(storm, origin):
+    """The storm so far, our members, and the radar that came."""
+    past = without_gauges(storm).select(until=storm.time[origin])
+    came = storm.radar.values[origin + 1 : origin + 1 + LEADS]
+    return past, rf.nowcast(fitted(past), len(came), MEMBERS)["radar"].values, came
 
 
 def covered(observed, draws):
@@ -66,13 +65,14 @@ def covered(observed, draws):
     return np.mean((high.clip(0.05, 0.95) - low.clip(0.05, 0.95)) / (high - low))
 
 
-def nowcasts():
+def score(groups):
+    """A row for each named group of cases."""
     row("Event", "STEPS", "`spectral`", "Ratio", "STEPS, all cells", "`spectral`", "In 90 %")
     ratios = []
-    for name, storm in events().items():
+    for name, group in groups:
         means = []
-        for past, ours, came in cases(name, storm):
-            theirs = peers.steps(past, LEADS, MEMBERS, seed=1)
+        for past, ours, came in group:
+            theirs = peers.steps(past, len(came), MEMBERS, seed=1)
             seen = np.isfinite(theirs).all(0) & np.isfinite(came)
             scores = [crps(came, forecast) for forecast in (np.nan_to_num(theirs), ours)]
             means.append(
@@ -83,6 +83,39 @@ def nowcasts():
         figures = (theirs, ours, ratios[-1], *everywhere)
         row(name, *(f"{figure:.3f}" for figure in figures), f"{100 * coverage:.0f} %")
     row("Geometric mean", "", "", f"{stats.gmean(ratios):.3f}", "", "", "")
+
+
+def nowcasts():
+    groups = {name: [case(storm, o) for o in origins(name)] for name, storm in events().items()}
+    score(groups.items())
+    print()
+    realism(groups)
+
+
+def wettest_windows(storm, count, side=96):
+    """Squares that do not overlap."""
+    wet = (storm.radar > 0.5).mean("time") - storm.radar.isnull().mean("time")
+    wet = wet.rolling(x=side, y=side).mean().fillna(-1).values.copy()
+    for _ in range(count):
+        y, x = np.unravel_index(wet.argmax(), wet.shape)
+        yield rf.Storm(
+            storm.dataset.isel(y=slice(y - side + 1, y + 1), x=slice(x - side + 1, x + 1))
+        )
+        wet[max(0, y - side) : y + side, max(0, x - side) : x + side] = -1
+
+
+def other_radars():
+    """The raw files with enough scans: a few windows of each, from one origin."""
+    raw = measure.data_folder() / "raw"
+    sources = {
+        "BoM": (sorted(raw.glob("bom/*.nc")), {"coarsen": 2}, 2, 2),
+        "OpenRainER": (raw / "openrainer" / "openrainer_RAD.nc", {}, 3, 4),
+        "RADOLAN": (raw / "radolan" / "radolan_ry_data_compressed.nc", {"units": "mm"}, 4, 5),
+    }
+    score(
+        (name, [case(w, origin) for w in wettest_windows(rf.prepare(files, quiet=True, **how), n)])
+        for name, (files, how, n, origin) in sources.items()
+    )
 
 
 def left_out(storm, station):
@@ -166,14 +199,13 @@ def traits(rain):
     return [np.mean(rain > 0.1), np.mean(np.quantile(rain, 0.999, axis=(-2, -1))), *bands]
 
 
-def realism():
+def realism(groups):
     """Members at the last lead as a share of the radar that came, and a picture of both."""
     row("Event", "Wet area", "99.9 % point", "Power at 2-4 cells", "4-16 cells", "Longer")
-    storms = events()
-    figure = Figure(figsize=(12, 2.4 * len(storms)), layout="constrained")
-    for (name, storm), axes in zip(storms.items(), figure.subplots(len(storms), 5), strict=True):
+    figure = Figure(figsize=(12, 2.4 * len(groups)), layout="constrained")
+    for (name, group), axes in zip(groups.items(), figure.subplots(len(groups), 5), strict=True):
         found = []
-        for past, ours, came in cases(name, storm):
+        for past, ours, came in group:
             found.append([traits(ours[:, -1]), traits(came[-1])])
             maps = (past.radar.values[-1], came[-1], *ours[:3, -1])
         row(name, *(f"{share:.2f}" for share in np.divide(*np.mean(found, 0))))
@@ -217,7 +249,9 @@ def approximation():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        parts = {part.__name__: part for part in (nowcasts, merging, speed, realism, approximation)}
+        parts = {
+            part.__name__: part for part in (nowcasts, other_radars, merging, speed, approximation)
+        }
         for part in sys.argv[1:] or parts:
             print(f"\n{part}", flush=True)
             parts[part]()

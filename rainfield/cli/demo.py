@@ -62,7 +62,7 @@ def command(
         plot_overview(merged, forecast, storm, time=peak).savefig(scratch, dpi=150)
     write_report(fit, folder / "report.html")
 
-    echo_summary(fit)
+    echo_summary(fit, brief=True)
     click.echo(credit(storm))
     click.echo(f"Wrote {', '.join(_FILES)} in {folder}")
     click.echo(f"Open {folder / 'report.html'} in a browser.")

@@ -58,9 +58,9 @@ def open_or_fit(source: Path, options: dict[str, Any]) -> xr.DataTree:
     return found
 
 
-def echo_summary(fit: xr.DataTree) -> None:
-    """Print the parameters, the verdict and any cautions."""
-    from rainfield.inference.convergence import diagnose
+def echo_summary(fit: xr.DataTree, brief: bool = False) -> None:
+    """Print the parameters, the verdict and any cautions; if `brief`, only chains' parameters."""
+    from rainfield.inference.convergence import chained_variables, diagnose
     from rainfield.models.fitted import Fitted
 
     diagnosis, fitted = diagnose(fit), Fitted(fit)
@@ -68,9 +68,11 @@ def echo_summary(fit: xr.DataTree) -> None:
     click.echo(fitted.storm)
     formats = dict.fromkeys(diagnosis.table.columns, "{:.5g}".format)
     formats |= {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
-    if len(diagnosis.table):
-        click.echo(diagnosis.table.to_string(formatters=formats, na_rep="-"))
-    if arrays := [str(name) for name, draws in fit["posterior"].items() if draws.ndim > 2]:
+    table = diagnosis.table
+    table = table[table.index.isin(chained_variables(fitted))] if brief else table
+    if len(table):
+        click.echo(table.to_string(formatters=formats, na_rep="-"))
+    if arrays := [name for name in table.index if fit["posterior"][name].ndim > 2]:
         click.echo(f"Pooled over their elements: {', '.join(arrays)}")
     click.echo(diagnosis.verdict)
     for caution in diagnosis.cautions:

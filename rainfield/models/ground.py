@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg, ndimage
 from scipy.spatial.distance import cdist
+from scipy.special import boxcox
 
 from rainfield import checks
 from rainfield.distributions.power import PowerReadings, PowerScale
@@ -17,6 +18,8 @@ from rainfield.numerics import kriging
 from rainfield.resolution import by_frequency, gauge_resolution, hours
 from rainfield.samplers.ground_gibbs import UNRELIABILITY, GaugeData
 from rainfield.storm import Storm
+
+_FAINTEST = 1e-3
 
 type Values = Mapping[str, Any]
 
@@ -50,10 +53,14 @@ class Ground:
         first = self.storm.y[0], self.storm.x[0]
         return (np.column_stack([y, x]) - first) / self.storm.spacing
 
+    def covariate(self, radar: np.ndarray) -> np.ndarray:
+        """Radar rates on the gauges' scale. They are not censored, so zero is well under dry."""
+        return boxcox(np.maximum(radar, _FAINTEST), self.scale.power, dtype=float)
+
     @cached_property
     def data(self) -> GaugeData:
         """For the sampler. A missing radar reading is replaced by the nearest in space and time."""
-        radar = self.scale.latent(self.storm.radar.values)
+        radar = self.covariate(self.storm.radar.values)
         if np.isnan(radar).any():
             radar = radar[*ndimage.distance_transform_edt(np.isnan(radar), None, False, True)]
         series = np.ascontiguousarray(radar.transpose(1, 2, 0))

@@ -108,7 +108,7 @@ class Spectral(Family):
             yield from (Fields(radar, radar) for radar in radars.swapaxes(0, 1))
             return
         draws = _draws(fit, min(_MERGED_DRAWS, fit.kept.sizes["sample"]), rng)
-        latent = [ground.scale.latent(radar) for radar in radars]
+        latent = [ground.covariate(radar) for radar in radars]
         size = max(1, int(_CHUNK_VALUES / (len(draws) * radars[0, 0].size)))
         for first in range(0, scans, size):
             chunk = slice(first, first + size)
@@ -148,7 +148,7 @@ class Spectral(Family):
                 field = frame.from_readings(values, recent, steps, rng)
             rain[member] = read[member] = frame.read(field, values, rng)
             if ground.any:
-                whole = [ground.data.radar.transpose(2, 0, 1), ground.scale.latent(read[member])]
+                whole = [ground.data.radar.transpose(2, 0, 1), ground.covariate(read[member])]
                 rain[member] = ground.future(values, np.concatenate(whole), steps, rng)
         return Fields(rain, read)
 
@@ -168,7 +168,7 @@ class Spectral(Family):
         if frame.ground.any:
             ground = Frame(storm, declaration(model).settings).ground
             storm = storm.with_readings(gauge=ground.readings(values).draw(rng))
-            rain = ground.past(values, ground.scale.latent(rain), slice(None), rng)
+            rain = ground.past(values, ground.covariate(rain), slice(None), rng)
         dims = model.named_vars_to_dims
         truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
         return storm, truth | {"rain_rate": (("time", "y", "x"), rain)}

@@ -67,7 +67,9 @@ class Frame:
         """The field at the next scans, from a draw's own, which has its `last_envelope`."""
         grid = waves(*self.grid)
         field, envelope = values["field"][-1:] - values["mean"], values["last_envelope"][None]
-        return self._advance(grid, values, *map(grid.transform, (field, envelope)), steps, rng)
+        return self._advance(
+            grid, values, grid.transform(field), grid.transform(envelope), steps, rng
+        )
 
     def roomy_grid(self, velocity: np.ndarray, steps: int) -> tuple[int, ...]:
         """A grid on which rain at this velocity does not wrap round in so many steps."""

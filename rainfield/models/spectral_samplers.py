@@ -17,7 +17,7 @@ from rainfield.samplers.fixed_priors import FixedPriors
 from rainfield.samplers.ground_gibbs import GroundChain, GroundGibbs
 from rainfield.samplers.stochastic_em import StochasticEM
 
-WINDOW, ITERATIONS, DETAIL, SWEEPS = 6, 8, 20.0, 3
+WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
 _LATER_ITERATIONS = 2
 _STRUCTURED = ("field", "cell_velocity", "unreliability", "bias")
 _KNOWN = (*stochastic_em.NAMES, *ground_gibbs.NAMES, "gust", "field", "radar", "gauge")
@@ -31,7 +31,7 @@ def fast(
     window: int = WINDOW,
     iterations: int = ITERATIONS,
     detail: float = DETAIL,
-    sweeps: int = SWEEPS,
+    sweeps: int | None = None,
 ) -> Sampled:
     """Stochastic EM for the layers on the last `window` scans, and MCMC for the gauges on all.
 
@@ -42,8 +42,10 @@ def fast(
         checks.whole("window", window, 1),
         checks.whole("iterations", iterations, 1),
     )
-    detail, sweeps = checks.number("detail", detail, 0), checks.whole("sweeps", sweeps, 1)
-    frame, fixed = frame_in(model), constants(model)
+    detail, frame, fixed = checks.number("detail", detail, 0), frame_in(model), constants(model)
+    # Few gauges leave the posterior rough, and make a sweep cheap.
+    usual = int(np.clip(60 // max(1, len(frame.ground.places)), 1, 3))
+    sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
     priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
     em = _em(frame, priors, fixed, window, detail)
     scans, count = frame.storm.shape[0], run.chains * run.draws
@@ -60,8 +62,8 @@ def fast(
             centres.append(em.values(centre))
             progress.advance(task)
         values = {name: draws.copy() for name, draws in parts[0].items()}
-        for name, draws in values.items():
-            draws[1::2] = parts[1][name][1::2]
+        for name, both in values.items():
+            both[1::2] = parts[1][name][1::2]
 
         gauged, rates = [], np.ones((run.chains, run.draws))
         for number in range(chains):

@@ -39,7 +39,7 @@ def completed(
 
     noise = smoother.system.innovation[:, -1, Q1][waves.parts > 0]
     longest, shortest = np.quantile(noise, [_LONGEST, _SHORTEST])
-    correction = ahead = np.clip(np.float32(0), lower, upper)
+    correction = ahead = np.clip(np.zeros_like(lower), lower, upper)
     for variance in np.geomspace(nugget + longest, max(nugget, shortest / 2), passes):
         rough = waves.transform(ahead, np.float32)
         smooth = waves.field(smoother.with_nugget(variance).mean(rough), np.float32)

@@ -27,8 +27,8 @@ class Footprint(NamedTuple):
     def on_grid(self, maps: np.ndarray, scans: slice) -> np.ndarray:
         """The window's averages of `maps` (time, row, column) in every cell, at some scans."""
         weights, (_, rows, columns) = self.in_time(len(maps))[scans], maps.shape
-        near = np.flatnonzero(weights.any(0))
-        near = slice(near[0], near[-1] + 1)
+        used = np.flatnonzero(weights.any(0))
+        near = slice(used[0], used[-1] + 1)
         mixed = np.tensordot(weights[:, near], maps[near], 1)
         by_row = window(np.arange(rows) - self.down, self.blur, rows)
         return by_row @ mixed @ window(np.arange(columns) - self.across, self.blur, columns).T

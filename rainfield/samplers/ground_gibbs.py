@@ -10,6 +10,7 @@ steps given Z, with the bias integrated out.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from scipy.spatial.distance import cdist
 from rainfield.numerics import kriging, separable
 from rainfield.numerics.footprint import Footprint
 from rainfield.numerics.normal import draw_between
+from rainfield.numerics.registration import best_shift
 from rainfield.samplers.directions import Directions, DirectionsState
 from rainfield.samplers.fixed_priors import FixedPriors
 from rainfield.samplers.scales import Point, Scales
@@ -33,7 +35,7 @@ SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
 NAMES = (*LINE, *SPREAD, "unreliability", "bias")
 _POSITIVE = ("blur", "lag_spread", *SPREAD)
 _MOST_LAG, _MOST_SHIFT = 15, 4
-_REFLECTIONS = 8
+_REFLECTIONS, _LEAPS = 8, 2
 
 type Values = dict[str, Any]
 
@@ -50,6 +52,15 @@ class GaugeData:
     """Each gauge's row and column, as fractions."""
     east: int
     north: int
+
+    @cached_property
+    def trade(self) -> np.ndarray:
+        """A change of `LINE` that finds the same rain a scan earlier, and so further upwind."""
+        maps, change = self.radar.transpose(2, 0, 1), np.zeros(len(LINE))
+        if len(maps) > 1:
+            change[:2] = best_shift(maps[:-1], maps[1:]) * [self.east, self.north]
+        change[LINE.index("lag")] = 1
+        return change
 
     def footprint(self, values: Mapping[str, Any]) -> Footprint:
         """The footprint of these parameters."""
@@ -148,7 +159,12 @@ class GroundChain:
         def of_line(at: Values) -> float:
             return separable.log_likelihood(modes, (z - self.data.line(at)) @ frame.forward)
 
-        values, first = self._metropolis(values, LINE, self.line.steps, of_line, rng)
+        # The lag trades against the shift, often with a peak at each whole scan.
+        steps = _tries(self.line.steps, rng)
+        leaps = self.data.trade * rng.choice([-1, -0.5, 0.5, 1], (_LEAPS, 1))
+        leaps[:, :2] += rng.normal(0, 0.3, (_LEAPS, 2))
+        steps = np.vstack([steps, self.line.moving * leaps])
+        values, first = self._metropolis(values, LINE, steps, of_line, rng)
         residual = z - self.data.line(values)
         frames = {values["bias_range"]: frame}
 
@@ -157,9 +173,11 @@ class GroundChain:
             frames[at["bias_range"]] = there
             return separable.log_likelihood(self._modes(at, there), residual @ there.forward)
 
-        values, second = self._metropolis(values, SPREAD, self.spread.steps, of_spread, rng)
+        values, second = self._metropolis(
+            values, SPREAD, _tries(self.spread.steps, rng), of_spread, rng
+        )
         values = self._reweigh(values, frames[values["bias_range"]], residual, rng)
-        return values, np.concatenate([first, second])
+        return values, np.concatenate([first[: len(LINE)], second])
 
     def _complete(
         self, values: Values, line: np.ndarray, frame: _Frame, modes: Any, rng: np.random.Generator
@@ -190,12 +208,10 @@ class GroundChain:
             prior = self.priors.logp(at, names) + jacobian
             return prior + likelihood(at) if prior > -math.inf else prior
 
-        here, accepted = height(values), np.zeros(len(names))
-        # A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013).
-        lengths = (1 + rng.standard_normal(len(names)) / 3) * np.sign(rng.random(len(names)) - 0.5)
-        for i in np.flatnonzero(steps.diagonal()):
+        here, accepted = height(values), np.zeros(len(steps))
+        for i in np.flatnonzero(steps.any(1)):
             tried = dict(values)
-            for name, change in zip(names, (lengths[i] * steps[i]).tolist(), strict=True):
+            for name, change in zip(names, steps[i].tolist(), strict=True):
                 if change:
                     tried[name] = _moved(name, values[name], change)
             there = height(tried)
@@ -245,6 +261,11 @@ class GroundChain:
         variances = values["bias_sd"] ** 2 * frame.spectrum + values["own_sd"] ** 2
         decay, noise = 1 / float(values["bias_duration"]), float(values["gauge_sd"]) ** 2
         return separable.factorise(variances, 1.0, decay, noise, self.scans)
+
+
+def _tries(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013)."""
+    return steps * rng.normal(rng.choice([-1, 1], (len(steps), 1)), 1 / 3)
 
 
 def _moved(name: str, value: float, change: float) -> float:
