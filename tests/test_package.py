@@ -1,12 +1,9 @@
 import os
-import re
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
-
-import pytest
 
 import rainfield as rf
 
@@ -43,11 +40,3 @@ def test_set_up_says_so_if_there_is_no_python(tmp_path):
     script, environment = tmp_path / "scripts" / "setup.sh", os.environ | {"PYTHON": "false"}
     result = subprocess.run(["sh", script], env=environment, capture_output=True, text=True)
     assert result.returncode == 1 and "needs Python 3.12" in result.stderr
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *ROOT.glob("docs/**/*.md")], ids=lambda p: p.name
-)
-def test_the_manuals_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []

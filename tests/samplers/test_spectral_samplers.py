@@ -54,7 +54,7 @@ def weighted_prior_draws(storm, count, rng):
         "shift_east": rng.standard_t(3, count),
         "shift_north": rng.uniform(-1, 2, count),
     }
-    logs = {"lag_spread": (-0.4, 0.5), "blur": (-0.4, 0.5), "bias_sd": (-0.4, 0.7)}
+    logs = {"lag_spread": (-0.2, 0.3), "blur": (-0.2, 0.3), "bias_sd": (-0.4, 0.7)}
     logs |= {"bias_range": (2.3, 1), "bias_duration": (1.8, 0.7)}
     logs |= {"own_sd": (-1.2, 0.7), "gauge_sd": (-0.5, 0.3)}
     p |= {name: rng.lognormal(*arguments, count) for name, arguments in logs.items()}
@@ -65,7 +65,7 @@ def weighted_prior_draws(storm, count, rng):
         return special.softmax(-((np.arange(size) - centres) ** 2) / (2 * sd**2), axis=-1)
 
     rows, columns = np.transpose(CELLS)[..., None]  # the rows run south
-    radar = special.boxcox(np.maximum(storm.radar.values, 0.1), 0.5)
+    radar = special.boxcox(np.maximum(storm.radar.values, 1e-3), 0.5)
     footprint = np.einsum(
         "ntu,nsy,nsx,uyx->nts",
         window(np.arange(3)[:, None] - at["lag"], at["lag_spread"], 3),

@@ -1,0 +1,129 @@
+"""The README and the docs: their links lead somewhere, and their code runs, with a few draws."""
+
+import dataclasses
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pyproj
+import pytest
+from click.testing import CliRunner
+
+import rainfield as rf
+from rainfield.cli import demo, main
+from rainfield.models import FAMILIES
+from tests.raw_files import radar, write_odim
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for file, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if heading:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert heading in [
+                re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
+            ]
+
+
+def test_the_api_reference_is_up_to_date():
+    script = runpy.run_path(str(ROOT / "scripts" / "write_api.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
+
+
+def write_raw_files(folder):
+    """Three ODIM scans with six gauges under them, and an hour of depths without units."""
+    projection, rng = "+proj=utm +zone=32 +datum=WGS84", np.random.default_rng(0)
+    lon, lat = pyproj.Proj(projection)([344e3, 354e3], [5040e3, 5048e3], inverse=True)
+    where = {"LL_lon": lon[0], "LL_lat": lat[0], "UR_lon": lon[1], "UR_lat": lat[1]}
+    where |= {"projdef": projection, "xsize": 10, "ysize": 8, "xscale": 1e3, "yscale": 1e3}
+    what = {"quantity": "RATE", "gain": 0.1, "offset": 0.0, "nodata": 255.0, "undetect": 0.0}
+    (folder / "scans").mkdir()
+    for time in ("120000", "120500", "121000"):
+        layer = (rng.integers(0, 50, (8, 10), np.uint8), what, {})
+        write_odim(folder / "scans" / f"{time}.h5", [layer], where, time=time)
+    places = {"lon": rng.uniform(7.03, 7.1, 6), "lat": rng.uniform(45.51, 45.55, 6)}
+    sites = pd.DataFrame({"station": list("ABCDEF"), **places})
+    times = pd.DataFrame({"time": pd.date_range("2020-01-13 12:00Z", periods=3, freq="5min")})
+    sites.to_csv(folder / "sites.csv", index=False)
+    times.merge(sites, "cross").assign(rain_mm=0.2).to_csv(folder / "rain.csv", index=False)
+
+    radar(0.2, units=None, start="2020-01-13 10:00", scans=12).to_netcdf(folder / "ry.nc")
+    hourly = "time,station,rain_mm,x,y\n2020-01-13 11:00Z,A,2.5,642500,5661500\n"
+    (folder / "hourly.csv").write_text(hourly)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """Those that the manual's examples name."""
+    folder = tmp_path_factory.mktemp("manual")
+    dataset = rf.simulate(scans=12, rows=8, columns=10, gauges=8, mean=1.0, random_seed=1).dataset
+    time = pd.date_range("2018-08-12T10:00", periods=12, freq="10min")
+    storm = rf.Storm(dataset.assign_coords(time=time))
+    for name in ("storm.nc", "gothenburg-0725.nc"):
+        rf.save(storm, folder / name)
+    run = {"draws": 20, "tune": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+    for name, steps in (("a.nc", 3), ("b.nc", 7)):
+        model = rf.models.advection_diffusion(storm, imputed_steps=steps)
+        rf.save(rf.fit(model, **run), folder / name)
+    shutil.copy(folder / "a.nc", folder / "fit.nc")
+    (storm.radar[0].drop_attrs() >= 0).to_netcdf(folder / "mask.nc")
+    write_raw_files(folder)
+    return folder
+
+
+@pytest.fixture
+def reader(files, tmp_path, monkeypatch):
+    """A folder with those files, in which default runs are short."""
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    for family in FAMILIES.values():
+        short = {k: dataclasses.replace(v, draws=8, tune=2) for k, v in family.samplers.items()}
+        monkeypatch.setattr(family, "samplers", short)
+    for name in demo.RUNS:
+        monkeypatch.setitem(demo.RUNS, name, (8, 2))
+    sample = pm.sample
+    monkeypatch.setattr(
+        pm, "sample", lambda *_, **given: sample(8, **given | {"tune": 2, "cores": 1})
+    )
+    yield
+    plt.close("all")
+
+
+@pages_with("python")
+@pytest.mark.filterwarnings("ignore")
+def test_python_examples_run(page, reader):
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "rf" in namespace
+
+
+@pytest.mark.slow
+@pages_with("sh")
+def test_commands_run(page, reader):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    for program, *arguments in (shlex.split(line, comments=True) for line in lines):
+        if program != "make":
+            result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+            assert (program, result.exit_code) == ("rainfield", 0), (arguments, result.output)
