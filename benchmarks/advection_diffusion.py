@@ -116,7 +116,7 @@ def slowest(step, model, tune, seconds):
 def nuts():
     """Windows of the case study grow until NUTS cannot tune and reach an ESS of 20 in its time."""
     storm = rf.open_storm(newcastle()).select(until=UNTIL)
-    for scans, side in [(8, 16), (12, 24), (24, 36), (72, 72)]:
+    for scans, side in [(4, 8), (8, 16), (16, 32), (72, 72)]:
         window = slice(36 - side // 2, 36 + side // 2)
         part = storm.select(last=scans).dataset.isel(x=window, y=window)
         inside = (abs(part["station_x"]) < 250 * side) & (abs(part["station_y"]) < 250 * side)

@@ -222,7 +222,7 @@ def approximation():
     window = storm.dataset.isel(time=slice(18, 30), y=slice(12, 36), x=slice(6, 30))
     past, came = rf.Storm(window.isel(time=slice(6))), window["radar"].values[6:]
     fits, seconds = {}, {}
-    for sampler, run in (("exact", {"draws": 4000, "tune": 1000}), ("fast", {})):
+    for sampler, run in (("exact", {"draws": 3000, "tune": 600}), ("fast", {})):
         began = time.perf_counter()
         fits[sampler] = fitted(past, sampler=sampler, **run)
         seconds[sampler] = time.perf_counter() - began

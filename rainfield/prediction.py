@@ -1,11 +1,13 @@
 """What a fit says about the rain: over the fitted period, and after it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from rainfield import checks
 from rainfield.errors import RainfieldError
@@ -23,6 +25,18 @@ _RATE = {"units": "mm h-1", "standard_name": "rainfall_rate"}
 _GRID = ("time", "y", "x")
 
 
+def one_thread[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Run with one BLAS thread. On many small matrices, more threads take several times as long."""
+
+    @functools.wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> R:
+        with threadpool_limits(1):
+            return function(*args, **kwargs)
+
+    return limited
+
+
+@one_thread
 def merge(
     fit: xr.DataTree,
     *,
@@ -67,6 +81,7 @@ def merge(
     return on_grid(rain, fitted, fitted.storm.time, "merged field", seed)
 
 
+@one_thread
 def nowcast(
     fit: xr.DataTree,
     steps: int = 6,

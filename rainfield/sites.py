@@ -14,10 +14,11 @@ from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
 from rainfield.models.gauge_family import GaugeFamily
 from rainfield.models.gauge_network import Network, filled_log, kilometres
-from rainfield.prediction import QUANTILES, checked_levels, future_radar, generator
+from rainfield.prediction import QUANTILES, checked_levels, future_radar, generator, one_thread
 from rainfield.storm import Storm, utc
 
 
+@one_thread
 def predict_sites(
     fit: xr.DataTree,
     x: ArrayLike,

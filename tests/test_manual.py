@@ -110,6 +110,7 @@ def reader(files, tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.examples
 @pages_with("python")
 @pytest.mark.filterwarnings("ignore")
 def test_python_examples_run(page, reader):
@@ -119,11 +120,18 @@ def test_python_examples_run(page, reader):
     assert "rf" in namespace
 
 
-@pytest.mark.slow
+def shortened(arguments):
+    """With few draws, and few values in a sweep's ranges."""
+    pairs = zip(["", *arguments], arguments, strict=False)
+    arguments = ["8" if before in ("--draws", "--tune") else given for before, given in pairs]
+    return [re.sub(r"=(\d)\.\.\d+$", r"=\1..\1", argument) for argument in arguments]
+
+
+@pytest.mark.examples
 @pages_with("sh")
 def test_commands_run(page, reader):
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     for program, *arguments in (shlex.split(line, comments=True) for line in lines):
         if program != "make":
-            result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+            result = CliRunner().invoke(main, shortened(arguments), catch_exceptions=False)
             assert (program, result.exit_code) == ("rainfield", 0), (arguments, result.output)

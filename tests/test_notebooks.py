@@ -25,6 +25,7 @@ def test_a_notebook_is_stored_with_the_outputs_of_one_whole_run(path):
 
 
 @each
+@pytest.mark.examples
 @pytest.mark.filterwarnings("ignore")
 def test_a_notebook_runs_on_the_public_interface(path, monkeypatch, tmp_path):
     monkeypatch.setenv("RAINFIELD_DRAWS", "8")

@@ -29,6 +29,8 @@ _PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
 _SIGNED = (*_PAIRS, "cell_velocity", "mean")
 _DAMPING, _LONGEST_STEP, _DIFFERENCE = 3.0, 1.0, 1e-3
 _DRY_WORTH, _DRY_DEPTH, _DRY_TRIES = 0.5, 2.0, 200
+_FEWEST_CELLS = 150
+"""The short waves count for at least a grid of so many cells, or members would be grainy."""
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
 
@@ -54,7 +56,8 @@ class StochasticEM:
         self.dynamics, self.scans = dynamics, len(readings)
         self.smoother = Smoother(dynamics, waves(*readings.shape[1:]), self.scans)
         grid = self.smoother.waves
-        self.weights = (1 + (grid.kx**2 + grid.ky**2) * (detail / (2 * np.pi)) ** 2) ** -1.5
+        weights = (1 + (grid.kx**2 + grid.ky**2) * (detail / (2 * np.pi)) ** 2) ** -1.5
+        self.weights = np.maximum(weights, min(1, _FEWEST_CELLS / grid.size))
         self.wet = float(np.mean(readings > limit))
 
         self.shapes = dict.fromkeys(_PAIRS, (2,)) | {"cell_velocity": (2, self.scans)}

@@ -82,6 +82,7 @@ def tiny():
     return rf.simulate(like=like, imputed_steps=1, mean=0.8, radar_bias=-0.3, random_seed=2)
 
 
+@pytest.mark.slow
 def test_the_gibbs_scheme_with_many_members_agrees_with_the_exact_sampler(tiny):
     # Noisy dynamics let the conjugate updates mix in few sweeps.
     settings = {"field_precision": 2.0, "initial_field_sd": 1.0, "velocity_precision": 300.0}

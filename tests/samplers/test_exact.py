@@ -113,6 +113,7 @@ def test_pm_sample_gives_the_same_chains_on_one_core_or_two(censored):
     assert not np.allclose(*one.posterior["field"])
 
 
+@pytest.mark.slow
 def test_it_shares_a_model_with_other_steps(censored):
     model = advection_diffusion(censored, imputed_steps=1, velocity=(0.1, 0.0))
     options = {"chains": 2, "cores": 1, "tune": 200, "quiet": True}
