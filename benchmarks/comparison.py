@@ -47,6 +47,7 @@ def run_of(model: str, options: argparse.Namespace) -> dict:
 def show(title: str, rows: dict[str, dict[str, str]]) -> None:
     """Print a table with a row for each model and baseline."""
     table = pd.DataFrame(rows).T.fillna("-")
+    table["Converged"] = table.pop("Converged")
     print(f"\n**{title}**\n")
     row("", *table.columns)
     row("---", *["---:"] * len(table.columns))
