@@ -41,18 +41,21 @@ class PowerScale:
 
     def read(self, latent: np.ndarray, step: Any) -> np.ndarray:
         """What an instrument reads that rounds to multiples of `step` in mm/h, unless that is 0."""
-        rate = self.rate(latent)
-        return np.where(step > 0, step * np.round(rate / np.where(step > 0, step, 1)), rate)
+        return _rounded(self.rate(latent), step)
 
     def limits(self, rate: np.ndarray, step: Any) -> tuple[np.ndarray, np.ndarray]:
         """The values between which such an instrument gives these readings. NaN has no limits."""
-        rounded = np.where(step > 0, step * np.round(rate / np.where(step > 0, step, 1)), rate)
+        rounded = _rounded(rate, step)
         dry = np.where(step > 0, rounded + step / 2, rate) <= self.dry_threshold
         dry |= (rounded == 0) | ((step == 0) & (rate <= self.dry_threshold))
         lower = np.where(dry, -np.inf, self.latent(np.maximum(rounded - step / 2, 0)))
         upper = self.latent(np.where(dry, step / 2, rounded + step / 2))
         missing = np.isnan(rate)
         return np.where(missing, -np.inf, lower), np.where(missing, np.inf, upper)
+
+
+def _rounded(rate: np.ndarray, step: Any) -> np.ndarray:
+    return np.where(step > 0, step * np.round(rate / np.where(step > 0, step, 1)), rate)
 
 
 def power_gauge(

@@ -51,6 +51,11 @@ class Fitted:
         """`count` of the kept draws at random, repeating none before all are used."""
         return self.kept.isel(sample=self.choose(count, rng))
 
+    def draws(self, count: int, rng: np.random.Generator) -> list[dict[str, np.ndarray]]:
+        """Such members, each as plain arrays by name."""
+        kept = {str(name): variable.values for name, variable in self.kept.data_vars.items()}
+        return [{name: a[at] for name, a in kept.items()} for at in self.choose(count, rng)]
+
     def choose(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The positions in `kept` of such members."""
         return np.resize(rng.permutation(self.kept.sizes["sample"]), count)

@@ -140,10 +140,8 @@ class LatentField(Family):
     ) -> Fields:
         """Each member carries one posterior draw on, with new noise."""
         (_, rows, columns), dry = fit.storm.shape, fit.settings["dry_threshold"]
-        kept = {str(name): variable.values for name, variable in fit.kept.data_vars.items()}
         forecast = Fields(*np.empty((2, members, steps, rows, columns), np.float32))
-        for member, sample in enumerate(fit.choose(members, rng)):
-            draw = {name: values[sample] for name, values in kept.items()}
+        for member, draw in enumerate(fit.draws(members, rng)):
             field = self.carry_on(fit, draw, steps, rng)[:, :rows, :columns]
             forecast.rain[member] = to_rate(field, dry)
             forecast.radar[member] = _radar(field, draw, dry).draw(rng)  # type: ignore[index]

@@ -107,7 +107,7 @@ class Spectral(Family):
         if not ground.any:
             yield from (Fields(radar, radar) for radar in radars.swapaxes(0, 1))
             return
-        draws = _draws(fit, min(_MERGED_DRAWS, fit.kept.sizes["sample"]), rng)
+        draws = fit.draws(min(_MERGED_DRAWS, fit.kept.sizes["sample"]), rng)
         latent = [ground.covariate(radar) for radar in radars]
         size = max(1, int(_CHUNK_VALUES / (len(draws) * radars[0, 0].size)))
         for first in range(0, scans, size):
@@ -124,7 +124,7 @@ class Spectral(Family):
         frame, cells = Frame(fit.storm, fit.settings), fit.storm.cells(x, y)
         if not frame.ground.any:
             return _completions(fit, frame, rng)[:, :, *cells]
-        places, draws = frame.ground.places_at(x, y), _draws(fit, fit.kept.sizes["sample"], rng)
+        places, draws = frame.ground.places_at(x, y), fit.draws(fit.kept.sizes["sample"], rng)
         return np.array([frame.ground.new_gauges(values, places, rng) for values in draws])
 
     def forecast(
@@ -141,7 +141,7 @@ class Spectral(Family):
         ground, velocity = frame.ground, np.median(np.abs(layers), 1).max(0)
         recent = frame.readings(RECENT, frame.roomy_grid(velocity, steps))
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
-        for member, values in enumerate(_draws(fit, members, rng)):
+        for member, values in enumerate(fit.draws(members, rng)):
             if "field" in values:
                 field = frame.carried_on(values, steps, rng)
             else:
@@ -216,18 +216,13 @@ def _radar(frame: Frame, values: Values) -> PowerReadings:
     return PowerReadings(frame.cropped(values["field"]), values["radar_sd"], frame.scale)
 
 
-def _draws(fit: Fitted, count: int, rng: np.random.Generator) -> list[Values]:
-    kept = {str(name): variable.values for name, variable in fit.kept.data_vars.items()}
-    return [{name: a[sample] for name, a in kept.items()} for sample in fit.choose(count, rng)]
-
-
 def _completions(fit: Fitted, frame: Frame, rng: np.random.Generator) -> np.ndarray:
     """The radar's readings (draw, time, y, x) with the missing ones drawn; if none is, just one."""
     radar = fit.storm.radar.values
     if not np.isnan(radar).any():
         return radar[None]
     drawn = np.empty((_COMPLETIONS, *radar.shape), np.float32)
-    for whole, values in zip(drawn, _draws(fit, _COMPLETIONS, rng), strict=True):
+    for whole, values in zip(drawn, fit.draws(_COMPLETIONS, rng), strict=True):
         field = values["field"] if "field" in values else frame.completed(values, rng)
         whole[:] = np.where(np.isnan(radar), frame.read(field, values, rng), radar)
     return drawn
