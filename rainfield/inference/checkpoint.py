@@ -110,14 +110,14 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, dict):
         return ["dict", {key: _encode(item, arrays) for key, item in value.items()}]
     if isinstance(value, RandomGeneratorState):
-        return [_class_name(type(value)), _encode(value._asdict(), arrays)[1]]
+        return [type(value).__name__, _encode(value._asdict(), arrays)[1]]
     if isinstance(value, list | tuple):
         return ["list" if isinstance(value, list) else "tuple", [_encode(v, arrays) for v in value]]
     if dataclasses.is_dataclass(value):
         fields = {
             f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
         }
-        return [_class_name(type(value)), fields]
+        return [type(value).__name__, fields]
     return value
 
 
@@ -131,7 +131,8 @@ def _decode(value: Any, arrays: Any) -> Any:
         items = [_decode(item, arrays) for item in content]
         return items if kind == "list" else tuple(items)
     fields = {key: _decode(item, arrays) for key, item in content.items()}
-    return fields if kind == "dict" else _state_classes()[kind](**fields)
+    # Format 1 may put a module's path before the name, and classes move between modules.
+    return fields if kind == "dict" else _state_classes()[kind.rpartition(".")[2]](**fields)
 
 
 def _state_classes() -> dict[str, type]:
@@ -139,8 +140,4 @@ def _state_classes() -> dict[str, type]:
     classes = [RandomGeneratorState, DataClassState]
     for known in classes:
         classes.extend(known.__subclasses__())
-    return {_class_name(known): known for known in classes}
-
-
-def _class_name(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__qualname__}"
+    return {known.__name__: known for known in classes}
