@@ -9,7 +9,8 @@ import numpy as np
 
 import rainfield as rf
 from benchmarks.measure import data_folder, rainfield, row
-from rainfield.models.car_shift import FAMILY, car_shift
+from rainfield.models.car_shift.model import car_shift
+from rainfield.models.car_shift.workflow import FAMILY
 
 # The Emilian Apennines, where the window holds about as many gauges as the paper's.
 BOX = (9.36, 44.19, 10.68, 45.13)

@@ -13,8 +13,8 @@ import rainfield as rf
 from benchmarks.measure import data_folder, row
 from rainfield.evaluation import Validation, compare, validate
 from rainfield.inference.fitting import fit_storm
-from rainfield.models import family_named
-from rainfield.models.family import Mcmc
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Mcmc
 
 EVENTS = ("newcastle", "gothenburg-0725", "gothenburg-0726", "netherlands", "alps-2015")
 MODELS = (

@@ -13,7 +13,7 @@ import xarray as xr
 
 import rainfield as rf
 from benchmarks.measure import data_folder, rainfield, row, seconds
-from rainfield.sites import predict_sites
+from rainfield.prediction.points import predict_sites
 
 MODELS = ("rounded-gauge", "kriged-kalman")
 SIDE, CELL = 52, 2000.0

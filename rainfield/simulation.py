@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from rainfield import checks
+from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
 from rainfield.inference.fitting import seed_or_fresh
-from rainfield.models import family_named
-from rainfield.models.family import Family, defaults
+from rainfield.models.declaration import defaults
 from rainfield.models.priors import describe
-from rainfield.storm import TRUTH, Storm
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Family
 
 _CELL_METRES = 1000.0
 _INTERVAL = "10min"

@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from rainfield.distributions.readings import Measure
+from rainfield.data.storm import Storm
+from rainfield.distributions.observation import Measure
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
 from rainfield.io.files import stamp
-from rainfield.models.family import Draw, Run
+from rainfield.models.workflow import Draw, Run
 from rainfield.numerics.normal import log_between
-from rainfield.storm import Storm
 
 PRIOR_MEAN, PRIOR_SD, SD = 3.0, 0.5, 0.3
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rainfield.numerics.stencil import StencilParameters
+from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 
 
 def random_parameters(stencil, scans, rng):

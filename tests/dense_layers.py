@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rainfield.numerics.layers import Layer, LayersParameters
+from rainfield.numerics.spectral.layers import Layer, LayersParameters
 
 
 def random_layers(scans, rng):

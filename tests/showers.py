@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import rainfield as rf
-from rainfield.models.cell_filters import frame_in
-from rainfield.models.family import constants
-from rainfield.models.rain_cells import rain_cells
+from rainfield.models.declaration import constants
+from rainfield.models.rain_cells.model import rain_cells
+from rainfield.models.rain_cells.sampling import frame_in
 
 NOISE = {"radar_sd": 0.1, "radar_relative_sd": 0.0, "critical_rate": 0.4}
 

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import demo, main
-from rainfield.models import FAMILIES
+from rainfield.models.registry import FAMILIES
 from tests.raw_files import radar, write_odim
 
 ROOT = Path(__file__).parents[1]

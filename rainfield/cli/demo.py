@@ -38,7 +38,7 @@ def command(
     from rainfield.io.atomic import check_output, make_folder, replacing
     from rainfield.io.examples import load_example
     from rainfield.io.files import save
-    from rainfield.prediction import merge, nowcast
+    from rainfield.prediction.grids import merge, nowcast
     from rainfield.report import plot_overview, write_report
     from rainfield.report.facts import credit
 

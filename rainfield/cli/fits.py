@@ -13,7 +13,7 @@ from rainfield.errors import RainfieldError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from rainfield.storm import Storm
+    from rainfield.data.storm import Storm
 
 
 def run_arguments(options: dict[str, Any]) -> dict[str, Any]:
@@ -34,8 +34,8 @@ def fit_with(storm: Storm, options: dict[str, Any], **extra: Any) -> xr.DataTree
 
 def open_or_fit(source: Path, options: dict[str, Any]) -> xr.DataTree:
     """The fit in a file, or a new fit of the storm in it. Either way, say if it has converged."""
+    from rainfield.data.storm import Storm
     from rainfield.io.files import open_storm_or_fit
-    from rainfield.storm import Storm
 
     found = open_storm_or_fit(source)
     if isinstance(found, Storm):

@@ -32,7 +32,8 @@ def command(
     """
     from rainfield.io.atomic import check_output
     from rainfield.io.files import save
-    from rainfield.prediction import QUANTILES, THRESHOLDS, checked_levels, merge
+    from rainfield.prediction.grids import THRESHOLDS, merge
+    from rainfield.prediction.summary import QUANTILES, checked_levels
 
     check_output(output, [source])
     quantiles, thresholds = checked_levels(quantiles or QUANTILES, thresholds or THRESHOLDS)

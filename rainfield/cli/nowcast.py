@@ -36,11 +36,11 @@ def command(
 
     A storm is fitted first.
     """
-    from rainfield.catchment import catchment_average, open_mask, weights
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm, read_tree, save
-    from rainfield.models import family_named
-    from rainfield.prediction import check_future_radar, nowcast
+    from rainfield.models.registry import family_named
+    from rainfield.prediction.catchments import catchment_average, open_mask, weights
+    from rainfield.prediction.grids import check_future_radar, nowcast
 
     check_output(output, [path for path in (source, radar, catchment) if path])
     future = None if radar is None else read_tree(radar).to_dataset()

@@ -32,7 +32,7 @@ def command(
     """
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm, save
-    from rainfield.models import family_named
+    from rainfield.models.registry import family_named
     from rainfield.simulation import check_settings, simulate
 
     check_output(output, [like] if like else [])

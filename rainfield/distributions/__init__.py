@@ -1,12 +1,12 @@
 """PyMC distributions for rain: latent fields, and the ways instruments read them."""
 
 from rainfield.distributions.car import LatticeCAR, ShiftedCAR
+from rainfield.distributions.fourier_field import AdvectionDiffusion
 from rainfield.distributions.layers import AdvectedLayers
 from rainfield.distributions.rounded import RoundedLogNormal
-from rainfield.distributions.spectral_field import AdvectionDiffusion
 from rainfield.distributions.tobit import Tobit
 from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
-from rainfield.numerics.layers import Layer
+from rainfield.numerics.spectral.layers import Layer
 
 __all__ = [
     "AdvectedLayers",

@@ -10,7 +10,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from rainfield.numerics import lattice, shifts
+from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
 

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 
-from rainfield.distributions.spectral_field import check_shapes, grid_of, signs, spectral_field
-from rainfield.numerics.layers import NAMES, Layer, Layers, LayersParameters
+from rainfield.distributions.fourier_field import check_shapes, grid_of, signs, spectral_field
+from rainfield.numerics.spectral.layers import NAMES, Layer, Layers, LayersParameters
 
 
 class AdvectedLayers(Continuous):

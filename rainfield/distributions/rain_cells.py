@@ -10,11 +10,11 @@ from pytensor.tensor import TensorVariable
 from scipy.special import log_ndtr
 from scipy.stats import qmc
 
-from rainfield.distributions.readings import Measure
-from rainfield.numerics.cell_law import CellLaw
-from rainfield.numerics.cells import log_rate
+from rainfield.distributions.observation import Measure
 from rainfield.numerics.normal import log_between
-from rainfield.numerics.radar_error import RadarError, widened
+from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.radar_error import RadarError, widened
+from rainfield.numerics.rain_cells.shapes import log_rate
 
 
 def cell_paths(name: str, law: CellLaw, wind: TensorVariable, **kwargs: Any) -> TensorVariable:

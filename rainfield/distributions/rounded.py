@@ -14,9 +14,9 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from rainfield.distributions.readings import Measure
+from rainfield.distributions.observation import Measure
 from rainfield.errors import RainfieldError
-from rainfield.numerics import rounding
+from rainfield.numerics.gauge_regression import rounding
 from rainfield.numerics.normal import log_between
 
 _LARGEST_LOG = 60.0  # a depth beyond it would overflow as a rate in single precision

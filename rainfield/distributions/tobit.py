@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from rainfield.distributions.readings import Measure
+from rainfield.distributions.observation import Measure
 from rainfield.numerics.normal import censored_logp, log_between
 
 

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import expit, log_expit
 
-from rainfield.distributions.readings import Measure
+from rainfield.distributions.observation import Measure
 from rainfield.numerics import normal
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError
-from rainfield.models import family_named
-from rainfield.models.family import Family
 from rainfield.models.fitted import Fitted
-from rainfield.prediction import nowcast
-from rainfield.storm import TRUTH, Storm
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Family
+from rainfield.prediction.grids import nowcast
 
 
 class Case(NamedTuple):

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import as_records
 from rainfield.models.fitted import Fitted
-from rainfield.numerics.predictive_sums import FLOOR
-from rainfield.storm import Storm
+from rainfield.numerics.moments import FLOOR
 
 
 class Scored:

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
 from rainfield.evaluation.comparison import CRITERIA, TITLES, compare
 from rainfield.evaluation.plain import plain, sentences, tabulated
@@ -24,8 +25,7 @@ from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.fitting import digest, fit_storm, seed_or_fresh
 from rainfield.io.atomic import PathLike, make_folder, replacing
 from rainfield.io.files import open_fit, save
-from rainfield.models import family_named
-from rainfield.storm import Storm
+from rainfield.models.registry import family_named
 
 SCORES = ("crps", "rmse", "mae")
 _DESCRIPTION = "sweep.json"

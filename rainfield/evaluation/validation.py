@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import ConvergenceWarning, RainfieldError, some
 from rainfield.evaluation import scores
 from rainfield.evaluation.folds import Case, Fold, future_folds, gauge_folds, random_folds
@@ -19,9 +20,8 @@ from rainfield.evaluation.tasks import Failure, run_tasks
 from rainfield.inference.fitting import fit_storm, seed_or_fresh
 from rainfield.inference.intervals import DRY
 from rainfield.inference.record import THRESHOLDS
-from rainfield.models import family_named
-from rainfield.models.family import defaults
-from rainfield.storm import Storm
+from rainfield.models.declaration import defaults
+from rainfield.models.registry import family_named
 
 _DESIGNS: dict[str, Any] = {"gauges": gauge_folds, "future": future_folds, "random": random_folds}
 _BASELINES = {

@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 from rainfield.inference.chain import coords_of
 from rainfield.inference.likelihood_layout import Groups
 from rainfield.inference.record import STATE, combine, recorded
-from rainfield.models.family import Approximation, Family, Run, declaration
+from rainfield.models.declaration import declaration
+from rainfield.models.workflow import Approximation, Family, Run
 
 
 def approximate_groups(

@@ -19,7 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.record import Record, stored
-from rainfield.models.family import Family, Mcmc, Run, Values, constants, declaration
+from rainfield.models.declaration import constants, declaration
+from rainfield.models.workflow import Family, Mcmc, Run
+from rainfield.numerics.values import Values
 
 type Report = Callable[[int, int], bool]
 """Told a chain's number and its sweeps so far; answers whether to go on."""

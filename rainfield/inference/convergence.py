@@ -9,9 +9,9 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from rainfield.errors import ConvergenceWarning
-from rainfield.models import family_named
-from rainfield.models.family import Approximation, Filter
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Approximation, Filter
 
 # An array's elements are held to wider limits than a scalar. Among hundreds some miss any limit
 # by chance, and a few that the data hardly see may be slow without harming the rest.

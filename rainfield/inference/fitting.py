@@ -13,6 +13,7 @@ import xarray as xr
 from loky import cpu_count
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
 from rainfield.inference.approximate import approximate_groups
@@ -24,20 +25,10 @@ from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.workers import run_chains
 from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
-from rainfield.models import family_named
-from rainfield.models.family import (
-    Approximation,
-    Family,
-    Filter,
-    Run,
-    Sampler,
-    constants,
-    declaration,
-    defaults,
-    with_defaults,
-)
+from rainfield.models.declaration import constants, declaration, defaults, with_defaults
 from rainfield.models.priors import describe, support
-from rainfield.storm import Storm
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Approximation, Family, Filter, Run, Sampler
 
 _PRIOR_DRAWS = 1000
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")

@@ -6,8 +6,8 @@ These intervals depend on the storm alone, so all fits of one storm share them.
 
 import numpy as np
 
-from rainfield.resolution import gauge_resolution, hours
-from rainfield.storm import Storm
+from rainfield.data.resolution import gauge_resolution, hours
+from rainfield.data.storm import Storm
 
 DRY = 0.1
 """Rates up to this many mm/h are one outcome."""

@@ -18,13 +18,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rainfield.distributions.readings import Readings
+from rainfield.data.storm import Storm
+from rainfield.distributions.observation import Readings
 from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import INSTRUMENTS, as_groups
-from rainfield.models.family import Draw, Run
-from rainfield.numerics.moments import add_draw, pooled
-from rainfield.numerics.predictive_sums import FLOOR, add_log_likelihoods, pooled_log_likelihoods
-from rainfield.storm import Storm
+from rainfield.models.workflow import Draw, Run
+from rainfield.numerics.moments import (
+    FLOOR,
+    add_draw,
+    add_log_likelihoods,
+    pooled,
+    pooled_log_likelihoods,
+)
 
 RADAR_SAMPLE = 1000
 """The radar readings that go into the tables."""

@@ -7,10 +7,10 @@ from typing import Any
 import psutil
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.record import KEPT_BYTES, KEPT_DRAWS
-from rainfield.models.family import Family
-from rainfield.storm import Storm
+from rainfield.models.workflow import Family
 
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
 _LIMIT_GB = 8.0

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError, some
 from rainfield.inference import memory
 from rainfield.inference.approximate import approximate_groups
@@ -15,11 +16,11 @@ from rainfield.inference.chain import coords_of
 from rainfield.inference.convergence import judged
 from rainfield.inference.likelihood_layout import Groups, join_periods
 from rainfield.inference.record import STATE, combine, recorded
-from rainfield.models import family_named
-from rainfield.models.family import Family, Filter, Mcmc, Run, declaration
+from rainfield.models.declaration import declaration
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Family, Filter, Mcmc, Run
 from rainfield.progress import progress_bars
-from rainfield.storm import TRUTH, Storm
 
 _BY_SCAN = ("posterior", "sample_stats", "kept", "summary")
 

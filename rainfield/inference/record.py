@@ -7,10 +7,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
-from rainfield.models.family import Draw, Family, Labelled, Run, Sampled, Values, constants
+from rainfield.models.declaration import constants
+from rainfield.models.workflow import Draw, Family, Labelled, Run, Sampled
 from rainfield.numerics.moments import add_draw, add_exceedances, pooled
-from rainfield.storm import Storm
+from rainfield.numerics.values import Values
 
 THRESHOLDS = (0.1, 1.0, 5.0, 10.0)
 """Rain rates in mm/h whose exceedances are counted over all draws."""

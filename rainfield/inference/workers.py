@@ -15,7 +15,7 @@ from loky.backend import get_context
 from rainfield.errors import RainfieldError
 from rainfield.inference.chain import Chains, Job, Report
 from rainfield.inference.record import Record
-from rainfield.models.family import declaration
+from rainfield.models.declaration import declaration
 from rainfield.progress import progress_bars
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
 from rainfield.io.files import VERSION_ATTRIBUTE, check_version
 from rainfield.io.units import parse_units
-from rainfield.storm import utc
 
 DRY = -np.inf
 """Stands for 'looked and found nothing' until the values are rates, whatever their units."""

@@ -8,8 +8,8 @@ import pyproj
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.storm import Storm
 
 _CREDIT = {
     "source": "OpenMRG, by SMHI and the City of Gothenburg (doi:10.5281/zenodo.6673750), as "

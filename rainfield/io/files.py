@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.atomic import PathLike, replacing
-from rainfield.storm import Storm
 
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "rainfield_format"

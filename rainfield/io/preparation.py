@@ -10,6 +10,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.conventions import joined_credit
 from rainfield.io.covariates import COVARIATES
@@ -24,7 +25,6 @@ from rainfield.io.remarks import span, warn
 from rainfield.io.settings import Settings, settings_from
 from rainfield.io.signs import warning_signs
 from rainfield.io.summary import summary
-from rainfield.storm import Storm
 
 _EAST = {"standard_name": "longitude", "units": "degrees_east"}
 _NORTH = {"standard_name": "latitude", "units": "degrees_north"}

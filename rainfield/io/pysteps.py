@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError, some, unknown
 from rainfield.io.conventions import DRY
 from rainfield.io.units import MARSHALL_PALMER
-from rainfield.storm import Storm, utc
 
 _NEEDED = ("x1", "x2", "y1", "y2", "yorigin", "timestamps")
 _TRANSFORMS = ("dB", "sqrt", "log", "BoxCox")

@@ -14,9 +14,9 @@ import pandas as pd
 import pyproj
 
 from rainfield import checks
+from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError, unknown
 from rainfield.io.units import required_units
-from rainfield.storm import utc
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 _DURATION = re.compile(r"([+-]?\d+\.?\d*) ?(s|sec|seconds?|min|minutes?|h|hr|hours?|days?)")

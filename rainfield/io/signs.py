@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from rainfield.data.storm import Storm
 from rainfield.errors import some
 from rainfield.io.remarks import count, span
 from rainfield.io.units import EXTREME_RATE, HOUR
-from rainfield.storm import Storm
 
 _LONGEST_LAG = 3 * HOUR
 _FEWEST_WET_PAIRS = 10

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from rainfield.data.storm import Storm
 from rainfield.errors import some
 from rainfield.io.gauges.joining import Gauges
 from rainfield.io.radar.scans import Scans
 from rainfield.io.remarks import count, moment, span
-from rainfield.storm import Storm
 
 
 def summary(storm: Storm, scans: Scans, gauges: Gauges | None, notes: list[str]) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.files import KIND_ATTRIBUTE
-from rainfield.storm import Storm
 
 
 class Fitted:

@@ -20,6 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
 from rainfield.errors import RainfieldError, unknown
+from rainfield.numerics.values import Values
 
 type Prior = float | str | TensorVariable | Callable[[str], TensorVariable]
 """A number fixes a parameter. A prior is text such as "Gamma(4, 0.1)", naming a PyMC distribution
@@ -152,3 +153,13 @@ def _check_support(name: str, variable: TensorVariable, low: float, high: float)
             f"{name} lies from {low:g} to {high:g}, but its prior reaches outside. Choose a "
             "prior within those limits, such as a Gamma, a Beta or a TruncatedNormal."
         )
+
+
+def prior_draw(model: pm.Model, rng: np.random.Generator, skip: str = "") -> Values:
+    """The free variables from their priors; none if a prior is improper."""
+    variables = [variable for variable in model.free_RVs if variable.name != skip]
+    try:
+        draws = pm.draw(variables, random_seed=rng, mode="FAST_COMPILE") if variables else []
+    except NotImplementedError:
+        return {}
+    return {variable.name: draw for variable, draw in zip(variables, draws, strict=True)}

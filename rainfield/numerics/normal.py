@@ -62,3 +62,51 @@ def censored_logp(value: float, mean: float, sd: float, limit: float) -> float:
     q = 1 / (z * z)  # the asymptotic series of Mills's ratio
     series = 1 - q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q)))
     return -0.5 * z * z - LOG_ROOT_TWO_PI + math.log(series / -z)
+
+
+@njit(cache=True)
+def complete(
+    values: np.ndarray,
+    observed: np.ndarray,
+    mean: np.ndarray,
+    sd: float,
+    limit: float,
+    keep: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """New complete values: `observed` where that is above the limit, else drawn about the mean.
+
+    A dry reading is drawn below the limit and a missing one (NaN) anywhere. With `keep` at zero
+    the draws are independent of the old `values`. Otherwise those that the limit hardly bounds
+    have that correlation with the old ones, and stay put if they would cross it: a Metropolis
+    move that overrelaxes when `keep` is negative.
+    """
+    new, fresh = np.empty(values.size), sd * np.sqrt(1 - keep * keep)
+    for i in range(values.size):
+        if observed[i] > limit:
+            new[i] = observed[i]
+        elif np.isnan(observed[i]) or (keep != 0 and mean[i] < limit - sd):
+            moved = mean[i] + keep * (values[i] - mean[i]) + fresh * rng.standard_normal()
+            new[i] = moved if moved <= limit or np.isnan(observed[i]) else values[i]
+        else:
+            new[i] = mean[i] + sd * draw_below((limit - mean[i]) / sd, rng)
+    return new
+
+
+@njit(cache=True, error_model="numpy")
+def draw_within(lower: float, upper: float, rng: np.random.Generator) -> float:
+    """One standard normal draw between two limits, by rejection."""
+    side = 1.0
+    if lower > -upper:
+        lower, upper, side = -upper, -lower, -1.0
+    peak = min(upper, 0.0)
+    narrow = (upper - lower) * max(1.0, -peak) < 1.5
+    while True:  # written so that NaN ends it
+        if narrow:
+            draw = lower + (upper - lower) * rng.random()
+            if not 2 * rng.standard_exponential() < draw * draw - peak * peak:
+                return side * draw
+        else:
+            draw = draw_below(upper, rng)
+            if not draw < lower:
+                return side * draw

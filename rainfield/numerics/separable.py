@@ -104,3 +104,21 @@ def draw(modes: Modes, data: np.ndarray, rng: np.random.Generator) -> np.ndarray
             sd = math.sqrt(modes.kappa[a] * modes.noise / modes.inverse_pivots[t, a])
             solved[t, a] = modes.kappa[a] * solved[t, a] + sd * rng.standard_normal()
     return _backward(modes, solved)
+
+
+class Frame(NamedTuple):
+    """The eigenvalues and eigenvectors of the spatial correlation."""
+
+    spectrum: np.ndarray
+    vectors: np.ndarray
+    """(gauge, mode)."""
+    back: np.ndarray
+    """(mode, gauge)."""
+
+
+@njit(cache=True)
+def _frame(distance: np.ndarray, log_decay: float) -> Frame:
+    spectrum, vectors = np.linalg.eigh(np.exp(-math.exp(log_decay) * distance))
+    for a in range(spectrum.size):
+        spectrum[a] = spectrum[a] if spectrum[a] > 1e-14 * spectrum[-1] else 0.0
+    return Frame(spectrum, vectors.copy(), vectors.T.copy())

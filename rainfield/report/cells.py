@@ -8,14 +8,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
+from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
-from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
-from rainfield.numerics.cell_law import present
-from rainfield.numerics.cells import CENTRE, quadratic_form
+from rainfield.models.registry import family_named
+from rainfield.numerics.rain_cells.process import present
+from rainfield.numerics.rain_cells.shapes import CENTRE, quadratic_form
 from rainfield.report.canvas import rain_map
 from rainfield.report.style import INK, RED, panels, styled
-from rainfield.storm import utc
 
 _ARROWS = 8
 

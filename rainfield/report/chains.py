@@ -9,9 +9,9 @@ from scipy.stats import rankdata
 
 from rainfield.errors import RainfieldError
 from rainfield.inference.convergence import chained_variables
-from rainfield.models import family_named
-from rainfield.models.family import Filter
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import family_named
+from rainfield.models.workflow import Filter
 from rainfield.report import facts, style
 
 _RANK_BINS = 10

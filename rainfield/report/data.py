@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.report import canvas, facts, style
-from rainfield.storm import Storm
 
 
 @style.styled

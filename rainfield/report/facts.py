@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError
-from rainfield.storm import Storm, utc
 
 _MOST_LAG, _LEAST_PAIRS = 12, 10
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.evaluation.comparison import TITLES
 from rainfield.inference.convergence import Diagnosis
-from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import family_named
 from rainfield.report import facts
-from rainfield.storm import Storm
 
 # Draws are piled against a bound if their 5 % point is within this share of their median distance
 # from it. The share is 0.07 for an exponential, 0.09 for a half-normal and 0.21 for a Gamma(2).

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import family_named
 from rainfield.report import canvas, facts, style
-from rainfield.storm import Storm
 
 _MAP_INCHES = 3.0
 _WET, _HEAVY = 0.1, 5.0

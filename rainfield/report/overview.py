@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from rainfield.data.storm import Storm
 from rainfield.report import canvas, facts, style
 from rainfield.report.maps import gauge_series, wettest_gauges
-from rainfield.storm import Storm
 
 _WIDTH_INCHES, _SERIES_INCHES = 11.0, 2.7
 _THRESHOLD = 1.0

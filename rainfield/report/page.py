@@ -15,18 +15,18 @@ import pandas as pd
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.comparison import TITLES, Source, compare, named_fits, opened
 from rainfield.inference.convergence import Diagnosis, diagnose
 from rainfield.inference.fitting import digest
 from rainfield.io.atomic import PathLike, check_output, replacing
-from rainfield.models import family_named
 from rainfield.models.fitted import Fitted
-from rainfield.prediction import merge, nowcast
+from rainfield.models.registry import family_named
+from rainfield.prediction.grids import merge, nowcast
 from rainfield.report import cells, chains, data, facts, findings, maps, predictive
 from rainfield.report.comparison import doubtful, plot_comparison
 from rainfield.report.pictures import Exhibit, exhibit
-from rainfield.storm import Storm
 
 _COMMAND = re.compile(r"`((?:rainfield |--)[^`]*)`")
 

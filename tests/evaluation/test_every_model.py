@@ -12,8 +12,8 @@ from rainfield.evaluation import compare, dic, loo, pmcc, sweep, validate, waic
 from rainfield.evaluation.records import scored
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import intervals
-from rainfield.models import family_named
-from rainfield.models.family import defaults
+from rainfield.models.declaration import defaults
+from rainfield.models.registry import family_named
 
 MODELS = {
     "advection-diffusion": {},

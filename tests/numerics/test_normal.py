@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from rainfield.numerics.augmentation import complete
-from rainfield.numerics.normal import draw_between, log_between
+from rainfield.numerics.normal import complete, draw_between, log_between
 
 
 @given(st.floats(-60, 60), st.floats(0.01, 20))

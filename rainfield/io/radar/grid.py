@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from rainfield._storm_layout import nearest_cells
+from rainfield.data.layout import nearest_cells
 from rainfield.errors import RainfieldError
 from rainfield.io.radar.projection import DEGREE, centred_on, plate_carree, projected, wrapped
 

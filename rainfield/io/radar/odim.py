@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import pyproj
 
+from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError, some, unknown
 from rainfield.io.conventions import DRY
 from rainfield.io.radar.grid import Grid, Window
 from rainfield.io.radar.projection import in_metres
 from rainfield.io.radar.source import Convert, Source
 from rainfield.io.settings import Settings
-from rainfield.storm import utc
 
 # In order of preference. TH is the reflectivity before clutter is removed.
 _UNITS = {"RATE": "mm/h", "ACRR": "mm", "DBZH": "dBZ", "DBZ": "dBZ", "DBZV": "dBZ", "TH": "dBZ"}

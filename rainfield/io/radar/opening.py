@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io import conventions
 from rainfield.io.radar import polar
@@ -15,7 +16,6 @@ from rainfield.io.radar.cf import cf_source
 from rainfield.io.radar.odim import odim_source, rain_layers
 from rainfield.io.radar.source import Source
 from rainfield.io.settings import Settings
-from rainfield.storm import Storm
 
 
 def expanded(given: Any) -> list[Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError, some
 from rainfield.io.conventions import credit_of, masked, require
 from rainfield.io.radar.cf import rain_variable
@@ -15,7 +16,6 @@ from rainfield.io.radar.odim import Layer
 from rainfield.io.radar.projection import centred_on
 from rainfield.io.radar.source import Convert, Source
 from rainfield.io.settings import Settings
-from rainfield.storm import utc
 
 _CELL_SIZE = 1000.0
 _ANGLE_SLACK = 0.25

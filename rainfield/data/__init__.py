@@ -1,0 +1,1 @@
+"""The storm, and what its readings alone say."""

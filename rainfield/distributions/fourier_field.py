@@ -1,0 +1,190 @@
+"""Gaussian space-time fields on a periodic grid whose waves evolve independently."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous, _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from rainfield import checks
+from rainfield.errors import RainfieldError
+from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
+from rainfield.numerics.fourier.basis import waves
+from rainfield.numerics.fourier.smoother import Dynamics, Smoother
+
+
+class SpectralFieldRV(RandomVariable):
+    """A field (time, row, column). Its parameters are its mean, then those of its dynamics."""
+
+    __props__ = (*RandomVariable.__props__, "dynamics", "grid")
+    dtype = "floatX"
+
+    def __init__(self, *, dynamics: Dynamics, grid: tuple[int, int, int], **kwargs: Any) -> None:
+        self.dynamics, self.grid = dynamics, grid
+        super().__init__(**kwargs)
+        self._print_name = (self.name, rf"\operatorname{{{self.name}}}")
+
+    def smoother(self) -> Smoother:
+        """A new smoother for this field."""
+        return Smoother(self.dynamics, waves(*self.grid[1:]), self.grid[0])
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+        return self.grid
+
+    def rng_fn(self, rng: np.random.Generator, mean: np.ndarray, *rest: Any) -> np.ndarray:
+        *parameters, size = rest
+        if size:
+            raise RainfieldError("A field has no batch dimensions. Draw several with pm.draw.")
+        smoother = self.smoother().set(parameters, 0.0)
+        return mean + smoother.waves.field(smoother.simulate(rng))
+
+
+class _LogDensity(Op):
+    """The log-density of a zero-mean field and, as further outputs, its gradients."""
+
+    __props__ = ("field",)
+
+    def __init__(self, field: SpectralFieldRV) -> None:
+        self.field = field
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors)])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        with np.errstate(all="ignore"):
+            smoother = self.field.smoother().set(inputs[1:], 0.0)
+            found = smoother.gradient(smoother.waves.transform(inputs[0]))
+        logp = found.log_likelihood if np.isfinite(found.log_likelihood) else -np.inf
+        results = (logp, smoother.waves.field(found.y), *found.parameters)
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = np.array(result, order="C")
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
+            raise NotImplementedError("A field's log-density has first derivatives only.")
+        return [cotangents[0] * gradient for gradient in outputs[1:]]
+
+
+@numba_funcify.register(_LogDensity)
+def _call_from_numba(op: Op, node: Apply, **kwargs: Any) -> Any:
+    with warnings.catch_warnings():  # about object mode; the work itself is compiled
+        warnings.simplefilter("ignore", UserWarning)
+        return generate_fallback_impl(op, node, **kwargs)
+
+
+@_logprob.register(SpectralFieldRV)
+def _field_logp(
+    op: SpectralFieldRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
+) -> Any:
+    return _LogDensity(op)(values[0] - params[0], *params[1:])[0]
+
+
+@_support_point.register(SpectralFieldRV)
+def _field_start(op: SpectralFieldRV, rv: Any, rng: Any, size: Any, mean: Any, *_: Any) -> Any:
+    return pt.full(op.grid, mean)
+
+
+def spectral_field(
+    *parameters: Any, name: str, dynamics: Dynamics, grid: Any, size: Any = None, rng: Any = None
+) -> TensorVariable:
+    """The random variable with this mean and these parameters of the dynamics."""
+    tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
+    cores = (",".join(f"p{i}_{d}" for d in range(t.ndim)) for i, t in enumerate(tensors))
+    signature = f"({'),('.join(cores)})->(t,y,x)"
+    op = SpectralFieldRV(dynamics=dynamics, grid=grid, name=name, signature=signature)
+    rng = pt.random.shared_rng(seed=None) if rng is None else rng
+    return op(*tensors, rng=rng, return_next_rng=True)[1]
+
+
+class AdvectionDiffusion(Continuous):
+    """The latent field θ of Johnson et al. (2021) at the scans, (time, row, column).
+
+        θ' - mean = G (θ - mean) + S + noise,    S' = G* S + noise
+
+    G is the five-point stencil of `persistence` (α), `diffusion` (β) and that step's `velocity`
+    (ν); G* is that of `source_persistence` and `source_diffusion`. The first scan is one step
+    after the initial state, and later ones are `imputed_steps + 1` steps apart. The source S and
+    the steps between scans are integrated out.
+
+    `velocity` has the shape (2, (imputed_steps + 1) * (scans - 1) + 2), east then north. The
+    precisions are multiplied by `imputed_steps + 1` for one step. `spacing` has the signs of the
+    steps in y and x from one row and column to the next. Give the grid by `dims` or `shape`.
+    """
+
+    rv_op = staticmethod(spectral_field)
+
+    @classmethod
+    def dist(
+        cls,
+        mean: Any,
+        persistence: Any,
+        diffusion: Any,
+        velocity: Any,
+        *,
+        source_persistence: Any = 0.85,
+        source_diffusion: Any = 0.15,
+        field_precision: Any = 40.0,
+        source_precision: Any = 20.0,
+        initial_field_sd: Any = 2.0,
+        initial_source_sd: Any = 0.5,
+        imputed_steps: int = 0,
+        spacing: tuple[float, float] = (1, 1),
+        shape: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        grid = grid_of(shape)
+        stencil = stencil_of(imputed_steps, spacing)
+        parameters = StencilParameters(
+            persistence,
+            diffusion,
+            velocity,
+            source_persistence,
+            source_diffusion,
+            field_precision,
+            source_precision,
+            initial_field_sd,
+            initial_source_sd,
+        )
+        shapes = {"velocity": (2, stencil.states(grid[0]))}
+        check_shapes({"mean": mean, **parameters._asdict()}, shapes)
+        return super().dist(
+            [mean, *parameters], name=cls.__name__, dynamics=stencil, grid=grid, **kwargs
+        )
+
+
+def check_shapes(parameters: dict[str, Any], shapes: dict[str, Any]) -> None:
+    """Parameters must have these shapes, and the others none."""
+    for name, value in parameters.items():
+        tensor, expected = pt.as_tensor(value), shapes.get(name, ())
+        found = tensor.type.shape
+        if None in found:
+            found = tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
+        if found != expected:
+            raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
+
+
+def signs(spacing: tuple[float, float]) -> tuple[int, int]:
+    """+1 or -1 for whether the columns run east, and for whether the rows run north."""
+    return (1 if spacing[1] > 0 else -1), (1 if spacing[0] > 0 else -1)
+
+
+def stencil_of(imputed_steps: int, spacing: tuple[float, float]) -> Stencil:
+    """The dynamics for a grid with this spacing in y and x."""
+    return Stencil(checks.whole("imputed_steps", imputed_steps) + 1, *signs(spacing))
+
+
+def grid_of(shape: Any) -> tuple[int, int, int]:
+    """Scans, rows and columns as plain numbers."""
+    if shape is None or len(shape) != 3:
+        raise RainfieldError("A field needs `dims` or a `shape` of three: time, row and column.")
+    scans, rows, columns = (int(pt.as_tensor(n).eval(mode="FAST_COMPILE")) for n in shape)
+    return scans, rows, columns

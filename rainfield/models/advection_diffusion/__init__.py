@@ -1,0 +1,1 @@
+"""The `advection-diffusion` model."""

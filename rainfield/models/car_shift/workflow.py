@@ -1,0 +1,306 @@
+"""How the CAR-plus-shift model is sampled, and what it predicts."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import expit
+
+from rainfield import checks
+from rainfield.data.storm import Storm, utc
+from rainfield.distributions.zero_inflated import ZeroInflatedReadings
+from rainfield.errors import RainfieldError
+from rainfield.models.car_shift.inputs import design_of
+from rainfield.models.car_shift.model import car_shift
+from rainfield.models.car_shift.start import rough_values
+from rainfield.models.declaration import declaration
+from rainfield.models.fitted import Fitted
+from rainfield.models.workflow import Draw, Family, Fields, Labelled, Mcmc
+from rainfield.numerics.car_shift import shifts
+from rainfield.numerics.car_shift.design import ABSENT, CarDesign, State, dynamics_of, zero_logit
+from rainfield.numerics.values import Values
+from rainfield.samplers.car_shift.gibbs import CarShiftGibbs
+
+_GRID = ("time", "y", "x")
+_CELLS_PER_DRAW, _MOST_ROUNDS = 80_000, 4
+# The default priors are too vague to give anything like rain, so simulations use these.
+_LIFELIKE = {
+    "mean": "Normal(0, 0.2)",
+    "persistence": "Uniform(0.85, 0.95)",
+    "initial_precision": "Gamma(100, 100)",
+    "initial_dependence": "Uniform(0.995, 0.999)",
+    "innovation_precision": "Gamma(100, 25)",
+    "innovation_dependence": "Uniform(0.98, 0.99)",
+    "radar_noise": "Gamma(100, 250)",
+    "radar_zero_intercept": "Normal(-2.8, 0.1)",
+    "radar_zero_slope": "Normal(-1.7, 0.1)",
+    "gauge_noise": "Gamma(100, 300)",
+    "gauge_zero_intercept": "Normal(-1.5, 0.1)",
+    "gauge_zero_slope": "Normal(-1, 0.1)",
+    "wind_effect": "Normal(0.4, 0.1)",
+    "effect_sd": 0.1,
+    "bias_sd": 0.3,
+    "motion_sd": 12.0,
+    "motion_spread": 4.0,
+}
+
+
+def gibbs(model: pm.Model, *, rounds: int | None = None) -> list[Any]:
+    """`CarShiftGibbs`, with `rounds` rounds to a draw: by default four, and fewer if large."""
+    if rounds is None:
+        rounds = min(max(_CELLS_PER_DRAW // model.design.wet.size, 1), _MOST_ROUNDS)
+    return [CarShiftGibbs(model=model, rounds=rounds)]
+
+
+def nuts_and_metropolis(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
+    """NUTS, and Metropolis for a rounded shift, which has no gradient. For small grids."""
+    names = ("motion_weights", "wind_effect") if model.design.motion.rounded else ()
+    stepped = [v for v in model.free_RVs if v.name in names]
+    smooth = [v for v in model.free_RVs if v.name not in names]
+    steps = [pm.NUTS(smooth, model=model, target_accept=target_accept)]
+    return steps + [pm.Metropolis([v], model=model) for v in stepped]
+
+
+class CarShiftFamily(Family):
+    """All of the model's family but the function that builds it."""
+
+    name = "car-shift"
+    samplers: Mapping[str, Mcmc] = {
+        "gibbs": Mcmc(gibbs, draws=2400, tune=300),
+        "nuts": Mcmc(nuts_and_metropolis),
+    }
+    unstored = ("log_rain",)
+    simulation_size = (3, 32, 32, 20)
+    max_rhat, min_ess = 1.05, 200
+
+    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
+        fixed = {variable.name: variable.get_value() for variable in model.data_vars}
+        spread = declaration(model).settings["motion_spread"]
+        values = rough_values(model.design, fixed, spread, rng)
+        return {
+            v.name: np.asarray(values[v.name])
+            for v in model.free_RVs
+            if v.name in values and (v.ndim or _possible(v, values[v.name]))
+        }
+
+    def observer(self, model: pm.Model) -> Any:
+        design, storm = model.design, declaration(model).storm
+        screened = np.isfinite(storm.gauge.values) & np.isnan(design.gauge)
+
+        def observe(given: Values) -> Draw:
+            values, field = ABSENT | given, given["log_rain"]
+            radar, gauge = _radar(design, values, field), None
+            east, north = _speeds(design, values).mean(0)
+            maps: Labelled = {
+                "log_rain": (_GRID, field),
+                "intensity": (_GRID, np.exp(field)),
+                "radar_zero_chance": (_GRID, expit(radar.logit_zero)),
+                "bias_surface": (
+                    ("y", "x"),
+                    np.broadcast_to(design.bias(values), east.shape).copy(),
+                ),
+                "eastward": (("y", "x"), east),
+                "northward": (("y", "x"), north),
+            }
+            if "gauge_noise" in given:
+                gauge = _gauge(values, field[:, *design.gauge_cells], screened)
+                maps["gauge_zero_chance"] = (_GRID, expit(zero_logit(values, "gauge", field)))
+            return Draw(
+                radar,
+                gauge,
+                _rain(values, field),
+                maps,
+                lambda rng: {"log_rain": (_GRID, field.astype(np.float32))},
+            )
+
+        return observe
+
+    def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
+        design, draws = design_of(fit.storm, fit.settings), _draws(fit.kept)
+        for scan in range(fit.storm.shape[0]):
+            yield _stacked([_fields(design, v, v["log_rain"][scan], rng) for v in draws])
+
+    def gauges(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        # A fit without gauges knows nothing of their errors, and gives the rain itself.
+        cells, learnt = fit.storm.cells(x, y), "gauge_noise" in fit.kept
+        fields = ((v, v["log_rain"][:, *cells].astype(float)) for v in _draws(fit.kept))
+        return np.stack([_gauge(v, f).draw(rng) if learnt else _rain(v, f) for v, f in fields])
+
+    def forecast(
+        self,
+        fit: Fitted,
+        steps: int,
+        members: int,
+        rng: np.random.Generator,
+        radar: np.ndarray | None,
+    ) -> Fields:
+        if fit.storm.shape[0] < 2:
+            raise RainfieldError("One scan shows no motion. Fit two scans or more to forecast.")
+        design, forecasts = design_of(fit.storm, fit.settings), []
+        # The weather stays as it last was, so of the covariates only elevation goes on acting.
+        lasting = np.array([name == "elevation" for name in design.covariate_names], bool)
+        for values in _draws(fit.members(members, rng)):
+            persistence, *car = dynamics_of(values)
+            white = rng.standard_normal((steps + 1, *fit.storm.shape[1:]))
+            inputs = shifts.innovations_from(white, *car)
+            inputs += design.forcing(
+                values | {"change_effects": values["change_effects"] * lasting}
+            )[-1]
+            inputs[0] = values["log_rain"][-1]
+            future = shifts.evolve(inputs, persistence, design.shift(values)[-1:])[1:]
+            forecasts.append(_fields(design, values, future, rng))
+        return _stacked(forecasts)
+
+    def simulate(
+        self,
+        template: Storm,
+        rng: np.random.Generator,
+        *,
+        motion_weights: Any = None,
+        bias_weights: Any = None,
+        **settings: Any,
+    ) -> tuple[Storm, Labelled]:
+        """`motion_weights` (2, function), in km/h, and `bias_weights` set those surfaces."""
+        wet = template.with_readings(
+            radar=np.ones(template.shape), gauge=np.ones(template.gauge.shape)
+        )
+        model = self.build(wet, **(_LIFELIKE | settings))
+        design, parameters = model.design, [v for v in model.free_RVs if v.name != "log_rain"]
+        drawn = pm.draw(parameters, random_seed=rng, mode="FAST_COMPILE") if parameters else []
+        given = {v.name: v.get_value() for v in model.data_vars}
+        given |= {v.name: value for v, value in zip(parameters, drawn, strict=True)}
+        for name, weights in (("motion_weights", motion_weights), ("bias_weights", bias_weights)):
+            if weights is not None:
+                given[name] = _like(name, weights, (ABSENT | given)[name].shape)
+        values = ABSENT | given
+        persistence, *car = dynamics_of(values)
+        inputs = shifts.innovations_from(rng.standard_normal(template.shape), *car)
+        field = shifts.evolve(inputs + design.forcing(values), persistence, design.shift(values))
+
+        draw = self.observer(model)(given | {"log_rain": field})
+        readings = {
+            name: law.draw(rng) for name in ("radar", "gauge") if (law := getattr(draw, name))
+        }
+        dims = model.named_vars_to_dims
+        truth = {name: (tuple(dims.get(name, ())), np.asarray(v)) for name, v in given.items()}
+        truth |= draw.average | {"rain_rate": (_GRID, draw.rain)}
+        return template.with_readings(**readings), truth
+
+    def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
+        functions = checks.whole("basis_functions", settings["basis_functions"], 4)
+        per_cell = 3000 if sampler == "nuts" else 600
+        return per_cell * storm.radar.size + 50 * functions * storm.radar[0].size
+
+    def cautions(self, fit: Fitted) -> list[str]:
+        notes = []
+        if not (fit.storm.gauge.values > 0).any():
+            notes.append("No gauge read rain, so nothing checks the radar's Z-R relation.")
+        if fit.kept["radar_zero_slope"].mean() > 0 and (fit.storm.radar.values == 0).any():
+            notes.append(
+                "The radar reads zero more often in heavier rain, so the maps' dry areas mean "
+                "little. Check that missing cells are NaN, not 0."
+            )
+        return notes
+
+    def motion(self, fit: Fitted) -> xr.Dataset | None:
+        storm = fit.storm
+        if storm.shape[0] < 2:
+            return None
+        design = design_of(storm, fit.settings)
+        speeds = np.stack([_speeds(design, v).astype(np.float32) for v in _draws(fit.kept)])
+        dims, units = ("sample", *_GRID), {"units": "km h-1"}
+        motion = xr.Dataset(
+            {
+                "eastward": (dims, speeds[:, :, 0], units),
+                "northward": (dims, speeds[:, :, 1], units),
+            },
+            {"time": storm.time[-speeds.shape[1] :], "y": storm.y, "x": storm.x},
+        )
+        return motion.squeeze("time", drop=True) if speeds.shape[1] == 1 else motion
+
+
+def implied_covariance(fit: xr.DataTree, x: float, y: float, time: Any = None) -> xr.DataArray:
+    """The covariance of log rain at one place and scan with log rain in every cell and scan.
+
+    This is the paper's section 3.1 for a `car-shift` fit: the prior covariance given the shift and
+    the parameters, averaged over their posterior. `time` defaults to the first scan.
+    """
+    fitted = Fitted(fit)
+    if fitted.name != CarShiftFamily.name:
+        raise RainfieldError(f"implied_covariance needs a fit of car-shift, not of {fitted.name}.")
+    storm = fitted.storm
+    scan = storm.time == (storm.time[0] if time is None else utc([time])[0])
+    if not scan.any():
+        first, last = np.datetime_as_string(storm.time[[0, -1]], "s")
+        raise RainfieldError(f"No scan has the time {time}. Choose one from {first} to {last}.")
+    point = np.zeros(storm.shape)
+    point[scan, *storm.cells([checks.number("x", x)], [checks.number("y", y)])] = 1
+    design, draws = design_of(storm, fitted.settings), _draws(fitted.kept)
+    total = np.zeros(storm.shape)
+    for values in draws:
+        persistence, *car = dynamics_of(values)
+        total += shifts.covariance_times(point, persistence, design.shift(values), *car)
+    coords = {"time": storm.time, "y": storm.y, "x": storm.x}
+    return xr.DataArray(total / len(draws), coords, _GRID, "covariance")
+
+
+def _draws(kept: xr.Dataset) -> list[dict[str, Any]]:
+    arrays = {str(name): v.transpose("sample", ...).values for name, v in kept.data_vars.items()}
+    return [ABSENT | {k: a[i] for k, a in arrays.items()} for i in range(kept.sizes["sample"])]
+
+
+def _rain(values: State, field: np.ndarray) -> np.ndarray:
+    """exp(Y), but dry where it is so light that the radar would more likely than not read zero."""
+    return np.where(zero_logit(values, "radar", field) > 0, 0, np.exp(field))
+
+
+def _radar(design: CarDesign, values: State, field: np.ndarray) -> ZeroInflatedReadings:
+    """The law of the reflectivity, in the storm's mm/h."""
+    a, b = design.law
+    mu = (design.bias(values) + values["radar_exponent"] * field - np.log(a)) / b
+    return ZeroInflatedReadings(zero_logit(values, "radar", field), mu, values["radar_noise"] / b)
+
+
+def _gauge(values: State, field: np.ndarray, ignored: Any = False) -> ZeroInflatedReadings:
+    logit = zero_logit(values, "gauge", field)
+    return ZeroInflatedReadings(logit, field, np.array(values["gauge_noise"]), ignored)
+
+
+def _fields(
+    design: CarDesign, values: State, field: np.ndarray, rng: np.random.Generator
+) -> Fields:
+    return Fields(_rain(values, field), _radar(design, values, field).draw(rng))
+
+
+def _stacked(fields: list[Fields]) -> Fields:
+    return Fields(*map(np.stack, zip(*fields, strict=True)))
+
+
+def _speeds(design: CarDesign, values: State) -> np.ndarray:
+    """The shift in km/h east and north, (step, 2, y, x)."""
+    return design.shift(values) / design.motion.cells[:, None, None]
+
+
+def _possible(variable: Any, value: float) -> bool:
+    """Whether a value lies strictly inside the support of a variable's prior."""
+    around = value + np.array([-1e-9, 1e-9])
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(pm.logp(variable, around).eval(mode="FAST_COMPILE")).all())
+
+
+def _like(name: str, weights: Any, shape: tuple[int, ...]) -> np.ndarray:
+    numbers = np.array(weights, object)
+    if numbers.shape != shape:
+        raise RainfieldError(f"{name} must have the shape {shape}, not {numbers.shape}.")
+    return np.array([checks.number(name, number) for number in numbers.flat]).reshape(shape)
+
+
+class _Family(CarShiftFamily):
+    build = staticmethod(car_shift)
+
+
+FAMILY = _Family()

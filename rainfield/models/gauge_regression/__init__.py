@@ -1,0 +1,1 @@
+"""The regressions of gauges on the radar: `rounded-gauge` and `kriged-kalman`."""

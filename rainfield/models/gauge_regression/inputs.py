@@ -1,0 +1,235 @@
+"""A storm as the models that regress gauges on the radar see it."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy.spatial.distance import cdist
+
+from rainfield import checks
+from rainfield.data import resolution
+from rainfield.data.storm import Storm
+from rainfield.distributions.rounded import RoundedLogNormal, RoundedReadings, as_depth
+from rainfield.errors import RainfieldError, some
+
+type Depths = float | Sequence[float] | None
+
+USUAL_STEP = 0.1
+"""In mm. It is assumed where nothing shows a step, as in a storm without rain."""
+
+
+class NetworkData(NamedTuple):
+    """The network as data of a PyMC model."""
+
+    log_radar: TensorVariable
+    """(time, used_station), of mm/h."""
+    distance: TensorVariable
+    """Between the sites, in km."""
+    lag: TensorVariable
+    """Between the scans, in hours."""
+    site_of: TensorVariable
+    """The site of each used station."""
+
+
+class Network:
+    """The gauges that have readings, their thresholds, and the radar above them.
+
+    Gauges at one place share a *site*. Places are in km and depths in mm per interval.
+    """
+
+    def __init__(
+        self,
+        storm: Storm,
+        censored: bool,
+        resolution_mm: Depths,
+        rounded_steps: int,
+        thresholds: Depths,
+        dry_depth: float,
+        radar_floor: float,
+    ) -> None:
+        self.storm, self.hours = storm, resolution.hours(storm)
+        self.censored = checks.flag("censored", censored)
+        self.dry_depth = checks.positive("dry_depth", dry_depth)
+        self.radar_floor = checks.positive("radar_floor", radar_floor)
+        self.names = storm.gauge["station"].values
+        self.depth = as_depth(storm.gauge.values, self.hours)
+        self.used = np.isfinite(self.depth).any(0)
+        if not self.used.any():
+            raise RainfieldError(
+                "This model explains gauge readings, and the storm has none. Add gauges, or "
+                "choose a model of the radar, such as advection-diffusion."
+            )
+        self.places = kilometres(storm.gauge["station_x"].values, storm.gauge["station_y"].values)
+        self.sites, self.site_of = np.unique(self.places[self.used], axis=0, return_inverse=True)
+        self.distance = cdist(self.sites, self.sites)
+        self.log_radar = filled_log(storm.radar.values, self.radar_floor)
+        """On the whole grid."""
+
+        if (resolution_mm is not None) + (thresholds is not None) + (not censored) > 1:
+            raise RainfieldError("Give only one of resolution, thresholds and censored=false.")
+        multiples = np.arange(checks.whole("rounded_steps", rounded_steps) + 1) + 0.5
+        self.steps = self.detected = np.empty(0)
+        if thresholds is not None or not censored:
+            self.usual = _ascending(thresholds) if censored else np.empty(0)
+            """The thresholds of a place without a gauge."""
+            self.thresholds = np.tile(self.usual, (self.names.size, 1))
+        else:
+            self.steps, self.detected = self._steps(resolution_mm)
+            steps = np.append(self.steps, [*resolution.by_frequency(self.steps), np.nan][0])
+            # A gauge without a step still reads zero for whatever is too little to measure.
+            least = np.where(self.depth > 0, self.depth, np.inf).min()
+            table = np.where(np.isnan(steps)[:, None], least / 2, np.outer(steps, multiples))
+            self.thresholds, self.usual = table[:-1].round(9), table[-1].round(9)
+
+    @classmethod
+    def of(cls, storm: Storm, settings: Mapping[str, Any]) -> "Network":
+        """From the settings of a model."""
+        names = (
+            "censored",
+            "resolution",
+            "rounded_steps",
+            "thresholds",
+            "dry_depth",
+            "radar_floor",
+        )
+        return cls(storm, *(settings[name] for name in names))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The dimensions of a model. A site is named after its first gauge."""
+        names = self.names[self.used]
+        sites = names[np.unique(self.site_of, return_index=True)[1]]
+        return {"time": self.storm.time, "used_station": names, "site": sites, "other_site": sites}
+
+    @cached_property
+    def log_radar_at_gauges(self) -> np.ndarray:
+        """(time, station)."""
+        return self.log_radar[:, *self.storm.gauge_cells].astype(float)
+
+    def data(self) -> NetworkData:
+        """Put the network into the current model."""
+        scans = np.arange(self.storm.shape[0])
+        log_radar = self.log_radar_at_gauges[:, self.used]
+        return NetworkData(
+            pm.Data("log_radar", log_radar, dims=("time", "used_station")),
+            pm.Data("distance", self.distance, dims=("site", "other_site")),
+            pm.Data("interval", self.hours) * pt.abs(pt.as_tensor(scans)[:, None] - scans),
+            pm.Data("site_of", self.site_of, dims="used_station"),
+        )
+
+    def observe(self, name: str, mean: TensorVariable, variance: TensorVariable) -> TensorVariable:
+        """Add the readings, in mm, of log depths with this mean (time, used_station)."""
+        depth = self.depth[:, self.used]
+        seen = np.isfinite(depth)
+        mean = mean[pm.Data("seen", seen.astype(np.int8), dims=("time", "used_station")).nonzero()]
+        pm.modelcontext(None).add_coord("reading", np.arange(seen.sum()))
+        sd, depth = pt.sqrt(variance), depth[seen]
+        if not self.censored:
+            depth = np.where(depth == 0, self.dry_depth, depth)
+            return pm.LogNormal(name, mean, sd, observed=depth, dims="reading")
+        thresholds = self.thresholds[self.used][seen.nonzero()[1]]
+        return RoundedLogNormal(name, mean, sd, thresholds, observed=depth, dims="reading")
+
+    def readings(self, mean: np.ndarray, sd: np.ndarray) -> RoundedReadings:
+        """The law of all stations' readings, for a mean (time, used_station)."""
+        location = np.zeros(self.depth.shape)
+        location[:, self.used] = mean
+        return RoundedReadings(location, sd, self.thresholds, self.hours, self.dry_depth)
+
+    def notes(self) -> list[str]:
+        """What was detected or filled in, as sentences for the user."""
+        notes = []
+        if (detected := (self.detected > 0) & self.used[: self.detected.size]).any():
+            steps, names = self.steps[detected], self.names[detected]
+            found = [
+                f"{s:.3g} mm at {some(names[steps == s])}" for s in resolution.by_frequency(steps)
+            ]
+            if np.isnan(steps).any():
+                found.append(f"none at {some(names[np.isnan(steps)])}, so only zeros are censored")
+            verb = "detected from the readings" if (self.depth > 0).any() else "assumed"
+            notes.append(
+                f"Gauge resolution {verb}: {'; '.join(found)}. If that is wrong, give it in mm "
+                "as the setting resolution."
+            )
+        if not (self.depth > 0).any():
+            notes.append(
+                "No gauge read any rain, so the fit cannot say how much falls where the radar "
+                "sees some: predictions there come from the priors."
+            )
+        if not self.used.all():
+            notes.append(f"Gauges without readings were left out: {some(self.names[~self.used])}.")
+        if (gaps := np.isnan(self.storm.radar.values)).any():
+            count = (gaps[:, *self.storm.gauge_cells] & np.isfinite(self.depth)).sum()
+            notes.append(
+                f"The radar is missing for {count} gauge readings and {gaps.mean():.1%} of the "
+                "grid. It was filled in, and standard errors do not allow for that."
+            )
+        return notes
+
+    def _steps(self, given: Depths) -> tuple[np.ndarray, np.ndarray]:
+        """Each station's step, and whether it was detected."""
+        if given is not None:
+            return steps_for(given, self.names.size), np.zeros(self.names.size, bool)
+        steps = resolution.gauge_resolution(self.storm)
+        if not (self.depth > 0).any():
+            steps = np.nan_to_num(steps, nan=USUAL_STEP)
+        return steps, np.isnan(resolution.stated_resolution(self.storm))
+
+
+def steps_for(given: Depths, count: int) -> np.ndarray:
+    """The setting `resolution` as one step for each gauge."""
+    steps = _depths("resolution", given)
+    if steps.size not in (1, count):
+        raise RainfieldError(
+            f"resolution has {steps.size} values for {count} gauges. Give one for all, or one each."
+        )
+    return np.resize(steps, count)
+
+
+def kilometres(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Places in metres as rows (x, y) in km, to the centimetre."""
+    return np.column_stack([x, y]).astype(float).round(2) / 1000
+
+
+def filled_log(radar: np.ndarray, floor: float) -> np.ndarray:
+    """The log of rates (time, ...) that are raised to `floor`, with the missing ones filled in.
+
+    A gap is interpolated in time. A cell that the radar never sees gets the mean of each scan.
+    """
+    logs = np.log(np.maximum(radar, floor)).reshape(len(radar), -1)
+    gaps, scans = np.isnan(logs), np.arange(len(radar))
+    unseen = gaps.all(0)
+    if unseen.all():
+        raise RainfieldError(
+            "The radar is this model's covariate, but all of it is missing. Give scans with values."
+        )
+    broken = gaps.any(0) & ~unseen
+    values, gaps, at = logs[:, broken], gaps[:, broken], scans[:, None]
+    before = np.maximum.accumulate(np.where(gaps, -1, at))
+    after = np.minimum.accumulate(np.where(gaps, scans.size, at)[::-1])[::-1]
+    before, after = (
+        np.where(before < 0, after, before),
+        np.where(after == scans.size, before, after),
+    )
+    first, last = (np.take_along_axis(values, index, 0) for index in (before, after))
+    logs[:, broken] = first + (last - first) * (at - before) / np.maximum(after - before, 1)
+    logs[:, unseen] = logs[:, ~unseen].mean(1, keepdims=True)
+    return logs.reshape(radar.shape)
+
+
+def _depths(name: str, given: Depths) -> np.ndarray:
+    values = np.array(given, object).ravel().tolist()
+    return np.array([checks.positive(name, value) for value in values])
+
+
+def _ascending(given: Depths) -> np.ndarray:
+    thresholds = _depths("thresholds", given)
+    if not thresholds.size or (np.diff(thresholds) <= 0).any():
+        raise RainfieldError(
+            f"thresholds must be ascending depths in mm, such as 0.05,0.15,0.25, not {given!r}."
+        )
+    return thresholds

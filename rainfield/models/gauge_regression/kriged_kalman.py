@@ -1,0 +1,96 @@
+"""The Bayesian Kriged-Kalman model of Sahu, Jona Lasinio, Orasi and Mardia (2005)."""
+
+from numbers import Real
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError
+from rainfield.models.declaration import declares
+from rainfield.models.gauge_regression.inputs import Depths, Network
+from rainfield.models.priors import Prior, parameter, positive_parameter
+from rainfield.numerics.kriging import principal_functions
+
+
+@declares("kriged-kalman")
+def kriged_kalman(
+    storm: Storm,
+    *,
+    functions: int = 5,
+    basis_decay: float | None = None,
+    censored: bool = True,
+    resolution: Depths = None,
+    rounded_steps: int = 10,
+    thresholds: Depths = None,
+    dry_depth: float = 0.02,
+    radar_floor: float = 0.1,
+    radar_slope: Prior = "Normal(0, 100)",
+    noise_variance: Prior = "InverseGamma(2, 1)",
+    process_variance: Prior = "InverseGamma(2, 1)",
+    spatial_decay: Prior = "LogNormal(-3, 1.5)",
+    first_weight_sd: float = 100.0,
+    walk_degrees: int | None = None,
+    walk_rate: float = 0.01,
+) -> pm.Model:
+    """Log gauge depths as smooth maps with wandering weights, the log radar, and a residual.
+
+    The maps are the first `functions` principal kriging functions of the gauge network, for the
+    decay `basis_decay` per km: by default `spatial_decay` if that is fixed, and otherwise 0.05.
+    The settings for rounding and for the radar are those of `rounded_gauge`.
+
+    The paper's symbols are `functions` p, `kriging_functions` H, `weights` α, `walk_precision`
+    Q_η, `walk_degrees` 2a_η (by default p), `walk_rate` b_η, `first_weight_sd` √C_α,
+    `radar_slope` β_1, `process` γ, `process_variance` σ_γ², `spatial_decay` φ (per km) and
+    `noise_variance` σ_ε².
+    """
+    network = Network(
+        storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor
+    )
+    p = _checked_functions(functions, network)
+    degrees = p if walk_degrees is None else checks.whole("walk_degrees", walk_degrees, p)
+    if basis_decay is None:
+        fixed = isinstance(spatial_decay, Real)
+        basis_decay = checks.positive("spatial_decay", spatial_decay) if fixed else 0.05
+    maps = principal_functions(
+        np.exp(-checks.number("basis_decay", basis_decay, 1e-6) * network.distance), p
+    )
+
+    with pm.Model(coords=network.coords | {"basis": range(p), "other_basis": range(p)}) as model:
+        log_radar, distance, _, site_of = network.data()
+        pm.Data("basis_decay", float(basis_decay))
+        basis = pm.Data("kriging_functions", maps, dims=("site", "basis"))
+        scale = np.eye(p) / (2 * checks.positive("walk_rate", walk_rate))
+        precision = pm.Wishart("walk_precision", degrees, scale, dims=("basis", "other_basis"))
+        first_sd = pm.Data("first_weight_sd", checks.positive("first_weight_sd", first_weight_sd))
+        weights = pm.MvGaussianRandomWalk(
+            "weights",
+            mu=np.zeros(p),
+            tau=precision,
+            init_dist=pm.MvNormal.dist(np.zeros(p), chol=first_sd * np.eye(p)),
+            steps=storm.shape[0] - 1,
+            dims=("time", "basis"),
+        )
+        variance = positive_parameter("process_variance", process_variance)
+        in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)
+        process = pm.MvNormal("process", mu=0, cov=variance * in_space, dims=("time", "site"))
+        mean = (weights @ basis.T + process)[:, site_of]
+        mean += parameter("radar_slope", radar_slope) * log_radar
+        network.observe("gauge", mean, positive_parameter("noise_variance", noise_variance))
+    return model
+
+
+def _checked_functions(functions: int, network: Network) -> int:
+    if checks.whole("functions", functions, 1) > len(network.sites):
+        raise RainfieldError(
+            f"{functions} kriging functions need gauges with readings at {functions} different "
+            f"places or more, and this storm has {len(network.sites)}. Set functions to "
+            f"{len(network.sites)} or fewer, or use rounded-gauge."
+        )
+    if network.storm.shape[0] < 2:
+        raise RainfieldError(
+            "A random walk needs two scans or more. Give more, or use rounded-gauge."
+        )
+    return int(functions)

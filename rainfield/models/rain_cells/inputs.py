@@ -1,0 +1,90 @@
+"""From a storm's grid and a model's settings to the rain cells' law, and back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError
+from rainfield.models.fitted import Fitted
+from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.shapes import Grid
+from rainfield.numerics.rain_cells.wind import Waves
+
+KM = 1000.0
+"""Storms are in metres, and cells in km."""
+_SHORTEST_EDDY = 1 / 20
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The geometry of a rain-cell model. Cells live on ascending axes, whatever the storm's are."""
+
+    storm: Storm
+    settings: Mapping[str, Any]
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The storm's grid."""
+        axes = (self.storm.y / KM, self.storm.x / KM)
+        return Grid(*(np.linspace(axis.min(), axis.max(), axis.size) for axis in axes))
+
+    @cached_property
+    def waves(self) -> Waves:
+        """The modes of the advection field."""
+        side, length = self.grid.sides.max(), self.settings["eddy_length"]
+        length = side / 2 if length is None else checks.positive("eddy_length", length)
+        if length < _SHORTEST_EDDY * side:
+            raise RainfieldError(
+                f"eddy_length={length:g} km needs too many waves on a grid of {side:g} km. Give at "
+                f"least {_SHORTEST_EDDY * side:g} km, or crop the storm."
+            )
+        share = checks.number("divergent_share", self.settings["divergent_share"], 0, 1)
+        return Waves.over(self.grid.middle, self.grid.sides, length, share)
+
+    @cached_property
+    def mean_wind(self) -> np.ndarray:
+        """What turns the waves' weights into the wind averaged over the grid."""
+        return self.waves.average(self.grid.x, self.grid.y)
+
+    def law(self, values: Mapping[str, Any], xp: Any = np) -> CellLaw:
+        """The law with these parameters."""
+        slots = checks.whole("cells", self.settings["cells"], 1)
+        elliptical = checks.flag("elliptical", self.settings["elliptical"])
+        hours = self.storm.interval.total_seconds() / 3600
+        return CellLaw(self.grid, self.waves, slots, elliptical, hours, values, xp)
+
+    def flipped(self, fields: np.ndarray) -> np.ndarray:
+        """Fields (..., y, x) from the storm's order of rows and columns to ascending, or back."""
+        down, across = (1 if step > 0 else -1 for step in self.storm.spacing)
+        return fields[..., ::down, ::across]
+
+    def rain(self, cells: np.ndarray) -> np.ndarray:
+        """The sum of (..., cell, property) on the storm's grid: (..., y, x)."""
+        flat = np.asarray(cells, float).reshape(-1, *cells.shape[-2:])
+        fields = np.stack([self.grid.paint(one) for one in flat])
+        return self.flipped(fields.reshape(*cells.shape[:-2], *self.grid.shape))
+
+
+def frame_of(fit: Fitted) -> Frame:
+    """The frame that a fit was made in."""
+    return Frame(fit.storm, fit.settings)
+
+
+def laws_of(frame: Frame, draws: xr.Dataset) -> list[CellLaw]:
+    """The law of each of a fit's kept draws."""
+    scalars = {str(name): v.values for name, v in draws.data_vars.items() if v.dims == ("sample",)}
+    return [
+        frame.law({name: values[i] for name, values in scalars.items()})
+        for i in range(draws.sizes["sample"])
+    ]
+
+
+def at_ground(rain: np.ndarray, law: CellLaw) -> np.ndarray:
+    """Gaussian cells never end, so rates under the critical one are given as dry."""
+    return np.where(rain < law.error.dry, 0.0, rain)

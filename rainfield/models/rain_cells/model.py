@@ -1,0 +1,117 @@
+"""The rain-cell model of Cornford (2004) and Botnen (2009)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.distributions.rain_cells import cell_paths, radar_readings, rain_of
+from rainfield.errors import RainfieldError
+from rainfield.models.declaration import declares
+from rainfield.models.priors import Prior, parameter, positive_parameter
+from rainfield.models.rain_cells.inputs import Frame
+from rainfield.numerics.rain_cells.radar_error import widened
+from rainfield.numerics.rain_cells.shapes import PROPERTIES
+
+_CRITICAL_PIXELS = 0.4
+
+
+@declares("rain-cells")
+def rain_cells(
+    storm: Storm,
+    *,
+    cells: int = 50,
+    elliptical: bool = True,
+    height: Prior = 2.0,
+    height_spread: Prior = 1.0,
+    width: Prior = 4.0,
+    width_spread: Prior = 0.7,
+    shape_spread: Prior = 0.5,
+    centre_change: Prior = 3.0,
+    height_change: Prior = 0.7,
+    width_change: Prior = 0.3,
+    shape_change: Prior = 0.4,
+    lifetime: Prior = 6.0,
+    birth_rate: Prior = 2.0,
+    wind_sd: Prior = 40.0,
+    wind_change: Prior = 8.0,
+    eddy_sd: Prior = 8.0,
+    eddy_change: Prior = 4.0,
+    eddy_length: float | None = None,
+    divergent_share: float = 0.1,
+    radar_sd: Prior = 0.05,
+    radar_relative_sd: Prior = 0.4,
+    critical_rate: float = 0.1,
+    critical_width: float | None = None,
+) -> pm.Model:
+    """Rain is a sum of bell-shaped cells that drift with a smooth wind, change, die and are born.
+    The radar reads that sum with errors that grow with the rain. Gauges are not used.
+
+    Units are km, hours and mm/h. `cells` (N) is the most cells at one time. A newborn's `height`
+    (h) and `width` (w) are log-normal with these medians. Each `*_change` is the sd of a random
+    walk over one hour (σ_c, σ_h, σ_w, σ_u). The wind (u) is a uniform part plus eddies. Cells
+    under `critical_rate` (R_crit) or `critical_width` (w_crit) end. The filters need a number for
+    every parameter; NUTS also takes priors.
+    """
+    geometry = {"eddy_length": eddy_length, "divergent_share": divergent_share}
+    frame = Frame(storm, {"cells": cells, "elliptical": elliptical, **geometry})
+    if critical_width is None:
+        critical_width = _CRITICAL_PIXELS * float(frame.grid.pixel.mean())
+    radar = widened(storm.radar.values, checks.positive("critical_rate", critical_rate))
+    seen = np.isfinite(radar)
+    if not seen.any():
+        raise RainfieldError("Every radar reading is missing. Choose a period that has scans.")
+    positive: Mapping[str, Prior] = {
+        "height": height,
+        "height_spread": height_spread,
+        "width": width,
+        "width_spread": width_spread,
+        "shape_spread": shape_spread,
+        "centre_change": centre_change,
+        "height_change": height_change,
+        "width_change": width_change,
+        "shape_change": shape_change,
+        "lifetime": lifetime,
+        "wind_sd": wind_sd,
+        "wind_change": wind_change,
+        "eddy_sd": eddy_sd,
+        "eddy_change": eddy_change,
+        "radar_sd": radar_sd,
+    }
+
+    with pm.Model(coords={"time": storm.time, "component": ["x", "y"]}) as model:
+        values = {name: positive_parameter(name, prior) for name, prior in positive.items()}
+        for name, prior in (
+            ("birth_rate", birth_rate),
+            ("radar_relative_sd", radar_relative_sd),
+            ("critical_rate", critical_rate),
+            ("critical_width", checks.number("critical_width", critical_width)),
+        ):
+            values[name] = parameter(name, prior, low=0)
+        law = frame.law(values, pt)
+        model.add_coords(
+            {
+                "mode": range(law.waves.size),
+                "cell": range(cells),
+                "property": PROPERTIES[: law.size],
+            }
+        )
+
+        # The wind: a Gaussian process whose waves' weights walk at random.
+        gusts = pm.Normal("gusts", dims=("time", "mode"))
+        first = np.arange(storm.shape[0])[:, None] == 0
+        steps = gusts * pt.where(first, law.wind_sd, law.wind_change_sd * law.interval**0.5)
+        advection = pm.Deterministic("advection", steps.cumsum(0), dims=("time", "mode"))
+        pm.Deterministic("velocity", advection @ frame.mean_wind, dims=("time", "component"))
+
+        # The cells that it carries.
+        paths = cell_paths("cells", law, advection, dims=("time", "cell", "property"))
+        pm.Deterministic("active_cells", law.active(paths).sum(-1), dims="time")
+
+        # The radar's view of their sum.
+        rain = frame.flipped(rain_of(paths, law))
+        radar_readings("radar", rain[seen.nonzero()], law.error, observed=radar[seen])
+    return model

@@ -1,0 +1,236 @@
+"""How the rain-cell model is sampled, and how it predicts."""
+
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.distributions.rain_cells import CellReadings
+from rainfield.errors import RainfieldError
+from rainfield.models.declaration import constants
+from rainfield.models.fitted import Fitted
+from rainfield.models.rain_cells.inputs import KM, at_ground, frame_of, laws_of
+from rainfield.models.rain_cells.model import rain_cells
+from rainfield.models.rain_cells.sampling import frame_in, laplace, mcmc, tracked
+from rainfield.models.workflow import Draw, Family, Fields, Filter, Labelled, Mcmc, nuts
+from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.shapes import rate_at
+from rainfield.numerics.values import Values
+
+_FILTERED = "each scan's draws are given that scan and the earlier ones, and "
+_CELLS, _GRID = ("time", "cell", "property"), ("time", "y", "x")
+_ARROWS = 16
+_STUCK = 0.1
+
+
+class CellFamily(Family):
+    """Everything about the rain-cell model but its statement."""
+
+    samplers = MappingProxyType(
+        {
+            "laplace": Filter(
+                laplace,
+                draws=100,
+                approximation=_FILTERED + "are normal about the likeliest cells.",
+            ),
+            "mcmc": Filter(
+                mcmc,
+                draws=200,
+                tune=100,
+                approximation=_FILTERED + "treat the past of each cell, and the wind, apart.",
+            ),
+            "nuts": Mcmc(nuts),
+        }
+    )
+    unstored = ("gusts", "advection", "cells")
+    simulation_size = (12, 48, 48, 8)
+
+    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
+        """NUTS cannot make a cell appear, so it starts from those that the Laplace filter finds."""
+        drawn = _drawn_parameters(model, rng, 25)
+        typical = {name: np.median(draws) for name, draws in drawn.items()}
+        return typical | tracked(model, constants(model) | typical, rng)
+
+    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
+        """A draw's rain and readings, for all scans or for one."""
+        frame = frame_in(model)
+
+        def observe(values: Values) -> Draw:
+            law, rain = frame.law(values), frame.rain(values["cells"])
+            error = law.error
+            kept: Labelled = {
+                "cells": (_CELLS, values["cells"].astype(np.float32)),
+                "advection": (("time", "mode"), values["advection"].astype(np.float32)),
+            }
+            readings = CellReadings(rain, error.sd, error.relative_sd, float(error.dry))
+            return Draw(radar=readings, rain=at_ground(rain, law), keep=lambda rng: kept)
+
+        return observe
+
+    def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
+        """The kept cells of each scan, painted."""
+        frame = frame_of(fit)
+        laws = laws_of(frame, fit.kept)
+        for cells in fit.kept["cells"].values.swapaxes(0, 1):
+            yield _fields(frame.rain(cells), laws, rng)
+
+    def gauges(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The model has no gauges, so they are given the radar's errors."""
+        draws = zip(laws_of(frame_of(fit), fit.kept), fit.kept["cells"].values, strict=True)
+        return np.stack([law.error.draw(rate_at(c, x / KM, y / KM), rng) for law, c in draws])
+
+    def forecast(
+        self,
+        fit: Fitted,
+        steps: int,
+        members: int,
+        rng: np.random.Generator,
+        radar: np.ndarray | None,
+    ) -> Fields:
+        """Each member runs the model on from one draw of the last scan."""
+        frame, draws = frame_of(fit), fit.members(members, rng)
+        laws, rain = laws_of(frame, draws), np.empty((members, steps, *frame.grid.shape))
+        for member, (cells, wind) in enumerate(zip(*_last(draws), strict=True)):
+            law = laws[member]
+            for step in range(steps):
+                cells, wind = law.advance(cells, wind, law.interval, rng)
+                rain[member, step] = frame.rain(cells)
+        return _fields(rain, laws, rng)
+
+    def forecast_at(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, hours: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        """The rain at any places, so many hours after the last scan: (member, lead, place).
+
+        A lead between two scans is a short step from the earlier one, with random numbers of its
+        own, so that no lead's forecast depends on which others are asked for.
+        """
+        laws, rain = laws_of(frame_of(fit), fit.kept), np.empty((members, hours.size, x.size))
+        order = np.random.default_rng(seed).permutation(len(laws))[:members]
+        whole = np.floor(hours / laws[0].interval + 1e-9).astype(int)
+        last = _last(fit.kept)
+        for rank, draw in enumerate(order):
+            law, rows = laws[draw], np.arange(rank, members, len(order))
+            rng = np.random.default_rng([seed, 1, rank])
+            cells, wind = (np.repeat(part[[draw]], rows.size, 0) for part in last)
+            for step in range(whole.max() + 1):
+                for lead in np.flatnonzero(whole == step):
+                    rest, then = hours[lead] - step * law.interval, cells
+                    if rest > 1e-9:
+                        aside = np.random.default_rng([seed, 2, rank, step])
+                        then, _ = law.advance(cells, wind, rest, aside)
+                    rain[rows, lead] = at_ground(rate_at(then, x / KM, y / KM), law)
+                cells, wind = law.advance(cells, wind, law.interval, rng)
+        return rain
+
+    def simulate(
+        self,
+        template: Storm,
+        rng: np.random.Generator,
+        *,
+        velocity: Any = (10.0, 5.0),
+        **settings: Any,
+    ) -> tuple[Storm, Labelled]:
+        """`velocity` is the uniform wind at the start in km/h; None draws it from its prior."""
+        model = self.build(template.with_readings(radar=np.zeros(template.shape)), **settings)
+        drawn = {name: draws[0] for name, draws in _drawn_parameters(model, rng, 2).items()}
+        frame, values = frame_in(model), constants(model) | drawn
+        law = frame.law(values)
+        steps = rng.normal(
+            0, law.wind_change_sd * law.interval**0.5, (template.shape[0], law.waves.size)
+        )
+        steps[0] = rng.normal(0, law.wind_sd)
+        if velocity is not None:
+            if not isinstance(velocity, tuple | list | np.ndarray) or len(velocity) != 2:
+                raise RainfieldError(f"velocity must be two speeds such as 10,5, not {velocity!r}.")
+            steps[0, :2] = [checks.number("velocity", speed) for speed in velocity]
+        wind = steps.cumsum(0)
+        cells = law.draw_path(wind, rng)
+        rain = frame.rain(cells)
+        x, y = (template.gauge[f"station_{axis}"].values / KM for axis in "xy")
+        radar, gauge = law.error.draw(rain, rng), law.error.draw(rate_at(cells, x, y), rng)
+        truth: Labelled = {name: ((), np.asarray(value)) for name, value in values.items()}
+        truth["rain_rate"] = (_GRID, at_ground(rain, law))
+        truth["cells"] = (_CELLS, cells)
+        truth["advection"] = (("time", "mode"), wind)
+        truth["velocity"] = (("time", "component"), wind @ frame.mean_wind)
+        return template.with_readings(radar=radar, gauge=gauge), truth
+
+    def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
+        """NUTS holds every cell at every pixel; a filter a few matrices over all cells."""
+        cells = checks.whole("cells", settings["cells"], 1)
+        if sampler == "nuts":
+            return 80.0 * storm.radar.size * cells
+        return 100.0 * (8 * cells) ** 2 + 400.0 * storm.radar[0].size
+
+    def cautions(self, fit: Fitted) -> list[str]:
+        """What the model leaves out of this storm."""
+        notes, slots = [], fit.settings["cells"]
+        active = fit.group("posterior")["active_cells"].mean(["chain", "draw"]).values
+        if np.isfinite(fit.storm.gauge.values).any():
+            notes.append("rain-cells does not use the gauges, so any bias of the radar remains.")
+        if active.max() > 0.95 * slots:
+            notes.append(
+                f"All {slots} cells were in use, so the finest detail is smoothed over. Raise the "
+                "setting cells to follow it."
+            )
+        if not (active[:-1] * active[1:] > 0.25).any():
+            notes.append("No cell was seen in two scans, so the motion is only its prior.")
+        stats = fit.group("sample_stats")
+        if "acceptance_rate" in stats and (stats["acceptance_rate"].mean("draw") < _STUCK).any():
+            notes.append("At some scans a chain hardly moved the cells. Tune for longer (--tune).")
+        if fit.options.get("single_draw"):
+            notes.append("single_draw carries one draw forward, which understates the variance.")
+        return notes
+
+    def motion(self, fit: Fitted) -> xr.Dataset:
+        """The wind at every scan, on a lattice of at most 16 x 16 of the storm's pixels."""
+        storm, waves = fit.storm, frame_of(fit).waves
+        y, x = (a[(step := -(-a.size // _ARROWS)) // 2 :: step] for a in (storm.y, storm.x))
+        basis = waves.basis(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2) / KM).astype(np.float32)
+        weights = fit.kept["advection"].values
+        speeds = {
+            name: (
+                ("sample", *_GRID),
+                (weights @ basis[:, i].T).reshape(*weights.shape[:2], y.size, x.size),
+                {"units": "km h-1"},
+            )
+            for i, name in enumerate(("eastward", "northward"))
+        }
+        return xr.Dataset(speeds, {"time": storm.time, "y": y, "x": x})
+
+
+def _drawn_parameters(model: pm.Model, rng: np.random.Generator, count: int) -> dict[str, Any]:
+    """Draws from the priors of the parameters that are not fixed."""
+    scalars = [variable for variable in model.free_RVs if variable.ndim == 0]
+    draws = pm.draw(scalars, count, rng, mode="FAST_COMPILE") if scalars else []
+    return {variable.name: values for variable, values in zip(scalars, draws, strict=True)}
+
+
+def _last(draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and the wind of the last scan."""
+    cells, wind = (draws[name].values[:, -1].astype(float) for name in ("cells", "advection"))
+    return cells, wind
+
+
+def _fields(rain: np.ndarray, laws: list[CellLaw], rng: np.random.Generator) -> Fields:
+    pairs = list(zip(rain, laws, strict=True))
+    ground = np.stack([at_ground(field, law) for field, law in pairs])
+    return Fields(ground, np.stack([law.error.draw(field, rng) for field, law in pairs]))
+
+
+class RainCells(CellFamily):
+    """The model with its filters and predictions."""
+
+    name = "rain-cells"
+    build = staticmethod(rain_cells)
+
+
+FAMILY = RainCells()

@@ -1,0 +1,153 @@
+"""The `spectral` model: two advected layers for the radar, and gauges that depart from it."""
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.distributions.box_cox import power_gauge
+from rainfield.distributions.layers import AdvectedLayers
+from rainfield.distributions.tobit import Tobit
+from rainfield.models.declaration import declares
+from rainfield.models.periodic_grid import field_coords, readings_of
+from rainfield.models.priors import Prior, parameter, positive_parameter
+from rainfield.models.spectral.inputs import Ground, power_scale
+from rainfield.numerics.spectral.layers import Layer
+from rainfield.samplers.spectral.bias_gibbs import UNRELIABILITY
+
+
+@declares("spectral")
+def spectral(
+    storm: Storm,
+    *,
+    power: float = 1 / 3,
+    gauge_power: float = 0.5,
+    dry_threshold: float = 0.1,
+    padding: int = 24,
+    mean: Prior = "Normal(0, 3)",
+    radar_sd: Prior = "LogNormal(-2, 1)",
+    cell_sd: Prior = "LogNormal(-1, 1.5)",
+    cell_range: Prior = "LogNormal(2.5, 1)",
+    cell_smoothness: Prior = "LogNormal(0, 0.5)",
+    cell_decay: Prior = "LogNormal(-4, 1)",
+    cell_diffusion: Prior = "LogNormal(-0.7, 2)",
+    envelope_sd: Prior = "LogNormal(-2, 1.5)",
+    envelope_range: Prior = "LogNormal(2.5, 1)",
+    envelope_smoothness: Prior = "LogNormal(0.4, 0.5)",
+    envelope_decay: Prior = "LogNormal(-4.5, 1)",
+    envelope_diffusion: Prior = "LogNormal(-2, 2)",
+    decay_power: Prior = "LogNormal(0.3, 0.5)",
+    level_sd: Prior = "LogNormal(-2.3, 0.5)",
+    gust: Prior = "LogNormal(-1.6, 0.5)",
+    speed_sd: float = 10.0,
+    stretch_sd: float = 0.5,
+    intercept: Prior = "Normal(0, 1)",
+    slope: Prior = "Normal(1, 0.5)",
+    lag: Prior = "StudentT(2, mu=0, sigma=1.5)",
+    lag_spread: Prior = "LogNormal(-0.2, 0.3)",
+    shift_east: Prior = "StudentT(3, mu=0, sigma=1)",
+    shift_north: Prior = "StudentT(3, mu=0, sigma=1)",
+    blur: Prior = "LogNormal(-0.2, 0.3)",
+    bias_sd: Prior = "LogNormal(-0.4, 0.7)",
+    bias_range: Prior = "LogNormal(2.3, 1)",
+    bias_duration: Prior = "LogNormal(1.8, 0.7)",
+    own_sd: Prior = "LogNormal(-1.2, 0.7)",
+    gauge_sd: Prior = "LogNormal(-0.9, 0.7)",
+) -> pm.Model:
+    """Rain as two layers that drift and fade scale by scale, and gauges that correct the radar.
+
+    The radar reads the sum of short-lived cells and their slower envelope, on the Box-Cox scale of
+    `power`, and reads dry up to `dry_threshold` in mm/h. The grid is periodic, with at least
+    `padding` unseen cells between its opposite edges.
+
+    The rain at the ground is a line in what the radar read `lag` scans before and a shift away, on
+    the scale of `gauge_power`, plus a bias that varies in space and time. A gauge adds errors of
+    its own, larger the more unreliable it is, and rounds. Without gauges the ground has what the
+    radar reads.
+
+    Lengths are in cells and times in scans. Every parameter with a prior also takes another
+    prior, or a number, which fixes it.
+    """
+    scale = power_scale("power", power, dry_threshold)
+    ground = Ground(storm, gauge_power, dry_threshold)
+    radar, gauge = readings_of(storm)
+    coords = field_coords(storm, padding, quick=True) | radar.coords | gauge.coords | ground.coords
+    coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
+
+    with pm.Model(coords=coords) as model:
+        speed = pm.Data("speed_sd", checks.positive("speed_sd", speed_sd))
+        stretch = pm.Data("stretch_sd", checks.positive("stretch_sd", stretch_sd))
+        cells = Layer(
+            sd=positive_parameter("cell_sd", cell_sd),
+            range=positive_parameter("cell_range", cell_range),
+            smoothness=positive_parameter("cell_smoothness", cell_smoothness),
+            decay=positive_parameter("cell_decay", cell_decay),
+            diffusion=positive_parameter("cell_diffusion", cell_diffusion),
+            stretch=pm.Normal("cell_stretch", 0, stretch, dims="axis"),
+            velocity=_walk("cell_velocity", speed, positive_parameter("gust", gust), storm),
+        )
+        envelope = Layer(
+            sd=positive_parameter("envelope_sd", envelope_sd),
+            range=positive_parameter("envelope_range", envelope_range),
+            smoothness=positive_parameter("envelope_smoothness", envelope_smoothness),
+            decay=positive_parameter("envelope_decay", envelope_decay),
+            diffusion=positive_parameter("envelope_diffusion", envelope_diffusion),
+            stretch=pm.Normal("envelope_stretch", 0, stretch, dims="axis"),
+            velocity=pm.Normal("envelope_velocity", 0, speed, dims="component"),
+        )
+        field = AdvectedLayers(
+            "field",
+            parameter("mean", mean),
+            cells,
+            envelope,
+            decay_power=positive_parameter("decay_power", decay_power),
+            level_sd=parameter("level_sd", level_sd, low=0),
+            spacing=storm.spacing,
+            dims=("time", "row", "column"),
+        )
+        Tobit(
+            "radar",
+            field[radar.cells],
+            positive_parameter("radar_sd", radar_sd) ** -2,
+            limit=scale.limit,
+            observed=scale.latent(radar.rates),
+            dims="radar_reading",
+        )
+        if not gauge.rates.size:
+            return model
+
+        # The gauges, given the radar's readings.
+        footprint = ground.footprint(
+            parameter("lag", lag),
+            positive_parameter("lag_spread", lag_spread),
+            parameter("shift_east", shift_east),
+            parameter("shift_north", shift_north),
+            positive_parameter("blur", blur),
+        )
+        line = parameter("intercept", intercept) + parameter("slope", slope) * footprint
+        unreliability = pm.InverseGamma("unreliability", *UNRELIABILITY, dims="station")
+        shared = pt.exp(-ground.distance / positive_parameter("bias_range", bias_range))
+        shared *= positive_parameter("bias_sd", bias_sd) ** 2
+        own = pt.diag(positive_parameter("own_sd", own_sd) ** 2 * unreliability)
+        in_time = pt.exp(-ground.gaps / positive_parameter("bias_duration", bias_duration))
+        bias = pm.MatrixNormal("bias", 0, in_time, colcov=shared + own, dims=("time", "station"))
+        noise = positive_parameter("gauge_sd", gauge_sd) * pt.sqrt(unreliability)
+        scan, station = ground.seen
+        power_gauge(
+            "gauge",
+            (line + bias)[scan, station],
+            noise[station],
+            ground.scale,
+            ground.step[station],
+            observed=ground.rates[scan, station],
+            dims="gauge_reading",
+        )
+    return model
+
+
+def _walk(name: str, first_sd: TensorVariable, sd: TensorVariable, storm: Storm) -> TensorVariable:
+    dims = ("component", "time")
+    if storm.shape[0] == 1:
+        return pm.Normal(name, 0, first_sd, dims=dims)
+    return pm.GaussianRandomWalk(name, 0, sd, init_dist=pm.Normal.dist(0, first_sd), dims=dims)

@@ -1,0 +1,156 @@
+"""The samplers of the `spectral` model, with all their priors read from the PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from rainfield import checks
+from rainfield.errors import RainfieldError
+from rainfield.models.declaration import constants, declaration
+from rainfield.models.spectral.radar import Frame
+from rainfield.models.workflow import Run, Sampled
+from rainfield.numerics.values import Values
+from rainfield.progress import progress_bars
+from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
+from rainfield.samplers.priors import FixedPriors
+from rainfield.samplers.spectral import bias_gibbs, stochastic_em
+from rainfield.samplers.spectral.bias_gibbs import GroundChain, GroundGibbs
+from rainfield.samplers.spectral.stochastic_em import StochasticEM
+
+WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
+_LATER_ITERATIONS = 2
+_STRUCTURED = ("field", "cell_velocity", "unreliability", "bias")
+_KNOWN = (*stochastic_em.NAMES, *bias_gibbs.NAMES, "gust", "field", "radar", "gauge")
+
+
+def fast(
+    model: pm.Model,
+    run: Run,
+    state: xr.Dataset | None,
+    *,
+    window: int = WINDOW,
+    iterations: int = ITERATIONS,
+    detail: float = DETAIL,
+    sweeps: int | None = None,
+) -> Sampled:
+    """Stochastic EM for the layers on the last `window` scans, and MCMC for the gauges on all.
+
+    EM starts twice, with the envelope still and with it riding with the cells. The posterior often
+    has a peak of each kind, and the draws take them in turn.
+    """
+    window, iterations = (
+        checks.whole("window", window, 1),
+        checks.whole("iterations", iterations, 1),
+    )
+    detail, frame, fixed = checks.number("detail", detail, 0), frame_in(model), constants(model)
+    # Few gauges leave the posterior rough, and make a sweep cheap.
+    usual = int(np.clip(60 // max(1, len(frame.ground.places)), 1, 3))
+    sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
+    priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
+    em = _em(frame, priors, fixed, window, detail)
+    scans, count = frame.storm.shape[0], run.chains * run.draws
+    chains = run.chains if frame.ground.any else 0
+    with progress_bars(run.progressbar) as progress:
+        task, parts, centres = progress.add_task("Layers", total=2), [], []
+        for riding in (0, 1):
+            rng = np.random.default_rng([run.seed, scans, riding])
+            warm = None if state is None else _carried_on(em, state.isel(start=riding), scans)
+            guess = em.first_guess(bool(riding)) if warm is None else warm
+            rounds = iterations if warm is None else min(iterations, _LATER_ITERATIONS)
+            centre, draws = em.estimate(guess, rounds, count, rng)
+            parts.append(_whole_storm(fixed | draws, draws, scans, rng))
+            centres.append(em.values(centre))
+            progress.advance(task)
+        values = {name: draws.copy() for name, draws in parts[0].items()}
+        for name, both in values.items():
+            both[1::2] = parts[1][name][1::2]
+
+        gauged, rates = [], np.ones((run.chains, run.draws))
+        for number in range(chains):
+            task = progress.add_task(f"Gauges, chain {number + 1}", total=run.tune + run.draws)
+            rng = np.random.default_rng([run.seed, number])
+            chain = GroundChain(frame.ground.data, priors, run.tune, sweeps)
+            draw = chain.start(fixed, rng)
+            for index in range(-run.tune, run.draws):
+                draw, rate = chain.draw(draw, index < 0, rng)
+                if index >= 0:
+                    gauged.append(draw)
+                    rates[number, index] = rate
+                progress.advance(task)
+    for name in (name for name in bias_gibbs.NAMES if gauged and name not in fixed):
+        values[name] = np.array([draw[name] for draw in gauged])
+    values = {k: v.reshape(run.chains, run.draws, *v.shape[1:]) for k, v in values.items()}
+    stats = {"acceptance_rate": rates} if gauged else {}
+    return Sampled(values, stats, _state(centres, em.wet, scans))
+
+
+def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: int = 1) -> list[Any]:
+    """The exact sampler for the layers, and beside it the gauges' own."""
+    gauged = [variable for variable in model.free_RVs if variable.name in bias_gibbs.NAMES]
+    others = [variable for variable in model.free_RVs if variable not in gauged]
+    steps = [Exact(others, overrelaxation=overrelaxation, model=model)]
+    if not gauged:
+        return steps
+    priors, sweeps = (
+        FixedPriors(model, _STRUCTURED, _KNOWN, "exact"),
+        checks.whole("sweeps", sweeps, 1),
+    )
+    data = frame_in(model).ground.data
+    return [*steps, GroundGibbs(gauged, data=data, priors=priors, sweeps=sweeps, model=model)]
+
+
+def start(model: pm.Model, rng: np.random.Generator) -> Values:
+    """A draw like those of the fast sampler, with the field of the whole storm."""
+    frame, fixed = frame_in(model), constants(model)
+    try:
+        priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
+    except RainfieldError:  # a model that a user has extended starts at PyMC's initial point
+        return {}
+    em = _em(frame, priors, fixed, WINDOW, DETAIL)
+    draws = em.estimate(em.first_guess(rng.random() < 0.5), ITERATIONS, 1, rng)[1]
+    draws = _whole_storm(fixed | draws, draws, frame.storm.shape[0], rng)
+    values = {name: draw[0] for name, draw in draws.items()}
+    if frame.ground.any:
+        values |= GroundChain(frame.ground.data, priors, 0, 1).start(fixed, rng)
+    return values | {"field": frame.completed(fixed | values, rng)}
+
+
+def frame_in(model: pm.Model) -> Frame:
+    """The frame that a model was built in."""
+    declared = declaration(model)
+    return Frame(declared.storm, declared.settings)
+
+
+def _em(
+    frame: Frame, priors: FixedPriors, fixed: Values, window: int, detail: float
+) -> StochasticEM:
+    readings = frame.readings(window, frame.grid)
+    return StochasticEM(readings, frame.scale.limit, frame.dynamics, priors, fixed, detail)
+
+
+def _whole_storm(known: Values, draws: Values, scans: int, rng: np.random.Generator) -> Values:
+    """The draws, with the cells' velocity walked back from the window to the first scan."""
+    recent = draws["cell_velocity"]
+    steps = rng.standard_normal((*recent.shape[:2], scans - recent.shape[2]))
+    earlier = recent[..., :1] + np.reshape(known["gust"], (-1, 1, 1)) * steps.cumsum(-1)
+    return draws | {"cell_velocity": np.concatenate([earlier[..., ::-1], recent], -1)}
+
+
+def _state(centres: list[Values], wet: float, scans: int) -> xr.Dataset:
+    dims = ("start", "pair", "recent_scan")
+    stacked = {name: np.array([centre[name] for centre in centres]) for name in centres[0]}
+    state = {name: (dims[: values.ndim], values) for name, values in stacked.items()}
+    return xr.Dataset(state, attrs={"wet_share": wet, "scans": scans})
+
+
+def _carried_on(em: StochasticEM, state: xr.Dataset, scans: int) -> np.ndarray | None:
+    """The last estimate as a start for this window; None if the weather is no longer like it."""
+    values = {str(name): variable.values for name, variable in state.items()}
+    new, velocity = scans - int(state.attrs["scans"]), values["cell_velocity"]
+    velocity = np.pad(velocity, ((0, 0), (0, new)), "edge")[:, -em.scans :]
+    turned = np.abs(velocity.mean(1) - em.matching_velocity()).max() > 1.5
+    if turned or 2 * new > em.scans or em.wet > 1.5 * state.attrs["wet_share"]:
+        return None
+    return em.vector(values | {"cell_velocity": velocity})

@@ -1,0 +1,188 @@
+"""What fitting, prediction and comparison ask of a model, so that they never need its name."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from rainfield.data.storm import Storm
+from rainfield.distributions.observation import Readings
+from rainfield.models.fitted import Fitted
+from rainfield.numerics.values import Values
+
+type Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
+"""Arrays by name, each with the names of its dimensions."""
+
+
+@dataclass(frozen=True)
+class Draw:
+    """What one posterior draw says. A fit keeps summaries of these, not the draws themselves."""
+
+    radar: Readings | None = None
+    """The law of the radar readings, (time, y, x), if the model explains them."""
+    gauge: Readings | None = None
+    """The law of the gauge readings, (time, station), if the model explains them."""
+    rain: np.ndarray | None = None
+    """Ground rain in mm/h, (time, y, x), for running moments; None if `hindcast` is to do."""
+    average: Labelled = field(default_factory=dict)
+    """Further arrays whose mean and sd over all draws go into the fit's group `summary`."""
+    keep: Callable[[np.random.Generator], Labelled] = lambda rng: {}
+    """What prediction needs. It is called for a bounded set of draws, for the group `kept`."""
+
+
+class Fields(NamedTuple):
+    """Draws of the rain at the ground and of what the radar would read, in mm/h."""
+
+    rain: np.ndarray
+    radar: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Run:
+    """How much to sample."""
+
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    progressbar: bool = False
+
+
+@dataclass(frozen=True)
+class Mcmc:
+    """A sampler made of PyMC step methods.
+
+    `steps(model, **options)` gives steps for all free variables; its keyword-only arguments are
+    the sampler's options. To resume exactly, a step keeps all it remembers in `sampling_state`.
+    """
+
+    steps: Callable[..., list[Any]]
+    draws: int = 1000
+    tune: int = 500
+    approximation: str = ""
+    """How the draws depart from the model's posterior; empty if they do not."""
+
+
+class Sampled(NamedTuple):
+    """What a filter knows after one scan, or an approximation after all."""
+
+    draws: Values
+    """The model's variables, each (chain, draw, ...). A filter's have a `time` of length one."""
+    stats: Values
+    """Numbers that say how the sampler fared, each (chain, draw)."""
+    state: xr.Dataset
+    """All that it needs to take further scans."""
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A sampler that takes the scans one at a time, so that a fit can be updated.
+
+    `scans(model, run, first, state, **options)` yields a `Sampled` for each scan from number
+    `first` on, given the state after the scan before (None at the start). Its keyword-only
+    arguments are the sampler's options. The family's `observer` must accept a single scan.
+    """
+
+    scans: Callable[..., Iterator[Sampled]]
+    draws: int = 500
+    tune: int = 0
+    approximation: str = ""
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A sampler that makes all its draws in one call, and is quicker given an earlier fit.
+
+    `sample(model, run, state, **options)` returns a `Sampled`, given the state of a fit to the
+    first of the scans, or None. Its keyword-only arguments are the sampler's options.
+    """
+
+    sample: Callable[..., Sampled]
+    chained: tuple[str, ...]
+    """The variables that it draws by Markov chains. R-hat and ESS say nothing of the others."""
+    draws: int
+    tune: int
+    approximation: str
+
+
+type Sampler = Mcmc | Filter | Approximation
+
+
+class Family(ABC):
+    """A model together with its samplers and the way it predicts."""
+
+    name: str
+    build: Callable[..., pm.Model]
+    """The model's public function, wrapped by `declares`, as a static method."""
+    samplers: Mapping[str, Sampler]
+    """By name; the first is the default."""
+    unstored: tuple[str, ...] = ()
+    """Variables too large for the posterior group."""
+    simulation_size: tuple[int, int, int, int] = (12, 32, 32, 8)
+    """Scans, rows, columns and gauges of a simulated storm, by default."""
+    needs_future_radar: bool = False
+    """Whether `forecast` must be given a radar nowcast."""
+    max_rhat: float = 1.01
+    min_ess: float = 400
+    """What the scalar parameters must reach for a fit to be called converged."""
+
+    @abstractmethod
+    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
+        """Where one chain starts, dispersed. Variables left out start at PyMC's initial point."""
+
+    @abstractmethod
+    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
+        """A function of one draw's variables, fixed parameters among them."""
+
+    @abstractmethod
+    def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
+        """For each fitted scan in turn, draws on the grid: (sample, y, x)."""
+
+    @abstractmethod
+    def gauges(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws of what gauges at these places would have read: (sample, time, site), mm/h."""
+
+    @abstractmethod
+    def forecast(
+        self,
+        fit: Fitted,
+        steps: int,
+        members: int,
+        rng: np.random.Generator,
+        radar: np.ndarray | None,
+    ) -> Fields:
+        """The next scans, (member, time, y, x). `radar` has that shape, if the model needs it."""
+
+    @abstractmethod
+    def simulate(
+        self, template: Storm, rng: np.random.Generator, **settings: Any
+    ) -> tuple[Storm, Labelled]:
+        """A storm drawn from the model on the template's grid and gauges, and its true values."""
+
+    @abstractmethod
+    def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
+        """Roughly the bytes that one chain's sampler needs. `settings` has its options too."""
+
+    def cautions(self, fit: Fitted) -> list[str]:
+        """Sentences on whatever in this posterior should worry its user, convergence apart."""
+        return []
+
+    def motion(self, fit: Fitted) -> xr.Dataset | None:
+        """Draws of the storm's `eastward` and `northward` speed in km/h, if the model has one.
+
+        They have the dimension `sample`, and `time`, or `y` and `x`, or all three.
+        """
+        return None
+
+
+def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
+    """Plain NUTS on everything: the reference for every fast sampler, on small problems."""
+    return [pm.NUTS(model=model, target_accept=target_accept)]

@@ -1,0 +1,225 @@
+"""The fixed-lag ensemble Kalman smoother of Johnson et al. (2021), section 5.3.
+
+The gain is their (13), inverted by Woodbury's identity in the space of the members. An update of
+an earlier state multiplies its ensemble on the right by a small matrix. Only one member is
+returned, so those matrices are applied to one vector when a state leaves the lag window, and
+never to the ensemble. Members are exchangeable, so the first is as good as one chosen at random.
+
+Ensembles are single precision, (θ or S, row, column, member), with the mean taken out of θ.
+"""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
+
+_CHUNK = 2**15
+"""Random numbers are made and used in pieces that stay in the processor's cache."""
+
+
+class Patch(NamedTuple):
+    """Cells that are updated together, the cells whose readings they use, and by how much."""
+
+    cells: Any
+    sources: Any
+    weights: Any
+
+
+def patches(shape: tuple[int, int], taper: float | None) -> list[Patch]:
+    """The whole grid; or tiles that weigh readings by distance, down to nothing at `taper` cells.
+
+    This is localisation in the space of the observations (Hunt, Kostelich and Szunyogh, 2007).
+    """
+    if taper is None:
+        return [Patch(slice(None), slice(None), np.float32(1))]
+    side, tiles = max(1, round(taper / 2)), []
+    index = np.arange(shape[0] * shape[1]).reshape(shape)
+    for rows in np.array_split(np.arange(shape[0]), -(-shape[0] // side)):
+        for columns in np.array_split(np.arange(shape[1]), -(-shape[1] // side)):
+            dy, dx = (
+                np.abs((np.arange(n)[:, None] - own + n / 2) % n - n / 2).min(1)
+                for n, own in zip(shape, (rows, columns), strict=True)
+            )
+            share = np.hypot(dy[:, None], dx).ravel() / taper
+            near = np.flatnonzero(share < 1)
+            wendland = (1 - share[near]) ** 4 * (1 + 4 * share[near])
+            tiles.append(Patch(index[np.ix_(rows, columns)].ravel(), near, np.float32(wendland)))
+    return tiles
+
+
+class EnsembleSmoother:
+    """Approximate draws of θ - μ and S at every step, given one reading a cell and scan."""
+
+    def __init__(
+        self,
+        stencil: Stencil,
+        grid: tuple[int, int, int],
+        members: int,
+        lag: int,
+        taper: float | None = None,
+        inflation: float = 1.0,
+    ) -> None:
+        self.stencil, self.grid, self.members = stencil, grid, members
+        self.lag, self.patches = min(lag, grid[0]), patches(grid[1:], taper)
+        self.inflation = inflation
+
+    def draw(
+        self, p: StencilParameters, y: np.ndarray, precision: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The states (step, θ or S, row, column), given `y` and its `precision` (time, cell)."""
+        (scans, *shape), steps = self.grid, self.stencil.steps
+        bits = np.random.SFC64(rng.integers(2**63, size=4))
+        states = np.empty((self.stencil.states(scans), 2, *shape))
+        ring = np.empty((min(len(states), self.lag * steps + 2), 2, *shape, self.members), "f4")
+        sd = np.sqrt(self.stencil.variances(p))
+        ring[0] = rng.standard_normal(ring.shape[1:], "f4") * sd[2:, None, None, None]
+        velocity = self.stencil.on_grid(p.velocity)
+
+        # Each state waits, with the number of the first scan to update it, until its last has.
+        waiting: deque[tuple[int, int, int]] = deque([(0, 0, self.lag)])
+        updates: dict[int, np.ndarray] = {}
+        for state in range(1, len(states)):
+            scan, is_scan = -(-(state - 1) // steps), (state - 1) % steps == 0
+            self._release(waiting, updates, scan, ring, states)
+            before, after = ring[(state - 1) % len(ring)], ring[state % len(ring)]
+            weights = _weights(p, *velocity[:, state - 1])
+            if is_scan:
+                _forecast(before, after, weights, 0 * sd, bits)
+                updates[scan] = self._assimilate(after, y[scan], precision[scan], sd, bits)
+                updates.pop(scan - self.lag - 1, None)
+            else:
+                _forecast(before, after, weights, sd, bits)
+            waiting.append((state, scan + is_scan, scan + is_scan + self.lag))
+        last = deque((state, first, min(stop, scans)) for state, first, stop in waiting)
+        self._release(last, updates, scans, ring, states)
+        return states
+
+    def _release(
+        self, waiting: Any, updates: dict[int, np.ndarray], scans_done: int, ring: Any, states: Any
+    ) -> None:
+        """Write out the first member of each state that has had all its updates."""
+        span, mix = None, np.empty(0)
+        while waiting and (waiting[0][2] <= scans_done or not self.lag):
+            state, first, stop = waiting.popleft()
+            if span != (first, stop):
+                span, mix = (first, stop), np.zeros((len(self.patches), self.members, 1))
+                mix[:, 0] = 1
+                for scan in reversed(range(first, stop)):
+                    mix += updates[scan] @ mix
+            ensemble = ring[state % len(ring)].reshape(2, -1, self.members)
+            for patch, vector in zip(self.patches, mix.astype("f4"), strict=True):
+                states[state].reshape(2, -1)[:, patch.cells] = (
+                    ensemble[:, patch.cells] @ vector[:, 0]
+                )
+
+    def _assimilate(
+        self, ensemble: np.ndarray, y: np.ndarray, precision: np.ndarray, sd: np.ndarray, bits: Any
+    ) -> np.ndarray:
+        """Add noise to a deterministic forecast and update it, in place.
+
+        Returns, for each patch, the M by which an earlier ensemble X becomes X (I + M).
+        """
+        members, variance = self.members, float(sd[0] ** 2)
+        x = ensemble.reshape(2, -1, members)
+        centre = x.mean(-1, keepdims=True)
+        spread = x - centre
+        if self.inflation != 1:
+            spread *= self.inflation
+            x[:] = centre + spread
+        noise = _normals(bits, 3 * x[0].size).reshape(3, -1, members)
+        x += noise[:2] * sd[:2, None, None].astype("f4")
+        error_sd = np.where(precision > 0, precision, 1) ** -0.5
+        misfit = np.float32(y[:, None]) - x[0] - np.float32(error_sd[:, None]) * noise[2]
+        # The inverse of F W F' + V, which is diagonal once a cell's readings are pooled.
+        inverse = (precision / (1 + variance * precision)).astype("f4")[:, None]
+
+        mixes = np.empty((len(self.patches), members, members))
+        for mix, (cells, sources, weights) in zip(mixes, self.patches, strict=True):
+            seen = spread[0, sources]
+            weighted = (seen * (inverse[sources] * np.reshape(weights, (-1, 1)))).T
+            gram = np.float64(weighted @ seen) + (members - 1) * np.eye(members)
+            mix[:] = np.linalg.solve(gram, weighted @ misfit[sources])
+            mix -= mix.mean(0)  # zero already, but for rounding
+            change = spread[:, cells] @ np.float32(mix)
+            change[0] += variance * inverse[cells] * (misfit[cells] - change[0])
+            x[:, cells] += change
+        return mixes
+
+
+def _weights(p: StencilParameters, vx: float, vy: float) -> np.ndarray:
+    """G's centre, left, right, previous and next row; then G*'s centre and neighbours."""
+    beta, source = p.diffusion, p.source_diffusion
+    field = p.persistence * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
+    return np.array([*field, *p.source_persistence * np.array([1 - 4 * source, source])], "f4")
+
+
+def _polar(bits: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """log u, cos and sin, for Box and Muller's pairs of normals.
+
+    NumPy's vectorised functions make these four times faster than its own normals.
+    """
+    uniform, angle = _uniforms(bits.random_raw(count).view(np.uint32))
+    return np.log(uniform, out=uniform), np.cos(angle), np.sin(angle, out=angle)
+
+
+def _normals(bits: Any, count: int) -> np.ndarray:
+    normals = np.empty((-(-count // (2 * _CHUNK)), 2, min(_CHUNK, -(-count // 2))), np.float32)
+    for piece in normals:
+        log, piece[0], piece[1] = _polar(bits, piece.shape[1])
+        piece *= np.sqrt(-2 * log)
+    return normals.ravel()[:count]
+
+
+def _forecast(before: Any, after: Any, weights: np.ndarray, sd: np.ndarray, bits: Any) -> None:
+    _, rows, columns, members = before.shape
+    chunk = max(1, _CHUNK // (columns * members))
+    silence = (np.zeros(chunk * columns * members, np.float32),) * 3
+    for first in range(0, rows, chunk):
+        stop = min(rows, first + chunk)
+        polar = _polar(bits, (stop - first) * columns * members) if sd[0] else silence
+        _step(before, after, weights, np.float32(sd[:2]), first, stop, *polar)
+
+
+@njit(cache=True)
+def _uniforms(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = bits.size // 2
+    uniform, angle = np.empty(count, np.float32), np.empty(count, np.float32)
+    for i in range(count):
+        uniform[i] = (np.float32(bits[i]) + np.float32(0.5)) * np.float32(2.0**-32)
+    rest = bits[count:]
+    for i in range(count):
+        angle[i] = np.float32(rest[i]) * np.float32(2 * np.pi * 2.0**-32)
+    return uniform, angle
+
+
+@njit(cache=True, fastmath=True)
+def _step(
+    before: Any, after: Any, w: Any, sd: Any, first: int, stop: int, log: Any, cos: Any, sin: Any
+) -> None:
+    """Equations (5) and (6) for some rows, each row's cells and members as one long vector."""
+    _, rows, columns, members = before.shape
+    size = columns * members
+    old, new = before.reshape(2, rows, size), after.reshape(2, rows, size)
+    w0, w1, w2, w3, w4, w5, w6 = w
+    field_sd, source_sd = sd
+    for row in range(first, stop):
+        up, down, start = row - 1, (row + 1) % rows, (row - first) * size
+        # The first and last columns wrap round; the others have their neighbours beside them.
+        for low, high in ((0, members), (members, size - members), (size - members, size)):
+            left, right, n = (low - members) % size, (low + members) % size, high - low
+            x, s = old[0, row, low:high], old[1, row, low:high]
+            radius, out = log[start + low : start + high], new[0, row, low:high]
+            a, b = old[0, row, left : left + n], old[0, row, right : right + n]
+            c, d, z = old[0, up, low:high], old[0, down, low:high], cos[start + low : start + high]
+            for i in range(n):
+                noise = field_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
+                out[i] = w0 * x[i] + w1 * a[i] + w2 * b[i] + w3 * c[i] + w4 * d[i] + s[i] + noise
+            out = new[1, row, low:high]
+            a, b = old[1, row, left : left + n], old[1, row, right : right + n]
+            c, d, z = old[1, up, low:high], old[1, down, low:high], sin[start + low : start + high]
+            for i in range(n):
+                noise = source_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
+                out[i] = w5 * s[i] + w6 * (a[i] + b[i] + c[i] + d[i]) + noise

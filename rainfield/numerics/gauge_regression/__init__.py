@@ -1,0 +1,1 @@
+"""Kernels of the regressions of gauges on the radar: `rounded-gauge` and `kriged-kalman`."""

@@ -1,0 +1,262 @@
+"""Gibbs sweeps for log depths that are known only to lie in intervals.
+
+    X_t = design_t β + basis α_t + v_t + noise,   lower <= X <= upper
+
+v is a separable exponential process, and α a random walk. With a basis, v must be independent
+from scan to scan. Drawing X within its intervals, anywhere if a reading is missing, completes the
+table of scans by gauges, so the Kronecker structure holds. Every parameter is drawn given X with
+v integrated out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from rainfield.numerics import separable
+from rainfield.numerics.gauge_regression import random_walk
+from rainfield.numerics.gauge_regression.random_walk import WalkPrior, product, white
+from rainfield.numerics.normal import draw_within
+from rainfield.numerics.separable import Frame, Modes, _frame
+
+SPATIAL, VARIANCE, TEMPORAL, NOISE = range(4)
+"""Places in the vector of log scales: the decay in space, v's variance, its decay in time, and
+the noise's variance."""
+
+
+class Problem(NamedTuple):
+    """The data and the priors."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    """(time, gauge)."""
+    design: np.ndarray
+    """(coefficient, time, gauge)."""
+    basis: np.ndarray
+    """(gauge, weight), perhaps without columns."""
+    distance: np.ndarray
+    interval: float
+    coefficient_mean: np.ndarray
+    coefficient_sd: np.ndarray
+    """Zero fixes a coefficient."""
+    walk: WalkPrior
+    knots: np.ndarray
+    log_prior: np.ndarray
+    starts: np.ndarray
+    """The log prior of log scale i is linear between knots[starts[i]:starts[i + 1]]."""
+
+
+class State(NamedTuple):
+    """The unknowns."""
+
+    coefficients: np.ndarray
+    scales: np.ndarray
+    process: np.ndarray
+    weights: np.ndarray
+    precision: np.ndarray
+
+
+class Smoother(NamedTuple):
+    """What it takes to estimate basis α + v from the modes of X - design β."""
+
+    modes: Modes
+    basis: np.ndarray
+    """(weight, mode)."""
+    weighted: np.ndarray
+    """(mode, weight): the basis over each mode's variance, noise included."""
+    information: np.ndarray
+    band: np.ndarray
+
+
+@njit(cache=True)
+def sweeps(
+    problem: Problem,
+    state: State,
+    directions: np.ndarray,
+    count: int,
+    spatial_every: int,
+    reflections: int,
+    rng: np.random.Generator,
+) -> tuple[State, np.ndarray]:
+    """The state after `count` sweeps, and the share of moves accepted along each direction.
+
+    The scales move by Metropolis steps along the rows of `directions`. Only the first row may
+    change the spatial decay, which takes an eigendecomposition: it is tried every so many sweeps.
+    """
+    coefficients, scales, process, weights, precision = state
+    scans, walking = len(process), problem.basis.shape[1] > 0
+    frame = _frame(problem.distance, scales[SPATIAL])
+    accepted, tried = np.zeros(4), np.zeros(4)
+    for sweep in range(count):
+        trend = _trend(problem.design, coefficients)
+        signal = _plus(_plus(process, 1.0, trend), 1.0, product(weights, problem.basis.T))
+        latent = _draw_latent(problem, signal, math.exp(scales[NOISE] / 2), rng)
+        smoother = _smoother(problem, frame, scales, precision)
+        _reflect(problem, frame, smoother, trend, signal, latent, reflections)
+
+        coefficients = _draw_coefficients(problem, frame, smoother, latent, rng)
+        residual = _plus(latent, -1.0, _trend(problem.design, coefficients))
+        if walking:
+            score = residual @ frame.vectors @ smoother.weighted
+            weights = random_walk.solve(smoother.band, score, white(scans, len(precision), rng))
+            precision = random_walk.draw_precision(problem.walk, weights, rng)
+            precision = random_walk.reshape(
+                problem.walk, precision, weights, smoother.information, score, rng
+            )
+            residual = _plus(residual, -1.0, product(weights, problem.basis.T))
+
+        data, modes = residual @ frame.vectors, smoother.modes
+        density = separable.log_likelihood(modes, data) + _log_prior(problem, scales)
+        for i in range(4):
+            if directions[i, i] == 0 or (i == SPATIAL and sweep % spatial_every):
+                continue
+            tried[i] += 1
+            # A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013).
+            step = (1 + rng.standard_normal() / 3) * (1 if rng.random() < 0.5 else -1)
+            new_scales = scales + step * directions[i]
+            new_density, new_frame, new_data = _log_prior(problem, new_scales), frame, data
+            if new_density == -np.inf:
+                continue
+            if i == SPATIAL:
+                new_frame = _frame(problem.distance, new_scales[SPATIAL])
+                new_data = residual @ new_frame.vectors
+            new_modes = _modes(problem, new_frame, new_scales)
+            new_density += separable.log_likelihood(new_modes, new_data)
+            if new_density - density > -rng.standard_exponential():
+                scales, density, frame = new_scales, new_density, new_frame
+                data, modes = new_data, new_modes
+                accepted[i] += 1
+        process = separable.draw(modes, data, rng) @ frame.back
+    for i in range(4):
+        accepted[i] /= max(tried[i], 1.0)
+    return State(coefficients, scales, process, weights, precision), accepted
+
+
+@njit(cache=True, error_model="numpy")
+def _draw_latent(
+    problem: Problem, signal: np.ndarray, sd: float, rng: np.random.Generator
+) -> np.ndarray:
+    latent = problem.upper.copy()
+    for t in range(len(signal)):
+        for g in range(signal.shape[1]):
+            lower, upper, mean = problem.lower[t, g], problem.upper[t, g], signal[t, g]
+            if lower < upper:
+                latent[t, g] = mean + sd * draw_within(
+                    (lower - mean) / sd, (upper - mean) / sd, rng
+                )
+    return latent
+
+
+@njit(cache=True)
+def _reflect(
+    problem: Problem,
+    frame: Frame,
+    smoother: Smoother,
+    trend: np.ndarray,
+    signal: np.ndarray,
+    latent: np.ndarray,
+    count: int,
+) -> None:
+    """Mirror the signal about its mean given X, then X about the signal where its interval allows.
+
+    Both keep the posterior (overrelaxation). In turn they carry a dry spell's level steadily
+    across its range, where fresh draws would only let it diffuse.
+    """
+    for _ in range(count):
+        centre = _smoothed(smoother, _plus(latent, -1.0, trend) @ frame.vectors) @ frame.back
+        for t in range(len(signal)):
+            for g in range(signal.shape[1]):
+                signal[t, g] = 2 * (trend[t, g] + centre[t, g]) - signal[t, g]
+                mirrored = 2 * signal[t, g] - latent[t, g]
+                inside = (problem.lower[t, g] < mirrored) & (mirrored < problem.upper[t, g])
+                latent[t, g] = mirrored if inside else latent[t, g]
+
+
+@njit(cache=True)
+def _draw_coefficients(
+    problem: Problem, frame: Frame, smoother: Smoother, latent: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """β given X, with v and α integrated out. It is drawn in units of its prior's sd."""
+    count, sd, noise = len(problem.design), problem.coefficient_sd, smoother.modes.noise
+    residual = _plus(latent, -1.0, _trend(problem.design, problem.coefficient_mean))
+    information, score = np.zeros((count, count)), np.zeros((1, count))
+    for i in range(count):
+        # The inverse covariance of X times a column is what smoothing leaves of it, over the noise.
+        smooth = _smoothed(smoother, problem.design[i] @ frame.vectors) @ frame.back
+        rough = _plus(problem.design[i], -1.0, smooth).reshape(-1)
+        score[0, i] = sd[i] * (rough @ residual.reshape(-1)) / noise
+        for j in range(count):
+            information[i, j] = sd[i] * sd[j] * (rough @ problem.design[j].reshape(-1)) / noise
+    # A regression is a walk of one scan.
+    band = random_walk.factorise(WalkPrior(1.0, 0.0, information), information, information, 1)
+    drawn = random_walk.solve(band, score, white(1, count, rng))[0]
+    return problem.coefficient_mean + sd * drawn
+
+
+@njit(cache=True)
+def _modes(problem: Problem, frame: Frame, scales: np.ndarray) -> Modes:
+    variance, noise = math.exp(scales[VARIANCE]), math.exp(scales[NOISE])
+    decay = math.exp(scales[TEMPORAL]) * problem.interval
+    return separable.factorise(frame.spectrum, variance, decay, noise, len(problem.lower))
+
+
+@njit(cache=True, error_model="numpy")
+def _smoother(
+    problem: Problem, frame: Frame, scales: np.ndarray, precision: np.ndarray
+) -> Smoother:
+    modes = _modes(problem, frame, scales)
+    basis = product(problem.basis.T, frame.vectors)
+    weighted = basis.T.copy()
+    for a in range(len(weighted)):
+        for i in range(len(basis)):
+            weighted[a, i] /= modes.noise * (1 + modes.kappa[a])
+    information = product(basis, weighted)
+    band = random_walk.factorise(problem.walk, precision, information, len(problem.lower))
+    return Smoother(modes, basis, weighted, information, band)
+
+
+@njit(cache=True)
+def _smoothed(smoother: Smoother, data: np.ndarray) -> np.ndarray:
+    if len(smoother.basis) == 0:
+        return separable.mean(smoother.modes, data)
+    score = data @ smoother.weighted
+    walk = random_walk.solve(smoother.band, score, np.zeros(score.shape)) @ smoother.basis
+    return _plus(walk, 1.0, separable.mean(smoother.modes, _plus(data, -1.0, walk)))
+
+
+@njit(cache=True, error_model="numpy")
+def _log_prior(problem: Problem, scales: np.ndarray) -> float:
+    knots, values, total = problem.knots, problem.log_prior, 0.0
+    for i in range(4):
+        left, right = problem.starts[i], problem.starts[i + 1] - 1
+        if right < left:
+            continue
+        if not knots[left] <= scales[i] <= knots[right]:
+            return -np.inf
+        while right - left > 1:
+            middle = (left + right) // 2
+            left, right = (middle, right) if knots[middle] <= scales[i] else (left, middle)
+        if values[left] == -np.inf or values[right] == -np.inf:
+            return -np.inf
+        share = (scales[i] - knots[left]) / (knots[right] - knots[left])
+        total += values[left] + share * (values[right] - values[left])
+    return total
+
+
+@njit(cache=True)
+def _trend(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    trend = np.zeros(design.shape[1:])
+    for i in range(len(design)):
+        trend = _plus(trend, coefficients[i], design[i])
+    return trend
+
+
+@njit(cache=True)
+def _plus(first: np.ndarray, factor: float, second: np.ndarray) -> np.ndarray:
+    """first + factor × second. Array expressions would take long to compile."""
+    total = first.copy()
+    flat, added = total.reshape(-1), second.reshape(-1)
+    for i in range(flat.size):
+        flat[i] += factor * added[i]
+    return total

@@ -1,0 +1,223 @@
+"""Two layers that each drift, fade scale by scale and are renewed; the field is their sum.
+
+A wave k of a layer is multiplied each scan by exp(-λ - i k·v), and gains noise of variance q:
+
+    λ = decay + diffusion |k|^γ,    q ∝ (1 / range² + |k|²)^-smoothness,
+
+where |k| is measured on the layer's ellipse. The first scan is stationary. For the filter of
+`kalman`, x1 is the sum, and x2 is the second layer in its own frame, where it does not move.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rainfield.numerics.fourier.basis import Waves
+from rainfield.numerics.fourier.kalman import Q1, Q2, QC, A, B, D, System
+
+# Keeps the first layer's share of the noise above the rounding error of the second's.
+_APART = 1 + 1e-12
+
+
+class Layer(NamedTuple):
+    """One layer's parameters, in cells and scans."""
+
+    sd: Any
+    """Of the noise that a cell gains in one scan."""
+    range: Any
+    smoothness: Any
+    decay: Any
+    diffusion: Any
+    stretch: Any
+    """Two numbers that stretch the rain along east, and along north-east. Zeros give a circle."""
+    velocity: Any
+    """East and north. The first layer's is (2, scan), each leading up to its scan."""
+
+
+class LayersParameters(NamedTuple):
+    """Both layers."""
+
+    cells: Layer
+    envelope: Layer
+    decay_power: Any
+    level_sd: Any
+    """Of further noise that the envelope gains in all cells alike."""
+
+    def flat(self) -> list[Any]:
+        """All in one list."""
+        return [*self.cells, *self.envelope, self.decay_power, self.level_sd]
+
+    @classmethod
+    def of(cls, flat: Sequence[Any]) -> "LayersParameters":
+        """From such a list."""
+        n = len(Layer._fields)
+        return cls(Layer(*flat[:n]), Layer(*flat[n : 2 * n]), *flat[2 * n :])
+
+
+NAMES = (
+    *(f"{layer}_{name}" for layer in ("cell", "envelope") for name in Layer._fields),
+    "decay_power",
+    "level_sd",
+)
+"""Of the parameters in a flat list."""
+
+
+class _Spectrum:
+    """A layer's λ and q for every wave, (block, 1, lane)."""
+
+    def __init__(self, k: np.ndarray, share: np.ndarray, layer: Layer, power: float) -> None:
+        self.layer, self.power, self.share = layer, power, share
+        self.axes = np.array([k[0] ** 2 - k[1] ** 2, 2 * k[0] * k[1]])
+        self.round, self.size = k[0] ** 2 + k[1] ** 2, np.sqrt(1 + layer.stretch @ layer.stretch)
+        squared = self.size * self.round + np.tensordot(layer.stretch, self.axes, 1)
+        self.squared = np.where(self.round > 0, squared, 1.0)
+        self.by_scale = (self.round > 0) * self.squared ** (power / 2)
+        self.rate = layer.decay + layer.diffusion * self.by_scale
+        self.base = 1 + layer.range**2 * squared
+        self.shape = self.base**-layer.smoothness
+        self.shape /= np.vdot(share, self.shape)
+        self.noise = layer.sd**2 * self.shape
+        self.fresh = -np.expm1(-2 * self.rate)
+
+    def scores(self, d_rate: np.ndarray, d_noise: np.ndarray) -> list[np.ndarray]:
+        """Each wave's gradient for the layer's parameters but the velocity, and then for γ."""
+        layer, d_log = self.layer, d_noise * self.noise
+
+        def through_shape(change: np.ndarray) -> np.ndarray:
+            return d_log * (change - np.vdot(self.share * self.shape, change))
+
+        steepness = -layer.smoothness * layer.range**2 / self.base
+        d_by_scale = d_rate * layer.diffusion * self.by_scale
+        stretches = self.axes + np.multiply.outer(layer.stretch / self.size, self.round)
+        along = d_by_scale * self.power / (2 * self.squared)
+        return [
+            2 * d_log / layer.sd,
+            through_shape(2 * layer.smoothness / layer.range * (1 / self.base - 1)),
+            through_shape(-np.log(self.base)),
+            d_rate,
+            d_rate * self.by_scale,
+            np.array([through_shape(steepness * s) + along * s for s in stretches]),
+            d_by_scale * np.log(self.squared) / 2,
+        ]
+
+
+class _Terms:
+    """What the system is made of. Arrays are (block, scan or 1, lane)."""
+
+    def __init__(self, layers: "Layers", waves: Waves, p: LayersParameters) -> None:
+        k = np.array([layers.east * waves.kx, layers.north * waves.ky])[:, :, None]
+        share = waves.parts[:, None] / waves.size
+        self.first, self.second = (_Spectrum(k, share, layer, p.decay_power) for layer in p[:2])
+        self.k = k * (waves.parts[:, None] == 2)  # a wave that is its own mirror cannot move
+        self.level = np.zeros(share.shape)
+        self.level[0, 0, 0] = waves.size
+        self.noise = np.array([self.first.noise, self.second.noise + p.level_sd**2 * self.level])
+        self.fresh = np.array([self.first.fresh, self.second.fresh])
+        self.a = np.exp(-self.first.rate - 1j * self.angle(p.cells.velocity))
+        self.d = np.exp(-self.second.rate)
+        self.turn = np.exp(-1j * self.angle(p.envelope.velocity))
+
+    def angle(self, velocity: np.ndarray) -> np.ndarray:
+        east, north = np.reshape(velocity, (2, -1, 1))
+        return self.k[0] * east + self.k[1] * north
+
+    def coupled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The second layer's frame at each scan, b, and each layer's noise at each scan."""
+        frame = np.cumprod(np.broadcast_to(self.turn, self.a.shape), 1)
+        noise = np.repeat(self.noise, self.a.shape[1], 2)
+        noise[:, :, :1] /= self.fresh
+        return frame, (self.d - self.a * self.turn.conj()) * frame, noise
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The dynamics. `east` and `north` are +1 if the columns, and the rows, run that way."""
+
+    east: int = 1
+    north: int = 1
+
+    def fill(self, waves: Waves, parameters: Sequence[np.ndarray], system: System) -> None:
+        """Write the system of these parameters into `system`."""
+        terms = _Terms(self, waves, LayersParameters.of(parameters))
+        frame, b, (first, second) = terms.coupled()
+        transition, innovation = system
+        for array, place, value in (
+            (transition, A, terms.a),
+            (transition, B, b),
+            (innovation, QC, second * frame),
+        ):
+            array[:, :, place], array[:, :, place + 1] = value.real, value.imag
+        transition[:, :, D] = terms.d
+        innovation[:, :, Q1], innovation[:, :, Q2] = first + _APART * second, second
+
+    def scores(
+        self, waves: Waves, parameters: Sequence[np.ndarray], gradient: System
+    ) -> list[np.ndarray]:
+        """Each wave's part of `pull_back`, along two last axes (block, lane)."""
+        p = LayersParameters.of(parameters)
+        terms, (transition, innovation) = _Terms(self, waves, p), gradient
+        frame, b, noise = terms.coupled()
+        d_a, d_b, d_qc = (
+            array[:, :, place] - 1j * array[:, :, place + 1]  # conjugates
+            for array, place in ((transition, A), (transition, B), (innovation, QC))
+        )
+        d_b_framed, d_qc_framed = d_b * frame, d_qc * frame
+        d_log_a = (d_a - d_b_framed * terms.turn.conj()) * terms.a
+        d_d = (transition[:, :, D] + d_b_framed.real).sum(1, keepdims=True)
+        scans = np.arange(b.shape[1])[:, None]
+        d_turn = scans * (d_b * b) + terms.d * d_b_framed + (scans + 1) * noise[1] * d_qc_framed
+
+        d_q1 = innovation[:, :, Q1]
+        by_scan = np.array([d_q1, _APART * d_q1 + innovation[:, :, Q2] + d_qc_framed.real])
+        d_start = by_scan[:, :, :1] / terms.fresh
+        d_noise = by_scan[:, :, 1:].sum(2, keepdims=True) + d_start
+        d_rate = -2 * d_start * noise[:, :, :1] * (1 - terms.fresh)
+        d_rate -= [d_log_a.real.sum(1, keepdims=True), d_d * terms.d]
+
+        *cells, d_power = terms.first.scores(d_rate[0], d_noise[0])
+        *envelope, d_power_too = terms.second.scores(d_rate[1], d_noise[1])
+        d_cell_velocity = np.moveaxis(terms.k * d_log_a.imag, 2, 1)[..., None, :]
+        d_velocity = terms.k * d_turn.imag.sum(1, keepdims=True)
+        shared = [d_power + d_power_too, 2 * p.level_sd * terms.level * d_noise[1]]
+        return [s[..., 0, :] for s in (*cells, d_cell_velocity, *envelope, d_velocity, *shared)]
+
+    def pull_back(
+        self, waves: Waves, parameters: Sequence[np.ndarray], gradient: System
+    ) -> list[np.ndarray]:
+        """Turn a gradient with respect to the system into one for each parameter."""
+        return [score.sum((-2, -1)) for score in self.scores(waves, parameters, gradient)]
+
+    def scans_of(self, position: int, shape: tuple[int, ...]) -> np.ndarray | None:
+        """The scan that each element of a parameter leads up to; None if it acts on all."""
+        if NAMES[position] != "cell_velocity":
+            return None
+        return np.broadcast_to(np.arange(shape[-1]), shape)
+
+    def unframed(self, waves: Waves, p: LayersParameters, second: np.ndarray) -> np.ndarray:
+        """The envelope's coefficients at the last scan, from the filter's second state there."""
+        scans = p.cells.velocity.shape[1]
+        return _times(_Terms(self, waves, p).turn ** scans, second)
+
+    def advance(
+        self,
+        waves: Waves,
+        p: LayersParameters,
+        field: np.ndarray,
+        envelope: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The field's coefficients after each of the cells' velocities, from those at one scan."""
+        terms, cells = _Terms(self, waves, p), field - envelope
+        sd, fields = np.sqrt(terms.noise)[:, :, :, None], []
+        for scan in range(terms.a.shape[1]):
+            cells = _times(terms.a[:, scan, None], cells) + sd[0] * waves.white(1, 1, rng)
+            envelope = _times(terms.d * terms.turn, envelope) + sd[1] * waves.white(1, 1, rng)
+            fields.append(cells + envelope)
+        return np.concatenate(fields, 1)
+
+
+def _times(factor: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    product = factor * (coefficients[:, :, 0] + 1j * coefficients[:, :, 1])
+    return np.stack([product.real, product.imag], 2)

@@ -1,0 +1,1 @@
+"""Samplers of a Gaussian field on a periodic grid, for `advection-diffusion` and `spectral`."""

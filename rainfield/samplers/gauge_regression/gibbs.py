@@ -1,0 +1,90 @@
+"""The fast step method of the rounded-gauge and Kriged-Kalman models."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+
+from rainfield import checks
+from rainfield.errors import RainfieldError
+from rainfield.numerics.gauge_regression import sweep
+from rainfield.samplers.gauge_regression.graph import SCALES, GaugeStructure
+from rainfield.samplers.metropolis import Directions, DirectionsState
+from rainfield.samplers.transforms import Point
+
+
+@dataclass_state
+class GaugeGibbsState(StepMethodState):
+    """What a chain has learnt while tuning."""
+
+    tune: bool
+    directions: DirectionsState
+
+
+class GaugeGibbs(BlockedStep):
+    """Samples every variable of `rounded_gauge` or `kriged_kalman`, with `sweeps` sweeps a draw.
+
+    The log depths behind the readings are drawn privately, and the parameters given them with the
+    process integrated out. Variances and decay rates may have any prior; the regression
+    coefficients need normal ones.
+    """
+
+    name = "gauge_gibbs"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, [])}
+    _state_class = GaugeGibbsState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        sweeps: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        **ignored: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        self.vars = model.value_vars
+        if vars is not None and {model.rvs_to_values.get(v, v) for v in vars} != set(self.vars):
+            raise RainfieldError("GaugeGibbs samples all of a model's variables. Leave out vars.")
+        self.structure = structure = GaugeStructure(model)
+        lower, upper = structure.problem.lower, structure.problem.upper
+        scans, gauges = lower.shape
+        # Log depths without a lower limit are what slows the chain, and what reflection helps.
+        unbounded = np.mean(lower == -np.inf)
+        # A walk's precision is slower still, and gains more from sweeps than from reflections.
+        more_sweeps, reflections = (110, 3) if "weights" in structure.free else (25, 10)
+        usual = round(6 + more_sweeps * unbounded**2)
+        self.sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
+        self.reflections = round(reflections * unbounded)
+        # An eigendecomposition costs about as much as this many sweeps.
+        self.spatial_every = max(1, min(gauges // scans, self.sweeps // 2))
+        # With no rain at all the posterior is a part of the prior, and as wide.
+        all_dry = unbounded == 1 and np.isfinite(upper).any()
+        self._dry_draw = structure.dry_draws() if all_dry else None
+        self.moving = np.array([name in structure.free for name in SCALES])
+        self.setup_chain(np.random.default_rng(rng), 0, 0)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Forget the chain before."""
+        super().setup_chain(rng, tune, draws)
+        self.tune, self.directions = True, Directions(self.moving, tune)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        """The next draw."""
+        state = self._dry_draw(self.rng) if self._dry_draw else None
+        state, accepted = sweep.sweeps(
+            self.structure.problem,
+            state or self.structure.state(point),
+            self.directions.steps,
+            self.sweeps,
+            self.spatial_every,
+            self.reflections,
+            self.rng,
+        )
+        if self.tune:
+            self.directions.adapt(state.scales, accepted)
+        rate = accepted[self.moving].mean() if self.moving.any() else 1.0
+        return {**point, **self.structure.point(state)}, [{"acceptance_rate": rate}]

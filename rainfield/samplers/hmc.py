@@ -1,0 +1,158 @@
+"""Short Hamiltonian trajectories, with the target's own curvature as the metric.
+
+A gradient here costs a pass over the whole field, and the target changes with every sweep. NUTS
+would need thousands of tuning draws to learn a dense metric, and twice the gradients for a move.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.state import DataClassState, WithSamplingState
+
+from rainfield.numerics.hessian import (
+    EVERY_SCAN,
+    bends,
+    blocks_of,
+    covariance_factor,
+    curvature,
+    positive,
+)
+
+type Target = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""A log-density and its gradient."""
+
+_TRAJECTORY = 1.0
+"""The length of a move, in posterior standard deviations."""
+_PERSISTENCE = 0.7
+"""The share of the momentum that goes on to the next move (Horowitz, 1991)."""
+_ACCEPTANCE = 0.8
+_MOST_STEPS = 8
+_MOST_FOLLOWED = 20
+_DIVERGED = 1000.0
+
+
+@dataclass(kw_only=True)
+class HamiltonianState(DataClassState):
+    """What tuning has learnt."""
+
+    sweeps: int
+    measured: int
+    curvatures: list[np.ndarray]
+    factors: list[np.ndarray]
+    bends: list[np.ndarray]
+    stretch: np.ndarray
+    momentum: np.ndarray
+    log_sizes: list[float]
+
+
+class Hamiltonian(WithSamplingState):
+    """The move and its tuning.
+
+    `scans` says which scan each coordinate acts on. `logarithmic` marks coordinates on a log or
+    logit scale, where a flat stretch must not be taken for a wide posterior.
+    """
+
+    _state_class = HamiltonianState
+
+    def __init__(self, scans: np.ndarray, logarithmic: np.ndarray, tune: int = 0) -> None:
+        self.scans, self.tune = scans, tune
+        self.flattest = np.where(logarithmic, 0.5, 1e-8)
+        self.blocks = blocks_of(scans)
+        self.sweeps = self.measured = 0
+        self.curvatures: list[np.ndarray] = []
+        self.factors: list[np.ndarray] = []
+        self.bends: list[np.ndarray] = []
+        """The curvature along each shared coordinate, at every tuning sweep."""
+        self.stretch, self.momentum = np.ones(scans.size), np.zeros(scans.size)
+        self.log_sizes = [-0.25 * math.log(max(1, scans.size))]
+        """The step sizes tried with the present metric."""
+
+    def move(
+        self, position: np.ndarray, target: Target, prior: Target, rng: np.random.Generator
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """One move. `prior` is the part of the target that bounds how flat it can be."""
+        tuning = self.sweeps < self.tune
+        if self._time_to_measure():
+            self._measure(position, target, prior)
+        self.sweeps += 1
+        size = math.exp(self.log_sizes[-1] if tuning else self._settled())
+        steps = min(math.ceil(_TRAJECTORY / size), _MOST_STEPS)
+        # A varying length cannot resonate, and a short step gets out of a narrow place.
+        size *= rng.uniform(0.8, 1.1) if rng.random() < 0.9 else rng.uniform(0.1, 0.8)
+
+        self.momentum *= _PERSISTENCE
+        self.momentum += math.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(position.size)
+        momentum, end = self.momentum.copy(), position
+        logp, gradient = target(position)
+        start = logp - 0.5 * momentum @ momentum
+        if tuning:
+            self._follow_shared(position, gradient, target)
+        force, taken = self._scaled(gradient, transposed=True), 0
+        while taken < steps and np.isfinite(logp):
+            momentum += 0.5 * size * force
+            end = end + size * self._scaled(momentum)
+            logp, gradient = target(end)
+            force, taken = self._scaled(gradient, transposed=True), taken + 1
+            momentum += 0.5 * size * force
+        gain = float(np.nan_to_num(logp - 0.5 * momentum @ momentum - start, nan=-np.inf))
+        acceptance = math.exp(min(gain, 0))
+        if tuning:  # Robbins and Monro's search
+            change = (acceptance - _ACCEPTANCE) / math.sqrt(1 + len(self.log_sizes))
+            self.log_sizes.append(min(self.log_sizes[-1] + change, 0))
+        stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": taken}
+        stats["diverging"] = bool(gain < -_DIVERGED)
+        accepted = rng.random() < acceptance
+        self.momentum = momentum if accepted else -self.momentum
+        return (end if accepted else position), stats
+
+    def _scaled(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        scaled, vector = np.empty_like(vector), vector * self.stretch if transposed else vector
+        for block, factor in zip(self.blocks, self.factors, strict=True):
+            scaled[block] = (factor.T if transposed else factor) @ vector[block]
+        return scaled if transposed else scaled * self.stretch
+
+    def _time_to_measure(self) -> bool:
+        """At doubling intervals at first, and three times in the second half of tuning."""
+        doubling = self.sweeps % 5 == 0 and (self.sweeps // 5).bit_count() <= 1
+        late = self.sweeps in [tenths * self.tune // 10 for tenths in (5, 6, 7)]
+        return self.sweeps == 0 or late or (doubling and self.sweeps < 0.4 * self.tune)
+
+    def _measure(self, position: np.ndarray, target: Target, prior: Target) -> None:
+        """A new metric. Those of the second half of tuning are averaged."""
+        found = curvature(lambda at: target(at)[1], position, self.scans)
+        floors = curvature(lambda at: prior(at)[1], position, self.scans)
+        self.measured += self.sweeps >= self.tune // 2
+        if self.measured > 1:
+            pairs = zip(self.curvatures, found, strict=True)
+            found = [old + (new - old) / self.measured for old, new in pairs]
+        self.curvatures, self.factors = found, []
+        for block, matrix, floor in zip(self.blocks, found, floors, strict=True):
+            own = self.scans[block] != EVERY_SCAN
+            least = positive(floor * np.outer(own, own) + np.diag(~own * self.flattest[block]))
+            self.factors.append(covariance_factor(matrix, least))
+        self.log_sizes = [self._settled()]
+
+    def _follow_shared(self, position: np.ndarray, gradient: np.ndarray, target: Target) -> None:
+        """Stretch the metric to the recent mean curvature along each shared coordinate.
+
+        On a log scale that curvature changes by orders of magnitude on the way to the posterior,
+        and severalfold within it, so one measurement will not do.
+        """
+        shared = np.flatnonzero(self.scans == EVERY_SCAN)
+        if shared.size > _MOST_FOLLOWED:
+            return
+        self.bends.append(bends(lambda at: target(at)[1], position, gradient, shared))
+        recent = np.mean(self.bends[-1 - self.sweeps // 3 :], axis=0)
+        measured = np.empty(position.size)
+        for block, matrix in zip(self.blocks, self.curvatures, strict=True):
+            measured[block] = np.diag(matrix)
+        before, now = (
+            np.maximum(abs(c), self.flattest[shared]) for c in (measured[shared], recent)
+        )
+        self.stretch[shared] = np.sqrt(before / now)
+
+    def _settled(self) -> float:
+        return float(np.mean(self.log_sizes[len(self.log_sizes) // 2 :]))

@@ -1,0 +1,1 @@
+"""Samplers of the `rain-cells` model."""

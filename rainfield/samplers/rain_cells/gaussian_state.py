@@ -1,0 +1,93 @@
+"""A joint normal belief about the wind and the cells, and its closed-form steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, cho_factor, cho_solve
+
+from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.shapes import CENTRE
+
+NEWBORN = -1
+"""Stands for the slot of a cell that has none yet."""
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The covariance runs over the wind's weights first, then over each cell's properties."""
+
+    wind: np.ndarray
+    cells: np.ndarray
+    slots: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def before_data(cls, law: CellLaw) -> "Belief":
+        """The wind's prior, and no cells."""
+        no_cells = np.empty((0, law.size)), np.empty(0, int)
+        return cls(np.zeros(law.waves.size), *no_cells, np.diag(law.wind_sd**2))
+
+    @property
+    def cell_covariance(self) -> np.ndarray:
+        """The covariance of the flattened cells."""
+        return self.covariance[self.wind.size :, self.wind.size :]
+
+    def only(self, keep: np.ndarray) -> "Belief":
+        """The marginal belief about the wind and the cells where `keep` is true."""
+        rows = np.r_[np.ones(self.wind.size, bool), np.repeat(keep, self.cells.shape[1])]
+        covariance = self.covariance[np.ix_(rows, rows)]
+        return Belief(self.wind, self.cells[keep], self.slots[keep], covariance)
+
+    def with_newborn(self, law: CellLaw, count: int) -> "Belief":
+        """With further cells, independent and known only by their prior."""
+        return Belief(
+            self.wind,
+            np.vstack([self.cells, np.tile(law.birth_mean, (count, 1))]),
+            np.r_[self.slots, np.full(count, NEWBORN)],
+            block_diag(self.covariance, np.diag(np.tile(law.birth_sd**2, count))),
+        )
+
+    def forecast(self, law: CellLaw, hours: float) -> "Belief":
+        """The belief so many hours later, with the wind linear about each cell's mean centre."""
+        modes, centres = self.wind.size, self.cells[:, CENTRE]
+        step = np.eye(len(self.covariance))
+        basis, shear = law.waves.basis(centres), law.waves.shear(centres, self.wind)
+        for n in range(len(centres)):
+            rows = slice(modes + n * law.size, modes + n * law.size + 2)
+            step[rows, :modes] = hours * basis[n]
+            step[rows, rows] += hours * shear[n]
+        gusts = np.r_[law.wind_change_sd**2, np.zeros(self.cells.size)]
+        walks = np.r_[np.zeros(modes), np.tile(law.change_sd**2, len(centres))]
+        covariance = step @ (self.covariance + np.diag(hours * gusts)) @ step.T
+        cells = law.moved(self.cells, self.wind, hours)
+        return Belief(self.wind, cells, self.slots, covariance + np.diag(hours * walks))
+
+    def given_cells(self, cells: np.ndarray, covariance: np.ndarray) -> "Belief":
+        """The belief once a scan has given the cells this mean and covariance.
+
+        A scan speaks of the wind only through the cells. So the wind's regression on them stands,
+        and their remaining uncertainty is integrated out.
+        """
+        modes = self.wind.size
+        cross = self.covariance[modes:, :modes]
+        gain = cho_solve(cho_factor(self.cell_covariance), cross).T
+        shared = gain @ covariance
+        of_wind = self.covariance[:modes, :modes] - gain @ cross + shared @ gain.T
+        joint = np.block([[of_wind, shared], [shared.T, covariance]])
+        wind = self.wind + gain @ (cells - self.cells).ravel()
+        return Belief(wind, cells, self.slots, (joint + joint.T) / 2)
+
+    def draw(
+        self, law: CellLaw, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of all slots, (draw, cell, property), and of the wind, (draw, mode)."""
+        root, modes = np.linalg.cholesky(self.covariance), self.wind.size
+        noise = rng.standard_normal((count, len(root))) @ root.T
+        cells = np.tile(law.empty, (count, law.slots, 1))
+        cells[:, self.slots] = self.cells + noise[:, modes:].reshape(count, *self.cells.shape)
+        return cells, self.wind + noise[:, :modes]
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix."""
+    return cho_solve(cho_factor(matrix), np.eye(len(matrix)))

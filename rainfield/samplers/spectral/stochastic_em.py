@@ -1,0 +1,248 @@
+"""A quick approximation to the posterior of two advected layers, from the last few scans.
+
+Stochastic EM (Celeux and Diebolt, 1985) completes the dry and unseen readings at random, then takes
+Gauss-Newton steps on the completed readings' posterior, and so on in turn. The parameters are then
+taken to be normal about the last estimates, with the positive ones on a log scale.
+
+The likelihood is a product over waves, and short waves are by far the most. No model of a few
+parameters suits all scales, and a forecast lives on the long waves, so the short ones count less.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.special import ndtri
+
+from rainfield.numerics.fourier.basis import waves
+from rainfield.numerics.fourier.smoother import Smoother
+from rainfield.numerics.motion import best_shift
+from rainfield.numerics.spectral import layers
+from rainfield.numerics.spectral.imputation import completed
+from rainfield.numerics.spectral.layers import Layers
+from rainfield.samplers.priors import FixedPriors
+
+NAMES = (*layers.NAMES, "radar_sd", "mean")
+_PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
+_SIGNED = (*_PAIRS, "cell_velocity", "mean")
+_DAMPING, _LONGEST_STEP, _DIFFERENCE = 3.0, 1.0, 1e-3
+_DRY_WORTH, _DRY_DEPTH, _DRY_TRIES = 0.5, 2.0, 200
+_FEWEST_CELLS = 150
+"""The short waves count for at least a grid of so many cells, or members would be grainy."""
+_GUSTS = np.linspace(-3, 3, 25)
+"""The logs of the gusts that are tried, about the prior's typical one."""
+
+type Values = dict[str, Any]
+
+
+class StochasticEM:
+    """`readings` (time, row, column) are on the field's scale: NaN if unseen, `limit` if dry.
+
+    `fixed` has the model's constants. A wave of length `detail` in cells counts a third.
+    """
+
+    def __init__(
+        self,
+        readings: np.ndarray,
+        limit: float,
+        dynamics: Layers,
+        priors: FixedPriors,
+        fixed: Mapping[str, Any],
+        detail: float,
+    ) -> None:
+        self.readings, self.limit, self.priors, self.fixed = readings, limit, priors, dict(fixed)
+        self.dynamics, self.scans = dynamics, len(readings)
+        self.smoother = Smoother(dynamics, waves(*readings.shape[1:]), self.scans)
+        grid = self.smoother.waves
+        weights = (1 + (grid.kx**2 + grid.ky**2) * (detail / (2 * np.pi)) ** 2) ** -1.5
+        self.weights = np.maximum(weights, min(1, _FEWEST_CELLS / grid.size))
+        self.wet = float(np.mean(readings > limit))
+
+        self.shapes = dict.fromkeys(_PAIRS, (2,)) | {"cell_velocity": (2, self.scans)}
+        self.free = [name for name in NAMES if name not in fixed]
+        ends = np.cumsum([math.prod(self.shapes.get(name, ())) for name in self.free])
+        self.at = dict(zip(self.free, map(slice, [0, *ends], ends), strict=False))
+        gust = self.fixed.get("gust")
+        self.gusts = (
+            np.array([gust]) if gust is not None else priors.typical("gust") * np.exp(_GUSTS)
+        )
+
+    def first_guess(self, riding: bool) -> np.ndarray:
+        """The cells move as the scans match best; the envelope is `riding` with them, or still."""
+        values, seen = self._typical(), self.readings[np.isfinite(self.readings)]
+        if seen.size and "mean" in values:
+            # EM hardly lowers a field that is under the limit, so a dry storm must start deep.
+            dry = np.clip(np.mean(seen <= self.limit), 0.5, 1 - 1e-4)
+            guess = np.maximum(seen, self.limit).mean() - _DRY_DEPTH * ndtri(dry)
+            if np.isfinite(self.priors.logp({"mean": guess}, ["mean"])):
+                values["mean"] = guess
+        shift = self.matching_velocity()
+        values["cell_velocity"] = np.repeat(shift[:, None], self.scans, 1)
+        return self.vector(values | {"envelope_velocity": riding * shift})
+
+    def matching_velocity(self) -> np.ndarray:
+        """The whole cells, east and north, by which the scans match each other best."""
+        rows, columns = (np.isfinite(self.readings).any((0, axis)) for axis in (2, 1))
+        maps = self.readings[:, rows][:, :, columns]
+        if self.scans < 2 or not self.wet:
+            return np.zeros(2)
+        maps = np.where(np.isnan(maps), np.nanmean(maps), maps)
+        return best_shift(maps[:-1], maps[1:]) * [self.dynamics.east, self.dynamics.north]
+
+    def vector(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The free parameters as coordinates."""
+        vector = np.empty(self.at[self.free[-1]].stop)
+        for name, place in self.at.items():
+            vector[place] = np.ravel(values[name] if name in _SIGNED else np.log(values[name]))
+        return vector
+
+    def values(self, vector: np.ndarray) -> Values:
+        """The free parameters at some coordinates, which may have leading axes."""
+        values = {}
+        for name, place in self.at.items():
+            part = vector[..., place].reshape((*vector.shape[:-1], *self.shapes.get(name, ())))
+            values[name] = part if name in _SIGNED else np.exp(part)
+        return values
+
+    def estimate(
+        self, vector: np.ndarray, iterations: int, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Values]:
+        """The coordinates after some iterations from `vector`, and draws about the last few."""
+        if not self.wet:
+            return vector, self._without_rain(count, rng)
+        grid, path = self.smoother.waves, []
+        for iteration in range(iterations):
+            mean = self._set(vector)
+            y = completed(self.smoother, self.readings - mean, self.limit - mean, rng)[0]
+            y = grid.transform(y + mean)
+            for _ in range(3 if 3 * iteration < iterations - 2 else 2):
+                vector, information, chances = self._step(vector, y)
+            path.append(vector)
+        # Completed readings seem to say as much as wet ones, which unseen and dry ones do not.
+        known = self.wet + _DRY_WORTH * np.mean(self.readings <= self.limit)
+        centres = rng.choice(path[-max(2, iterations // 3) :], count)
+        return vector, self._scattered(centres, known * information, chances, rng)
+
+    def _without_rain(self, count: int, rng: np.random.Generator) -> Values:
+        """EM has nothing to go on, so keep those of many prior draws that are driest."""
+        vector = self.vector(self._typical())
+        nothing = np.zeros((vector.size,) * 2)
+        chances = self._gust_chances(vector, nothing[0], nothing)
+        tries = count * (_DRY_TRIES if np.isfinite(self.readings).any() else 1)
+        draws = self._scattered(np.tile(vector, (tries, 1)), nothing, chances, rng)
+        at = self.fixed | draws
+        variance = (at["envelope_sd"] ** 2 + at["level_sd"] ** 2) / (2 * at["envelope_decay"])
+        variance += at["cell_sd"] ** 2 / (2 * at["cell_decay"]) + at["radar_sd"] ** 2
+        height = np.broadcast_to((at["mean"] - self.limit) / np.sqrt(variance), tries)
+        driest = rng.permutation(np.argsort(height)[:count])
+        return {name: values[driest] for name, values in draws.items()}
+
+    def _scattered(
+        self, centres: np.ndarray, information: np.ndarray, chances: Any, rng: np.random.Generator
+    ) -> Values:
+        """A normal draw about each of the centres, and a gust for it."""
+        (count, size), draws = centres.shape, centres.copy()
+        gusts = rng.choice(self.gusts, count, p=chances)
+        curvature = information + np.diag(self._prior(centres[0])[2])
+        for gust in np.unique(gusts):
+            root = linalg.cholesky(curvature + self._walk(gust, size))
+            white = rng.standard_normal((size, np.sum(gusts == gust)))
+            draws[gusts == gust] += linalg.solve_triangular(root, white).T
+        values, centre = self.values(draws), self.values(centres[0])
+        for name in self.priors.bounded(values):
+            outside = [not np.isfinite(self.priors.logp({name: v}, [name])) for v in values[name]]
+            values[name][outside] = centre[name]
+        return values | ({} if "gust" in self.fixed else {"gust": gusts})
+
+    def _typical(self) -> Values:
+        return {n: 0.0 if n == "cell_velocity" else self.priors.typical(n) for n in self.free}
+
+    def _set(self, vector: np.ndarray) -> float:
+        values = self.fixed | self.values(vector)
+        self.smoother.set([values[name] for name in layers.NAMES], values["radar_sd"] ** 2)
+        return float(values["mean"])
+
+    def _by_wave(self, vector: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
+        centred = y.copy()
+        centred[0, :, 0, 0] -= self._set(vector) * np.sqrt(self.smoother.waves.size)
+        return *self.smoother.by_wave(centred), centred
+
+    def _step(self, vector: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Better coordinates, the likelihood's information, and the chance of each gust."""
+        height, gradient, information = self._likelihood(vector, y)
+        chances = self._gust_chances(vector, gradient, information)
+        walk = self._walk(np.exp(chances @ np.log(self.gusts)), vector.size)
+        log_prior, slope, bend = self._prior(vector)
+        curvature = information + walk + np.diag(bend + _DAMPING)
+        step = np.linalg.solve(curvature, gradient + slope - walk @ vector)
+        step *= _LONGEST_STEP / max(_LONGEST_STEP, np.abs(step).max())
+
+        def gain(tried: np.ndarray) -> float:
+            with np.errstate(all="ignore"):
+                there = np.vdot(self.weights, self._by_wave(tried, y)[0]) + self._prior(tried)[0]
+            return there - height - log_prior - (tried - vector) @ walk @ (tried + vector) / 2
+
+        tries = (vector + length * step for length in (2, 1, 0.4, 0.1))
+        return next((tried for tried in tries if gain(tried) > 0), vector), information, chances
+
+    def _likelihood(
+        self, vector: np.ndarray, y: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """Its value, gradient and information, which is from the waves' gradients (BHHH)."""
+        each, d_system, d_nugget, centred = self._by_wave(vector, y)
+        values, grid = self.fixed | self.values(vector), self.smoother.waves
+        found = self.dynamics.scores(grid, [values[name] for name in layers.NAMES], d_system)
+        found += [2 * values["radar_sd"] * d_nugget, 0 * each]
+        by_name = dict(zip(NAMES, found, strict=True))
+        parts = (by_name[n] * (1 if n in _SIGNED else values[n]) for n in self.free)
+        scores = np.concatenate([part.reshape(-1, each.size) for part in parts])
+        weighted = scores * self.weights.ravel()
+        gradient, information = weighted.sum(1), weighted @ scores.T
+        if "mean" in self.at:  # it acts on one wave alone
+            solved, place = self.smoother.solve_level(), self.at["mean"]
+            gradient[place] = np.sqrt(grid.size) * solved @ centred[0, :, 0, 0]
+            information[place, place] = grid.size * solved.sum()
+        return float(np.vdot(self.weights, each)), gradient, information
+
+    def _prior(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Of all but the cells' velocity: the log prior, and its slope and bend along each axis."""
+        total, (slope, bend) = 0.0, np.zeros((2, vector.size))
+        for name in (name for name in self.free if name != "cell_velocity"):
+            place, shape = self.at[name], self.shapes.get(name, ())
+
+            def logp(x: np.ndarray, name: str = name, shape: tuple[int, ...] = shape) -> float:
+                value, jacobian = (x, 0) if name in _SIGNED else (np.exp(x), x.sum())
+                return self.priors.logp({name: value.reshape(shape)}, [name]) + jacobian
+
+            total += (here := logp(vector[place]))
+            for i, nudge in enumerate(_DIFFERENCE * np.eye(place.stop - place.start), place.start):
+                up, down = logp(vector[place] + nudge), logp(vector[place] - nudge)
+                smooth = np.isfinite([up, here, down]).all()
+                slope[i] = (up - down) / (2 * _DIFFERENCE) if smooth else 0
+                bend[i] = (2 * here - up - down) / _DIFFERENCE**2 if smooth else 0
+            # A flat stretch of a prior is not an endless one.
+            bend[place] = np.maximum(bend[place], 0.01 if name in _SIGNED else 0.25)
+        return total, slope, bend
+
+    def _walk(self, gust: float, size: int) -> np.ndarray:
+        """The prior precision of the cells' velocity, among all coordinates."""
+        changes = np.eye(self.scans) - np.eye(self.scans, k=-1)
+        changes /= np.array([self.fixed["speed_sd"], *[gust] * (self.scans - 1)])[:, None]
+        precision, place = np.zeros((size, size)), self.at["cell_velocity"]
+        precision[place, place] = np.kron(np.eye(2), changes.T @ changes)
+        return precision
+
+    def _gust_chances(self, vector: np.ndarray, gradient: Any, information: Any) -> np.ndarray:
+        """The posterior of the gusts, with the velocities integrated out of a normal likelihood."""
+        place, logs = self.at["cell_velocity"], []
+        information = information[place, place]
+        pull = gradient[place] + information @ vector[place]
+        for gust in self.gusts:
+            precision = information + self._walk(gust, vector.size)[place, place]
+            fit = pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision)[1]
+            prior = self.priors.logp({"gust": gust}, ["gust"]) + np.log(gust)
+            logs.append(fit / 2 - 2 * (self.scans - 1) * np.log(gust) + prior)
+        chances = np.exp(np.array(logs) - max(logs))
+        return chances / chances.sum()
