@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import rainfield as rf
 from benchmarks import measure
 from rainfield.inference.chain import start_point
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.samplers import Exact
 
 SCALARS = ["mean", "radar_bias", "persistence", "diffusion"]
@@ -39,7 +39,7 @@ def started(step, model, tune):
     """A function that makes one more sweep, and returns the point."""
     rng = np.random.default_rng(0)
     step.setup_chain(rng, tune, 0)
-    point = start_point(model, family_named("advection-diffusion"), rng)
+    point = start_point(model, workflow_named("advection-diffusion"), rng)
 
     def sweep():
         nonlocal point

@@ -10,7 +10,7 @@ import numpy as np
 import rainfield as rf
 from benchmarks.measure import data_folder, rainfield, row
 from rainfield.models.car_shift.model import car_shift
-from rainfield.models.car_shift.workflow import FAMILY
+from rainfield.models.car_shift.workflow import WORKFLOW
 
 # The Emilian Apennines, where the window holds about as many gauges as the paper's.
 BOX = (9.36, 44.19, 10.68, 45.13)
@@ -59,9 +59,9 @@ def scaling(sides: list[int]) -> None:
     costs, rounds = [], 40
     for side in sides:
         model, rng = car_shift(simulated(side)), np.random.default_rng(1)
-        (step,) = FAMILY.samplers["gibbs"].steps(model, rounds=2)
+        (step,) = WORKFLOW.samplers["gibbs"].steps(model, rounds=2)
         step.setup_chain(rng, rounds, rounds)
-        point = step.priors.point({}, {"bias_weights": np.zeros(9)} | FAMILY.start(model, rng))
+        point = step.priors.point({}, {"bias_weights": np.zeros(9)} | WORKFLOW.start(model, rng))
         for _ in range(rounds):
             point, _ = step.step(point)
         step.stop_tuning()

@@ -13,7 +13,7 @@ import rainfield as rf
 from benchmarks.measure import data_folder, row
 from rainfield.evaluation import Validation, compare, validate
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Mcmc
 
 EVENTS = ("newcastle", "gothenburg-0725", "gothenburg-0726", "netherlands", "alps-2015")
@@ -37,10 +37,10 @@ def wettest(storm: rf.Storm, scans: int) -> np.datetime64:
 
 def run_of(model: str, options: argparse.Namespace) -> dict:
     """Only MCMC is cut short. Models of the gauges alone can afford longer chains."""
-    family, run = family_named(model), {"random_seed": 1, "cores": 1, "progressbar": False}
-    if not isinstance(next(iter(family.samplers.values())), Mcmc):
+    workflow, run = workflow_named(model), {"random_seed": 1, "cores": 1, "progressbar": False}
+    if not isinstance(next(iter(workflow.samplers.values())), Mcmc):
         return run
-    longer = 5 if family.needs_future_radar else 1
+    longer = 5 if workflow.needs_future_radar else 1
     return run | {"draws": longer * options.draws, "tune": options.tune}
 
 
@@ -75,7 +75,7 @@ def one_event(event: str, options: argparse.Namespace) -> None:
         if storm.gauge.size:
             fits[model] = fit_storm(storm, model, {}, **run)
             results.append(validate(storm, model, folds=FOLDS, **run))
-        if not family_named(model).needs_future_radar:
+        if not workflow_named(model).needs_future_radar:
             design = {"origins": [origin], "steps": STEPS, "window": options.scans}
             results.append(validate(whole, model, leave_out="future", **design, **run))
         for found in results:

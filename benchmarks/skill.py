@@ -20,7 +20,7 @@ from benchmarks import measure, peers
 from benchmarks.measure import row
 from rainfield.evaluation.scores import crps
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 
 LEADS, MEMBERS = 6, 24
 PICTURE = Path("build/members.png")
@@ -124,8 +124,8 @@ def left_out(storm, station):
     with threadpool_limits(1):
         fit = fitted(rf.Storm(storm.dataset.drop_isel(station=station)))
         x, y = (storm.gauge[f"station_{axis}"].values[[station]] for axis in "xy")
-        family, rng = family_named("spectral"), np.random.default_rng(station)
-        draws = family.gauges(Fitted(fit), x, y, rng)[..., 0]
+        workflow, rng = workflow_named("spectral"), np.random.default_rng(station)
+        draws = workflow.predict_gauges(Fitted(fit), x, y, rng)[..., 0]
     return draws, float(fit.posterior["lag"].median()), fit.attrs["converged"]
 
 

@@ -13,8 +13,8 @@ from rainfield.inference import memory
 from rainfield.inference.fitting import seed_or_fresh
 from rainfield.models.declaration import defaults
 from rainfield.models.priors import describe
-from rainfield.models.registry import family_named
-from rainfield.models.workflow import Family
+from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Workflow
 
 _CELL_METRES = 1000.0
 _INTERVAL = "10min"
@@ -38,13 +38,13 @@ def simulate(
     and gauges are those of the storm `like`; or else cells are 1 km, scans 10 minutes apart and
     gauges scattered at random.
     """
-    family = family_named(model)
-    check_settings(family, settings)
+    workflow = workflow_named(model)
+    check_settings(workflow, settings)
     seed = seed_or_fresh(random_seed)
     rng = np.random.default_rng(seed)
     asked = {"scans": scans, "rows": rows, "columns": columns, "gauges": gauges}
     if like is None:
-        sizes = zip(asked.items(), family.simulation_size, (1, 2, 2, 0), strict=True)
+        sizes = zip(asked.items(), workflow.simulation_size, (1, 2, 2, 0), strict=True)
         scans, rows, columns, gauges = (
             checks.whole(name, usual if size is None else size, least)
             for (name, size), usual, least in sizes
@@ -53,24 +53,24 @@ def simulate(
         like = _template(scans, rows, columns, gauges, rng)
     elif any(size is not None for size in asked.values()):
         raise RainfieldError("Give either a storm to be like or the sizes, not both.")
-    storm, truth = family.simulate(like, rng, **settings)
+    storm, truth = workflow.simulate(like, rng, **settings)
     old_truth = [name for name in storm.dataset.variables if str(name).startswith(TRUTH)]
     dataset = storm.dataset.drop_vars(old_truth).assign({TRUTH + k: v for k, v in truth.items()})
     return Storm(
         dataset.assign_attrs(
-            source=f"Simulated by rainfield from {family.name}",
+            source=f"Simulated by rainfield from {workflow.name}",
             settings=json.dumps(describe(settings)),
             seed=seed,
         )
     )
 
 
-def check_settings(family: Family, settings: dict[str, Any]) -> None:
+def check_settings(workflow: Workflow, settings: dict[str, Any]) -> None:
     """Refuse a setting that neither the model nor its simulation has."""
-    known = defaults(family.build) | defaults(family.simulate)
+    known = defaults(workflow.build) | defaults(workflow.simulate)
     for key in settings:
         if key not in known:
-            raise unknown(f"setting of {family.name}", key, known)
+            raise unknown(f"setting of {workflow.name}", key, known)
 
 
 def _template(scans: int, rows: int, columns: int, gauges: int, rng: np.random.Generator) -> Storm:

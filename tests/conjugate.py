@@ -68,7 +68,7 @@ def posterior(readings, sd=SD):
 
 
 def refitted(readings, sd=SD):
-    """The law of log(1 + each reading), from a true refit without it."""
+    """The distribution of log(1 + each reading), from a true refit without it."""
     means, sds = np.empty((2, *readings.shape))
     for scan in range(len(readings)):
         means[scan], sds[scan] = posterior(np.delete(readings, scan, axis=0), sd)
@@ -76,7 +76,7 @@ def refitted(readings, sd=SD):
 
 
 def make_fit(storm, *, sd=SD, draws=200, dry=None, instruments=("gauge", "radar"), seed=0):
-    """A fit from exact draws, and every draw's `Readings` by instrument and chain."""
+    """A fit from exact draws, and every draw's `ObservationModel` by instrument and chain."""
     run, rng = Run(draws, 0, 2, seed), np.random.default_rng(seed)
     records = [LikelihoodRecord(storm, run) for _ in range(run.chains)]
     observed = {name: getattr(storm, name).values for name in instruments}

@@ -6,7 +6,7 @@ import pandas as pd
 import rainfield as rf
 from rainfield.models.declaration import constants
 from rainfield.models.rain_cells.model import rain_cells
-from rainfield.models.rain_cells.sampling import frame_in
+from rainfield.models.rain_cells.sampling import geometry_in
 
 NOISE = {"radar_sd": 0.1, "radar_relative_sd": 0.0, "critical_rate": 0.4}
 
@@ -46,8 +46,8 @@ def filtered(storm, sampler="laplace", draws=20, tune=20, chains=1, single_draw=
     return rf.fit(model, sampler=sampler, random_seed=1, progressbar=False, **sizes, **options)
 
 
-def law_of(model):
-    return frame_in(model).law(constants(model))
+def process_of(model):
+    return geometry_in(model).process(constants(model))
 
 
 def botnen(seed=0, scans=8):

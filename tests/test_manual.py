@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import demo, main
-from rainfield.models.registry import FAMILIES
+from rainfield.models.registry import WORKFLOWS
 from tests.raw_files import radar, write_odim
 
 ROOT = Path(__file__).parents[1]
@@ -97,9 +97,9 @@ def reader(files, tmp_path, monkeypatch):
     """A folder with those files, in which default runs are short."""
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    for family in FAMILIES.values():
-        short = {k: dataclasses.replace(v, draws=8, tune=2) for k, v in family.samplers.items()}
-        monkeypatch.setattr(family, "samplers", short)
+    for workflow in WORKFLOWS.values():
+        short = {k: dataclasses.replace(v, draws=8, tune=2) for k, v in workflow.samplers.items()}
+        monkeypatch.setattr(workflow, "samplers", short)
     for name in demo.RUNS:
         monkeypatch.setitem(demo.RUNS, name, (8, 2))
     sample = pm.sample

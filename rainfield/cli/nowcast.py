@@ -38,14 +38,14 @@ def command(
     """
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm, read_tree, save
-    from rainfield.models.registry import family_named
+    from rainfield.models.registry import workflow_named
     from rainfield.prediction.catchments import catchment_average, open_mask, weights
     from rainfield.prediction.grids import check_future_radar, nowcast
 
     check_output(output, [path for path in (source, radar, catchment) if path])
     future = None if radar is None else read_tree(radar).to_dataset()
     if fitting["model"]:
-        check_future_radar(family_named(fitting["model"]), future is not None)
+        check_future_radar(workflow_named(fitting["model"]), future is not None)
     mask = None if catchment is None else open_mask(catchment)
     if mask is not None:  # a mask of another grid should not cost a fit
         weights(mask, open_storm(source).radar)

@@ -32,12 +32,12 @@ def command(
     """
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm, save
-    from rainfield.models.registry import family_named
+    from rainfield.models.registry import workflow_named
     from rainfield.simulation import check_settings, simulate
 
     check_output(output, [like] if like else [])
     name = model or options.DEFAULT_MODEL
-    check_settings(family_named(name), settings)
+    check_settings(workflow_named(name), settings)
     template = open_storm(like) if like else None
     storm = simulate(name, like=template, random_seed=seed, **sizes, **settings)
     save(storm, output)

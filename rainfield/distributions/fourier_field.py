@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
-from rainfield.numerics.fourier.basis import waves
+from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Dynamics, Smoother
 
 
@@ -34,7 +34,7 @@ class SpectralFieldRV(RandomVariable):
 
     def smoother(self) -> Smoother:
         """A new smoother for this field."""
-        return Smoother(self.dynamics, waves(*self.grid[1:]), self.grid[0])
+        return Smoother(self.dynamics, fourier_basis(*self.grid[1:]), self.grid[0])
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return self.grid
@@ -44,7 +44,7 @@ class SpectralFieldRV(RandomVariable):
         if size:
             raise RainfieldError("A field has no batch dimensions. Draw several with pm.draw.")
         smoother = self.smoother().set(parameters, 0.0)
-        return mean + smoother.waves.field(smoother.simulate(rng))
+        return mean + smoother.fourier.field(smoother.simulate(rng))
 
 
 class _LogDensity(Op):
@@ -62,9 +62,9 @@ class _LogDensity(Op):
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         with np.errstate(all="ignore"):
             smoother = self.field.smoother().set(inputs[1:], 0.0)
-            found = smoother.gradient(smoother.waves.transform(inputs[0]))
+            found = smoother.gradient(smoother.fourier.transform(inputs[0]))
         logp = found.log_likelihood if np.isfinite(found.log_likelihood) else -np.inf
-        results = (logp, smoother.waves.field(found.y), *found.parameters)
+        results = (logp, smoother.fourier.field(found.y), *found.parameters)
         for output, result in zip(outputs, results, strict=True):
             output[0] = np.array(result, order="C")
 

@@ -1,7 +1,7 @@
-"""What an instrument reads given one draw of a model, as a law on rain rates in mm/h.
+"""What an instrument reads given one draw of a model, as a distribution on rain rates in mm/h.
 
-Models work on scales of their own. These laws bring them back to mm/h, Jacobians included, so
-that criteria and predictive checks need to know nothing about a model.
+Models work on scales of their own. Observation models bring them back to mm/h, Jacobians included,
+so that criteria and predictive checks need to know nothing about a model.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Measure:
     """The intervals that wet readings are rounded to, in words; empty if they are exact."""
 
 
-class Readings(Protocol):
+class ObservationModel(Protocol):
     """Independent readings, one for each element of an array such as (time, y, x).
 
     Implement it as a frozen dataclass. The fields named in `focus` are averaged over the draws to

@@ -12,18 +12,22 @@ from scipy.stats import qmc
 
 from rainfield.distributions.observation import Measure
 from rainfield.numerics.normal import log_between
-from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.radar_error import RadarError, widened
 from rainfield.numerics.rain_cells.shapes import log_rate
 
 
-def cell_paths(name: str, law: CellLaw, wind: TensorVariable, **kwargs: Any) -> TensorVariable:
-    """Cells (time, cell, property) that follow `law` in a wind of weights (time, mode)."""
-    names, blank = list(law.values), replace(law, values={})
+def cell_paths(
+    name: str, process: CellProcess, wind: TensorVariable, **kwargs: Any
+) -> TensorVariable:
+    """Cells (time, cell, property) that follow `process` in a wind of weights (time, mode)."""
+    names, blank = list(process.values), replace(process, values={})
     # Samplers start with the cells spread out, or they could not be told apart.
-    spread = (qmc.Halton(2, scramble=False).random(law.slots + 1)[1:] - 0.5) * law.grid.sides / 2
+    spread = (
+        (qmc.Halton(2, scramble=False).random(process.slots + 1)[1:] - 0.5) * process.grid.sides / 2
+    )
 
-    def given(scalars: tuple[Any, ...], xp: Any) -> CellLaw:
+    def given(scalars: tuple[Any, ...], xp: Any) -> CellProcess:
         return replace(blank, values=dict(zip(names, scalars, strict=True)), xp=xp)
 
     def logp(cells: Any, wind: Any, start: Any, *scalars: Any) -> TensorVariable:
@@ -41,8 +45,8 @@ def cell_paths(name: str, law: CellLaw, wind: TensorVariable, **kwargs: Any) -> 
     return pm.CustomDist(
         name,
         wind,
-        law.birth_mean + spread @ np.eye(2, law.size),
-        *law.values.values(),
+        process.birth_mean + spread @ np.eye(2, process.size),
+        *process.values.values(),
         logp=logp,
         random=random,
         support_point=lambda rv, size, wind, start, *_: pt.zeros((wind.shape[0], 1, 1)) + start,
@@ -52,10 +56,10 @@ def cell_paths(name: str, law: CellLaw, wind: TensorVariable, **kwargs: Any) -> 
     )
 
 
-def rain_of(cells: TensorVariable, law: CellLaw) -> TensorVariable:
-    """The sum of cells (time, cell, property) on the law's grid: (time, y, x)."""
-    x, y = law.grid.x[:, None], law.grid.y[:, None, None]
-    return pt.exp(log_rate(cells[:, None, None], x, y, law.elliptical, pt)).sum(-1)
+def rain_of(cells: TensorVariable, process: CellProcess) -> TensorVariable:
+    """The sum of cells (time, cell, property) on the process's grid: (time, y, x)."""
+    x, y = process.grid.x[:, None], process.grid.y[:, None, None]
+    return pt.exp(log_rate(cells[:, None, None], x, y, process.elliptical, pt)).sum(-1)
 
 
 def radar_readings(
@@ -80,7 +84,7 @@ def radar_readings(
 
 @dataclass(frozen=True)
 class CellReadings:
-    """The law of `radar_readings` for one draw of the rain and of the error's sizes."""
+    """The distribution of `radar_readings` for one draw of the rain and of the error's sizes."""
 
     rain: np.ndarray
     sd: Any

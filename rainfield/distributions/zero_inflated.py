@@ -17,7 +17,7 @@ from rainfield.numerics import normal
 
 @dataclass(frozen=True)
 class ZeroInflatedReadings:
-    """The law of `ZeroInflatedLogNormal` for arrays of rates in mm/h."""
+    """The distribution of `ZeroInflatedLogNormal` for arrays of rates in mm/h."""
 
     logit_zero: np.ndarray
     mu: np.ndarray

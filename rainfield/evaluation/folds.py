@@ -13,8 +13,8 @@ from rainfield import checks
 from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
-from rainfield.models.workflow import Family
+from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Workflow
 from rainfield.prediction.grids import nowcast
 
 
@@ -37,7 +37,7 @@ class GaugesOut:
     label: str
     stations: tuple[int, ...]
 
-    def training(self, storm: Storm, family: Family) -> Storm:
+    def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The storm without these gauges."""
         others = np.delete(np.arange(storm.gauge.shape[1]), self.stations)
         return Storm(_without_truth(storm).isel(station=others))
@@ -59,7 +59,7 @@ class FutureOut:
     members: int
     window: int | None
 
-    def training(self, storm: Storm, family: Family) -> Storm:
+    def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The scans up to the origin."""
         return Storm(_without_truth(storm)).select(until=storm.time[self.origin], last=self.window)
 
@@ -68,7 +68,7 @@ class FutureOut:
         steps = min(self.steps, storm.shape[0] - 1 - self.origin)
         radar, gauge, cells = storm.radar.values, storm.gauge.values, storm.gauge_cells
         last, frozen = radar[self.origin], None
-        if family_named(fit.attrs["model"]).needs_future_radar:
+        if workflow_named(fit.attrs["model"]).needs_future_radar:
             later = storm.radar[self.origin + 1 : self.origin + 1 + steps]
             frozen = later.copy(data=np.broadcast_to(last, later.shape))
         seed = int(rng.integers(2**31))
@@ -98,24 +98,24 @@ class RandomOut:
             masks.append(mask)
         return masks[0], masks[1]
 
-    def training(self, storm: Storm, family: Family) -> Storm:
+    def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The storm with those readings missing. A radar that is only a covariate stays whole."""
         radar, gauge = self.held(storm)
         return Storm(_without_truth(storm)).with_readings(
-            radar=None if family.needs_future_radar else np.where(radar, np.nan, storm.radar),
+            radar=None if workflow.needs_future_radar else np.where(radar, np.nan, storm.radar),
             gauge=np.where(gauge, np.nan, storm.gauge),
         )
 
     def cases(self, storm: Storm, fit: xr.DataTree, rng: np.random.Generator) -> Iterator[Case]:
         """The readings that were left out."""
         fitted, (of_radar, of_gauges) = Fitted(fit), self.held(storm)
-        family = family_named(fitted.name)
+        workflow = workflow_named(fitted.name)
         if of_gauges.any():
             yield _gauge_case(storm, of_gauges, fitted, rng)
-        if family.needs_future_radar:
+        if workflow.needs_future_radar:
             return
         radar, before = storm.radar.values, _a_scan_before(storm.radar.values)
-        for scan, fields in enumerate(family.hindcast(fitted, rng)):
+        for scan, fields in enumerate(workflow.hindcast(fitted, rng)):
             held = of_radar[scan]
             if fields.radar is not None:
                 baselines = {"persistence": before[scan][held]}
@@ -208,5 +208,5 @@ def _gauge_case(storm: Storm, held: np.ndarray, fit: Fitted, rng: np.random.Gene
         "radar": storm.radar.values[:, *storm.cells(x, y)],
         "persistence": _a_scan_before(gauge)[:, sites],
     }
-    draws = family_named(fit.name).gauges(fit, x, y, rng)
+    draws = workflow_named(fit.name).predict_gauges(fit, x, y, rng)
     return Case("gauge", np.where(held, gauge, np.nan)[:, sites], draws, baselines)

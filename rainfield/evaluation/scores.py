@@ -156,7 +156,7 @@ def details(sums: Tally, thresholds: Sequence[float]) -> xr.Dataset:
 def _calibration(seen: np.ndarray, members: np.ndarray) -> Tally:
     """Counts inside the central intervals, and a rank histogram that shares out ties evenly."""
     tails = (1 - np.array(COVERAGES) / 100) / 2
-    # With these quantiles, one more draw from the members' law is covered as often as it says.
+    # With these quantiles, one more draw like the members is covered as often as it says.
     low, high = np.quantile(members, [tails, 1 - tails], axis=0, method="weibull")
     slack = 1e-6 * seen  # a file's single precision must not put 1.2 outside [1.2, 2.4]
     below, tied = (members < seen - slack).sum(0), (np.abs(members - seen) <= slack).sum(0)

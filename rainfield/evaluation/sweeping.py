@@ -25,7 +25,7 @@ from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.fitting import digest, fit_storm, seed_or_fresh
 from rainfield.io.atomic import PathLike, make_folder, replacing
 from rainfield.io.files import open_fit, save
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 
 SCORES = ("crps", "rmse", "mae")
 _DESCRIPTION = "sweep.json"
@@ -90,7 +90,7 @@ def sweep(
     """
     if not isinstance(storm, Storm):
         raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    model, grid = family_named(model).name, _grid(vary, settings or {})
+    model, grid = workflow_named(model).name, _grid(vary, settings or {})
     rank_by = _criterion(rank_by, leave_out, design)
     store = _Store(Path(folder))
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}

@@ -21,7 +21,7 @@ from rainfield.inference.fitting import fit_storm, seed_or_fresh
 from rainfield.inference.intervals import DRY
 from rainfield.inference.record import THRESHOLDS
 from rainfield.models.declaration import defaults
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 
 _DESIGNS: dict[str, Any] = {"gauges": gauge_folds, "future": future_folds, "random": random_folds}
 _BASELINES = {
@@ -164,13 +164,13 @@ def planned(
             f"{some(foreign)}. A model's own settings go in --set (settings=...)."
         )
     folds = make(storm, run["random_seed"], **design)
-    return Plan(storm, family_named(model).name, leave_out, folds, thresholds, run)
+    return Plan(storm, workflow_named(model).name, leave_out, folds, thresholds, run)
 
 
 def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
     """Fit what one fold leaves in, and tally the predictions of what it leaves out."""
     fold = plan.folds[number]
-    training = fold.training(plan.storm, family_named(plan.model))
+    training = fold.training(plan.storm, workflow_named(plan.model))
     fit = fit_storm(training, plan.model, settings, **plan.run, cores=1, progressbar=False)
     rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
     sums: dict[str, dict[str, scores.Tally]] = {}
@@ -257,7 +257,7 @@ def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
         )
     if unpredicted:
         notes.append(f"The model predicts nothing for {unpredicted} readings: they are not scored.")
-    if family_named(plan.model).needs_future_radar and plan.leave_out != "gauges":
+    if workflow_named(plan.model).needs_future_radar and plan.leave_out != "gauges":
         how = "is held at the last scan" if plan.leave_out == "future" else "stays whole"
         notes.append(f"This model takes the radar as a covariate, so it {how} and is not scored.")
     return [

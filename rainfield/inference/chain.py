@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.record import Record, stored
 from rainfield.models.declaration import constants, declaration
-from rainfield.models.workflow import Family, Mcmc, Run
+from rainfield.models.workflow import Mcmc, Run, Workflow
 from rainfield.numerics.values import Values
 
 type Report = Callable[[int, int], bool]
@@ -32,7 +32,7 @@ class Job:
     """All that a process needs to run any chain of a fit."""
 
     model: pm.Model
-    family: Family
+    workflow: Workflow
     sampler: Mcmc
     options: dict[str, Any]
     run: Run
@@ -47,7 +47,7 @@ class Chains:
         with model:
             self.step = CompoundStep(job.sampler.steps(model, **job.options))
         self.untuned = self.step.sampling_state
-        self.observe = job.family.observer(model)
+        self.observe = job.workflow.generated_quantities(model)
         self.constants = constants(model)
         self.variables = [*model.free_RVs, *model.deterministics]
         self.evaluate = pytensor.function(
@@ -68,7 +68,7 @@ class Chains:
         # One BLAS thread, so that the draws do not depend on the number of cores.
         with threadpool_limits(1):
             if saved is None:
-                done, point = 0, start_point(job.model, job.family, start_rng)
+                done, point = 0, start_point(job.model, job.workflow, start_rng)
             else:
                 done, point, record.state = saved["done"], saved["point"], saved["record"]
                 self.step.sampling_state, rng.bit_generator.state = saved["steps"], saved["rng"]
@@ -94,14 +94,14 @@ class Chains:
         model = self.job.model
         arrays = self.evaluate(*(point[variable.name] for variable in model.value_vars))
         values = {v.name: array for v, array in zip(self.variables, arrays, strict=True)}
-        parameters = stored(model, self.job.family, values)
+        parameters = stored(model, self.job.workflow, values)
         draw = self.observe(self.constants | values)
         record.add(index, parameters, _flat(self.step, stats), draw, rng)
 
 
-def start_point(model: pm.Model, family: Family, rng: np.random.Generator) -> Values:
+def start_point(model: pm.Model, workflow: Workflow, rng: np.random.Generator) -> Values:
     """Where a chain starts, on the sampler's scales."""
-    start = family.start(model, rng)
+    start = workflow.start(model, rng)
     free = {v: start[v.name] for v in model.free_RVs if v.name in start}
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         point = make_initial_point_fn(model=model, overrides=free, return_transformed=True)

@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 
 from rainfield.errors import ConvergenceWarning
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Approximation, Filter
 
 # An array's elements are held to wider limits than a scalar. Among hundreds some miss any limit
@@ -64,7 +64,10 @@ class Diagnosis:
 
 def chained_variables(fit: Fitted) -> list[str]:
     """Those of the posterior that Markov chains drew."""
-    sampler, names = family_named(fit.name).samplers[fit.sampler], fit.group("posterior").data_vars
+    sampler, names = (
+        workflow_named(fit.name).samplers[fit.sampler],
+        fit.group("posterior").data_vars,
+    )
     if isinstance(sampler, Approximation):
         return [str(name) for name in names if name in sampler.chained]
     return [] if isinstance(sampler, Filter) else list(map(str, names))
@@ -82,8 +85,8 @@ def judged(fit: xr.DataTree) -> xr.DataTree:
 def diagnose(fit: xr.DataTree) -> Diagnosis:
     """Check R-hat, effective sample sizes and divergences, and collect the model's cautions."""
     fitted = Fitted(fit)
-    family, posterior = family_named(fitted.name), fitted.group("posterior")
-    sampler = family.samplers[fitted.sampler]
+    workflow, posterior = workflow_named(fitted.name), fitted.group("posterior")
+    sampler = workflow.samplers[fitted.sampler]
     filtered = isinstance(sampler, Filter)
     chains, draws = (posterior.sizes.get(dim, 0) for dim in ("chain", "draw"))
     chained = set(chained_variables(fitted))
@@ -99,7 +102,7 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
         problems.append(f"{draws} draws are too few to tell")
     for name, row in rows.items():
         scalar = posterior[name].ndim == 2
-        most, least = (family.max_rhat, family.min_ess) if scalar else (_ARRAY_RHAT, _ARRAY_ESS)
+        most, least = (workflow.max_rhat, workflow.min_ess) if scalar else (_ARRAY_RHAT, _ARRAY_ESS)
         faults = [f"R-hat {row['r_hat']:.3f} (at most {most})"] * (row["r_hat"] > most)
         faults += [f"ESS {row['ess_bulk']:.0f} (at least {least:.0f})"] * (row["ess_bulk"] < least)
         if name in tested and scalar and row["sd"] == 0 and posterior[name].dtype.kind == "f":
@@ -114,7 +117,7 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     if diverged:
         problems.append(f"{diverged} trajectories diverged")
 
-    cautions = family.cautions(fitted)
+    cautions = workflow.cautions(fitted)
     cautions += [
         f"{share:.0%} of the elements of {name} have an R-hat above {_ARRAY_RHAT} or an ESS under "
         f"{_ARRAY_ESS}. Find them with az.summary, and run longer before you rely on them."

@@ -27,8 +27,8 @@ from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
 from rainfield.models.declaration import constants, declaration, defaults, with_defaults
 from rainfield.models.priors import describe, support
-from rainfield.models.registry import family_named
-from rainfield.models.workflow import Approximation, Family, Filter, Run, Sampler
+from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Approximation, Filter, Run, Sampler, Workflow
 
 _PRIOR_DRAWS = 1000
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
@@ -56,8 +56,8 @@ def fit(
     draws of an unbroken run. A `ConvergenceWarning` says if the chains have not converged.
     """
     declared = declaration(model)
-    family = family_named(declared.name)
-    sampler, method = _sampler(family, sampler)
+    workflow = workflow_named(declared.name)
+    sampler, method = _sampler(workflow, sampler)
     options = with_defaults(_entry(method), options, f"option of the {sampler} sampler")
     run = Run(
         draws=checks.whole("draws", method.draws if draws is None else draws, 1),
@@ -67,12 +67,12 @@ def fit(
         progressbar=progressbar,
     )
     cores = _cores(cores)
-    memory.check_fit(family, declared.storm, sampler, declared.settings | options, chains, cores)
+    memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
 
     attrs = {
-        "model": family.name,
+        "model": workflow.name,
         "sampler": sampler,
         "settings": json.dumps(describe(declared.settings)),
         "sampler_options": json.dumps(describe(options)),
@@ -80,9 +80,9 @@ def fit(
         "tuning_steps": run.tune,
     }
     if isinstance(method, Filter):
-        groups = filter_groups(model, family, method, run, options)
+        groups = filter_groups(model, workflow, method, run, options)
     elif isinstance(method, Approximation):
-        groups = approximate_groups(model, family, method, run, options)
+        groups = approximate_groups(model, workflow, method, run, options)
     else:
         checkpoints = None if checkpoint is None else Checkpoints(checkpoint)
         if checkpoints:
@@ -95,7 +95,7 @@ def fit(
             seed = checkpoints.begin(ours | {"seed": seed}, resume)["seed"]
             run = dataclasses.replace(run, seed=run.seed if seed is None else seed)
             checkpoints.describe(ours | {"seed": run.seed})
-        job = Job(model, family, method, options, run, checkpoints)
+        job = Job(model, workflow, method, options, run, checkpoints)
         groups = combine(run_chains(job, cores), coords_of(model))
 
     groups = _model_groups(model, groups["posterior"], run.seed) | groups
@@ -106,17 +106,17 @@ def fit(
 
 def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
     """Build the model called `name` and fit it. `settings` may hold its sampler's options too."""
-    family = family_named(name)
-    sampler, method = _sampler(family, run.get("sampler"))
-    of_model, of_sampler = defaults(family.build), defaults(_entry(method))
+    workflow = workflow_named(name)
+    sampler, method = _sampler(workflow, run.get("sampler"))
+    of_model, of_sampler = defaults(workflow.build), defaults(_entry(method))
     given = {key.replace("-", "_"): value for key, value in settings.items()}
     for key in given:
         if key not in of_model | of_sampler:
-            raise unknown(f"setting of {family.name}", key, of_model | of_sampler)
+            raise unknown(f"setting of {workflow.name}", key, of_model | of_sampler)
     # Even building the model of a storm that is too large takes long.
     chains, cores = checks.whole("chains", run.get("chains", 2), 1), _cores(run.get("cores"))
-    memory.check_fit(family, storm, sampler, of_model | of_sampler | given, chains, cores)
-    model = family.build(storm, **{k: v for k, v in given.items() if k in of_model})
+    memory.check_fit(workflow, storm, sampler, of_model | of_sampler | given, chains, cores)
+    model = workflow.build(storm, **{k: v for k, v in given.items() if k in of_model})
     return fit(model, **run, **{k: v for k, v in given.items() if k not in of_model})
 
 
@@ -139,9 +139,11 @@ def digest(storm: Storm) -> str:
     return total.hexdigest()
 
 
-def _sampler(family: Family, name: str | None) -> tuple[str, Sampler]:
-    name = next(iter(family.samplers)) if name is None else name
-    return name, family.samplers[checks.choice(f"{family.name} sampler", name, *family.samplers)]
+def _sampler(workflow: Workflow, name: str | None) -> tuple[str, Sampler]:
+    name = next(iter(workflow.samplers)) if name is None else name
+    return name, workflow.samplers[
+        checks.choice(f"{workflow.name} sampler", name, *workflow.samplers)
+    ]
 
 
 def _entry(method: Sampler) -> Any:

@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.distributions.observation import Readings
+from rainfield.distributions.observation import ObservationModel
 from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import INSTRUMENTS, as_groups
 from rainfield.models.workflow import Draw, Run
@@ -96,7 +96,11 @@ class _Instrument:
         return intervals(self.storm, self.name)
 
     def add(
-        self, state: dict[str, Any], index: int, readings: Readings, rng: np.random.Generator
+        self,
+        state: dict[str, Any],
+        index: int,
+        readings: ObservationModel,
+        rng: np.random.Generator,
     ) -> None:
         logp, row = _flat(readings.logp(self.observed)), self.scored.index(index)
         if row == 0:
@@ -120,7 +124,7 @@ class _Instrument:
             add_draw(state["moments"], row + 1, np.log1p(np.maximum(replicate, 0)))
             state["replicates"][row] = replicate[self.sample]
 
-    def _empty(self, readings: Readings, logp: np.ndarray) -> dict[str, Any]:
+    def _empty(self, readings: ObservationModel, logp: np.ndarray) -> dict[str, Any]:
         measure, columns = readings.measure, self.sample.size
         return {
             "dry_up_to": math.nan if measure.dry_up_to is None else float(measure.dry_up_to),

@@ -10,7 +10,7 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.record import KEPT_BYTES, KEPT_DRAWS
-from rainfield.models.workflow import Family
+from rainfield.models.workflow import Workflow
 
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
 _LIMIT_GB = 8.0
@@ -20,14 +20,19 @@ _SUMMARY_BYTES, _KEPT_BYTES, _NOWCAST_BYTES, _SIMULATION_BYTES = 120, 4, 40, 200
 
 
 def check_fit(
-    family: Family, storm: Storm, sampler: str, settings: Mapping[str, Any], chains: int, cores: int
+    workflow: Workflow,
+    storm: Storm,
+    sampler: str,
+    settings: Mapping[str, Any],
+    chains: int,
+    cores: int,
 ) -> None:
     """Refuse a fit whose processes together would pass the limit."""
     scans, rows, columns = storm.shape
     cells = storm.radar.size
     fewest, most = (count * _KEPT_BYTES * cells for count in KEPT_DRAWS)
     kept = min(most, max(KEPT_BYTES, fewest))
-    sampling = _PROCESS_BYTES + family.memory(storm, sampler, settings)
+    sampling = _PROCESS_BYTES + workflow.memory(storm, sampler, settings)
     needed = min(chains, cores) * sampling + chains * _SUMMARY_BYTES * cells + 2 * kept
     factor = math.ceil(math.sqrt(2 * needed / _limit()))
     _check(

@@ -18,8 +18,8 @@ from rainfield.inference.likelihood_layout import Groups, join_periods
 from rainfield.inference.record import STATE, combine, recorded
 from rainfield.models.declaration import declaration
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
-from rainfield.models.workflow import Family, Filter, Mcmc, Run
+from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Filter, Mcmc, Run, Workflow
 from rainfield.progress import progress_bars
 
 _BY_SCAN = ("posterior", "sample_stats", "kept", "summary")
@@ -33,8 +33,8 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     that it skips count as missing. `fit` is not changed.
     """
     fitted = Fitted(fit)
-    family = family_named(fitted.name)
-    method = family.samplers[fitted.sampler]
+    workflow = workflow_named(fitted.name)
+    method = workflow.samplers[fitted.sampler]
     if isinstance(method, Mcmc):
         raise RainfieldError(
             f"The {fitted.sampler} sampler of {fitted.name} takes all scans at once, so its fit "
@@ -51,15 +51,17 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     sizes, attrs = fit["posterior"].sizes, fit.attrs
     tune, seed = int(attrs["tuning_steps"]), int(attrs["seed"])
     run = Run(sizes["draw"], tune, sizes["chain"], seed, progressbar)
-    memory.check_fit(family, whole, fitted.sampler, fitted.settings | fitted.options, run.chains, 1)
-    model = family.build(whole, **fitted.settings)
+    memory.check_fit(
+        workflow, whole, fitted.sampler, fitted.settings | fitted.options, run.chains, 1
+    )
+    model = workflow.build(whole, **fitted.settings)
     pm.set_data({name: value.values for name, value in fitted.constants.items()}, model=model)
     groups = {name: fitted.group(name) for name in fit.children if name != "storm"}
     if isinstance(method, Filter):
-        groups |= filter_groups(model, family, method, run, fitted.options, fitted)
+        groups |= filter_groups(model, workflow, method, run, fitted.options, fitted)
     else:
         state = fitted.group(STATE)
-        groups |= approximate_groups(model, family, method, run, fitted.options, state)
+        groups |= approximate_groups(model, workflow, method, run, fitted.options, state)
     tree = xr.DataTree.from_dict({"storm": whole.dataset} | groups)
     tree.attrs = dict(attrs)
     return judged(tree)
@@ -67,7 +69,7 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
 
 def filter_groups(
     model: pm.Model,
-    family: Family,
+    workflow: Workflow,
     method: Filter,
     run: Run,
     options: dict[str, Any],
@@ -80,14 +82,14 @@ def filter_groups(
     if past is not None:
         first, state = past.storm.shape[0], past.group(STATE)
         parts.append((first, {name: past.group(name) for name in past.tree.children}))
-    observe = family.observer(model)
+    observe = workflow.generated_quantities(model)
     # One BLAS thread, so that the draws do not depend on the number of cores.
     with threadpool_limits(1), progress_bars(run.progressbar) as progress:
         task = progress.add_task("Scans", total=storm.shape[0] - first)
         for scan, filtered in enumerate(method.scans(model, run, first, state, **options), first):
             only = Storm(storm.dataset.isel(time=[scan]))
             rng = np.random.default_rng([run.seed, scan, 1])
-            records = recorded(model, family, observe, only, run, filtered, rng)
+            records = recorded(model, workflow, observe, only, run, filtered, rng)
             groups = combine(records, coords | {"time": only.time})
             if "sample_stats" in groups:
                 groups["sample_stats"] = groups["sample_stats"].expand_dims(time=only.time, axis=2)

@@ -10,7 +10,7 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
 from rainfield.models.declaration import constants
-from rainfield.models.workflow import Draw, Family, Labelled, Run, Sampled
+from rainfield.models.workflow import Draw, Labelled, Run, Sampled, Workflow
 from rainfield.numerics.moments import add_draw, add_exceedances, pooled
 from rainfield.numerics.values import Values
 
@@ -95,15 +95,15 @@ def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
     return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))
 
 
-def stored(model: pm.Model, family: Family, values: Values) -> Labelled:
+def stored(model: pm.Model, workflow: Workflow, values: Values) -> Labelled:
     """Those of a draw's variables that go into the posterior group."""
-    wanted = {name: value for name, value in values.items() if name not in family.unstored}
+    wanted = {name: value for name, value in values.items() if name not in workflow.unstored}
     return {name: (dims_of(model, name, value.ndim), value) for name, value in wanted.items()}
 
 
 def recorded(
     model: pm.Model,
-    family: Family,
+    workflow: Workflow,
     observe: Callable[[Values], Draw],
     storm: Storm,
     run: Run,
@@ -115,7 +115,7 @@ def recorded(
     for at in np.ndindex(run.chains, run.draws):
         values, stats = ({name: a[at] for name, a in part.items()} for part in sampled[:2])
         draw = observe(fixed | values)
-        records[at[0]].add(at[1], stored(model, family, values), stats, draw, rng)
+        records[at[0]].add(at[1], stored(model, workflow, values), stats, draw, rng)
     return records
 
 

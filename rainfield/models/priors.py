@@ -111,7 +111,7 @@ def _as_text(prior: TensorVariable) -> str:
 
 
 def _afresh(prior: TensorVariable) -> TensorVariable:
-    """A new variable of the same law, so that one `.dist()` can serve many parameters."""
+    """A new variable of the same distribution, so that one `.dist()` can serve many parameters."""
     return change_dist_size(prior, (), expand=True)
 
 

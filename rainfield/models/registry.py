@@ -1,16 +1,16 @@
 """The models by name."""
 
 from rainfield.errors import unknown
-from rainfield.models.advection_diffusion.workflow import FAMILY as ADVECTION_DIFFUSION
-from rainfield.models.car_shift.workflow import FAMILY as CAR_SHIFT
+from rainfield.models.advection_diffusion.workflow import WORKFLOW as ADVECTION_DIFFUSION
+from rainfield.models.car_shift.workflow import WORKFLOW as CAR_SHIFT
 from rainfield.models.gauge_regression.workflow import KRIGED_KALMAN, ROUNDED_GAUGE
-from rainfield.models.rain_cells.workflow import FAMILY as RAIN_CELLS
-from rainfield.models.spectral.workflow import FAMILY as SPECTRAL
-from rainfield.models.workflow import Family
+from rainfield.models.rain_cells.workflow import WORKFLOW as RAIN_CELLS
+from rainfield.models.spectral.workflow import WORKFLOW as SPECTRAL
+from rainfield.models.workflow import Workflow
 
-FAMILIES: dict[str, Family] = {
-    family.name: family
-    for family in (
+WORKFLOWS: dict[str, Workflow] = {
+    workflow.name: workflow
+    for workflow in (
         ADVECTION_DIFFUSION,
         ROUNDED_GAUGE,
         KRIGED_KALMAN,
@@ -21,9 +21,9 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-def family_named(name: str) -> Family:
+def workflow_named(name: str) -> Workflow:
     """The model of this name, with its samplers and predictions."""
     name = str(name).replace("_", "-")
-    if name not in FAMILIES:
-        raise unknown("model", name, FAMILIES)
-    return FAMILIES[name]
+    if name not in WORKFLOWS:
+        raise unknown("model", name, WORKFLOWS)
+    return WORKFLOWS[name]

@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.distributions.observation import Readings
+from rainfield.distributions.observation import ObservationModel
 from rainfield.models.fitted import Fitted
 from rainfield.numerics.values import Values
 
@@ -24,10 +24,10 @@ type Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 class Draw:
     """What one posterior draw says. A fit keeps summaries of these, not the draws themselves."""
 
-    radar: Readings | None = None
-    """The law of the radar readings, (time, y, x), if the model explains them."""
-    gauge: Readings | None = None
-    """The law of the gauge readings, (time, station), if the model explains them."""
+    radar: ObservationModel | None = None
+    """The distribution of the radar readings, (time, y, x), if the model explains them."""
+    gauge: ObservationModel | None = None
+    """The distribution of the gauge readings, (time, station), if the model explains them."""
     rain: np.ndarray | None = None
     """Ground rain in mm/h, (time, y, x), for running moments; None if `hindcast` is to do."""
     average: Labelled = field(default_factory=dict)
@@ -86,7 +86,8 @@ class Filter:
 
     `scans(model, run, first, state, **options)` yields a `Sampled` for each scan from number
     `first` on, given the state after the scan before (None at the start). Its keyword-only
-    arguments are the sampler's options. The family's `observer` must accept a single scan.
+    arguments are the sampler's options. The workflow's `generated_quantities` must accept a
+    single scan.
     """
 
     scans: Callable[..., Iterator[Sampled]]
@@ -114,7 +115,7 @@ class Approximation:
 type Sampler = Mcmc | Filter | Approximation
 
 
-class Family(ABC):
+class Workflow(ABC):
     """A model together with its samplers and the way it predicts."""
 
     name: str
@@ -137,7 +138,7 @@ class Family(ABC):
         """Where one chain starts, dispersed. Variables left out start at PyMC's initial point."""
 
     @abstractmethod
-    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
         """A function of one draw's variables, fixed parameters among them."""
 
     @abstractmethod
@@ -145,7 +146,7 @@ class Family(ABC):
         """For each fitted scan in turn, draws on the grid: (sample, y, x)."""
 
     @abstractmethod
-    def gauges(
+    def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draws of what gauges at these places would have read: (sample, time, site), mm/h."""

@@ -50,7 +50,7 @@ def curvature(
     return matrices
 
 
-def bends(
+def second_derivatives(
     gradient: Callable[[np.ndarray], np.ndarray], at: np.ndarray, here: np.ndarray, axes: np.ndarray
 ) -> np.ndarray:
     """Minus the second derivative along some axes. `here` is the gradient at `at`."""

@@ -1,4 +1,4 @@
-"""Kriging with the exponential correlation exp(-decay × distance). Places are rows (x, y)."""
+"""Kriging with the exponential correlation exp(-decay × distance). Locations are rows (x, y)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,23 +14,23 @@ type Transition = Callable[[Any], tuple[Any, Any]]
 
 
 class Kriging:
-    """Simple kriging of a process of unit variance, from some sites to some places."""
+    """Simple kriging of a process of unit variance, from some sites to some locations."""
 
     def __init__(self, between: np.ndarray, towards: np.ndarray, decay: float) -> None:
-        """The distances are `between` (site, site) and `towards` (place, site)."""
+        """The distances are `between` (site, site) and `towards` (location, site)."""
         self.decay = decay
         correlation = np.exp(-decay * between) + _JITTER * np.eye(len(between))
         self._root = linalg.cholesky(correlation, lower=True, check_finite=False)
         self.loadings = self._whiten(np.exp(-decay * towards).T)
-        """(site, place). Its Gram matrix is the correlation that the sites explain."""
+        """(site, location). Its Gram matrix is the correlation that the sites explain."""
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """(time, place), from values (time, site)."""
+        """(time, location), from values (time, site)."""
         return self._whiten(values.T.copy()).T @ self.loadings
 
     @property
     def variance(self) -> np.ndarray:
-        """What the sites leave unexplained at each place."""
+        """What the sites leave unexplained at each location."""
         return np.maximum(0, 1 - np.einsum("sp,sp->p", self.loadings, self.loadings))
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
@@ -59,9 +59,9 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
-def correlated(places: np.ndarray, decay: float, noise: np.ndarray) -> np.ndarray:
-    """White `noise` (time, place) made into the process at those places."""
-    return noise @ square_root(np.exp(-decay * cdist(places, places))).T
+def correlated(locations: np.ndarray, decay: float, noise: np.ndarray) -> np.ndarray:
+    """White `noise` (time, location) made into the process at those locations."""
+    return noise @ square_root(np.exp(-decay * cdist(locations, locations))).T
 
 
 def random_waves(
@@ -74,8 +74,9 @@ def random_waves(
 ) -> np.ndarray:
     """Uncorrelated draws of the process: in each row the grid (y, x), flattened, then the sites.
 
-    It is a sum of waves drawn from the process's spectrum, a bivariate Cauchy law. Each value is
-    exactly normal and the covariance is exact; jointly they are normal as the waves become many.
+    It is a sum of waves drawn from the process's spectrum, a bivariate Cauchy distribution. Each
+    value is exactly normal and the covariance is exact; jointly they are normal as the waves become
+    many.
     """
     kx, ky = decay * rng.standard_normal((2, _WAVES)) / np.abs(rng.standard_normal(_WAVES))
     amplitudes = rng.standard_normal((count, 2 * _WAVES)).view(complex) / np.sqrt(_WAVES)

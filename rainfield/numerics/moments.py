@@ -1,4 +1,4 @@
-"""Means, variances and exceedance counts of a stream of arrays."""
+"""Means, variances, exceedance counts and sums of log-likelihoods of a stream of arrays."""
 
 import math
 

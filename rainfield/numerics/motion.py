@@ -5,14 +5,14 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 
-def _detail(maps: np.ndarray, scale: float) -> np.ndarray:
+def bandpass(maps: np.ndarray, scale: float) -> np.ndarray:
     fine, coarse = (gaussian_filter(maps, s, axes=(1, 2)) for s in (scale, 3 * scale))
     return fine - coarse
 
 
 def best_shift(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The columns and rows of the best whole shift, up to a third of the grid."""
-    before, after = _detail(before, 1.5), _detail(after, 1.5)
+    before, after = bandpass(before, 1.5), bandpass(after, 1.5)
     match = fftconvolve(after, before[:, ::-1, ::-1], axes=(1, 2)).sum(0)
     down, across = np.meshgrid(*(np.arange(1 - n, n) for n in before.shape[1:]), indexing="ij")
     near = (3 * abs(down) <= before.shape[1]) & (3 * abs(across) <= before.shape[2])

@@ -106,7 +106,7 @@ def draw(modes: Modes, data: np.ndarray, rng: np.random.Generator) -> np.ndarray
     return _backward(modes, solved)
 
 
-class Frame(NamedTuple):
+class Eigenbasis(NamedTuple):
     """The eigenvalues and eigenvectors of the spatial correlation."""
 
     spectrum: np.ndarray
@@ -117,8 +117,8 @@ class Frame(NamedTuple):
 
 
 @njit(cache=True)
-def _frame(distance: np.ndarray, log_decay: float) -> Frame:
+def eigenbasis(distance: np.ndarray, log_decay: float) -> Eigenbasis:
     spectrum, vectors = np.linalg.eigh(np.exp(-math.exp(log_decay) * distance))
     for a in range(spectrum.size):
         spectrum[a] = spectrum[a] if spectrum[a] > 1e-14 * spectrum[-1] else 0.0
-    return Frame(spectrum, vectors.copy(), vectors.T.copy())
+    return Eigenbasis(spectrum, vectors.copy(), vectors.T.copy())

@@ -15,10 +15,10 @@ from rainfield.inference.fitting import seed_or_fresh
 from rainfield.inference.record import THRESHOLDS
 from rainfield.io.files import stamp
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
-from rainfield.models.workflow import Family
+from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Workflow
 from rainfield.prediction.summary import (
-    _GRID,
+    GRID,
     QUANTILES,
     checked_levels,
     future_radar,
@@ -49,7 +49,7 @@ def merge(
     rain = xr.Dataset(coords={"quantile": levels, "threshold": limits})
     mean, sd = np.empty((2, *fitted.storm.shape), np.float32)
     quantile, above = (np.empty((len(a), *mean.shape), np.float32) for a in (levels, limits))
-    for scan, fields in enumerate(family_named(fitted.name).hindcast(fitted, generator(seed))):
+    for scan, fields in enumerate(workflow_named(fitted.name).hindcast(fitted, generator(seed))):
         count = len(fields.rain)
         mean[scan], sd[scan] = fields.rain.mean(0), fields.rain.std(0, ddof=min(1, count - 1))
         quantile[:, scan] = np.quantile(fields.rain, levels, axis=0, method="median_unbiased")
@@ -57,15 +57,15 @@ def merge(
         above[:, scan] = [(fields.rain > limit).mean(0) + unknown for limit in limits]
 
     rate = {"units": "mm h-1", "draws": count}
-    rain["rain_rate_mean"] = (_GRID, mean, _RATE | rate | {"long_name": "posterior mean rain rate"})
-    rain["rain_rate_sd"] = (_GRID, sd, rate | {"long_name": "posterior sd of the rain rate"})
+    rain["rain_rate_mean"] = (GRID, mean, _RATE | rate | {"long_name": "posterior mean rain rate"})
+    rain["rain_rate_sd"] = (GRID, sd, rate | {"long_name": "posterior sd of the rain rate"})
     rain["rain_rate_quantile"] = (
-        ("quantile", *_GRID),
+        ("quantile", *GRID),
         quantile,
         rate | {"long_name": "posterior quantile of the rain rate"},
     )
     rain["exceedance_probability"] = (
-        ("threshold", *_GRID),
+        ("threshold", *GRID),
         above,
         {"units": "1", "draws": count, "long_name": "probability of rain above the threshold"},
     )
@@ -91,16 +91,16 @@ def nowcast(
     """
     steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
     fitted = Fitted(fit)
-    family, storm = family_named(fitted.name), fitted.storm
+    workflow, storm = workflow_named(fitted.name), fitted.storm
     memory.check_nowcast(steps, members, storm)
     seed = int(fit.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
     leads = pd.to_timedelta(np.arange(1, steps + 1) * storm.interval).to_numpy()
     time = storm.time[-1] + leads
-    check_future_radar(family, radar is not None)
+    check_future_radar(workflow, radar is not None)
     future = None if radar is None else future_radar(radar, storm, time, members)
-    fields = family.forecast(fitted, steps, members, generator(seed), future)
+    fields = workflow.forecast(fitted, steps, members, generator(seed), future)
 
-    dims = ("member", *_GRID)
+    dims = ("member", *GRID)
     forecast = xr.Dataset(coords={"member": np.arange(members, dtype=np.int32)})
     for name, values, meaning in (
         ("rain_rate", fields.rain, "rain rate at the ground"),
@@ -116,16 +116,16 @@ def nowcast(
     return on_grid(forecast, fitted, time, "nowcast", seed)
 
 
-def check_future_radar(family: Family, given: bool) -> None:
+def check_future_radar(workflow: Workflow, given: bool) -> None:
     """A radar nowcast must be given to the models that need one, and to no others."""
-    if family.needs_future_radar and not given:
+    if workflow.needs_future_radar and not given:
         raise RainfieldError(
-            f"{family.name} takes the radar as a covariate, so it needs a radar nowcast to "
+            f"{workflow.name} takes the radar as a covariate, so it needs a radar nowcast to "
             "forecast. Make one with a model of the radar, such as advection-diffusion, and give "
             "it as --radar FILE (radar=...)."
         )
-    if given and not family.needs_future_radar:
-        raise RainfieldError(f"{family.name} forecasts the radar itself. Leave out --radar.")
+    if given and not workflow.needs_future_radar:
+        raise RainfieldError(f"{workflow.name} forecasts the radar itself. Leave out --radar.")
 
 
 def on_grid(result: xr.Dataset, fit: Fitted, time: np.ndarray, kind: str, seed: int) -> xr.Dataset:

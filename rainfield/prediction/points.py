@@ -15,8 +15,8 @@ from rainfield.inference.fitting import seed_or_fresh
 from rainfield.inference.record import THRESHOLDS
 from rainfield.models.fitted import Fitted
 from rainfield.models.gauge_regression.inputs import Network, filled_log, kilometres
-from rainfield.models.gauge_regression.workflow import GaugeFamily
-from rainfield.models.registry import family_named
+from rainfield.models.gauge_regression.workflow import GaugeWorkflow
+from rainfield.models.registry import workflow_named
 from rainfield.prediction.summary import (
     QUANTILES,
     checked_levels,
@@ -52,17 +52,17 @@ def predict_sites(
     """
     levels, limits = checked_levels(quantiles, thresholds)
     fitted = Fitted(fit)
-    family, storm = family_named(fitted.name), fitted.storm
-    if not isinstance(family, GaugeFamily):
+    workflow, storm = workflow_named(fitted.name), fitted.storm
+    if not isinstance(workflow, GaugeWorkflow):
         raise RainfieldError(
             f"{fitted.name} predicts on its grid only. Use merge or nowcast, or fit rounded-gauge."
         )
-    east, north = _places(x, y)
+    east, north = _locations(x, y)
     time = storm.time if time is None else utc(np.atleast_1d(time))
     if not time.size:
         raise RainfieldError("Give at least one time, or leave time out to have the scans.")
     seed = int(fit.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
-    rng, (surface, draws) = generator(seed), family.surface(fitted)
+    rng, (surface, draws) = generator(seed), workflow.surface(fitted)
 
     asked = (time - storm.time[0]) / storm.interval.to_timedelta64()
     scans, first, order = np.unique(asked, return_index=True, return_inverse=True)
@@ -76,8 +76,8 @@ def predict_sites(
 
     mean, sd = np.empty((2, scans.size, east.size), np.float32)
     quantile, above = (np.empty((len(a), *mean.shape), np.float32) for a in (levels, limits))
-    moments = [surface.moment(values, scans, rng) for values in draws]
-    for part, rain in surface.chunks(moments, kilometres(east, north), log_radar, rng):
+    timed_draws = [surface.at_times(values, scans, rng) for values in draws]
+    for part, rain in surface.chunks(timed_draws, kilometres(east, north), log_radar, rng):
         mean[:, part], sd[:, part] = rain.mean(0), rain.std(0, ddof=min(1, len(rain) - 1))
         quantile[..., part] = np.quantile(rain, levels, axis=0, method="median_unbiased")
         above[..., part] = [(rain > limit).mean(0) for limit in limits]
@@ -97,14 +97,14 @@ def predict_sites(
     )
 
 
-def _places(x: ArrayLike, y: ArrayLike) -> np.ndarray:
+def _locations(x: ArrayLike, y: ArrayLike) -> np.ndarray:
     try:
-        places = np.array([np.atleast_1d(x), np.atleast_1d(y)], float)
+        locations = np.array([np.atleast_1d(x), np.atleast_1d(y)], float)
     except (TypeError, ValueError):
-        places = np.empty(0)
-    if places.ndim != 2 or not places.size or not np.isfinite(places).all():
+        locations = np.empty(0)
+    if locations.ndim != 2 or not locations.size or not np.isfinite(locations).all():
         raise RainfieldError("x and y must be lists of finite numbers in metres, equally long.")
-    return places
+    return locations
 
 
 def _rates(radar: Any, times: int, sites: int) -> np.ndarray:
@@ -167,8 +167,8 @@ def forecast_at(
     along `lead` and `place`. Without `random_seed`, the fit's own seed is used.
     """
     fitted = Fitted(fit)
-    family, storm = family_named(fitted.name), fitted.storm
-    if not hasattr(family, "forecast_at"):
+    workflow, storm = workflow_named(fitted.name), fitted.storm
+    if not hasattr(workflow, "forecast_at"):
         raise RainfieldError(
             f"{fitted.name} forecasts whole pixels and scans only. Use nowcast, and select from it."
         )
@@ -181,7 +181,7 @@ def forecast_at(
     if checks.whole("members", members, 2) * leads.size * east.size > _MOST_VALUES:
         raise RainfieldError("That is too much at once. Ask for fewer places, leads or members.")
     seed = int(fit.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
-    rain = family.forecast_at(fitted, east, north, leads / 60, members, seed)
+    rain = workflow.forecast_at(fitted, east, north, leads / 60, members, seed)
 
     dims, rate = ("lead", "place"), {"units": "mm h-1"}
     above = [(rain > limit).mean(0) for limit in limits]

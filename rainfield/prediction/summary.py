@@ -14,7 +14,7 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 
 QUANTILES = (0.05, 0.5, 0.95)
-_GRID = ("time", "y", "x")
+GRID = ("time", "y", "x")
 
 
 def one_thread[**P, R](function: Callable[P, R]) -> Callable[P, R]:
@@ -48,7 +48,7 @@ def future_radar(radar: Any, storm: Storm, time: np.ndarray, members: int) -> np
     """A radar forecast as (member, time, y, x), its members repeated if there are too few."""
     if isinstance(radar, Storm | xr.Dataset):
         radar = getattr(radar, "radar", None)
-    if not isinstance(radar, xr.DataArray) or set(radar.dims) - {"member"} != set(_GRID):
+    if not isinstance(radar, xr.DataArray) or set(radar.dims) - {"member"} != set(GRID):
         raise RainfieldError("The radar nowcast must have a variable radar([member,] time, y, x).")
     try:
         near = abs(storm.spacing[1]) / 100
@@ -60,7 +60,7 @@ def future_radar(radar: Any, storm: Storm, time: np.ndarray, members: int) -> np
             f"{last}. Make it from the same storm, with as many steps."
         ) from error
     radar = radar if "member" in radar.dims else radar.expand_dims("member")
-    radar = radar.transpose("member", *_GRID)
+    radar = radar.transpose("member", *GRID)
     # A storm's checks of units and values hold for a forecast too.
     checked = [Storm(member.to_dataset(name="radar")).radar.values for member in radar[:members]]
     return np.stack([checked[member % len(checked)] for member in range(members)])

@@ -11,7 +11,7 @@ from matplotlib.patches import Ellipse
 from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.numerics.rain_cells.process import present
 from rainfield.numerics.rain_cells.shapes import CENTRE, quadratic_form
 from rainfield.report.canvas import rain_map
@@ -28,7 +28,7 @@ def plot_cells(fit: xr.DataTree, time: Any = None) -> Figure:
     centre, at its posterior median, if most draws have it.
     """
     fitted = Fitted(fit)
-    motion = family_named(fitted.name).motion(fitted)
+    motion = workflow_named(fitted.name).motion(fitted)
     if motion is None or "cells" not in fitted.kept:
         raise RainfieldError(f"{fitted.name} has no rain cells to draw. Fit a model that has.")
     times = fitted.storm.time

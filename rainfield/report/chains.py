@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 from rainfield.errors import RainfieldError
 from rainfield.inference.convergence import chained_variables
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Filter
 from rainfield.report import facts, style
 
@@ -26,7 +26,7 @@ def plot_traces(fit: xr.DataTree) -> Figure:
     An array shows its slowest element. A single chain's ranks are those of its two halves.
     """
     fitted = Fitted(fit)
-    if isinstance(family_named(fitted.name).samplers[fitted.sampler], Filter):
+    if isinstance(workflow_named(fitted.name).samplers[fitted.sampler], Filter):
         raise RainfieldError("A sequential filter made this fit, so it has no chains to trace.")
     chained = fitted.group("posterior")[chained_variables(fitted)]
     traces = dict(_slowest(v) for v in chained.data_vars.values() if v.size)

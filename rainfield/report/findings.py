@@ -10,7 +10,7 @@ from rainfield.data.storm import Storm
 from rainfield.evaluation.comparison import TITLES
 from rainfield.inference.convergence import Diagnosis
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.report import facts
 
 # Draws are piled against a bound if their 5 % point is within this share of their median distance
@@ -75,10 +75,10 @@ def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
         )
     sizes = fitted.group("posterior").sizes
     chains, draws = sizes.get("chain", 1), sizes.get("draw", 1)
-    family = family_named(fitted.name)
-    usual = family.samplers[fitted.sampler]
+    workflow = workflow_named(fitted.name)
+    usual = workflow.samplers[fitted.sampler]
     # Effective sizes of poorly mixed chains are rough, so the run grows by five times at most.
-    factor = np.clip(np.nan_to_num(family.min_ess / diagnosis.table["ess_bulk"].min()), 2, 5)
+    factor = np.clip(np.nan_to_num(workflow.min_ess / diagnosis.table["ess_bulk"].min()), 2, 5)
     draws = max(usual.draws, math.ceil(factor) * draws)
     tune = max(usual.tune, 2 * int(fitted.tree.attrs["tuning_steps"]))
     return (

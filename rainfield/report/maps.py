@@ -11,7 +11,7 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.report import canvas, facts, style
 
 _MAP_INCHES = 3.0
@@ -124,7 +124,7 @@ def plot_motion(fit: xr.DataTree) -> Figure:
 
 def motion_of(fitted: Fitted) -> xr.Dataset:
     """Draws of the storm's velocity, or an error if the model has none."""
-    motion = family_named(fitted.name).motion(fitted)
+    motion = workflow_named(fitted.name).motion(fitted)
     if motion is None or not motion["eastward"].size:
         raise RainfieldError(f"This fit of {fitted.name} does not estimate how the rain moves.")
     if motion.sizes.get("time", 1) > 1:

@@ -22,7 +22,7 @@ from rainfield.inference.convergence import Diagnosis, diagnose
 from rainfield.inference.fitting import digest
 from rainfield.io.atomic import PathLike, check_output, replacing
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.prediction.grids import merge, nowcast
 from rainfield.report import cells, chains, data, facts, findings, maps, predictive
 from rainfield.report.comparison import doubtful, plot_comparison
@@ -165,7 +165,7 @@ def _gauges(storm: Storm) -> list[Part]:
 
 def _model(fitted: Fitted) -> Part:
     attrs, sizes = fitted.tree.attrs, fitted.group("posterior").sizes
-    description = inspect.getdoc(family_named(fitted.name).build) or ""
+    description = inspect.getdoc(workflow_named(fitted.name).build) or ""
     headline, *details = description.replace("`", "").split("\n\n")
     priors = {str(k): v.attrs["prior"].split("~")[-1] for k, v in fitted.group("prior").items()}
     # A prior that was given as text reads best as it was given.
@@ -222,7 +222,7 @@ def _merged(fitted: Fitted) -> Part:
 
 
 def _nowcast(fitted: Fitted, steps: int, members: int) -> Exhibit:
-    if family_named(fitted.name).needs_future_radar:
+    if workflow_named(fitted.name).needs_future_radar:
         return Exhibit(
             absent=f"{fitted.name} takes the radar as given, so it cannot forecast by itself. "
             "Make a nowcast with a model of the radar, and pass it to `rainfield nowcast --radar`."

@@ -14,11 +14,11 @@ from pymc.step_methods.state import DataClassState, WithSamplingState
 
 from rainfield.numerics.hessian import (
     EVERY_SCAN,
-    bends,
     blocks_of,
     covariance_factor,
     curvature,
     positive,
+    second_derivatives,
 )
 
 type Target = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -144,7 +144,7 @@ class Hamiltonian(WithSamplingState):
         shared = np.flatnonzero(self.scans == EVERY_SCAN)
         if shared.size > _MOST_FOLLOWED:
             return
-        self.bends.append(bends(lambda at: target(at)[1], position, gradient, shared))
+        self.bends.append(second_derivatives(lambda at: target(at)[1], position, gradient, shared))
         recent = np.mean(self.bends[-1 - self.sweeps // 3 :], axis=0)
         measured = np.empty(position.size)
         for block, matrix in zip(self.blocks, self.curvatures, strict=True):

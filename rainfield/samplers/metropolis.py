@@ -18,7 +18,7 @@ class DirectionsState(DataClassState):
     since: int
 
 
-class Directions(WithSamplingState):
+class AdaptiveProposal(WithSamplingState):
     """Steps along the columns of the Cholesky factor of the `moving` coordinates' covariance.
 
     Step i changes no coordinate before the ith, so the dearest to change should come first.

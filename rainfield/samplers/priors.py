@@ -13,7 +13,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 
 from rainfield.errors import RainfieldError
-from rainfield.samplers.transforms import QUICK, Scales
+from rainfield.samplers.transforms import QUICK, Transforms
 
 _UNBOUNDED = ("normal", "lognormal", "t")
 
@@ -35,17 +35,19 @@ class FixedPriors:
         self.free = frozenset(self._variables)
 
     @cached_property
-    def _scales(self) -> Scales:
-        return Scales(self._model, self._model.free_RVs)
+    def _transforms(self) -> Transforms:
+        return Transforms(self._model, self._model.free_RVs)
 
     def values(self, point: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """The free variables at a point and the model's data, with scalars as floats."""
-        arrays = {v.name: v.get_value() for v in self._model.data_vars} | self._scales.own(point)
+        arrays = {v.name: v.get_value() for v in self._model.data_vars} | self._transforms.own(
+            point
+        )
         return {name: np.array(a, float) if np.ndim(a) else float(a) for name, a in arrays.items()}
 
     def point(self, old: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """A new point, in the order of `old`, that holds these values."""
-        return {**old, **self._scales.point(values)}
+        return {**old, **self._transforms.point(values)}
 
     def logp(self, values: Mapping[str, Any], names: Iterable[str]) -> float:
         """The log prior of those of `names` that are free, but for a constant."""

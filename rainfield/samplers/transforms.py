@@ -13,7 +13,7 @@ QUICK: dict[str, Any] = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 """For small graphs, which would take numba longer to compile than they ever run."""
 
 
-class Scales:
+class Transforms:
     """The transforms of some free variables, whose limits must be fixed."""
 
     def __init__(self, model: pm.Model, variables: Sequence[TensorVariable]) -> None:

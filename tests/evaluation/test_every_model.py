@@ -13,7 +13,7 @@ from rainfield.evaluation.records import scored
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import intervals
 from rainfield.models.declaration import defaults
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 
 MODELS = {
     "advection-diffusion": {},
@@ -139,7 +139,7 @@ def test_an_all_dry_storm_has_finite_criteria_and_scores(storm):
 @pytest.mark.parametrize("name", MODELS)
 def test_densities_are_per_mm_h_like_the_probabilities_of_narrow_intervals(name):
     storm = rf.simulate(scans=3, rows=8, columns=8, gauges=8, mean=2.0, random_seed=3)
-    rounded = {"censored": False} if "censored" in defaults(family_named(name).build) else {}
+    rounded = {"censored": False} if "censored" in defaults(workflow_named(name).build) else {}
     fit = fit_storm(storm, name, MODELS[name] | rounded, draws=20, tune=20, **QUIET)
     for instrument, one in scored(fit).items():
         lower, upper = (end.ravel()[one.index] for end in intervals(storm, instrument))

@@ -47,7 +47,7 @@ def test_given_the_radar_any_place_and_time_will_do(fit):
 
 
 def test_small_chunks_keep_every_cell_and_scan_in_its_place(fit, monkeypatch):
-    monkeypatch.setattr(prediction, "_CHUNK_PLACES", 7)
+    monkeypatch.setattr(prediction, "_CHUNK_LOCATIONS", 7)
     monkeypatch.setattr(workflow, "_MERGE_BYTES", 4000)
     seen, expected = np.isfinite(STORM.radar.values), np.maximum(STORM.radar.values, 0.1)
     x, y = np.meshgrid(STORM.x, STORM.y)

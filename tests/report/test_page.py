@@ -8,7 +8,7 @@ from click.testing import CliRunner
 import rainfield as rf
 from rainfield.cli import main
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.registry import FAMILIES
+from rainfield.models.registry import WORKFLOWS
 from rainfield.report import write_report
 from rainfield.report.pictures import Exhibit
 from tests.report.conftest import NAMES
@@ -144,7 +144,7 @@ def test_a_refused_report_changes_no_file(fit, storm, tmp_path, source, output, 
 @pytest.mark.filterwarnings(
     "error::RuntimeWarning:rainfield.report", "error::UserWarning:rainfield.report"
 )
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", WORKFLOWS)
 def test_every_model_gets_a_report(name, tmp_path):
     storm = rf.simulate(name, scans=4, rows=16, columns=16, gauges=20, random_seed=1)
     run = {"draws": 20, "tune": 10, "cores": 1, "progressbar": False, "random_seed": 1}

@@ -18,9 +18,9 @@ from rainfield.models.declaration import constants, declaration
 from rainfield.models.fitted import Fitted
 from rainfield.models.periodic_grid import field_coords
 from rainfield.models.priors import prior_draw
-from rainfield.models.workflow import Draw, Family, Fields, Labelled, Mcmc, nuts
+from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, nuts
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
-from rainfield.numerics.fourier.basis import waves
+from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.values import Values
 from rainfield.samplers.fourier.enks import EnKSGibbs
@@ -50,7 +50,7 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION) -> list[An
     return [step, pm.Metropolis(rest, model=model)] if rest else [step]
 
 
-class LatentField(Family):
+class LatentField(Workflow):
     """A model with the variables `field`, `radar_bias`, `radar_precision` and `gauge_precision`."""
 
     unstored = ("field",)
@@ -74,8 +74,8 @@ class LatentField(Family):
         field[wet] = to_latent(storm.radar.values[wet], dry)
         return start | {"field": field - start.get("radar_bias", 0)}
 
-    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
-        """The rain and the readings' laws."""
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
+        """The rain and the readings' distributions."""
         storm, dry = declaration(model).storm, declaration(model).settings["dry_threshold"]
         (_, rows, columns), gauged = storm.shape, storm.gauge_cells
 
@@ -105,7 +105,7 @@ class LatentField(Family):
             field = fit.kept["field"].values[:, scan, :rows, :columns]
             yield Fields(to_rate(field, dry), _radar(field, radar, dry).draw(rng))
 
-    def gauges(
+    def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The kept fields in these places' cells, with a gauge's noise."""
@@ -138,7 +138,7 @@ class LatentField(Family):
         values = constants(model) | prior_draw(model, rng)
         if "field" not in values:
             raise RainfieldError("An improper prior has no draws. Give a proper one, or a number.")
-        draw = self.observer(model)(values)
+        draw = self.generated_quantities(model)(values)
         if draw.radar is None or draw.rain is None or not np.isfinite(values["field"]).all():
             raise RainfieldError("The field overflowed. Choose parameters that do not amplify it.")
         gauge = None if draw.gauge is None else draw.gauge.draw(rng)
@@ -167,7 +167,7 @@ class LatentField(Family):
         return len(coords["row"]) * len(coords["column"])
 
 
-class AdvectionDiffusionFamily(LatentField):
+class AdvectionDiffusionWorkflow(LatentField):
     """How the model is sampled, and how it forecasts."""
 
     name = "advection-diffusion"
@@ -187,7 +187,7 @@ class AdvectionDiffusionFamily(LatentField):
     def at_last_scan(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
         """The source, which the sampler integrates out but a forecast starts from."""
         field, declared = values["field"], declaration(model)
-        grid = waves(*field.shape[1:])
+        grid = fourier_basis(*field.shape[1:])
         smoother = Smoother(_stencil(declared.storm, declared.settings), grid, len(field))
         smoother.set([values[name] for name in StencilParameters._fields], 0.0)
         source = smoother.last_second_state(grid.transform(field - values["mean"]), rng)
@@ -260,4 +260,4 @@ def _radar(field: np.ndarray, values: Values, dry: float) -> TobitReadings:
     return TobitReadings(field + values["radar_bias"], values["radar_precision"] ** -0.5, dry)
 
 
-FAMILY = AdvectionDiffusionFamily()
+WORKFLOW = AdvectionDiffusionWorkflow()

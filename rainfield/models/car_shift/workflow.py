@@ -17,7 +17,7 @@ from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.start import rough_values
 from rainfield.models.declaration import declaration
 from rainfield.models.fitted import Fitted
-from rainfield.models.workflow import Draw, Family, Fields, Labelled, Mcmc
+from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow
 from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import ABSENT, CarDesign, State, dynamics_of, zero_logit
 from rainfield.numerics.values import Values
@@ -63,7 +63,7 @@ def nuts_and_metropolis(model: pm.Model, *, target_accept: float = 0.8) -> list[
     return steps + [pm.Metropolis([v], model=model) for v in stepped]
 
 
-class CarShiftFamily(Family):
+class CarShiftWorkflow(Workflow):
     """All of the model's family but the function that builds it."""
 
     name = "car-shift"
@@ -85,7 +85,7 @@ class CarShiftFamily(Family):
             if v.name in values and (v.ndim or _possible(v, values[v.name]))
         }
 
-    def observer(self, model: pm.Model) -> Any:
+    def generated_quantities(self, model: pm.Model) -> Any:
         design, storm = model.design, declaration(model).storm
         screened = np.isfinite(storm.gauge.values) & np.isnan(design.gauge)
 
@@ -122,7 +122,7 @@ class CarShiftFamily(Family):
         for scan in range(fit.storm.shape[0]):
             yield _stacked([_fields(design, v, v["log_rain"][scan], rng) for v in draws])
 
-    def gauges(
+    def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         # A fit without gauges knows nothing of their errors, and gives the rain itself.
@@ -181,7 +181,7 @@ class CarShiftFamily(Family):
         inputs = shifts.innovations_from(rng.standard_normal(template.shape), *car)
         field = shifts.evolve(inputs + design.forcing(values), persistence, design.shift(values))
 
-        draw = self.observer(model)(given | {"log_rain": field})
+        draw = self.generated_quantities(model)(given | {"log_rain": field})
         readings = {
             name: law.draw(rng) for name in ("radar", "gauge") if (law := getattr(draw, name))
         }
@@ -230,7 +230,7 @@ def implied_covariance(fit: xr.DataTree, x: float, y: float, time: Any = None) -
     the parameters, averaged over their posterior. `time` defaults to the first scan.
     """
     fitted = Fitted(fit)
-    if fitted.name != CarShiftFamily.name:
+    if fitted.name != CarShiftWorkflow.name:
         raise RainfieldError(f"implied_covariance needs a fit of car-shift, not of {fitted.name}.")
     storm = fitted.storm
     scan = storm.time == (storm.time[0] if time is None else utc([time])[0])
@@ -259,7 +259,7 @@ def _rain(values: State, field: np.ndarray) -> np.ndarray:
 
 
 def _radar(design: CarDesign, values: State, field: np.ndarray) -> ZeroInflatedReadings:
-    """The law of the reflectivity, in the storm's mm/h."""
+    """The distribution of the reflectivity, in the storm's mm/h."""
     a, b = design.law
     mu = (design.bias(values) + values["radar_exponent"] * field - np.log(a)) / b
     return ZeroInflatedReadings(zero_logit(values, "radar", field), mu, values["radar_noise"] / b)
@@ -299,8 +299,8 @@ def _like(name: str, weights: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.array([checks.number(name, number) for number in numbers.flat]).reshape(shape)
 
 
-class _Family(CarShiftFamily):
+class _Family(CarShiftWorkflow):
     build = staticmethod(car_shift)
 
 
-FAMILY = _Family()
+WORKFLOW = _Family()

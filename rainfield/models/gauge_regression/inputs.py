@@ -38,7 +38,7 @@ class NetworkData(NamedTuple):
 class Network:
     """The gauges that have readings, their thresholds, and the radar above them.
 
-    Gauges at one place share a *site*. Places are in km and depths in mm per interval.
+    Gauges at one location share a *site*. Locations are in km and depths in mm per interval.
     """
 
     def __init__(
@@ -63,8 +63,10 @@ class Network:
                 "This model explains gauge readings, and the storm has none. Add gauges, or "
                 "choose a model of the radar, such as advection-diffusion."
             )
-        self.places = kilometres(storm.gauge["station_x"].values, storm.gauge["station_y"].values)
-        self.sites, self.site_of = np.unique(self.places[self.used], axis=0, return_inverse=True)
+        self.locations = kilometres(
+            storm.gauge["station_x"].values, storm.gauge["station_y"].values
+        )
+        self.sites, self.site_of = np.unique(self.locations[self.used], axis=0, return_inverse=True)
         self.distance = cdist(self.sites, self.sites)
         self.log_radar = filled_log(storm.radar.values, self.radar_floor)
         """On the whole grid."""
@@ -75,7 +77,7 @@ class Network:
         self.steps = self.detected = np.empty(0)
         if thresholds is not None or not censored:
             self.usual = _ascending(thresholds) if censored else np.empty(0)
-            """The thresholds of a place without a gauge."""
+            """The thresholds of a location without a gauge."""
             self.thresholds = np.tile(self.usual, (self.names.size, 1))
         else:
             self.steps, self.detected = self._steps(resolution_mm)
@@ -135,7 +137,7 @@ class Network:
         return RoundedLogNormal(name, mean, sd, thresholds, observed=depth, dims="reading")
 
     def readings(self, mean: np.ndarray, sd: np.ndarray) -> RoundedReadings:
-        """The law of all stations' readings, for a mean (time, used_station)."""
+        """The distribution of all stations' readings, for a mean (time, used_station)."""
         location = np.zeros(self.depth.shape)
         location[:, self.used] = mean
         return RoundedReadings(location, sd, self.thresholds, self.hours, self.dry_depth)
@@ -191,7 +193,7 @@ def steps_for(given: Depths, count: int) -> np.ndarray:
 
 
 def kilometres(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Places in metres as rows (x, y) in km, to the centimetre."""
+    """Locations in metres as rows (x, y) in km, to the centimetre."""
     return np.column_stack([x, y]).astype(float).round(2) / 1000
 
 

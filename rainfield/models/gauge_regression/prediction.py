@@ -12,11 +12,11 @@ from rainfield.models.gauge_regression.inputs import Network, kilometres
 from rainfield.numerics import kriging
 from rainfield.numerics.kriging import Kriging
 
-_CHUNK_VALUES, _CHUNK_PLACES = 2e7, 4096
+_CHUNK_VALUES, _CHUNK_LOCATIONS = 2e7, 4096
 
 
 @dataclass(frozen=True)
-class Moment:
+class DrawAtTimes:
     """One draw of the model at some times, which are counted in scans from the first."""
 
     times: np.ndarray
@@ -42,9 +42,9 @@ class Surface:
         self.network, self.basis_decay = network, basis_decay
         self.functions = np.empty((len(network.sites), 0)) if functions is None else functions
 
-    def moment(
+    def at_times(
         self, values: Mapping[str, np.ndarray], times: np.ndarray, rng: np.random.Generator
-    ) -> Moment:
+    ) -> DrawAtTimes:
         """A draw's variables at strictly ascending times, drawn anew where those are no scans."""
         network = self.network
         variance, decay = (
@@ -67,35 +67,39 @@ class Surface:
             weights = kriging.at_times(weights, times, kriging.random_walk, steps)
         intercept, slope = float(values.get("intercept", 0)), float(values["radar_slope"])
         nugget = float(values["noise_variance"])
-        return Moment(times, intercept, slope, nugget, variance, decay, temporal, process, weights)
+        return DrawAtTimes(
+            times, intercept, slope, nugget, variance, decay, temporal, process, weights
+        )
 
     def chunks(
         self,
-        moments: Sequence[Moment],
-        places: np.ndarray,
+        timed_draws: Sequence[DrawAtTimes],
+        locations: np.ndarray,
         log_radar: np.ndarray,
         rng: np.random.Generator,
         joint: bool = False,
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few of the places at a time, with readings (sample, time, place) there in mm/h.
+        """A few of the locations at a time, with readings (sample, time, location) there in mm/h.
 
-        `log_radar` is (member, time, place), and the draws take its members in turn.
-        Each reading has its exact law. Only with `joint` are they also dependent as they should
-        be, and then they come as one chunk.
+        `log_radar` is (member, time, location), and the draws take its members in turn.
+        Each reading has its exact distribution. Only with `joint` are they also dependent as they
+        should be, and then they come as one chunk.
         """
-        size = int(np.clip(_CHUNK_VALUES / (len(moments) * log_radar.shape[1]), 16, _CHUNK_PLACES))
-        size = len(places) if joint else size
-        for start in range(0, len(places), size):
+        size = int(
+            np.clip(_CHUNK_VALUES / (len(timed_draws) * log_radar.shape[1]), 16, _CHUNK_LOCATIONS)
+        )
+        size = len(locations) if joint else size
+        for start in range(0, len(locations), size):
             part = slice(start, start + size)
-            target = _Target(self, places[part])
-            rain = np.empty((len(moments), *log_radar[0, :, part].shape), np.float32)
-            for sample, moment in enumerate(moments):
-                mean = target.mean(moment, log_radar[sample % len(log_radar), :, part])
-                variance = moment.noise_variance
+            target = _Target(self, locations[part])
+            rain = np.empty((len(timed_draws), *log_radar[0, :, part].shape), np.float32)
+            for sample, at_times in enumerate(timed_draws):
+                mean = target.mean(at_times, log_radar[sample % len(log_radar), :, part])
+                variance = at_times.noise_variance
                 if joint:
-                    mean += target.residual(moment, rng)
-                elif moment.process_variance:
-                    variance += moment.process_variance * target.kriging(moment).variance
+                    mean += target.residual(at_times, rng)
+                elif at_times.process_variance:
+                    variance += at_times.process_variance * target.kriging(at_times).variance
                 rain[sample] = target.read(
                     mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
                 )
@@ -107,62 +111,73 @@ class Surface:
         x, y = np.meshgrid(self.network.storm.x, self.network.storm.y)
         return kilometres(x.ravel(), y.ravel())
 
-    def field(self, moment: Moment, log_radar: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def field(
+        self, at_times: DrawAtTimes, log_radar: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """One draw of the rain (time, y, x) in mm/h that hangs together in space and time."""
         network, cells = self.network, self.cells
-        free = np.zeros((moment.times.size, len(cells) + len(network.sites)))
-        if moment.process_variance:
+        free = np.zeros((at_times.times.size, len(cells) + len(network.sites)))
+        if at_times.process_variance:
             x, y = network.storm.x / 1000, network.storm.y / 1000
-            free = kriging.random_waves(x, y, network.sites, moment.spatial_decay, len(free), rng)
-            free = kriging.stationary(free, moment.times, moment.temporal_decay)
-        # A free draw, less its own kriged values, has the law of the kriging errors.
-        free, at_sites = np.split(moment.process_variance**0.5 * free, [len(cells)], axis=1)
-        steered = replace(moment, process=moment.process - at_sites)
+            free = kriging.random_waves(x, y, network.sites, at_times.spatial_decay, len(free), rng)
+            free = kriging.stationary(free, at_times.times, at_times.temporal_decay)
+        # A free draw, less its own kriged values, has the distribution of the kriging errors.
+        free, at_sites = np.split(at_times.process_variance**0.5 * free, [len(cells)], axis=1)
+        steered = replace(at_times, process=at_times.process - at_sites)
         covariate = log_radar.reshape(free.shape)
-        for start in range(0, len(cells), _CHUNK_PLACES):
-            part = slice(start, start + _CHUNK_PLACES)
+        for start in range(0, len(cells), _CHUNK_LOCATIONS):
+            part = slice(start, start + _CHUNK_LOCATIONS)
             target = _Target(self, cells[part])
             mean = target.mean(steered, covariate[:, part]) + free[:, part]
-            free[:, part] = target.read(rng.normal(mean, moment.noise_variance**0.5))
+            free[:, part] = target.read(rng.normal(mean, at_times.noise_variance**0.5))
         return free.reshape(log_radar.shape)
 
 
 class _Target:
-    """Some places, with what all draws share there."""
+    """Some locations, with what all draws share there."""
 
-    def __init__(self, surface: Surface, places: np.ndarray) -> None:
+    def __init__(self, surface: Surface, locations: np.ndarray) -> None:
         self.network = network = surface.network
-        self.places, self.towards = places, cdist(places, network.sites)
-        self.functions = np.ones((surface.functions.shape[1], len(places)))
+        self.locations, self.towards = locations, cdist(locations, network.sites)
+        self.functions = np.ones((surface.functions.shape[1], len(locations)))
         if len(self.functions) > 1:
             basis = Kriging(network.distance, self.towards, surface.basis_decay)
             self.functions[1:] = basis.mean(surface.functions.T[1:])
-        same = cdist(places, network.places) == 0
+        same = cdist(locations, network.locations) == 0
         self.at_gauge = same.any(1)
         self.thresholds = network.thresholds[same[self.at_gauge].argmax(1)]
         self._kriging: Kriging | None = None
 
-    def kriging(self, moment: Moment) -> Kriging:
-        if self._kriging is None or self._kriging.decay != moment.spatial_decay:
-            self._kriging = Kriging(self.network.distance, self.towards, moment.spatial_decay)
+    def kriging(self, at_times: DrawAtTimes) -> Kriging:
+        if self._kriging is None or self._kriging.decay != at_times.spatial_decay:
+            self._kriging = Kriging(self.network.distance, self.towards, at_times.spatial_decay)
         return self._kriging
 
-    def mean(self, moment: Moment, log_radar: np.ndarray) -> np.ndarray:
-        mean = moment.weights @ self.functions + moment.intercept + moment.radar_slope * log_radar
-        return mean + self.kriging(moment).mean(moment.process) if moment.process_variance else mean
-
-    def residual(self, moment: Moment, rng: np.random.Generator) -> np.ndarray:
-        """A joint draw of the kriging errors, (time, place)."""
-        loadings = self.kriging(moment).loadings
-        left = (
-            np.exp(-moment.spatial_decay * cdist(self.places, self.places)) - loadings.T @ loadings
+    def mean(self, at_times: DrawAtTimes, log_radar: np.ndarray) -> np.ndarray:
+        mean = (
+            at_times.weights @ self.functions
+            + at_times.intercept
+            + at_times.radar_slope * log_radar
         )
-        white = rng.standard_normal((moment.times.size, len(left)))
-        noise = white @ kriging.square_root(moment.process_variance * left).T
-        return kriging.stationary(noise, moment.times, moment.temporal_decay)
+        return (
+            mean + self.kriging(at_times).mean(at_times.process)
+            if at_times.process_variance
+            else mean
+        )
+
+    def residual(self, at_times: DrawAtTimes, rng: np.random.Generator) -> np.ndarray:
+        """A joint draw of the kriging errors, (time, location)."""
+        loadings = self.kriging(at_times).loadings
+        left = (
+            np.exp(-at_times.spatial_decay * cdist(self.locations, self.locations))
+            - loadings.T @ loadings
+        )
+        white = rng.standard_normal((at_times.times.size, len(left)))
+        noise = white @ kriging.square_root(at_times.process_variance * left).T
+        return kriging.stationary(noise, at_times.times, at_times.temporal_decay)
 
     def read(self, latent: np.ndarray) -> np.ndarray:
-        """Log depths as rates, rounded by the gauge at the place or else by the usual one."""
+        """Log depths as rates, rounded by the gauge at the location or else by the usual one."""
         rain = as_rate(latent, self.network.usual, self.network.hours)
         if self.at_gauge.any():
             rain[:, self.at_gauge] = as_rate(

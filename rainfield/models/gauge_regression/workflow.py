@@ -22,11 +22,11 @@ from rainfield.models.gauge_regression.inputs import (
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.prediction import Surface
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
-from rainfield.models.workflow import Draw, Family, Fields, Labelled, Mcmc, nuts
+from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, nuts
 from rainfield.numerics import kriging
 from rainfield.numerics.values import Values
 from rainfield.samplers.gauge_regression.gibbs import GaugeGibbs
-from rainfield.samplers.gauge_regression.graph import COEFFICIENTS, SCALES
+from rainfield.samplers.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
 
 PAPER = {
     "intercept": (-1.080, 0.088),
@@ -37,7 +37,7 @@ PAPER = {
     "temporal_decay": (6.0, 0.0),
 }
 """The means and sds of Table 3 in Sahu et al. (2005), and the decay rates chosen there."""
-_VARIABLES = (*COEFFICIENTS, *SCALES, "process", "weights", "walk_precision")
+_VARIABLES = (*COEFFICIENTS, *COVARIANCE_PARAMETERS, "process", "weights", "walk_precision")
 _MERGE_BYTES, _MERGE_LEAST_DRAWS = 600e6, 100
 _WIDE_VARIANCE = 4.0  # a log-normal's mean is then over seven times its median
 
@@ -51,7 +51,7 @@ def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
     return [GaugeGibbs(model=model, sweeps=sweeps)]
 
 
-class GaugeFamily(Family):
+class GaugeWorkflow(Workflow):
     """A regression of log gauge depths on the log radar, plus Gaussian fields."""
 
     samplers: Mapping[str, Mcmc] = {
@@ -70,14 +70,14 @@ class GaugeFamily(Family):
                 usual, shift = PAPER[variable.name][0], rng.normal(0, 0.5)
                 aim = usual + shift if variable.name in COEFFICIENTS else usual * np.exp(shift)
                 possible = _prior_draws(variable, 2000, rng)
-                if variable.name in SCALES:
+                if variable.name in COVARIANCE_PARAMETERS:
                     possible = possible[possible > 1e-8]
                 if possible.size:
                     start[variable.name] = possible[np.abs(possible - aim).argmin()]
         return start
 
-    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
-        """The gauges' law given the process, which is kept for prediction."""
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
+        """The gauges' distribution given the process, which is kept for prediction."""
         declared = declaration(model)
         network = Network.of(declared.storm, declared.settings)
 
@@ -108,22 +108,24 @@ class GaugeFamily(Family):
         for block in np.array_split(
             np.arange(scans), min(scans, -(-scans * count // max(room, 1)))
         ):
-            moments = [surface.moment(values, block, rng) for values in draws]
+            timed_draws = [surface.at_times(values, block, rng) for values in draws]
             log_radar = surface.network.log_radar[block].reshape(block.size, -1)
             rain = np.empty((count, *log_radar.shape), np.float32)
-            for part, drawn in surface.chunks(moments, cells, log_radar[None], rng):
+            for part, drawn in surface.chunks(timed_draws, cells, log_radar[None], rng):
                 rain[..., part] = drawn
             for scan in range(block.size):
                 yield Fields(rain[:, scan].reshape(count, *shape).copy(), None)
 
-    def gauges(
+    def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Joint draws at the places themselves, under the radar of their cells."""
+        """Joint draws at the locations themselves, under the radar of their cells."""
         surface, draws = self.surface(fit)
-        moments = [surface.moment(values, np.arange(fit.storm.shape[0]), rng) for values in draws]
+        timed_draws = [
+            surface.at_times(values, np.arange(fit.storm.shape[0]), rng) for values in draws
+        ]
         log_radar = surface.network.log_radar[None, :, *fit.storm.cells(x, y)]
-        return next(surface.chunks(moments, kilometres(x, y), log_radar, rng, joint=True))[1]
+        return next(surface.chunks(timed_draws, kilometres(x, y), log_radar, rng, joint=True))[1]
 
     def forecast(
         self,
@@ -140,7 +142,7 @@ class GaugeFamily(Family):
         rain = np.empty(radar.shape, np.float32)
         for member, draw in enumerate(fit.choose(members, rng)):
             log_radar = filled_log(radar[member], surface.network.radar_floor)
-            rain[member] = surface.field(surface.moment(draws[draw], times, rng), log_radar, rng)
+            rain[member] = surface.field(surface.at_times(draws[draw], times, rng), log_radar, rng)
         return Fields(rain, None)
 
     def simulate(
@@ -163,7 +165,8 @@ class GaugeFamily(Family):
         """`simulate`, with `further` giving the variables that only this model has."""
         known = defaults(self.build)
         usual = {
-            k: abs(rng.normal(*v)) if k in SCALES else rng.normal(*v) for k, v in PAPER.items()
+            k: abs(rng.normal(*v)) if k in COVARIANCE_PARAMETERS else rng.normal(*v)
+            for k, v in PAPER.items()
         }
         given = {k: v for k, v in usual.items() if k in known} | dict(settings)
         storm = _blank(template, known | given, rng)
@@ -187,7 +190,7 @@ class GaugeFamily(Family):
             )
         gauge = network.readings(_signal(values), np.sqrt(values["noise_variance"])).draw(rng)
         surface = _surface(network, values)
-        rain = surface.field(surface.moment(values, scans, rng), network.log_radar, rng)
+        rain = surface.field(surface.at_times(values, scans, rng), network.log_radar, rng)
         truth: Labelled = {
             name: (tuple(model.named_vars_to_dims.get(name, ())), np.asarray(values[name]))
             for name in _VARIABLES
@@ -252,7 +255,7 @@ def _blank(template: Storm, settings: Mapping[str, Any], rng: np.random.Generato
     return Storm(storm.dataset.assign_coords(gauge_resolution=("station", steps, {"units": "mm"})))
 
 
-class KrigedKalman(GaugeFamily):
+class KrigedKalmanWorkflow(GaugeWorkflow):
     """`kriged_kalman` with its samplers and predictions."""
 
     name = "kriged-kalman"
@@ -261,7 +264,7 @@ class KrigedKalman(GaugeFamily):
     def simulate(
         self, template: Storm, rng: np.random.Generator, *, walk_sd: float = 0.1, **settings: Any
     ) -> tuple[Storm, Labelled]:
-        """As for any `GaugeFamily`. The weights take independent steps of sd `walk_sd`.
+        """As for any `GaugeWorkflow`. The weights take independent steps of sd `walk_sd`.
 
         They start from a level map at the paper's intercept.
         """
@@ -276,14 +279,14 @@ class KrigedKalman(GaugeFamily):
         return self.simulate_with(template, rng, settings, walk)
 
 
-KRIGED_KALMAN = KrigedKalman()
+KRIGED_KALMAN = KrigedKalmanWorkflow()
 
 
-class RoundedGauge(GaugeFamily):
+class RoundedGaugeWorkflow(GaugeWorkflow):
     """`rounded_gauge` with its samplers and predictions."""
 
     name = "rounded-gauge"
     build = staticmethod(rounded_gauge)
 
 
-ROUNDED_GAUGE = RoundedGauge()
+ROUNDED_GAUGE = RoundedGaugeWorkflow()

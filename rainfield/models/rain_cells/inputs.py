@@ -1,4 +1,4 @@
-"""From a storm's grid and a model's settings to the rain cells' law, and back."""
+"""From a storm's grid and a model's settings to the rain cells' process, and back."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
-from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import Grid
-from rainfield.numerics.rain_cells.wind import Waves
+from rainfield.numerics.rain_cells.wind import WindBasis
 
 KM = 1000.0
 """Storms are in metres, and cells in km."""
@@ -22,7 +22,7 @@ _SHORTEST_EDDY = 1 / 20
 
 
 @dataclass(frozen=True)
-class Frame:
+class Geometry:
     """The geometry of a rain-cell model. Cells live on ascending axes, whatever the storm's are."""
 
     storm: Storm
@@ -35,7 +35,7 @@ class Frame:
         return Grid(*(np.linspace(axis.min(), axis.max(), axis.size) for axis in axes))
 
     @cached_property
-    def waves(self) -> Waves:
+    def wind_basis(self) -> WindBasis:
         """The modes of the advection field."""
         side, length = self.grid.sides.max(), self.settings["eddy_length"]
         length = side / 2 if length is None else checks.positive("eddy_length", length)
@@ -45,19 +45,19 @@ class Frame:
                 f"least {_SHORTEST_EDDY * side:g} km, or crop the storm."
             )
         share = checks.number("divergent_share", self.settings["divergent_share"], 0, 1)
-        return Waves.over(self.grid.middle, self.grid.sides, length, share)
+        return WindBasis.over(self.grid.middle, self.grid.sides, length, share)
 
     @cached_property
     def mean_wind(self) -> np.ndarray:
         """What turns the waves' weights into the wind averaged over the grid."""
-        return self.waves.average(self.grid.x, self.grid.y)
+        return self.wind_basis.average(self.grid.x, self.grid.y)
 
-    def law(self, values: Mapping[str, Any], xp: Any = np) -> CellLaw:
-        """The law with these parameters."""
+    def process(self, values: Mapping[str, Any], xp: Any = np) -> CellProcess:
+        """The process with these parameters."""
         slots = checks.whole("cells", self.settings["cells"], 1)
         elliptical = checks.flag("elliptical", self.settings["elliptical"])
         hours = self.storm.interval.total_seconds() / 3600
-        return CellLaw(self.grid, self.waves, slots, elliptical, hours, values, xp)
+        return CellProcess(self.grid, self.wind_basis, slots, elliptical, hours, values, xp)
 
     def flipped(self, fields: np.ndarray) -> np.ndarray:
         """Fields (..., y, x) from the storm's order of rows and columns to ascending, or back."""
@@ -71,20 +71,20 @@ class Frame:
         return self.flipped(fields.reshape(*cells.shape[:-2], *self.grid.shape))
 
 
-def frame_of(fit: Fitted) -> Frame:
-    """The frame that a fit was made in."""
-    return Frame(fit.storm, fit.settings)
+def geometry_of(fit: Fitted) -> Geometry:
+    """The geometry that a fit was made in."""
+    return Geometry(fit.storm, fit.settings)
 
 
-def laws_of(frame: Frame, draws: xr.Dataset) -> list[CellLaw]:
-    """The law of each of a fit's kept draws."""
+def processes_of(geometry: Geometry, draws: xr.Dataset) -> list[CellProcess]:
+    """The process of each of a fit's kept draws."""
     scalars = {str(name): v.values for name, v in draws.data_vars.items() if v.dims == ("sample",)}
     return [
-        frame.law({name: values[i] for name, values in scalars.items()})
+        geometry.process({name: values[i] for name, values in scalars.items()})
         for i in range(draws.sizes["sample"])
     ]
 
 
-def at_ground(rain: np.ndarray, law: CellLaw) -> np.ndarray:
+def at_ground(rain: np.ndarray, process: CellProcess) -> np.ndarray:
     """Gaussian cells never end, so rates under the critical one are given as dry."""
-    return np.where(rain < law.error.dry, 0.0, rain)
+    return np.where(rain < process.error.dry, 0.0, rain)

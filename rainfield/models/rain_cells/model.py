@@ -12,7 +12,7 @@ from rainfield.distributions.rain_cells import cell_paths, radar_readings, rain_
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import declares
 from rainfield.models.priors import Prior, parameter, positive_parameter
-from rainfield.models.rain_cells.inputs import Frame
+from rainfield.models.rain_cells.inputs import Geometry
 from rainfield.numerics.rain_cells.radar_error import widened
 from rainfield.numerics.rain_cells.shapes import PROPERTIES
 
@@ -56,10 +56,10 @@ def rain_cells(
     under `critical_rate` (R_crit) or `critical_width` (w_crit) end. The filters need a number for
     every parameter; NUTS also takes priors.
     """
-    geometry = {"eddy_length": eddy_length, "divergent_share": divergent_share}
-    frame = Frame(storm, {"cells": cells, "elliptical": elliptical, **geometry})
+    eddies = {"eddy_length": eddy_length, "divergent_share": divergent_share}
+    geometry = Geometry(storm, {"cells": cells, "elliptical": elliptical, **eddies})
     if critical_width is None:
-        critical_width = _CRITICAL_PIXELS * float(frame.grid.pixel.mean())
+        critical_width = _CRITICAL_PIXELS * float(geometry.grid.pixel.mean())
     radar = widened(storm.radar.values, checks.positive("critical_rate", critical_rate))
     seen = np.isfinite(radar)
     if not seen.any():
@@ -91,27 +91,29 @@ def rain_cells(
             ("critical_width", checks.number("critical_width", critical_width)),
         ):
             values[name] = parameter(name, prior, low=0)
-        law = frame.law(values, pt)
+        process = geometry.process(values, pt)
         model.add_coords(
             {
-                "mode": range(law.waves.size),
+                "mode": range(process.wind_basis.size),
                 "cell": range(cells),
-                "property": PROPERTIES[: law.size],
+                "property": PROPERTIES[: process.size],
             }
         )
 
         # The wind: a Gaussian process whose waves' weights walk at random.
         gusts = pm.Normal("gusts", dims=("time", "mode"))
         first = np.arange(storm.shape[0])[:, None] == 0
-        steps = gusts * pt.where(first, law.wind_sd, law.wind_change_sd * law.interval**0.5)
+        steps = gusts * pt.where(
+            first, process.wind_sd, process.wind_change_sd * process.interval**0.5
+        )
         advection = pm.Deterministic("advection", steps.cumsum(0), dims=("time", "mode"))
-        pm.Deterministic("velocity", advection @ frame.mean_wind, dims=("time", "component"))
+        pm.Deterministic("velocity", advection @ geometry.mean_wind, dims=("time", "component"))
 
         # The cells that it carries.
-        paths = cell_paths("cells", law, advection, dims=("time", "cell", "property"))
-        pm.Deterministic("active_cells", law.active(paths).sum(-1), dims="time")
+        paths = cell_paths("cells", process, advection, dims=("time", "cell", "property"))
+        pm.Deterministic("active_cells", process.active(paths).sum(-1), dims="time")
 
         # The radar's view of their sum.
-        rain = frame.flipped(rain_of(paths, law))
-        radar_readings("radar", rain[seen.nonzero()], law.error, observed=radar[seen])
+        rain = geometry.flipped(rain_of(paths, process))
+        radar_readings("radar", rain[seen.nonzero()], process.error, observed=radar[seen])
     return model

@@ -9,12 +9,12 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
 from rainfield.models.declaration import constants, declaration
-from rainfield.models.rain_cells.inputs import Frame
+from rainfield.models.rain_cells.inputs import Geometry
 from rainfield.models.workflow import Run, Sampled
-from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.values import Values
-from rainfield.samplers.rain_cells.laplace import Step, laplace_step, unpacked
+from rainfield.samplers.rain_cells.laplace import FilterResult, laplace_step, unpacked
 from rainfield.samplers.rain_cells.mcmc import mcmc_step
 
 _HONOURED = ("gusts", "cells", "radar")
@@ -23,8 +23,10 @@ _HONOURED = ("gusts", "cells", "radar")
 def laplace(model: pm.Model, run: Run, first: int, state: xr.Dataset | None) -> Iterator[Sampled]:
     """Cornford's filter: a normal approximation at each scan's most probable cells."""
 
-    def step(state: xr.Dataset | None, scan: Scan, law: CellLaw, rng: np.random.Generator) -> Step:
-        return laplace_step(state, scan, law, run.chains * run.draws, rng)
+    def step(
+        state: xr.Dataset | None, scan: Scan, process: CellProcess, rng: np.random.Generator
+    ) -> FilterResult:
+        return laplace_step(state, scan, process, run.chains * run.draws, rng)
 
     return _filtered(model, run, first, state, step)
 
@@ -35,30 +37,32 @@ def mcmc(
     """Botnen's filter. `single_draw` carries only the last draw forward, as the thesis does."""
     checks.flag("single_draw", single_draw)
 
-    def step(state: xr.Dataset | None, scan: Scan, law: CellLaw, rng: np.random.Generator) -> Step:
-        return mcmc_step(state, scan, law, (run.chains, run.tune, run.draws), single_draw, rng)
+    def step(
+        state: xr.Dataset | None, scan: Scan, process: CellProcess, rng: np.random.Generator
+    ) -> FilterResult:
+        return mcmc_step(state, scan, process, (run.chains, run.tune, run.draws), single_draw, rng)
 
     return _filtered(model, run, first, state, step)
 
 
 def tracked(model: pm.Model, values: Values, rng: np.random.Generator) -> Values:
     """Cells near those that the Laplace filter finds with these parameters, for NUTS to start."""
-    frame = frame_in(model)
-    law, state, path = frame.law(values), None, []
-    for readings in frame.flipped(frame.storm.radar.values):
-        step = laplace_step(state, Scan(readings, law.error), law, 1, rng)
-        state, belief, cells = step.state, unpacked(step.state), step.cells[0]
-        cells[belief.slots] = (cells[belief.slots] + belief.cells) / 2
+    geometry = geometry_in(model)
+    process, state, path = geometry.process(values), None, []
+    for readings in geometry.flipped(geometry.storm.radar.values):
+        step = laplace_step(state, Scan(readings, process.error), process, 1, rng)
+        state, gaussian, cells = step.state, unpacked(step.state), step.cells[0]
+        cells[gaussian.slots] = (cells[gaussian.slots] + gaussian.cells) / 2
         path.append(cells)
-    gusts = np.zeros((len(path), law.waves.size))
-    gusts[0] = step.wind[0] / law.wind_sd
+    gusts = np.zeros((len(path), process.wind_basis.size))
+    gusts[0] = step.wind[0] / process.wind_sd
     return {"cells": np.stack(path), "gusts": gusts}
 
 
-def frame_in(model: pm.Model) -> Frame:
-    """The frame that a model was built in."""
+def geometry_in(model: pm.Model) -> Geometry:
+    """The geometry that a model was built in."""
     declared = declaration(model)
-    return Frame(declared.storm, declared.settings)
+    return Geometry(declared.storm, declared.settings)
 
 
 def _filtered(
@@ -66,7 +70,7 @@ def _filtered(
     run: Run,
     first: int,
     state: xr.Dataset | None,
-    take: Callable[[xr.Dataset | None, Scan, CellLaw, np.random.Generator], Step],
+    take: Callable[[xr.Dataset | None, Scan, CellProcess, np.random.Generator], FilterResult],
 ) -> Iterator[Sampled]:
     others = [v.name for v in (*model.basic_RVs, *model.potentials) if v.name not in _HONOURED]
     if others:
@@ -74,18 +78,21 @@ def _filtered(
             f"The filters of rain-cells cannot honour {some(others)}: they need a number for "
             "every parameter, and no further term. Give numbers, or use the sampler nuts."
         )
-    frame = frame_in(model)
-    law, radar = frame.law(constants(model)), frame.flipped(frame.storm.radar.values)
+    geometry = geometry_in(model)
+    process, radar = (
+        geometry.process(constants(model)),
+        geometry.flipped(geometry.storm.radar.values),
+    )
     for index in range(first, len(radar)):
         # A stream for each scan, so that an update draws what an unbroken run would.
         rng = np.random.default_rng([run.seed, index])
-        step = take(state, Scan(radar[index], law.error), law, rng)
+        step = take(state, Scan(radar[index], process.error), process, rng)
         state = step.state
         draws = {
             "cells": step.cells,
             "advection": step.wind,
-            "velocity": step.wind @ frame.mean_wind,
-            "active_cells": law.active(step.cells).sum(-1),
+            "velocity": step.wind @ geometry.mean_wind,
+            "active_cells": process.active(step.cells).sum(-1),
         }
         yield Sampled(
             {k: v.reshape(run.chains, run.draws, 1, *v.shape[1:]) for k, v in draws.items()},

@@ -14,11 +14,11 @@ from rainfield.distributions.rain_cells import CellReadings
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants
 from rainfield.models.fitted import Fitted
-from rainfield.models.rain_cells.inputs import KM, at_ground, frame_of, laws_of
+from rainfield.models.rain_cells.inputs import KM, at_ground, geometry_of, processes_of
 from rainfield.models.rain_cells.model import rain_cells
-from rainfield.models.rain_cells.sampling import frame_in, laplace, mcmc, tracked
-from rainfield.models.workflow import Draw, Family, Fields, Filter, Labelled, Mcmc, nuts
-from rainfield.numerics.rain_cells.process import CellLaw
+from rainfield.models.rain_cells.sampling import geometry_in, laplace, mcmc, tracked
+from rainfield.models.workflow import Draw, Fields, Filter, Labelled, Mcmc, Workflow, nuts
+from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import rate_at
 from rainfield.numerics.values import Values
 
@@ -28,7 +28,7 @@ _ARROWS = 16
 _STUCK = 0.1
 
 
-class CellFamily(Family):
+class RainCellsWorkflow(Workflow):
     """Everything about the rain-cell model but its statement."""
 
     samplers = MappingProxyType(
@@ -56,35 +56,37 @@ class CellFamily(Family):
         typical = {name: np.median(draws) for name, draws in drawn.items()}
         return typical | tracked(model, constants(model) | typical, rng)
 
-    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
         """A draw's rain and readings, for all scans or for one."""
-        frame = frame_in(model)
+        geometry = geometry_in(model)
 
         def observe(values: Values) -> Draw:
-            law, rain = frame.law(values), frame.rain(values["cells"])
-            error = law.error
+            process, rain = geometry.process(values), geometry.rain(values["cells"])
+            error = process.error
             kept: Labelled = {
                 "cells": (_CELLS, values["cells"].astype(np.float32)),
                 "advection": (("time", "mode"), values["advection"].astype(np.float32)),
             }
             readings = CellReadings(rain, error.sd, error.relative_sd, float(error.dry))
-            return Draw(radar=readings, rain=at_ground(rain, law), keep=lambda rng: kept)
+            return Draw(radar=readings, rain=at_ground(rain, process), keep=lambda rng: kept)
 
         return observe
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The kept cells of each scan, painted."""
-        frame = frame_of(fit)
-        laws = laws_of(frame, fit.kept)
+        geometry = geometry_of(fit)
+        processes = processes_of(geometry, fit.kept)
         for cells in fit.kept["cells"].values.swapaxes(0, 1):
-            yield _fields(frame.rain(cells), laws, rng)
+            yield _fields(geometry.rain(cells), processes, rng)
 
-    def gauges(
+    def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The model has no gauges, so they are given the radar's errors."""
-        draws = zip(laws_of(frame_of(fit), fit.kept), fit.kept["cells"].values, strict=True)
-        return np.stack([law.error.draw(rate_at(c, x / KM, y / KM), rng) for law, c in draws])
+        draws = zip(processes_of(geometry_of(fit), fit.kept), fit.kept["cells"].values, strict=True)
+        return np.stack(
+            [process.error.draw(rate_at(c, x / KM, y / KM), rng) for process, c in draws]
+        )
 
     def forecast(
         self,
@@ -95,14 +97,17 @@ class CellFamily(Family):
         radar: np.ndarray | None,
     ) -> Fields:
         """Each member runs the model on from one draw of the last scan."""
-        frame, draws = frame_of(fit), fit.members(members, rng)
-        laws, rain = laws_of(frame, draws), np.empty((members, steps, *frame.grid.shape))
+        geometry, draws = geometry_of(fit), fit.members(members, rng)
+        processes, rain = (
+            processes_of(geometry, draws),
+            np.empty((members, steps, *geometry.grid.shape)),
+        )
         for member, (cells, wind) in enumerate(zip(*_last(draws), strict=True)):
-            law = laws[member]
+            process = processes[member]
             for step in range(steps):
-                cells, wind = law.advance(cells, wind, law.interval, rng)
-                rain[member, step] = frame.rain(cells)
-        return _fields(rain, laws, rng)
+                cells, wind = process.advance(cells, wind, process.interval, rng)
+                rain[member, step] = geometry.rain(cells)
+        return _fields(rain, processes, rng)
 
     def forecast_at(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, hours: np.ndarray, members: int, seed: int
@@ -112,22 +117,25 @@ class CellFamily(Family):
         A lead between two scans is a short step from the earlier one, with random numbers of its
         own, so that no lead's forecast depends on which others are asked for.
         """
-        laws, rain = laws_of(frame_of(fit), fit.kept), np.empty((members, hours.size, x.size))
-        order = np.random.default_rng(seed).permutation(len(laws))[:members]
-        whole = np.floor(hours / laws[0].interval + 1e-9).astype(int)
+        processes, rain = (
+            processes_of(geometry_of(fit), fit.kept),
+            np.empty((members, hours.size, x.size)),
+        )
+        order = np.random.default_rng(seed).permutation(len(processes))[:members]
+        whole = np.floor(hours / processes[0].interval + 1e-9).astype(int)
         last = _last(fit.kept)
         for rank, draw in enumerate(order):
-            law, rows = laws[draw], np.arange(rank, members, len(order))
+            process, rows = processes[draw], np.arange(rank, members, len(order))
             rng = np.random.default_rng([seed, 1, rank])
             cells, wind = (np.repeat(part[[draw]], rows.size, 0) for part in last)
             for step in range(whole.max() + 1):
                 for lead in np.flatnonzero(whole == step):
-                    rest, then = hours[lead] - step * law.interval, cells
+                    rest, then = hours[lead] - step * process.interval, cells
                     if rest > 1e-9:
                         aside = np.random.default_rng([seed, 2, rank, step])
-                        then, _ = law.advance(cells, wind, rest, aside)
-                    rain[rows, lead] = at_ground(rate_at(then, x / KM, y / KM), law)
-                cells, wind = law.advance(cells, wind, law.interval, rng)
+                        then, _ = process.advance(cells, wind, rest, aside)
+                    rain[rows, lead] = at_ground(rate_at(then, x / KM, y / KM), process)
+                cells, wind = process.advance(cells, wind, process.interval, rng)
         return rain
 
     def simulate(
@@ -141,26 +149,28 @@ class CellFamily(Family):
         """`velocity` is the uniform wind at the start in km/h; None draws it from its prior."""
         model = self.build(template.with_readings(radar=np.zeros(template.shape)), **settings)
         drawn = {name: draws[0] for name, draws in _drawn_parameters(model, rng, 2).items()}
-        frame, values = frame_in(model), constants(model) | drawn
-        law = frame.law(values)
+        geometry, values = geometry_in(model), constants(model) | drawn
+        process = geometry.process(values)
         steps = rng.normal(
-            0, law.wind_change_sd * law.interval**0.5, (template.shape[0], law.waves.size)
+            0,
+            process.wind_change_sd * process.interval**0.5,
+            (template.shape[0], process.wind_basis.size),
         )
-        steps[0] = rng.normal(0, law.wind_sd)
+        steps[0] = rng.normal(0, process.wind_sd)
         if velocity is not None:
             if not isinstance(velocity, tuple | list | np.ndarray) or len(velocity) != 2:
                 raise RainfieldError(f"velocity must be two speeds such as 10,5, not {velocity!r}.")
             steps[0, :2] = [checks.number("velocity", speed) for speed in velocity]
         wind = steps.cumsum(0)
-        cells = law.draw_path(wind, rng)
-        rain = frame.rain(cells)
+        cells = process.draw_path(wind, rng)
+        rain = geometry.rain(cells)
         x, y = (template.gauge[f"station_{axis}"].values / KM for axis in "xy")
-        radar, gauge = law.error.draw(rain, rng), law.error.draw(rate_at(cells, x, y), rng)
+        radar, gauge = process.error.draw(rain, rng), process.error.draw(rate_at(cells, x, y), rng)
         truth: Labelled = {name: ((), np.asarray(value)) for name, value in values.items()}
-        truth["rain_rate"] = (_GRID, at_ground(rain, law))
+        truth["rain_rate"] = (_GRID, at_ground(rain, process))
         truth["cells"] = (_CELLS, cells)
         truth["advection"] = (("time", "mode"), wind)
-        truth["velocity"] = (("time", "component"), wind @ frame.mean_wind)
+        truth["velocity"] = (("time", "component"), wind @ geometry.mean_wind)
         return template.with_readings(radar=radar, gauge=gauge), truth
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
@@ -192,9 +202,11 @@ class CellFamily(Family):
 
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The wind at every scan, on a lattice of at most 16 x 16 of the storm's pixels."""
-        storm, waves = fit.storm, frame_of(fit).waves
+        storm, wind_basis = fit.storm, geometry_of(fit).wind_basis
         y, x = (a[(step := -(-a.size // _ARROWS)) // 2 :: step] for a in (storm.y, storm.x))
-        basis = waves.basis(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2) / KM).astype(np.float32)
+        basis = wind_basis.basis(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2) / KM).astype(
+            np.float32
+        )
         weights = fit.kept["advection"].values
         speeds = {
             name: (
@@ -220,17 +232,17 @@ def _last(draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return cells, wind
 
 
-def _fields(rain: np.ndarray, laws: list[CellLaw], rng: np.random.Generator) -> Fields:
-    pairs = list(zip(rain, laws, strict=True))
-    ground = np.stack([at_ground(field, law) for field, law in pairs])
-    return Fields(ground, np.stack([law.error.draw(field, rng) for field, law in pairs]))
+def _fields(rain: np.ndarray, processes: list[CellProcess], rng: np.random.Generator) -> Fields:
+    pairs = list(zip(rain, processes, strict=True))
+    ground = np.stack([at_ground(field, process) for field, process in pairs])
+    return Fields(ground, np.stack([process.error.draw(field, rng) for field, process in pairs]))
 
 
-class RainCells(CellFamily):
+class RainCells(RainCellsWorkflow):
     """The model with its filters and predictions."""
 
     name = "rain-cells"
     build = staticmethod(rain_cells)
 
 
-FAMILY = RainCells()
+WORKFLOW = RainCells()

@@ -31,8 +31,8 @@ def power_scale(name: str, power: float, dry_threshold: float) -> PowerScale:
     return PowerScale(checks.number(name, power, 0, 1), dry_threshold)
 
 
-class Ground:
-    """A storm's gauges. Places are rows and columns, and the radar is on the gauges' scale."""
+class GaugeInputs:
+    """A storm's gauges. Locations are rows and columns, and the radar is on the gauges' scale."""
 
     def __init__(self, storm: Storm, power: float, dry_threshold: float) -> None:
         self.storm, self.scale = storm, power_scale("gauge_power", power, dry_threshold)
@@ -41,16 +41,16 @@ class Ground:
         self.seen = np.nonzero(np.isfinite(self.rates))
         self.any = bool(self.seen[0].size)
         self.coords = {"station": gauge["station"].values} if self.any else {}
-        self.places = self.places_at(gauge["station_x"].values, gauge["station_y"].values)
-        self.distance = cdist(self.places, self.places)
+        self.locations = self.locations_at(gauge["station_x"].values, gauge["station_y"].values)
+        self.distance = cdist(self.locations, self.locations)
         self.gaps = linalg.toeplitz(np.arange(float(storm.shape[0])))
         self.step = np.zeros(gauge.shape[1])
         """In mm/h; zero where a gauge is not known to round."""
         if self.any and "interval_seconds" in storm.dataset.attrs:
             self.step = np.nan_to_num(gauge_resolution(storm) / hours(storm))
 
-    def places_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Places in metres as (place, 2)."""
+    def locations_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Locations in metres as (location, 2)."""
         first = self.storm.y[0], self.storm.x[0]
         return (np.column_stack([y, x]) - first) / self.storm.spacing
 
@@ -66,7 +66,7 @@ class Ground:
             radar = radar[*ndimage.distance_transform_edt(np.isnan(radar), None, False, True)]
         series = np.ascontiguousarray(radar.transpose(1, 2, 0))
         limits = self.scale.limits(self.rates, self.step)
-        return GaugeData(*limits, series, self.places, *signs(self.storm.spacing))
+        return GaugeData(*limits, series, self.locations, *signs(self.storm.spacing))
 
     def footprint(self, lag: Any, spread: Any, east: Any, north: Any, blur: Any) -> TensorVariable:
         """The radar's average (time, station) in a Gaussian window before and beside each gauge."""
@@ -77,32 +77,32 @@ class Ground:
             )
 
         data, (scans, rows, columns) = self.data, self.storm.shape
-        by_row = window(self.places[:, 0] - data.north * north, blur, rows)
-        by_column = window(self.places[:, 1] - data.east * east, blur, columns)
+        by_row = window(self.locations[:, 0] - data.north * north, blur, rows)
+        by_column = window(self.locations[:, 1] - data.east * east, blur, columns)
         in_rows = pt.dot(by_row, data.radar.reshape(rows, -1)).reshape((-1, columns, scans))
         in_space = (by_column[:, :, None] * in_rows).sum(1)
         return window(np.arange(scans) - lag, spread, scans) @ in_space.T
 
     def readings(self, values: Values) -> PowerReadings:
-        """The law of the gauges' readings."""
+        """The distribution of the gauges' readings."""
         sd = values["gauge_sd"] * np.sqrt(values["unreliability"])
         return PowerReadings(self.data.line(values) + values["bias"], sd, self.scale, self.step)
 
     def new_gauges(
-        self, values: Values, places: np.ndarray, rng: np.random.Generator
+        self, values: Values, locations: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """What gauges would have read, (time, place). At a gauge's place, it is that gauge."""
-        footprint = self.data.footprint(values).at_places(self.data.radar, *places.T)
-        mean, loadings = self._kriged(values, values["bias"], places)
-        unreliability = UNRELIABILITY[1] / rng.gamma(UNRELIABILITY[0], size=len(places))
-        left = values["bias_sd"] ** 2 * np.exp(-cdist(places, places) / values["bias_range"])
+        """What gauges would have read, (time, location). At a gauge's site, it is that gauge."""
+        footprint = self.data.footprint(values).at_locations(self.data.radar, *locations.T)
+        mean, loadings = self._kriged(values, values["bias"], locations)
+        unreliability = UNRELIABILITY[1] / rng.gamma(UNRELIABILITY[0], size=len(locations))
+        left = values["bias_sd"] ** 2 * np.exp(-cdist(locations, locations) / values["bias_range"])
         left += np.diag(values["own_sd"] ** 2 * unreliability) - loadings.T @ loadings
         bias = mean + self._lasting(
             values, rng.standard_normal(mean.shape) @ kriging.square_root(left).T
         )
 
-        step = np.full(len(places), next(iter(by_frequency(self.step)), 0.0))
-        same = cdist(places, self.places) == 0
+        step = np.full(len(locations), next(iter(by_frequency(self.step)), 0.0))
+        same = cdist(locations, self.locations) == 0
         known, which = same.any(1), same.argmax(1)[same.any(1)]
         bias[:, known], step[known] = values["bias"][:, which], self.step[which]
         unreliability[known] = values["unreliability"][which]
@@ -113,7 +113,7 @@ class Ground:
     def past(
         self, values: Values, radar: np.ndarray, scans: slice, rng: np.random.Generator
     ) -> np.ndarray:
-        """The rain at some scans. Each cell has its exact law, but its noise is its own."""
+        """The rain at some scans. Each cell has its exact distribution, but independent noise."""
         mean, loadings = self._kriged(values, values["bias"][scans], self._cells)
         left = np.maximum(values["bias_sd"] ** 2 - (loadings**2).sum(0), 0)
         return self._rain(values, radar, scans, mean + left**0.5 * rng.standard_normal(mean.shape))
@@ -123,7 +123,7 @@ class Ground:
     ) -> np.ndarray:
         """The rain at the last `steps` scans of `radar`, which follow the storm's."""
         rows, columns = (np.arange(float(size)) for size in self.storm.shape[1:])
-        sites, decay = self.places[:, ::-1], 1 / values["bias_range"]
+        sites, decay = self.locations[:, ::-1], 1 / values["bias_range"]
         free = kriging.random_waves(columns, rows, sites, decay, steps + 1, rng)
         free = self._lasting(values, values["bias_sd"] * free)
         free, at_sites = np.split(free, [len(self._cells)], axis=1)
@@ -141,12 +141,12 @@ class Ground:
         line = values["slope"] * self.data.footprint(values).on_grid(radar, scans)
         return self.scale.rate(values["intercept"] + line + bias.reshape(line.shape))
 
-    def _kriged(self, values: Values, bias: np.ndarray, places: np.ndarray) -> tuple[Any, Any]:
-        """The shared bias at some places given the gauges', and loadings of what that explains."""
+    def _kriged(self, values: Values, bias: np.ndarray, locations: np.ndarray) -> tuple[Any, Any]:
+        """The shared bias at locations given the gauges', and loadings of what that explains."""
         variance, reach = values["bias_sd"] ** 2, values["bias_range"]
         own = np.diag(values["own_sd"] ** 2 * values["unreliability"])
         whiten = np.linalg.inv(np.linalg.cholesky(variance * np.exp(-self.distance / reach) + own))
-        loadings = variance * whiten @ np.exp(cdist(self.places, places) / -reach)
+        loadings = variance * whiten @ np.exp(cdist(self.locations, locations) / -reach)
         return bias @ whiten.T @ loadings, loadings
 
     @staticmethod

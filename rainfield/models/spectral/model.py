@@ -12,7 +12,7 @@ from rainfield.distributions.tobit import Tobit
 from rainfield.models.declaration import declares
 from rainfield.models.periodic_grid import field_coords, readings_of
 from rainfield.models.priors import Prior, parameter, positive_parameter
-from rainfield.models.spectral.inputs import Ground, power_scale
+from rainfield.models.spectral.inputs import GaugeInputs, power_scale
 from rainfield.numerics.spectral.layers import Layer
 from rainfield.samplers.spectral.bias_gibbs import UNRELIABILITY
 
@@ -70,7 +70,7 @@ def spectral(
     prior, or a number, which fixes it.
     """
     scale = power_scale("power", power, dry_threshold)
-    ground = Ground(storm, gauge_power, dry_threshold)
+    ground = GaugeInputs(storm, gauge_power, dry_threshold)
     radar, gauge = readings_of(storm)
     coords = field_coords(storm, padding, quick=True) | radar.coords | gauge.coords | ground.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
@@ -78,7 +78,7 @@ def spectral(
     with pm.Model(coords=coords) as model:
         speed = pm.Data("speed_sd", checks.positive("speed_sd", speed_sd))
         stretch = pm.Data("stretch_sd", checks.positive("stretch_sd", stretch_sd))
-        cells = Layer(
+        cell_layer = Layer(
             sd=positive_parameter("cell_sd", cell_sd),
             range=positive_parameter("cell_range", cell_range),
             smoothness=positive_parameter("cell_smoothness", cell_smoothness),
@@ -99,7 +99,7 @@ def spectral(
         field = AdvectedLayers(
             "field",
             parameter("mean", mean),
-            cells,
+            cell_layer,
             envelope,
             decay_power=positive_parameter("decay_power", decay_power),
             level_sd=parameter("level_sd", level_sd, low=0),

@@ -10,10 +10,10 @@ from scipy import fft
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import signs
 from rainfield.models.periodic_grid import field_coords
-from rainfield.models.spectral.inputs import Ground, power_scale
-from rainfield.numerics.fourier.basis import waves
+from rainfield.models.spectral.inputs import GaugeInputs, power_scale
+from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
-from rainfield.numerics.spectral.imputation import completed
+from rainfield.numerics.spectral.imputation import impute
 from rainfield.numerics.spectral.layers import NAMES, Layers, LayersParameters
 
 RECENT = 3
@@ -23,15 +23,15 @@ _MARGIN = 10
 type Values = Mapping[str, Any]
 
 
-class Frame:
+class PaddedGrid:
     """The scales, the grid and the dynamics of a storm with some settings."""
 
     def __init__(self, storm: Storm, settings: Mapping[str, Any]) -> None:
         self.storm, dry = storm, settings["dry_threshold"]
         self.scale = power_scale("power", settings["power"], dry)
-        self.ground = Ground(storm, settings["gauge_power"], dry)
+        self.ground = GaugeInputs(storm, settings["gauge_power"], dry)
         coords = field_coords(storm, settings["padding"], quick=True)
-        self.grid = (len(coords["row"]), len(coords["column"]))
+        self.shape = (len(coords["row"]), len(coords["column"]))
         self.dynamics = Layers(*signs(storm.spacing))
 
     def readings(self, scans: int, grid: tuple[int, ...]) -> np.ndarray:
@@ -48,24 +48,24 @@ class Frame:
         """What the radar reads of a field, in mm/h."""
         return self.scale.rate(rng.normal(self.cropped(field), values["radar_sd"]))
 
-    def completed(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+    def impute(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """An approximate draw of the field at all scans."""
         scans = self.storm.shape[0]
-        smoother = self._smoother(values, scans, self.grid)
-        y = self._completed(smoother, self.readings(scans, self.grid), values, rng)[0]
-        grid, noise = smoother.waves, smoother.waves.white(scans, 3, rng)
+        smoother = self._smoother(values, scans, self.shape)
+        y = self._impute(smoother, self.readings(scans, self.shape), values, rng)[0]
+        grid, noise = smoother.fourier, smoother.fourier.white(scans, 3, rng)
         return values["mean"] + grid.field(smoother.draw(grid.transform(y), noise))
 
     def last_envelope(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """A draw of the envelope at the last scan, given the field."""
-        smoother = self._smoother(values, self.storm.shape[0], self.grid).with_nugget(0.0)
-        grid, field = smoother.waves, values["field"] - values["mean"]
+        smoother = self._smoother(values, self.storm.shape[0], self.shape).with_nugget(0.0)
+        grid, field = smoother.fourier, values["field"] - values["mean"]
         second = smoother.last_second_state(grid.transform(field), rng)
         return grid.field(self.dynamics.unframed(grid, _recent(values, len(field)), second))[0]
 
     def carried_on(self, values: Values, steps: int, rng: np.random.Generator) -> np.ndarray:
         """The field at the next scans, from a draw's own, which has its `last_envelope`."""
-        grid = waves(*self.grid)
+        grid = fourier_basis(*self.shape)
         field, envelope = values["field"][-1:] - values["mean"], values["last_envelope"][None]
         return self._advance(
             grid, values, grid.transform(field), grid.transform(envelope), steps, rng
@@ -74,7 +74,7 @@ class Frame:
     def roomy_grid(self, velocity: np.ndarray, steps: int) -> tuple[int, ...]:
         """A grid on which rain at this velocity does not wrap round in so many steps."""
         travel = np.minimum(np.abs(velocity[::-1]) * steps + _MARGIN, max(self.storm.shape[1:]))
-        sizes = zip(self.grid, self.storm.shape[1:], travel, strict=True)
+        sizes = zip(self.shape, self.storm.shape[1:], travel, strict=True)
         return tuple(fft.next_fast_len(max(g, n + math.ceil(t)), real=True) for g, n, t in sizes)
 
     def from_readings(
@@ -82,18 +82,18 @@ class Frame:
     ) -> np.ndarray:
         """The field at the next scans, from an approximate draw given the last `readings`."""
         smoother = self._smoother(values, len(readings), readings.shape[1:])
-        _, field, second = self._completed(smoother, readings, values, rng)
-        grid = smoother.waves
+        _, field, second = self._impute(smoother, readings, values, rng)
+        grid = smoother.fourier
         envelope = self.dynamics.unframed(grid, _recent(values, len(readings)), second)
         return self._advance(grid, values, field, envelope, steps, rng)
 
     def _smoother(self, values: Values, scans: int, grid: tuple[int, ...]) -> Smoother:
-        smoother = Smoother(self.dynamics, waves(*grid), scans)
+        smoother = Smoother(self.dynamics, fourier_basis(*grid), scans)
         return smoother.set(_recent(values, scans).flat(), values["radar_sd"] ** 2)
 
-    def _completed(self, smoother: Smoother, readings: Any, values: Values, rng: Any) -> Any:
+    def _impute(self, smoother: Smoother, readings: Any, values: Values, rng: Any) -> Any:
         mean = values["mean"]
-        return completed(smoother, readings - mean, self.scale.limit - mean, rng)
+        return impute(smoother, readings - mean, self.scale.limit - mean, rng)
 
     def _advance(
         self, grid: Any, values: Values, field: Any, envelope: Any, steps: int, rng: Any

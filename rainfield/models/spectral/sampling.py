@@ -9,14 +9,14 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration
-from rainfield.models.spectral.radar import Frame
+from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.models.workflow import Run, Sampled
 from rainfield.numerics.values import Values
 from rainfield.progress import progress_bars
 from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
 from rainfield.samplers.priors import FixedPriors
 from rainfield.samplers.spectral import bias_gibbs, stochastic_em
-from rainfield.samplers.spectral.bias_gibbs import GroundChain, GroundGibbs
+from rainfield.samplers.spectral.bias_gibbs import BiasChain, BiasGibbs
 from rainfield.samplers.spectral.stochastic_em import StochasticEM
 
 WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
@@ -44,14 +44,18 @@ def fast(
         checks.whole("window", window, 1),
         checks.whole("iterations", iterations, 1),
     )
-    detail, frame, fixed = checks.number("detail", detail, 0), frame_in(model), constants(model)
+    detail, padded, fixed = (
+        checks.number("detail", detail, 0),
+        padded_grid_in(model),
+        constants(model),
+    )
     # Few gauges leave the posterior rough, and make a sweep cheap.
-    usual = int(np.clip(60 // max(1, len(frame.ground.places)), 1, 3))
+    usual = int(np.clip(60 // max(1, len(padded.ground.locations)), 1, 3))
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
     priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
-    em = _em(frame, priors, fixed, window, detail)
-    scans, count = frame.storm.shape[0], run.chains * run.draws
-    chains = run.chains if frame.ground.any else 0
+    em = _em(padded, priors, fixed, window, detail)
+    scans, count = padded.storm.shape[0], run.chains * run.draws
+    chains = run.chains if padded.ground.any else 0
     with progress_bars(run.progressbar) as progress:
         task, parts, centres = progress.add_task("Layers", total=2), [], []
         for riding in (0, 1):
@@ -71,7 +75,7 @@ def fast(
         for number in range(chains):
             task = progress.add_task(f"Gauges, chain {number + 1}", total=run.tune + run.draws)
             rng = np.random.default_rng([run.seed, number])
-            chain = GroundChain(frame.ground.data, priors, run.tune, sweeps)
+            chain = BiasChain(padded.ground.data, priors, run.tune, sweeps)
             draw = chain.start(fixed, rng)
             for index in range(-run.tune, run.draws):
                 draw, rate = chain.draw(draw, index < 0, rng)
@@ -97,37 +101,37 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
         FixedPriors(model, _STRUCTURED, _KNOWN, "exact"),
         checks.whole("sweeps", sweeps, 1),
     )
-    data = frame_in(model).ground.data
-    return [*steps, GroundGibbs(gauged, data=data, priors=priors, sweeps=sweeps, model=model)]
+    data = padded_grid_in(model).ground.data
+    return [*steps, BiasGibbs(gauged, data=data, priors=priors, sweeps=sweeps, model=model)]
 
 
 def start(model: pm.Model, rng: np.random.Generator) -> Values:
     """A draw like those of the fast sampler, with the field of the whole storm."""
-    frame, fixed = frame_in(model), constants(model)
+    padded, fixed = padded_grid_in(model), constants(model)
     try:
         priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
     except RainfieldError:  # a model that a user has extended starts at PyMC's initial point
         return {}
-    em = _em(frame, priors, fixed, WINDOW, DETAIL)
+    em = _em(padded, priors, fixed, WINDOW, DETAIL)
     draws = em.estimate(em.first_guess(rng.random() < 0.5), ITERATIONS, 1, rng)[1]
-    draws = _whole_storm(fixed | draws, draws, frame.storm.shape[0], rng)
+    draws = _whole_storm(fixed | draws, draws, padded.storm.shape[0], rng)
     values = {name: draw[0] for name, draw in draws.items()}
-    if frame.ground.any:
-        values |= GroundChain(frame.ground.data, priors, 0, 1).start(fixed, rng)
-    return values | {"field": frame.completed(fixed | values, rng)}
+    if padded.ground.any:
+        values |= BiasChain(padded.ground.data, priors, 0, 1).start(fixed, rng)
+    return values | {"field": padded.impute(fixed | values, rng)}
 
 
-def frame_in(model: pm.Model) -> Frame:
-    """The frame that a model was built in."""
+def padded_grid_in(model: pm.Model) -> PaddedGrid:
+    """The padded grid that a model was built in."""
     declared = declaration(model)
-    return Frame(declared.storm, declared.settings)
+    return PaddedGrid(declared.storm, declared.settings)
 
 
 def _em(
-    frame: Frame, priors: FixedPriors, fixed: Values, window: int, detail: float
+    padded: PaddedGrid, priors: FixedPriors, fixed: Values, window: int, detail: float
 ) -> StochasticEM:
-    readings = frame.readings(window, frame.grid)
-    return StochasticEM(readings, frame.scale.limit, frame.dynamics, priors, fixed, detail)
+    readings = padded.readings(window, padded.shape)
+    return StochasticEM(readings, padded.scale.limit, padded.dynamics, priors, fixed, detail)
 
 
 def _whole_storm(known: Values, draws: Values, scans: int, rng: np.random.Generator) -> Values:

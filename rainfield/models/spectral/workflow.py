@@ -17,12 +17,12 @@ from rainfield.models.fitted import Fitted
 from rainfield.models.priors import prior_draw
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.model import spectral
-from rainfield.models.spectral.radar import RECENT, Frame
-from rainfield.models.workflow import Approximation, Draw, Family, Fields, Labelled, Mcmc, nuts
+from rainfield.models.spectral.radar import RECENT, PaddedGrid
+from rainfield.models.workflow import Approximation, Draw, Fields, Labelled, Mcmc, Workflow, nuts
 from rainfield.numerics.values import Values
 from rainfield.samplers.spectral import bias_gibbs
 
-_MERGED_DRAWS, _COMPLETIONS, _CHUNK_VALUES = 200, 24, 4e7
+_MERGED_DRAWS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
 _BYTES_PER_CELL = 700
 _FAULTY, _LONGEST_FALL = 8, 20
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
@@ -45,7 +45,7 @@ _SHOWERS = {
 }
 
 
-class Spectral(Family):
+class SpectralWorkflow(Workflow):
     """`spectral` with its samplers and predictions."""
 
     name = "spectral"
@@ -70,9 +70,9 @@ class Spectral(Family):
         """A draw of the fast approximation."""
         return sampling.start(model, rng)
 
-    def observer(self, model: pm.Model) -> Callable[[Values], Draw]:
-        """The readings' laws. The radar has one only if the draw has the field."""
-        frame = sampling.frame_in(model)
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
+        """The readings' distributions. The radar has one only if the draw has the field."""
+        padded = sampling.padded_grid_in(model)
 
         def observe(values: Values) -> Draw:
             def keep(rng: np.random.Generator) -> Labelled:
@@ -80,21 +80,21 @@ class Spectral(Family):
                 if "bias" in values:
                     kept["bias"] = (("time", "station"), values["bias"])
                 if "field" in values:
-                    envelope = frame.last_envelope(values, rng).astype(np.float32)
+                    envelope = padded.last_envelope(values, rng).astype(np.float32)
                     kept["field"] = (("time", "row", "column"), values["field"].astype(np.float32))
                     kept["last_envelope"] = (("row", "column"), envelope)
                 return kept
 
-            radar = _radar(frame, values) if "field" in values else None
-            gauge = frame.ground.readings(values) if frame.ground.any else None
+            radar = _radar(padded, values) if "field" in values else None
+            gauge = padded.ground.readings(values) if padded.ground.any else None
             return Draw(radar=radar, gauge=gauge, keep=keep)
 
         return observe
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
-        """The radar's readings, completed where they are missing, and corrected by the gauges."""
-        frame = Frame(fit.storm, fit.settings)
-        radars, ground, scans = _completions(fit, frame, rng), frame.ground, fit.storm.shape[0]
+        """The radar's readings, imputed where they are missing, and corrected by the gauges."""
+        padded = PaddedGrid(fit.storm, fit.settings)
+        radars, ground, scans = _imputations(fit, padded, rng), padded.ground, fit.storm.shape[0]
         if not ground.any:
             yield from (Fields(radar, radar) for radar in radars.swapaxes(0, 1))
             return
@@ -108,15 +108,18 @@ class Spectral(Family):
                 rain[sample] = ground.past(values, latent[sample % len(latent)], chunk, rng)
             yield from map(Fields, rain.swapaxes(0, 1), radars[:, chunk].swapaxes(0, 1))
 
-    def gauges(
+    def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """With a gauge's errors and rounding; if the fit had no gauges, the radar's readings."""
-        frame, cells = Frame(fit.storm, fit.settings), fit.storm.cells(x, y)
-        if not frame.ground.any:
-            return _completions(fit, frame, rng)[:, :, *cells]
-        places, draws = frame.ground.places_at(x, y), fit.draws(fit.kept.sizes["sample"], rng)
-        return np.array([frame.ground.new_gauges(values, places, rng) for values in draws])
+        padded, cells = PaddedGrid(fit.storm, fit.settings), fit.storm.cells(x, y)
+        if not padded.ground.any:
+            return _imputations(fit, padded, rng)[:, :, *cells]
+        locations, draws = (
+            padded.ground.locations_at(x, y),
+            fit.draws(fit.kept.sizes["sample"], rng),
+        )
+        return np.array([padded.ground.new_gauges(values, locations, rng) for values in draws])
 
     def forecast(
         self,
@@ -127,17 +130,17 @@ class Spectral(Family):
         radar: np.ndarray | None,
     ) -> Fields:
         """Each member carries one draw on, with new noise."""
-        frame = Frame(fit.storm, fit.settings)
+        padded = PaddedGrid(fit.storm, fit.settings)
         layers = fit.kept["cell_velocity"].values[..., -1], fit.kept["envelope_velocity"].values
-        ground, velocity = frame.ground, np.median(np.abs(layers), 1).max(0)
-        recent = frame.readings(RECENT, frame.roomy_grid(velocity, steps))
+        ground, velocity = padded.ground, np.median(np.abs(layers), 1).max(0)
+        recent = padded.readings(RECENT, padded.roomy_grid(velocity, steps))
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
         for member, values in enumerate(fit.draws(members, rng)):
             if "field" in values:
-                field = frame.carried_on(values, steps, rng)
+                field = padded.carried_on(values, steps, rng)
             else:
-                field = frame.from_readings(values, recent, steps, rng)
-            rain[member] = read[member] = frame.read(field, values, rng)
+                field = padded.from_readings(values, recent, steps, rng)
+            rain[member] = read[member] = padded.read(field, values, rng)
             if ground.any:
                 whole = [ground.data.radar.transpose(2, 0, 1), ground.covariate(read[member])]
                 rain[member] = ground.future(values, np.concatenate(whole), steps, rng)
@@ -153,11 +156,11 @@ class Spectral(Family):
         values = constants(model) | prior_draw(model, rng)
         if "field" not in values:
             raise RainfieldError("An improper prior has no draws. Give a proper one, or a number.")
-        frame = sampling.frame_in(model)
-        rain = frame.read(values["field"], values, rng)
+        padded = sampling.padded_grid_in(model)
+        rain = padded.read(values["field"], values, rng)
         storm = storm.with_readings(radar=rain)
-        if frame.ground.any:
-            ground = Frame(storm, declaration(model).settings).ground
+        if padded.ground.any:
+            ground = PaddedGrid(storm, declaration(model).settings).ground
             storm = storm.with_readings(gauge=ground.readings(values).draw(rng))
             rain = ground.past(values, ground.covariate(rain), slice(None), rng)
         dims = model.named_vars_to_dims
@@ -203,20 +206,20 @@ class Spectral(Family):
         return _BYTES_PER_CELL * scans * (rows + padding) * (columns + padding)
 
 
-def _radar(frame: Frame, values: Values) -> PowerReadings:
-    return PowerReadings(frame.cropped(values["field"]), values["radar_sd"], frame.scale)
+def _radar(padded: PaddedGrid, values: Values) -> PowerReadings:
+    return PowerReadings(padded.cropped(values["field"]), values["radar_sd"], padded.scale)
 
 
-def _completions(fit: Fitted, frame: Frame, rng: np.random.Generator) -> np.ndarray:
+def _imputations(fit: Fitted, padded: PaddedGrid, rng: np.random.Generator) -> np.ndarray:
     """The radar's readings (draw, time, y, x) with the missing ones drawn; if none is, just one."""
     radar = fit.storm.radar.values
     if not np.isnan(radar).any():
         return radar[None]
-    drawn = np.empty((_COMPLETIONS, *radar.shape), np.float32)
-    for whole, values in zip(drawn, fit.draws(_COMPLETIONS, rng), strict=True):
-        field = values["field"] if "field" in values else frame.completed(values, rng)
-        whole[:] = np.where(np.isnan(radar), frame.read(field, values, rng), radar)
+    drawn = np.empty((_IMPUTATIONS, *radar.shape), np.float32)
+    for whole, values in zip(drawn, fit.draws(_IMPUTATIONS, rng), strict=True):
+        field = values["field"] if "field" in values else padded.impute(values, rng)
+        whole[:] = np.where(np.isnan(radar), padded.read(field, values, rng), radar)
     return drawn
 
 
-FAMILY = Spectral()
+WORKFLOW = SpectralWorkflow()

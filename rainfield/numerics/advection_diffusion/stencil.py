@@ -15,7 +15,7 @@ import numpy as np
 from numba import njit
 
 from rainfield.numerics.fourier import simd
-from rainfield.numerics.fourier.basis import Waves
+from rainfield.numerics.fourier.basis import FourierBasis
 from rainfield.numerics.fourier.kalman import Q1, Q2, QC, A, B, D, System, transition_at
 from rainfield.numerics.fourier.simd import WIDTH, complex_at, conj, dot, pair, put, real_at
 
@@ -61,22 +61,22 @@ class Stencil:
         noise = (1 / (self.steps * p.field_precision), 1 / (self.steps * p.source_precision))
         return np.array([*noise, p.initial_field_sd**2, p.initial_source_sd**2])
 
-    def fill(self, waves: Waves, parameters: Sequence[np.ndarray], system: System) -> None:
+    def fill(self, fourier: FourierBasis, parameters: Sequence[np.ndarray], system: System) -> None:
         """Write the system of these parameters into `system`."""
-        _compose(*self._arguments(waves, StencilParameters(*parameters)), system)
+        _compose(*self._arguments(fourier, StencilParameters(*parameters)), system)
 
     def pull_back(
-        self, waves: Waves, parameters: Sequence[np.ndarray], gradient: System
+        self, fourier: FourierBasis, parameters: Sequence[np.ndarray], gradient: System
     ) -> list[np.ndarray]:
         """Turn a gradient with respect to the system into one for each parameter."""
         p = StencilParameters(*parameters)
-        arguments = self._arguments(waves, p)
+        arguments = self._arguments(fourier, p)
         by_wave, by_step = (
-            simd.zeros(waves.blocks, 2 + _VARIANCES),
+            simd.zeros(fourier.blocks, 2 + _VARIANCES),
             simd.zeros(*p.velocity.T.shape),
         )
         _pull_back(*arguments, gradient, by_wave, by_step)
-        d_g, d_h, laplacian = by_wave[:, _REAL_G], by_wave[:, _H], _laplacian(waves)
+        d_g, d_h, laplacian = by_wave[:, _REAL_G], by_wave[:, _H], _laplacian(fourier)
         d_drift = 2 * self.on_grid(by_step.sum(-1).T)
         by_log_variance = by_wave[:, 2:].sum((0, 2)) * self.variances(p)
         return list(
@@ -112,12 +112,12 @@ class Stencil:
             source += source_sd * rng.standard_normal(field.shape)
         return field, source
 
-    def _arguments(self, waves: Waves, p: StencilParameters) -> tuple[Any, ...]:
-        laplacian = _laplacian(waves)
-        each = simd.zeros(waves.blocks, 4)
+    def _arguments(self, fourier: FourierBasis, p: StencilParameters) -> tuple[Any, ...]:
+        laplacian = _laplacian(fourier)
+        each = simd.zeros(fourier.blocks, 4)
         each[:, _REAL_G] = p.persistence * (1 + p.diffusion * laplacian)
         each[:, _H] = p.source_persistence * (1 + p.source_diffusion * laplacian)
-        each[:, _SIN_X], each[:, _SIN_Y] = waves.sines
+        each[:, _SIN_X], each[:, _SIN_Y] = fourier.sines
         drift = np.ascontiguousarray(2 * p.persistence * self.on_grid(p.velocity).T)
         return each, drift, self.variances(p), self.steps
 
@@ -133,8 +133,8 @@ def spread(
     return persistence * moved
 
 
-def _laplacian(waves: Waves) -> np.ndarray:
-    return 2 * (waves.cosines.sum(0) - 2)
+def _laplacian(fourier: FourierBasis) -> np.ndarray:
+    return 2 * (fourier.cosines.sum(0) - 2)
 
 
 @njit(cache=True, inline="always")

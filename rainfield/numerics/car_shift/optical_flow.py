@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from rainfield.numerics.car_shift.shifts import carry
-from rainfield.numerics.motion import _detail, best_shift
+from rainfield.numerics.motion import bandpass, best_shift
 
 _SCALES = (4.0, 2.0, 1.0, 0.6)
 _ITERATIONS = 6
@@ -25,7 +25,7 @@ def register(before: np.ndarray, after: np.ndarray, basis: np.ndarray, spread: f
     penalty = np.kron(np.eye(2), np.eye(count) - 1 / count) / spread**2
     places, last = np.indices(basis.shape[1:])[::-1], np.array(basis.shape[:0:-1]) - 1
     for scale in (s for s in _SCALES if 12 * s <= min(basis.shape[1:])):
-        old, new = _detail(before, scale), _detail(after, scale)
+        old, new = bandpass(before, scale), bandpass(after, scale)
         for _ in range(_ITERATIONS):
             shift = np.tensordot(weights, basis, 1)
             came_from = places - shift
@@ -59,7 +59,7 @@ def settle(
     misfit is tabulated for nearby whole shifts. Blurred rounding makes their sum smooth, and the
     blur is then taken away in stages.
     """
-    old, new = _detail(before, 0.5), _detail(after, 0.5)
+    old, new = bandpass(before, 0.5), bandpass(after, 0.5)
     near = np.rint(np.tensordot(start, design, 1))
     moves = np.stack(np.meshgrid(_OFFSETS, _OFFSETS, indexing="ij"), -1).reshape(-1, 1, 2, 1, 1)
     misfits = np.stack([((carry(old, near + move) - new) ** 2).sum(0).ravel() for move in moves])

@@ -2,7 +2,7 @@
 
 The map is orthogonal: it keeps each wavenumber once, without its mirror image, and scales it so
 that white noise stays white in the real and in the imaginary part. Coefficients have the shape
-(block, time, 2, lane), for the kernels of `lanes`. Wavenumber zero is the first of all.
+(block, time, 2, lane), for the kernels of `simd`. Wavenumber zero is the first of all.
 """
 
 from functools import cache
@@ -17,7 +17,7 @@ from rainfield.numerics.fourier.simd import WIDTH, complex_at, dot, pair, put, r
 _MOST_SITES_WITHOUT_FFT = 100
 
 
-class Waves:
+class FourierBasis:
     """The wavenumbers of a grid of `rows` by `columns` cells."""
 
     def __init__(self, rows: int, columns: int) -> None:
@@ -67,34 +67,34 @@ class Waves:
         self.refresh(noise, 0.0, rng)
         return noise
 
-    def refresh(self, noise: np.ndarray, keep: float, rng: np.random.Generator) -> None:
-        """Replace white `noise` by new noise whose correlation with it is `keep`."""
-        _refresh(noise, self.parts, keep, rng)
+    def refresh(self, noise: np.ndarray, correlation: float, rng: np.random.Generator) -> None:
+        """Replace white `noise` by new noise whose correlation with it is `correlation`."""
+        _refresh(noise, self.parts, correlation, rng)
 
 
 @cache
-def waves(rows: int, columns: int) -> Waves:
-    """The one `Waves` of a grid."""
-    return Waves(rows, columns)
+def fourier_basis(rows: int, columns: int) -> FourierBasis:
+    """The one `FourierBasis` of a grid."""
+    return FourierBasis(rows, columns)
 
 
-class Sites:
+class ObservationOperator:
     """A few cells, read straight from the coefficients."""
 
-    def __init__(self, waves: Waves, cells: np.ndarray) -> None:
-        self.waves, self.cells = waves, cells
-        self.rows, self.columns = np.unravel_index(cells, waves.shape)
+    def __init__(self, fourier: FourierBasis, cells: np.ndarray) -> None:
+        self.fourier, self.cells = fourier, cells
+        self.rows, self.columns = np.unravel_index(cells, fourier.shape)
         self.basis = None
         """The coefficients of an impulse at each site, unless an FFT is the quicker way."""
         if cells.size <= _MOST_SITES_WITHOUT_FFT:
-            impulses = np.zeros((cells.size, *waves.shape))
+            impulses = np.zeros((cells.size, *fourier.shape))
             impulses[np.arange(cells.size), self.rows, self.columns] = 1
-            self.basis = waves.transform(impulses)
+            self.basis = fourier.transform(impulses)
 
     def read(self, coefficients: np.ndarray) -> np.ndarray:
         """The field at the sites, (time, site)."""
         if self.basis is None:
-            return self.waves.field(coefficients)[:, self.rows, self.columns]
+            return self.fourier.field(coefficients)[:, self.rows, self.columns]
         sums = simd.zeros(coefficients.shape[1], self.cells.size)
         _read(self.basis, coefficients, sums)
         return sums.sum(-1)
@@ -102,17 +102,17 @@ class Sites:
     def spread(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The coefficients of a field that has `values` at the sites and is zero elsewhere."""
         if self.basis is None:
-            field = np.zeros((len(values), *self.waves.shape))
+            field = np.zeros((len(values), *self.fourier.shape))
             field[:, self.rows, self.columns] = values
-            return self.waves.transform(field)
+            return self.fourier.transform(field)
         _spread(self.basis, np.ascontiguousarray(values), out)
         return out
 
     def covariance(self, spectra: np.ndarray) -> np.ndarray:
         """Covariances (time, site, site), from those of the waves, which are overwritten."""
-        spectra *= np.sqrt(self.waves.parts / self.waves.size)[:, None, None]
+        spectra *= np.sqrt(self.fourier.parts / self.fourier.size)[:, None, None]
         rows, columns = self.rows[:, None] - self.rows, self.columns[:, None] - self.columns
-        return self.waves.field(spectra)[:, rows, columns]
+        return self.fourier.field(spectra)[:, rows, columns]
 
 
 @njit(cache=True)
@@ -138,8 +138,10 @@ def _scatter(given: np.ndarray, index: np.ndarray, mirror: np.ndarray, out: np.n
 
 
 @njit(cache=True)
-def _refresh(noise: np.ndarray, parts: np.ndarray, keep: float, rng: np.random.Generator) -> None:
-    fresh = np.sqrt(1 - keep * keep)
+def _refresh(
+    noise: np.ndarray, parts: np.ndarray, correlation: float, rng: np.random.Generator
+) -> None:
+    fresh = np.sqrt(1 - correlation * correlation)
     blocks, scans, channels, _ = noise.shape
     for b in range(blocks):
         for t in range(scans):
@@ -147,7 +149,7 @@ def _refresh(noise: np.ndarray, parts: np.ndarray, keep: float, rng: np.random.G
                 for lane in range(WIDTH):
                     if c % 2 < parts[b, lane]:
                         old = noise[b, t, c, lane]
-                        noise[b, t, c, lane] = keep * old + fresh * rng.standard_normal()
+                        noise[b, t, c, lane] = correlation * old + fresh * rng.standard_normal()
 
 
 @njit(cache=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from rainfield.numerics.fourier import simd
-from rainfield.numerics.fourier.basis import Sites, Waves
+from rainfield.numerics.fourier.basis import FourierBasis, ObservationOperator
 from rainfield.numerics.fourier.smoother import Smoother
 
 _TOLERANCE = 1e-6
@@ -14,14 +14,14 @@ _TOLERANCE = 1e-6
 class SiteReadings:
     """Where and when some readings were taken. Several may share a cell."""
 
-    def __init__(self, waves: Waves, scans: int, index: np.ndarray) -> None:
-        time, cell = np.divmod(index, waves.size)
+    def __init__(self, fourier: FourierBasis, scans: int, index: np.ndarray) -> None:
+        time, cell = np.divmod(index, fourier.size)
         cells, site = np.unique(cell, return_inverse=True)
-        self.sites = Sites(waves, cells)
+        self.sites = ObservationOperator(fourier, cells)
         self._place = time * cells.size + site
         self._shape = (scans, cells.size)
         self.counts = self.totals(np.ones(index.size))
-        self._buffer = simd.zeros(waves.blocks, scans, 2)
+        self._buffer = simd.zeros(fourier.blocks, scans, 2)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """The sum of the readings' `values` for each (time, site)."""

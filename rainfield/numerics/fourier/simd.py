@@ -41,18 +41,18 @@ def zeros(*shape: int) -> np.ndarray:
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
 
-class _Lanes(types.Type):
+class _Vector(types.Type):
     def __init__(self, is_complex: bool) -> None:
         self.is_complex = is_complex
         super().__init__(name="ComplexLanes" if is_complex else "RealLanes")
 
 
-_REAL, _COMPLEX = _Lanes(False), _Lanes(True)
+_REAL, _COMPLEX = _Vector(False), _Vector(True)
 
 
-@register_model(_Lanes)
+@register_model(_Vector)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: _Vector) -> None:
         super().__init__(manager, kind, _PAIR if kind.is_complex else _VECTOR)
 
 
@@ -116,9 +116,9 @@ def _product(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 
 def _define(operation: Any, rule: Any) -> None:
-    def result(a: Any, b: Any) -> _Lanes | None:
-        numbers = all(isinstance(v, _Lanes | types.Float | types.Integer) for v in (a, b))
-        if not numbers or not any(isinstance(v, _Lanes) for v in (a, b)):
+    def result(a: Any, b: Any) -> _Vector | None:
+        numbers = all(isinstance(v, _Vector | types.Float | types.Integer) for v in (a, b))
+        if not numbers or not any(isinstance(v, _Vector) for v in (a, b)):
             return None
         return _COMPLEX if _COMPLEX in (a, b) else _REAL
 
@@ -127,7 +127,7 @@ def _define(operation: Any, rule: Any) -> None:
         return _joined(builder, *rule(builder, a, b))
 
     type_callable(operation)(lambda context: result)
-    for kinds in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
+    for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
         lower_builtin(operation, *kinds)(lower)
 
 
@@ -146,7 +146,7 @@ for _operation, _rule in (
 class _Attributes(AttributeTemplate):
     key = _COMPLEX
 
-    def resolve_real(self, kind: Any) -> _Lanes:
+    def resolve_real(self, kind: Any) -> _Vector:
         return _REAL
 
     resolve_imag = resolve_real
@@ -174,7 +174,7 @@ def _indexes(array: Any, index: Any) -> bool:
     return array.layout == "C" and array.dtype == types.float64 and len(index) == array.ndim - 1
 
 
-def _reader(result: _Lanes) -> Any:
+def _reader(result: _Vector) -> Any:
     def read(typing: Any, array: Any, index: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return builder.load(_address(context, builder, signature, values, result), align=8)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rainfield.numerics.fourier import adjoint, kalman, simd
-from rainfield.numerics.fourier.basis import Sites, Waves
+from rainfield.numerics.fourier.basis import FourierBasis, ObservationOperator
 from rainfield.numerics.fourier.kalman import System
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
@@ -16,11 +16,11 @@ _NOTHING = np.empty((0, 0, 0, simd.WIDTH))
 class Dynamics(Protocol):
     """How a field's parameters make the transition and the innovation of each wavenumber."""
 
-    def fill(self, waves: Waves, parameters: Sequence[np.ndarray], system: System) -> None:
+    def fill(self, fourier: FourierBasis, parameters: Sequence[np.ndarray], system: System) -> None:
         """Write the system of these parameters into `system`."""
 
     def pull_back(
-        self, waves: Waves, parameters: Sequence[np.ndarray], gradient: System
+        self, fourier: FourierBasis, parameters: Sequence[np.ndarray], gradient: System
     ) -> list[np.ndarray]:
         """Turn a gradient with respect to the system into one for each parameter."""
 
@@ -40,15 +40,15 @@ class Gradient(NamedTuple):
 class Smoother:
     """The zero-mean field x of some dynamics, seen as y = x + noise of variance `nugget`.
 
-    Fields go in and out as coefficients (see `fourier`). The arrays are large, so a smoother is
+    Fields go in and out as coefficients (see `basis`). The arrays are large, so a smoother is
     made once and `set` to new parameters, and a result lasts until the method's next call.
     """
 
-    def __init__(self, dynamics: Dynamics, waves: Waves, scans: int) -> None:
-        self.dynamics, self.waves, self.scans = dynamics, waves, scans
-        self.system, self._d_system = (System.zeros(waves.blocks, scans) for _ in range(2))
-        self._gains = simd.zeros(waves.blocks, scans, 4)
-        self._drawn, self._d_y = (simd.zeros(waves.blocks, scans, 2) for _ in range(2))
+    def __init__(self, dynamics: Dynamics, fourier: FourierBasis, scans: int) -> None:
+        self.dynamics, self.fourier, self.scans = dynamics, fourier, scans
+        self.system, self._d_system = (System.zeros(fourier.blocks, scans) for _ in range(2))
+        self._gains = simd.zeros(fourier.blocks, scans, 4)
+        self._drawn, self._d_y = (simd.zeros(fourier.blocks, scans, 2) for _ in range(2))
         self._parameters: list[np.ndarray] = []
         self.nugget = self._log_det = np.nan
 
@@ -56,7 +56,7 @@ class Smoother:
         """Move to these parameters of the dynamics."""
         if not self._parameters or not all(map(np.array_equal, parameters, self._parameters)):
             self._parameters, self.nugget = [np.array(p, float) for p in parameters], np.nan
-            self.dynamics.fill(self.waves, self._parameters, self.system)
+            self.dynamics.fill(self.fourier, self._parameters, self.system)
         return self.with_nugget(nugget)
 
     def with_nugget(self, nugget: float) -> "Smoother":
@@ -64,7 +64,7 @@ class Smoother:
         if nugget != self.nugget:
             self.nugget = float(nugget)
             self._log_det = kalman.filter_gains(
-                self.system, self.nugget, self.waves.parts, self._gains
+                self.system, self.nugget, self.fourier.parts, self._gains
             )
         return self
 
@@ -74,8 +74,8 @@ class Smoother:
 
     def simulate_states(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """x from its prior, and both states at the last scan, along the time axis."""
-        last = simd.zeros(self.waves.blocks, 2, 2)
-        kalman.simulate(self.system, self.waves.white(self.scans, 2, rng), self._drawn, last)
+        last = simd.zeros(self.fourier.blocks, 2, 2)
+        kalman.simulate(self.system, self.fourier.white(self.scans, 2, rng), self._drawn, last)
         return self._drawn, last
 
     def mean(self, y: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ class Smoother:
         ones[0, :, 0, 0] = 1
         return self.solve(ones)[0, :, 0, 0]
 
-    def covariance_times(self, sites: Sites, w: np.ndarray) -> np.ndarray:
+    def covariance_times(self, sites: ObservationOperator, w: np.ndarray) -> np.ndarray:
         """Cov(x | y) between some sites, times `w` (time, site)."""
         r = self.nugget
         if sites.basis is None:
@@ -114,7 +114,7 @@ class Smoother:
         """Change `noise` as little as will add Cov(x | y) w to the draw."""
         kalman.pull(self.system, self._gains, self.nugget, w, noise)
 
-    def covariances(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    def covariances(self, sites: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
         """Cov(x | y) between some sites, (time, site, site): in one scan, and with the last."""
         same, lagged = self._drawn, self._d_y
         kalman.covariances(self.system.transition, self._gains, self.nugget, same, lagged)
@@ -122,19 +122,19 @@ class Smoother:
 
     def last_states(self, y: np.ndarray) -> np.ndarray:
         """The means of both states at the last scan given y, along the time axis."""
-        means = simd.zeros(self.waves.blocks, 2, 2)
+        means = simd.zeros(self.fourier.blocks, 2, 2)
         kalman.last_states(self.system.transition, self._gains, self.nugget, y, means)
         return means
 
     def last_second_state(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw of the unobserved state at the last scan, given x. The nugget must be zero."""
         sd = np.sqrt(self._gains[:, -1:, kalman.P22, None])
-        return self.last_states(x)[:, 1:] + sd * self.waves.white(1, 1, rng)
+        return self.last_states(x)[:, 1:] + sd * self.fourier.white(1, 1, rng)
 
     def by_wave(self, y: np.ndarray) -> tuple[np.ndarray, System, np.ndarray]:
         """Each wave's log p(y), but for a constant, and its gradient for the system and nugget."""
         sums = self._differentiate(y, _NOTHING, _NOTHING)
-        log_det = -self.waves.parts * np.log(self._gains[:, :, kalman.INVERSE_F]).sum(1)
+        log_det = -self.fourier.parts * np.log(self._gains[:, :, kalman.INVERSE_F]).sum(1)
         return -0.5 * (sums[:, 0] + log_det), self._d_system, sums[:, 1]
 
     def gradient(
@@ -142,16 +142,18 @@ class Smoother:
     ) -> Gradient:
         """log p(y), and the gradient of log p(y) + w · draw(y, noise)."""
         quadratic, d_nugget = self._differentiate(y, noise, w).sum((0, 2))
-        constant = self.scans * self.waves.size * LOG_ROOT_TWO_PI
+        constant = self.scans * self.fourier.size * LOG_ROOT_TWO_PI
         return Gradient(
             -0.5 * (quadratic + self._log_det) - constant,
-            self.dynamics.pull_back(self.waves, self._parameters, self._d_system),
+            self.dynamics.pull_back(self.fourier, self._parameters, self._d_system),
             d_nugget,
             self._d_y,
         )
 
     def _differentiate(self, y: np.ndarray, noise: np.ndarray, w: np.ndarray) -> np.ndarray:
-        sums = simd.zeros(self.waves.blocks, 2)
+        sums = simd.zeros(self.fourier.blocks, 2)
         out = (self._d_system, self._d_y, sums)
-        adjoint.gradient(self.system, self._gains, self.nugget, self.waves.parts, y, noise, w, out)
+        adjoint.gradient(
+            self.system, self._gains, self.nugget, self.fourier.parts, y, noise, w, out
+        )
         return sums

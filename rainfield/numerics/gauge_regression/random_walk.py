@@ -112,7 +112,7 @@ def _inverse_lower(lower: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, error_model="numpy")
-def reshape(
+def interweave(
     prior: WalkPrior,
     precision: np.ndarray,
     weights: np.ndarray,

@@ -3,7 +3,7 @@
     X_t = design_t β + basis α_t + v_t + noise,   lower <= X <= upper
 
 v is a separable exponential process, and α a random walk. With a basis, v must be independent
-from scan to scan. Drawing X within its intervals, anywhere if a reading is missing, completes the
+from scan to scan. Drawing X within its intervals, anywhere if a reading is missing, fills the
 table of scans by gauges, so the Kronecker structure holds. Every parameter is drawn given X with
 v integrated out.
 """
@@ -18,11 +18,11 @@ from rainfield.numerics import separable
 from rainfield.numerics.gauge_regression import random_walk
 from rainfield.numerics.gauge_regression.random_walk import WalkPrior, product, white
 from rainfield.numerics.normal import draw_within
-from rainfield.numerics.separable import Frame, Modes, _frame
+from rainfield.numerics.separable import Eigenbasis, Modes, eigenbasis
 
 SPATIAL, VARIANCE, TEMPORAL, NOISE = range(4)
-"""Places in the vector of log scales: the decay in space, v's variance, its decay in time, and
-the noise's variance."""
+"""Places in the vector of log covariance parameters: the decay in space, v's variance, its decay
+in time, and the noise's variance."""
 
 
 class Problem(NamedTuple):
@@ -44,14 +44,14 @@ class Problem(NamedTuple):
     knots: np.ndarray
     log_prior: np.ndarray
     starts: np.ndarray
-    """The log prior of log scale i is linear between knots[starts[i]:starts[i + 1]]."""
+    """The log prior of log parameter i is linear between knots[starts[i]:starts[i + 1]]."""
 
 
 class State(NamedTuple):
     """The unknowns."""
 
     coefficients: np.ndarray
-    scales: np.ndarray
+    log_covariance: np.ndarray
     process: np.ndarray
     weights: np.ndarray
     precision: np.ndarray
@@ -81,56 +81,57 @@ def sweeps(
 ) -> tuple[State, np.ndarray]:
     """The state after `count` sweeps, and the share of moves accepted along each direction.
 
-    The scales move by Metropolis steps along the rows of `directions`. Only the first row may
-    change the spatial decay, which takes an eigendecomposition: it is tried every so many sweeps.
+    The covariance parameters move by Metropolis steps along the rows of `directions`. Only the
+    first row may change the spatial decay, which takes an eigendecomposition: it is tried every
+    so many sweeps.
     """
-    coefficients, scales, process, weights, precision = state
+    coefficients, log_covariance, process, weights, precision = state
     scans, walking = len(process), problem.basis.shape[1] > 0
-    frame = _frame(problem.distance, scales[SPATIAL])
+    eigen = eigenbasis(problem.distance, log_covariance[SPATIAL])
     accepted, tried = np.zeros(4), np.zeros(4)
     for sweep in range(count):
         trend = _trend(problem.design, coefficients)
         signal = _plus(_plus(process, 1.0, trend), 1.0, product(weights, problem.basis.T))
-        latent = _draw_latent(problem, signal, math.exp(scales[NOISE] / 2), rng)
-        smoother = _smoother(problem, frame, scales, precision)
-        _reflect(problem, frame, smoother, trend, signal, latent, reflections)
+        latent = _draw_latent(problem, signal, math.exp(log_covariance[NOISE] / 2), rng)
+        smoother = _smoother(problem, eigen, log_covariance, precision)
+        _reflect(problem, eigen, smoother, trend, signal, latent, reflections)
 
-        coefficients = _draw_coefficients(problem, frame, smoother, latent, rng)
+        coefficients = _draw_coefficients(problem, eigen, smoother, latent, rng)
         residual = _plus(latent, -1.0, _trend(problem.design, coefficients))
         if walking:
-            score = residual @ frame.vectors @ smoother.weighted
+            score = residual @ eigen.vectors @ smoother.weighted
             weights = random_walk.solve(smoother.band, score, white(scans, len(precision), rng))
             precision = random_walk.draw_precision(problem.walk, weights, rng)
-            precision = random_walk.reshape(
+            precision = random_walk.interweave(
                 problem.walk, precision, weights, smoother.information, score, rng
             )
             residual = _plus(residual, -1.0, product(weights, problem.basis.T))
 
-        data, modes = residual @ frame.vectors, smoother.modes
-        density = separable.log_likelihood(modes, data) + _log_prior(problem, scales)
+        data, modes = residual @ eigen.vectors, smoother.modes
+        density = separable.log_likelihood(modes, data) + _log_prior(problem, log_covariance)
         for i in range(4):
             if directions[i, i] == 0 or (i == SPATIAL and sweep % spatial_every):
                 continue
             tried[i] += 1
             # A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013).
             step = (1 + rng.standard_normal() / 3) * (1 if rng.random() < 0.5 else -1)
-            new_scales = scales + step * directions[i]
-            new_density, new_frame, new_data = _log_prior(problem, new_scales), frame, data
+            proposed = log_covariance + step * directions[i]
+            new_density, new_eigen, new_data = _log_prior(problem, proposed), eigen, data
             if new_density == -np.inf:
                 continue
             if i == SPATIAL:
-                new_frame = _frame(problem.distance, new_scales[SPATIAL])
-                new_data = residual @ new_frame.vectors
-            new_modes = _modes(problem, new_frame, new_scales)
+                new_eigen = eigenbasis(problem.distance, proposed[SPATIAL])
+                new_data = residual @ new_eigen.vectors
+            new_modes = _modes(problem, new_eigen, proposed)
             new_density += separable.log_likelihood(new_modes, new_data)
             if new_density - density > -rng.standard_exponential():
-                scales, density, frame = new_scales, new_density, new_frame
+                log_covariance, density, eigen = proposed, new_density, new_eigen
                 data, modes = new_data, new_modes
                 accepted[i] += 1
-        process = separable.draw(modes, data, rng) @ frame.back
+        process = separable.draw(modes, data, rng) @ eigen.back
     for i in range(4):
         accepted[i] /= max(tried[i], 1.0)
-    return State(coefficients, scales, process, weights, precision), accepted
+    return State(coefficients, log_covariance, process, weights, precision), accepted
 
 
 @njit(cache=True, error_model="numpy")
@@ -151,7 +152,7 @@ def _draw_latent(
 @njit(cache=True)
 def _reflect(
     problem: Problem,
-    frame: Frame,
+    eigen: Eigenbasis,
     smoother: Smoother,
     trend: np.ndarray,
     signal: np.ndarray,
@@ -164,7 +165,7 @@ def _reflect(
     across its range, where fresh draws would only let it diffuse.
     """
     for _ in range(count):
-        centre = _smoothed(smoother, _plus(latent, -1.0, trend) @ frame.vectors) @ frame.back
+        centre = _smoothed(smoother, _plus(latent, -1.0, trend) @ eigen.vectors) @ eigen.back
         for t in range(len(signal)):
             for g in range(signal.shape[1]):
                 signal[t, g] = 2 * (trend[t, g] + centre[t, g]) - signal[t, g]
@@ -175,7 +176,11 @@ def _reflect(
 
 @njit(cache=True)
 def _draw_coefficients(
-    problem: Problem, frame: Frame, smoother: Smoother, latent: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    eigen: Eigenbasis,
+    smoother: Smoother,
+    latent: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """β given X, with v and α integrated out. It is drawn in units of its prior's sd."""
     count, sd, noise = len(problem.design), problem.coefficient_sd, smoother.modes.noise
@@ -183,7 +188,7 @@ def _draw_coefficients(
     information, score = np.zeros((count, count)), np.zeros((1, count))
     for i in range(count):
         # The inverse covariance of X times a column is what smoothing leaves of it, over the noise.
-        smooth = _smoothed(smoother, problem.design[i] @ frame.vectors) @ frame.back
+        smooth = _smoothed(smoother, problem.design[i] @ eigen.vectors) @ eigen.back
         rough = _plus(problem.design[i], -1.0, smooth).reshape(-1)
         score[0, i] = sd[i] * (rough @ residual.reshape(-1)) / noise
         for j in range(count):
@@ -195,18 +200,18 @@ def _draw_coefficients(
 
 
 @njit(cache=True)
-def _modes(problem: Problem, frame: Frame, scales: np.ndarray) -> Modes:
-    variance, noise = math.exp(scales[VARIANCE]), math.exp(scales[NOISE])
-    decay = math.exp(scales[TEMPORAL]) * problem.interval
-    return separable.factorise(frame.spectrum, variance, decay, noise, len(problem.lower))
+def _modes(problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray) -> Modes:
+    variance, noise = math.exp(log_covariance[VARIANCE]), math.exp(log_covariance[NOISE])
+    decay = math.exp(log_covariance[TEMPORAL]) * problem.interval
+    return separable.factorise(eigen.spectrum, variance, decay, noise, len(problem.lower))
 
 
 @njit(cache=True, error_model="numpy")
 def _smoother(
-    problem: Problem, frame: Frame, scales: np.ndarray, precision: np.ndarray
+    problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray, precision: np.ndarray
 ) -> Smoother:
-    modes = _modes(problem, frame, scales)
-    basis = product(problem.basis.T, frame.vectors)
+    modes = _modes(problem, eigen, log_covariance)
+    basis = product(problem.basis.T, eigen.vectors)
     weighted = basis.T.copy()
     for a in range(len(weighted)):
         for i in range(len(basis)):
@@ -226,20 +231,20 @@ def _smoothed(smoother: Smoother, data: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, error_model="numpy")
-def _log_prior(problem: Problem, scales: np.ndarray) -> float:
+def _log_prior(problem: Problem, log_covariance: np.ndarray) -> float:
     knots, values, total = problem.knots, problem.log_prior, 0.0
     for i in range(4):
         left, right = problem.starts[i], problem.starts[i + 1] - 1
         if right < left:
             continue
-        if not knots[left] <= scales[i] <= knots[right]:
+        if not knots[left] <= log_covariance[i] <= knots[right]:
             return -np.inf
         while right - left > 1:
             middle = (left + right) // 2
-            left, right = (middle, right) if knots[middle] <= scales[i] else (left, middle)
+            left, right = (middle, right) if knots[middle] <= log_covariance[i] else (left, middle)
         if values[left] == -np.inf or values[right] == -np.inf:
             return -np.inf
-        share = (scales[i] - knots[left]) / (knots[right] - knots[left])
+        share = (log_covariance[i] - knots[left]) / (knots[right] - knots[left])
         total += values[left] + share * (values[right] - values[left])
     return total
 

@@ -15,7 +15,7 @@ import numpy as np
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 from rainfield.numerics.rain_cells.radar_error import RadarError
 from rainfield.numerics.rain_cells.shapes import CENTRE, HEIGHT, WIDTH, Grid
-from rainfield.numerics.rain_cells.wind import Waves
+from rainfield.numerics.rain_cells.wind import WindBasis
 
 FIRST_CHANCE = 0.5
 """The chance that a slot holds a cell at the first scan."""
@@ -36,7 +36,7 @@ def present(cells: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class CellLaw:
+class CellProcess:
     """A fixed number of slots, each empty or holding a cell, in km, hours and mm/h.
 
     An active cell survives a step with a fixed chance, drifts with the wind, and changes by a
@@ -44,7 +44,7 @@ class CellLaw:
     """
 
     grid: Grid
-    waves: Waves
+    wind_basis: WindBasis
     slots: int
     elliptical: bool
     interval: float
@@ -122,7 +122,7 @@ class CellLaw:
 
     def moved(self, cells: Any, weights: Any, hours: float) -> Any:
         """The mean of surviving cells (..., cell, property) in the wind of (..., mode)."""
-        velocity = self.waves.velocity(cells[..., CENTRE], weights, self.xp)
+        velocity = self.wind_basis.velocity(cells[..., CENTRE], weights, self.xp)
         return cells + hours * (velocity @ np.eye(2, self.size) + self.drift)
 
     def log_fresh(self, cells: Any, chance: Any) -> Any:
@@ -168,7 +168,7 @@ class CellLaw:
         return self.draw_cells(cells, weights, hours, rng), weights
 
     def draw_path(self, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A draw from the law of `log_path`."""
+        """A draw from the distribution of `log_path`."""
         path = [self.draw_fresh((self.slots,), FIRST_CHANCE, rng)]
         for wind in weights[1:]:
             path.append(self.draw_cells(path[-1], wind, self.interval, rng))
@@ -178,4 +178,4 @@ class CellLaw:
         return self.xp.stack([x, y, height, width, shape, shape][: self.size])
 
     def _modes(self, uniform: Any, eddies: Any) -> Any:
-        return self.xp.where(np.arange(self.waves.size) < 2, uniform, eddies)
+        return self.xp.where(np.arange(self.wind_basis.size) < 2, uniform, eddies)

@@ -13,7 +13,7 @@ _MARGIN = 3.0
 
 
 @dataclass(frozen=True)
-class Waves:
+class WindBasis:
     """u(p) = sum of weight * direction * cos(wavevector . (p - origin) + phase) over the modes.
 
     The first two modes are a uniform wind towards x and y. The others are eddies: the curl of a
@@ -29,7 +29,7 @@ class Waves:
     @classmethod
     def over(
         cls, middle: np.ndarray, sides: np.ndarray, length: float, divergent_share: float
-    ) -> "Waves":
+    ) -> "WindBasis":
         """The waves for a rectangle. `divergent_share` of the eddies' energy is the potential's."""
         steps = 2 * np.pi / (sides + _MARGIN * length)
         most = (_HIGHEST / length / steps).astype(int)

@@ -1,4 +1,4 @@
-"""The part of the radar whose rain reaches a place on the ground: earlier, elsewhere, blurred."""
+"""The radar pixels whose rain reaches the ground at a location: earlier, elsewhere, blurred."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -24,8 +24,8 @@ class Footprint(NamedTuple):
     """How many rows and columns the rain moves on its way to the ground."""
     blur: float
 
-    def at_places(self, series: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The window's averages (time, place) of `series` (row, column, time)."""
+    def at_locations(self, series: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The window's averages (time, location) of `series` (row, column, time)."""
         by_row = window(rows - self.down, self.blur, series.shape[0])
         by_column = window(columns - self.across, self.blur, series.shape[1])
         return self.in_time(series.shape[2]) @ _averages(series, by_row, by_column).T
@@ -65,12 +65,12 @@ def window(centres: np.ndarray, sd: float, size: int) -> np.ndarray:
 @njit(cache=True)
 def _averages(series: np.ndarray, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
     averages = np.zeros((len(by_row), series.shape[2]))
-    for place in range(len(by_row)):
+    for location in range(len(by_row)):
         for row in range(series.shape[0]):
-            for column in range(series.shape[1] if by_row[place, row] else 0):
-                weight = by_row[place, row] * by_column[place, column]
+            for column in range(series.shape[1] if by_row[location, row] else 0):
+                weight = by_row[location, row] * by_column[location, column]
                 if weight > _NEGLIGIBLE:
-                    total, values = averages[place], series[row, column]
+                    total, values = averages[location], series[row, column]
                     for t in range(total.size):
                         total[t] += weight * values[t]
     return averages
@@ -84,7 +84,7 @@ class GaugeData:
     upper: np.ndarray
     radar: np.ndarray
     """(row, column, time), with nothing missing."""
-    places: np.ndarray
+    locations: np.ndarray
     """Each gauge's row and column, as fractions."""
     east: int
     north: int
@@ -106,5 +106,5 @@ class GaugeData:
 
     def line(self, values: Mapping[str, Any]) -> np.ndarray:
         """The mean of Z."""
-        seen = self.footprint(values).at_places(self.radar, *self.places.T)
+        seen = self.footprint(values).at_locations(self.radar, *self.locations.T)
         return values["intercept"] + values["slope"] * seen

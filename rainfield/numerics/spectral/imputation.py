@@ -19,31 +19,31 @@ _LONGEST, _SHORTEST = 0.998, 0.2
 """The smoothing's nugget falls between about these quantiles of the waves' noise."""
 
 
-def completed(
+def impute(
     smoother: Smoother,
     readings: np.ndarray,
     limit: float,
     rng: np.random.Generator,
     passes: int = PASSES,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The readings (time, row, column) of a smoother's field, complete, and its states at the end.
+    """The readings (time, row, column) of a smoother's field, imputed, and its states at the end.
 
     NaN is unseen, and a reading at or under `limit` is dry. The states are coefficients.
     """
-    waves, nugget = smoother.waves, smoother.nugget
+    fourier, nugget = smoother.fourier, smoother.nugget
     x, last = smoother.simulate_states(rng)
-    prior = waves.field(x + np.sqrt(nugget) * waves.white(smoother.scans, 1, rng))
+    prior = fourier.field(x + np.sqrt(nugget) * fourier.white(smoother.scans, 1, rng))
     upper = np.where(np.isnan(readings), np.inf, np.maximum(readings, limit) - prior)
     lower = np.where(readings > limit, upper, -np.inf)
     lower, upper = lower.astype(np.float32), upper.astype(np.float32)
 
-    noise = smoother.system.innovation[:, -1, Q1][waves.parts > 0]
+    noise = smoother.system.innovation[:, -1, Q1][fourier.parts > 0]
     longest, shortest = np.quantile(noise, [_LONGEST, _SHORTEST])
     correction = ahead = np.clip(np.zeros_like(lower), lower, upper)
     for variance in np.geomspace(nugget + longest, max(nugget, shortest / 2), passes):
-        rough = waves.transform(ahead, np.float32)
-        smooth = waves.field(smoother.with_nugget(variance).mean(rough), np.float32)
+        rough = fourier.transform(ahead, np.float32)
+        smooth = fourier.field(smoother.with_nugget(variance).mean(rough), np.float32)
         np.clip(smooth, lower, upper, out=smooth)
         ahead, correction = smooth + np.float32(_MOMENTUM) * (smooth - correction), smooth
-    last += smoother.with_nugget(nugget).last_states(waves.transform(correction))
+    last += smoother.with_nugget(nugget).last_states(fourier.transform(correction))
     return prior + correction, last[:, :1], last[:, 1:]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rainfield.numerics.fourier.basis import Waves
+from rainfield.numerics.fourier.basis import FourierBasis
 from rainfield.numerics.fourier.kalman import Q1, Q2, QC, A, B, D, System
 
 # Keeps the first layer's share of the noise above the rounding error of the second's.
@@ -39,7 +39,7 @@ class Layer(NamedTuple):
 class LayersParameters(NamedTuple):
     """Both layers."""
 
-    cells: Layer
+    cell_layer: Layer
     envelope: Layer
     decay_power: Any
     level_sd: Any
@@ -47,7 +47,7 @@ class LayersParameters(NamedTuple):
 
     def flat(self) -> list[Any]:
         """All in one list."""
-        return [*self.cells, *self.envelope, self.decay_power, self.level_sd]
+        return [*self.cell_layer, *self.envelope, self.decay_power, self.level_sd]
 
     @classmethod
     def of(cls, flat: Sequence[Any]) -> "LayersParameters":
@@ -106,16 +106,16 @@ class _Spectrum:
 class _Terms:
     """What the system is made of. Arrays are (block, scan or 1, lane)."""
 
-    def __init__(self, layers: "Layers", waves: Waves, p: LayersParameters) -> None:
-        k = np.array([layers.east * waves.kx, layers.north * waves.ky])[:, :, None]
-        share = waves.parts[:, None] / waves.size
+    def __init__(self, layers: "Layers", fourier: FourierBasis, p: LayersParameters) -> None:
+        k = np.array([layers.east * fourier.kx, layers.north * fourier.ky])[:, :, None]
+        share = fourier.parts[:, None] / fourier.size
         self.first, self.second = (_Spectrum(k, share, layer, p.decay_power) for layer in p[:2])
-        self.k = k * (waves.parts[:, None] == 2)  # a wave that is its own mirror cannot move
+        self.k = k * (fourier.parts[:, None] == 2)  # a wave that is its own mirror cannot move
         self.level = np.zeros(share.shape)
-        self.level[0, 0, 0] = waves.size
+        self.level[0, 0, 0] = fourier.size
         self.noise = np.array([self.first.noise, self.second.noise + p.level_sd**2 * self.level])
         self.fresh = np.array([self.first.fresh, self.second.fresh])
-        self.a = np.exp(-self.first.rate - 1j * self.angle(p.cells.velocity))
+        self.a = np.exp(-self.first.rate - 1j * self.angle(p.cell_layer.velocity))
         self.d = np.exp(-self.second.rate)
         self.turn = np.exp(-1j * self.angle(p.envelope.velocity))
 
@@ -138,9 +138,9 @@ class Layers:
     east: int = 1
     north: int = 1
 
-    def fill(self, waves: Waves, parameters: Sequence[np.ndarray], system: System) -> None:
+    def fill(self, fourier: FourierBasis, parameters: Sequence[np.ndarray], system: System) -> None:
         """Write the system of these parameters into `system`."""
-        terms = _Terms(self, waves, LayersParameters.of(parameters))
+        terms = _Terms(self, fourier, LayersParameters.of(parameters))
         frame, b, (first, second) = terms.coupled()
         transition, innovation = system
         for array, place, value in (
@@ -153,11 +153,11 @@ class Layers:
         innovation[:, :, Q1], innovation[:, :, Q2] = first + _APART * second, second
 
     def scores(
-        self, waves: Waves, parameters: Sequence[np.ndarray], gradient: System
+        self, fourier: FourierBasis, parameters: Sequence[np.ndarray], gradient: System
     ) -> list[np.ndarray]:
         """Each wave's part of `pull_back`, along two last axes (block, lane)."""
         p = LayersParameters.of(parameters)
-        terms, (transition, innovation) = _Terms(self, waves, p), gradient
+        terms, (transition, innovation) = _Terms(self, fourier, p), gradient
         frame, b, noise = terms.coupled()
         d_a, d_b, d_qc = (
             array[:, :, place] - 1j * array[:, :, place + 1]  # conjugates
@@ -176,18 +176,20 @@ class Layers:
         d_rate = -2 * d_start * noise[:, :, :1] * (1 - terms.fresh)
         d_rate -= [d_log_a.real.sum(1, keepdims=True), d_d * terms.d]
 
-        *cells, d_power = terms.first.scores(d_rate[0], d_noise[0])
+        *cell_layer, d_power = terms.first.scores(d_rate[0], d_noise[0])
         *envelope, d_power_too = terms.second.scores(d_rate[1], d_noise[1])
         d_cell_velocity = np.moveaxis(terms.k * d_log_a.imag, 2, 1)[..., None, :]
         d_velocity = terms.k * d_turn.imag.sum(1, keepdims=True)
         shared = [d_power + d_power_too, 2 * p.level_sd * terms.level * d_noise[1]]
-        return [s[..., 0, :] for s in (*cells, d_cell_velocity, *envelope, d_velocity, *shared)]
+        return [
+            s[..., 0, :] for s in (*cell_layer, d_cell_velocity, *envelope, d_velocity, *shared)
+        ]
 
     def pull_back(
-        self, waves: Waves, parameters: Sequence[np.ndarray], gradient: System
+        self, fourier: FourierBasis, parameters: Sequence[np.ndarray], gradient: System
     ) -> list[np.ndarray]:
         """Turn a gradient with respect to the system into one for each parameter."""
-        return [score.sum((-2, -1)) for score in self.scores(waves, parameters, gradient)]
+        return [score.sum((-2, -1)) for score in self.scores(fourier, parameters, gradient)]
 
     def scans_of(self, position: int, shape: tuple[int, ...]) -> np.ndarray | None:
         """The scan that each element of a parameter leads up to; None if it acts on all."""
@@ -195,26 +197,30 @@ class Layers:
             return None
         return np.broadcast_to(np.arange(shape[-1]), shape)
 
-    def unframed(self, waves: Waves, p: LayersParameters, second: np.ndarray) -> np.ndarray:
+    def unframed(
+        self, fourier: FourierBasis, p: LayersParameters, second: np.ndarray
+    ) -> np.ndarray:
         """The envelope's coefficients at the last scan, from the filter's second state there."""
-        scans = p.cells.velocity.shape[1]
-        return _times(_Terms(self, waves, p).turn ** scans, second)
+        scans = p.cell_layer.velocity.shape[1]
+        return _times(_Terms(self, fourier, p).turn ** scans, second)
 
     def advance(
         self,
-        waves: Waves,
+        fourier: FourierBasis,
         p: LayersParameters,
         field: np.ndarray,
         envelope: np.ndarray,
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The field's coefficients after each of the cells' velocities, from those at one scan."""
-        terms, cells = _Terms(self, waves, p), field - envelope
+        terms, cell_layer = _Terms(self, fourier, p), field - envelope
         sd, fields = np.sqrt(terms.noise)[:, :, :, None], []
         for scan in range(terms.a.shape[1]):
-            cells = _times(terms.a[:, scan, None], cells) + sd[0] * waves.white(1, 1, rng)
-            envelope = _times(terms.d * terms.turn, envelope) + sd[1] * waves.white(1, 1, rng)
-            fields.append(cells + envelope)
+            cell_layer = _times(terms.a[:, scan, None], cell_layer) + sd[0] * fourier.white(
+                1, 1, rng
+            )
+            envelope = _times(terms.d * terms.turn, envelope) + sd[1] * fourier.white(1, 1, rng)
+            fields.append(cell_layer + envelope)
         return np.concatenate(fields, 1)
 
 

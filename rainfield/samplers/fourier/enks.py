@@ -13,10 +13,10 @@ from rainfield.errors import RainfieldError, some
 from rainfield.numerics.advection_diffusion.conjugate import Regression, draw_path
 from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
-from rainfield.numerics.normal import complete, draw_between
+from rainfield.numerics.normal import augment, draw_between
 from rainfield.samplers.fourier.graph import Instrument
 from rainfield.samplers.fourier.step import FieldStep, Inputs, Parameters
-from rainfield.samplers.transforms import Point, Scales
+from rainfield.samplers.transforms import Point, Transforms
 
 
 @dataclass(kw_only=True)
@@ -29,7 +29,7 @@ class EnsembleState(StepMethodState):
 class EnKS(FieldStep):
     """Draws an `AdvectionDiffusion` field, approximately, given all parameters.
 
-    Dry readings are completed first. The smoother has so many `members`, and each scan updates
+    Dry readings are imputed first. The smoother has so many `members`, and each scan updates
     the states back to `lag` scans before it. `taper` is a distance in cells beyond which readings
     have no say in a cell's update, and `inflation` multiplies the ensemble's spread before each
     scan. The draw is exact only in the limit of many members, with full lag and neither of those.
@@ -51,9 +51,9 @@ class EnKS(FieldStep):
         rng: Any = None,
     ) -> None:
         super().__init__(vars, model, rng)
-        op = self.structure.op
+        op = self.graph.op
         if not isinstance(op.dynamics, Stencil):
-            raise self.structure.refusal("needs an AdvectionDiffusion field")
+            raise self.graph.refusal("needs an AdvectionDiffusion field")
         self.stencil = op.dynamics
         self.smoother = EnsembleSmoother(
             self.stencil,
@@ -63,10 +63,10 @@ class EnKS(FieldStep):
             None if taper is None else checks.number("taper", taper, 1),
             checks.number("inflation", inflation, 1, 2),
         )
-        self.parameters = Parameters(self.structure, [], compile_kwargs or {})
+        self.parameters = Parameters(self.graph, [], compile_kwargs or {})
         taken = self.updated()
         if vars is not None and (left := [v for v in self.asked if v not in taken]):
-            raise self.structure.refusal(f"has no update for {some(left)}")
+            raise self.graph.refusal(f"has no update for {some(left)}")
         self.assign(taken)
 
     def updated(self) -> list[TensorVariable]:
@@ -76,14 +76,14 @@ class EnKS(FieldStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
         inputs, field = self.parameters.inputs(point), point[self.field_name]
-        weighted, precision, completed = np.zeros(field.size), np.zeros(field.size), []
+        weighted, precision, imputed = np.zeros(field.size), np.zeros(field.size), []
         for instrument, bias, sd in (
-            (self.structure.radar, inputs.radar_bias, inputs.radar_sd),
-            (self.structure.gauges, inputs.gauge_bias, inputs.gauge_sd),
+            (self.graph.radar, inputs.radar_bias, inputs.radar_sd),
+            (self.graph.gauges, inputs.gauge_bias, inputs.gauge_sd),
         ):
             mean = field.ravel()[instrument.index] + bias
-            values = complete(mean, instrument.observed, mean, sd, instrument.limit, 0.0, self.rng)
-            completed.append(values)
+            values = augment(mean, instrument.observed, mean, sd, instrument.limit, 0.0, self.rng)
+            imputed.append(values)
             weighted += (
                 np.bincount(instrument.index, values - bias - inputs.mean, field.size) / sd**2
             )
@@ -102,12 +102,12 @@ class EnKS(FieldStep):
                 "members can correct them. Use more members, a taper, or the exact sampler."
             )
         point = {**point, self.field_name: states[1 :: self.stencil.steps, 0] + inputs.mean}
-        return self.update(point, inputs, states, completed), [{}]
+        return self.update(point, inputs, states, imputed), [{}]
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
+        self, point: Point, inputs: Inputs, states: np.ndarray, imputed: list[np.ndarray]
     ) -> Point:
-        """Update the parameters, given the states at all steps and the completed readings."""
+        """Update the parameters, given the states at all steps and the imputed readings."""
         return point
 
 
@@ -123,27 +123,25 @@ class EnKSGibbs(EnKS):
 
     def updated(self) -> list[TensorVariable]:
         """The parameters with conjugate updates."""
-        structure, dynamics = self.structure, StencilParameters(*self.structure.dynamics)
+        graph, dynamics = self.graph, StencilParameters(*self.graph.dynamics)
         roles = {
-            "mean": structure.mean,
-            "radar_bias": structure.radar.bias,
+            "mean": graph.mean,
+            "radar_bias": graph.radar.bias,
             "persistence": dynamics.persistence,
             "diffusion": dynamics.diffusion,
             "velocity": dynamics.velocity,
         }
-        free = {
-            k: v for k, v in roles.items() if v in self.asked and structure.used_only_as(v, [v])
-        }
+        free = {k: v for k, v in roles.items() if v in self.asked and graph.used_only_as(v, [v])}
         self.priors = {k: prior for k, v in free.items() if (prior := self.normal_prior(v))}
         self.conjugate = {role: free[role] for role in self.priors}
         if "velocity" in free and (expressions := _autoregression(free["velocity"])):
             self.conjugate["velocity"] = free["velocity"]
             self.velocity_prior = self.parameters.function(expressions)
-        self.scales = Scales(structure.model, list(self.conjugate.values()))
+        self.transforms = Transforms(graph.model, list(self.conjugate.values()))
         return list(self.conjugate.values())
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
+        self, point: Point, inputs: Inputs, states: np.ndarray, imputed: list[np.ndarray]
     ) -> Point:
         """Draw each parameter from its full conditional."""
         p = StencilParameters(*inputs.dynamics)
@@ -158,9 +156,7 @@ class EnKSGibbs(EnKS):
             new["mean"] = self._draw("mean", precision, shift)
             states[:, 0] += inputs.mean - new["mean"]
         if "radar_bias" in self.conjugate:
-            new["radar_bias"] = self._bias(
-                point, self.structure.radar, completed[0], inputs.radar_sd
-            )
+            new["radar_bias"] = self._bias(point, self.graph.radar, imputed[0], inputs.radar_sd)
 
         regression = Regression(states)
         alpha, beta, velocity = p.persistence, p.diffusion, self.stencil.on_grid(p.velocity)
@@ -177,10 +173,12 @@ class EnKSGibbs(EnKS):
             new["velocity"] = draw_path(
                 precision * (signs @ signs.T) / noise, shift * signs.T / noise, prior, self.rng
             )
-        return point | self.scales.point({v.name: new[role] for role, v in self.conjugate.items()})
+        return point | self.transforms.point(
+            {v.name: new[role] for role, v in self.conjugate.items()}
+        )
 
-    def _bias(self, point: Point, radar: Instrument, completed: np.ndarray, sd: float) -> float:
-        excess = completed - point[self.field_name].ravel()[radar.index]
+    def _bias(self, point: Point, radar: Instrument, imputed: np.ndarray, sd: float) -> float:
+        excess = imputed - point[self.field_name].ravel()[radar.index]
         return self._draw("radar_bias", excess.size / sd**2, excess.sum() / sd**2)
 
     def _draw(self, role: str, precision: float, shift: float) -> float:

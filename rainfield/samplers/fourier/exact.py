@@ -1,6 +1,6 @@
 """The exact sampler: the field by FFT and kriging, its parameters with the field integrated out.
 
-Once dry and missing radar cells are completed, the field given the radar is a known linear
+Once dry and missing radar cells are imputed, the field given the radar is a known linear
 function of white noise, θ = draw(parameters, radar, noise). The noise is independent of the
 parameters, so the posterior is
 
@@ -8,12 +8,12 @@ parameters, so the posterior is
 
 in which p(radar | parameters) is the Kalman filter's likelihood. One sweep draws
 
-1. the completed readings, given θ;
-2. the noise, the mean and the biases together, from their Gaussian law given radar and gauges;
+1. the imputed readings, given θ;
+2. the noise, the mean and the biases together, from their Gaussian full conditional;
 3. the other parameters by a Hamiltonian move with the noise held still, so θ moves with them.
 
 Nothing is approximated, and the gauges count in full in every step. Where it is dry for long, θ
-and the completed readings tie each other down; 1 and 2 are overrelaxed (Adler, 1981) so that the
+and the imputed readings tie each other down; 1 and 2 are overrelaxed (Adler, 1981) so that the
 pair keeps moving one way instead of diffusing.
 """
 
@@ -30,7 +30,7 @@ from rainfield.errors import RainfieldError
 from rainfield.numerics.fourier.conditioning import SiteReadings
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.hessian import EVERY_SCAN
-from rainfield.numerics.normal import LOG_ROOT_TWO_PI, censored_logp, complete
+from rainfield.numerics.normal import LOG_ROOT_TWO_PI, augment, censored_logp
 from rainfield.samplers.fourier.step import FieldStep, Inputs, Parameters
 from rainfield.samplers.hmc import Hamiltonian, HamiltonianState
 from rainfield.samplers.transforms import Point
@@ -55,7 +55,7 @@ class Exact(FieldStep):
 
     The parameters may have any differentiable priors and potentials. `overrelaxation`, from 0 to
     0.99, changes how fast the chain mixes and not what it samples; at 0 each draw of the field is
-    independent of the last, given the completed readings. It is 0 if another step method moves
+    independent of the last, given the imputed readings. It is 0 if another step method moves
     a parameter of the field or of its instruments.
     """
 
@@ -79,18 +79,18 @@ class Exact(FieldStep):
         rng: Any = None,
     ) -> None:
         super().__init__(vars, model, rng)
-        structure = self.structure
+        graph = self.graph
         self.overrelaxation = checks.number("overrelaxation", overrelaxation, 0, 0.99)
         parameters = [v for v in self.asked if v.dtype.startswith("float")]
         self.assign(parameters)
         # A step that moves what the field depends on would leave the auxiliary variables behind,
         # and to overrelax only when it did not would bias the chain.
-        if set().union(*map(structure.sources, Inputs.of(structure).flat())) - set(parameters):
+        if set().union(*map(graph.sources, Inputs.of(graph).flat())) - set(parameters):
             self.overrelaxation = 0.0
 
         # A mean or bias with a normal prior is a regression coefficient, drawn with the field.
-        roles = [structure.mean, structure.radar.bias, structure.gauges.bias]
-        priors = {v: self.normal_prior(v) for v in parameters if structure.used_only_as(v, roles)}
+        roles = [graph.mean, graph.radar.bias, graph.gauges.bias]
+        priors = {v: self.normal_prior(v) for v in parameters if graph.used_only_as(v, roles)}
         normal = {v: p[:2] for v, p in priors.items() if p and isinstance(v.owner.op, pm.Normal)}
         self.coefficients = [variable.name for variable in normal]
         self.prior_mean, self.prior_sd = np.reshape(list(normal.values()), (-1, 2)).T
@@ -98,11 +98,11 @@ class Exact(FieldStep):
         self.in_radar, self.in_gauges = plays[0] + plays[1], plays[0] + plays[2]
 
         moving = [variable for variable in parameters if variable not in normal]
-        self.parameters = Parameters(structure, moving, compile_kwargs or {})
-        self.smoother = structure.op.smoother()
-        self.waves = self.smoother.waves
-        self.radar = structure.radar.on_grid(structure.op.grid).ravel()
-        self.gauges = SiteReadings(self.waves, self.smoother.scans, structure.gauges.index)
+        self.parameters = Parameters(graph, moving, compile_kwargs or {})
+        self.smoother = graph.op.smoother()
+        self.fourier = self.smoother.fourier
+        self.radar = graph.radar.on_grid(graph.op.grid).ravel()
+        self.gauges = SiteReadings(self.fourier, self.smoother.scans, graph.gauges.index)
         self.layout = self._layout(moving)
         self.setup_chain(self.rng, 0, 0)
 
@@ -118,55 +118,59 @@ class Exact(FieldStep):
         """One sweep."""
         # The auxiliary variables go with the last point, and not with a start.
         ours = bool(self.last) and all(np.array_equal(point[k], v) for k, v in self.last.items())
-        keep = -self.overrelaxation if ours else 0.0
+        correlation = -self.overrelaxation if ours else 0.0
         inputs = self.parameters.inputs(point)
         field = point[self.field_name]
         with np.errstate(all="ignore"):
-            y = self._complete_radar(field, inputs, keep)
-            point, iterations = self._draw_noise(point, inputs, y, keep)
+            y = self._augment_radar(field, inputs, correlation)
+            point, iterations = self._draw_noise(point, inputs, y, correlation)
             stats = {"acceptance_rate": 1.0, "step_size": 0.0, "n_steps": 0, "diverging": False}
             if self.parameters.moving:
                 point, stats = self._move_parameters(point, y, self._level(inputs))
         moved = self.parameters.inputs(point)
         self._shift(y, self._level(inputs) - self._level(moved))
-        field = self.waves.field(self._smoother(moved).draw(y, self.noise))
+        field = self.fourier.field(self._smoother(moved).draw(y, self.noise))
         field += moved.mean
         point = {**point, self.field_name: field}
         # A copy, since with several cores PyMC reuses the memory of the arrays it passes in.
         self.last = {variable.name: np.array(point[variable.name]) for variable in self.vars}
         return point, [{**stats, "kriging_iterations": iterations}]
 
-    def _complete_radar(self, field: np.ndarray, inputs: Inputs, keep: float) -> np.ndarray:
-        """Step 1. Returns the coefficients of the completed radar less its level."""
-        old = self.completed if keep else np.zeros(field.size)
-        mean, limit = field.ravel() + inputs.radar_bias, self.structure.radar.limit
-        self.completed = complete(old, self.radar, mean, inputs.radar_sd, limit, keep, self.rng)
-        y = self.waves.transform(self.completed.reshape(field.shape))
+    def _augment_radar(self, field: np.ndarray, inputs: Inputs, correlation: float) -> np.ndarray:
+        """Step 1. Returns the coefficients of the imputed radar less its level."""
+        old = self.completed if correlation else np.zeros(field.size)
+        mean, limit = field.ravel() + inputs.radar_bias, self.graph.radar.limit
+        self.completed = augment(
+            old, self.radar, mean, inputs.radar_sd, limit, correlation, self.rng
+        )
+        y = self.fourier.transform(self.completed.reshape(field.shape))
         smoother = self._smoother(inputs)
-        if keep:  # the noise that gives the same field from the new readings
-            change = self.waves.transform((old - self.completed).reshape(field.shape))
+        if correlation:  # the noise that gives the same field from the new readings
+            change = self.fourier.transform((old - self.completed).reshape(field.shape))
             smoother.pull(self.noise, np.divide(change, smoother.nugget, out=change))
         return self._shift(y, -self._level(inputs))
 
     def _draw_noise(
-        self, point: Point, inputs: Inputs, y: np.ndarray, keep: float
+        self, point: Point, inputs: Inputs, y: np.ndarray, correlation: float
     ) -> tuple[Point, int]:
         """Step 2: draw given the radar, then krige what the gauges say to the contrary."""
-        smoother, rng, fresh = self._smoother(inputs), self.rng, np.sqrt(1 - keep**2)
-        if keep:
-            self.waves.refresh(self.noise, keep, rng)
+        smoother, rng, fresh = self._smoother(inputs), self.rng, np.sqrt(1 - correlation**2)
+        if correlation:
+            self.fourier.refresh(self.noise, correlation, rng)
         else:
-            self.noise = self.waves.white(smoother.scans, 3, rng)
+            self.noise = self.fourier.white(smoother.scans, 3, rng)
         now = np.array([point[name] for name in self.coefficients])
         best, factor, effect = self._regression(smoother, y, now)
-        change = (1 - keep) * best + fresh * factor @ rng.standard_normal(now.size)
+        change = (1 - correlation) * best + fresh * factor @ rng.standard_normal(now.size)
 
         iterations = 0
-        if self.structure.gauges.index.size:
+        if self.graph.gauges.index.size:
             drawn = self.gauges.sites.read(smoother.draw(y, self.noise))
             drawn += (inputs.mean + inputs.gauge_bias + effect @ change)[:, None]
             loadings = effect @ factor
-            w, iterations = self._krige(point[self.field_name], inputs, drawn, loadings, keep)
+            w, iterations = self._krige(
+                point[self.field_name], inputs, drawn, loadings, correlation
+            )
             smoother.pull(self.noise, self.gauges.spread(w))
             change += factor @ (w.sum(1) @ loadings)
         coefficients = zip(self.coefficients, map(np.array, now + change), strict=True)
@@ -178,14 +182,16 @@ class Exact(FieldStep):
         inputs: Inputs,
         drawn: np.ndarray,
         loadings: np.ndarray,
-        keep: float,
+        correlation: float,
     ) -> tuple[np.ndarray, int]:
         """The weights (time, site) that bring a draw given the radar into line with the gauges."""
         gauges, sd = self.gauges, inputs.gauge_sd
-        before = field.ravel()[self.structure.gauges.index] + inputs.gauge_bias
-        readings = self._complete_gauges(before, sd, keep)
-        errors = np.sqrt(1 - keep**2) * sd * self.rng.standard_normal(before.size)
-        residuals = (1 - keep) * readings + keep * before - gauges.each(drawn) - errors
+        before = field.ravel()[self.graph.gauges.index] + inputs.gauge_bias
+        readings = self._augment_gauges(before, sd, correlation)
+        errors = np.sqrt(1 - correlation**2) * sd * self.rng.standard_normal(before.size)
+        residuals = (
+            (1 - correlation) * readings + correlation * before - gauges.each(drawn) - errors
+        )
         try:
             w, iterations = gauges.weights(self.smoother, sd**2, residuals, loadings)
         except (FloatingPointError, np.linalg.LinAlgError) as error:
@@ -206,26 +212,26 @@ class Exact(FieldStep):
         Also its effect (time, coefficient) on a gauge, of which the field takes some back.
         """
         solved = smoother.solve_level()
-        information = self.waves.size * solved.sum()
-        score = np.sqrt(self.waves.size) * solved @ y[0, :, 0, 0]
+        information = self.fourier.size * solved.sum()
+        score = np.sqrt(self.fourier.size) * solved @ y[0, :, 0, 0]
         precision = np.diag(self.prior_sd**-2.0) + information * np.outer(*[self.in_radar] * 2)
         covariance = np.linalg.inv(precision)
         best = covariance @ ((self.prior_mean - now) / self.prior_sd**2 + score * self.in_radar)
         effect = self.in_gauges - np.outer(1 - smoother.nugget * solved, self.in_radar)
         return best, np.linalg.cholesky(covariance), effect
 
-    def _complete_gauges(self, mean: np.ndarray, sd: float, keep: float) -> np.ndarray:
+    def _augment_gauges(self, mean: np.ndarray, sd: float, correlation: float) -> np.ndarray:
         """Dry gauges are kept as normal scores, which stay valid while the field moves."""
-        instrument = self.structure.gauges
-        scores = np.sqrt(1 - keep**2) * self.rng.standard_normal(mean.size)
-        scores += keep * self.gauge_scores if keep else 0
+        instrument = self.graph.gauges
+        scores = np.sqrt(1 - correlation**2) * self.rng.standard_normal(mean.size)
+        scores += correlation * self.gauge_scores if correlation else 0
         below = ndtri_exp(log_ndtr(scores) + log_ndtr((instrument.limit - mean) / sd))
         return np.where(
             instrument.observed > instrument.limit, instrument.observed, mean + sd * below
         )
 
     def _scores(self, readings: np.ndarray, mean: np.ndarray, sd: float) -> np.ndarray:
-        limit = self.structure.gauges.limit
+        limit = self.graph.gauges.limit
         share = log_ndtr((readings - mean) / sd) - log_ndtr((limit - mean) / sd)
         return np.where(readings > limit, 0, ndtri_exp(np.minimum(share, -1e-300)))
 
@@ -253,8 +259,8 @@ class Exact(FieldStep):
         return parameters.at(point, vector), stats
 
     def _likelihood(self, inputs: Inputs, y: np.ndarray) -> tuple[float, Inputs]:
-        """log p(completed radar) + log p(gauges | θ), and its gradient with the noise held."""
-        smoother, instrument = self._smoother(inputs), self.structure.gauges
+        """log p(imputed radar) + log p(gauges | θ), and its gradient with the noise held."""
+        smoother, instrument = self._smoother(inputs), self.graph.gauges
         logp = d_offset = d_sd = 0.0
         if instrument.index.size:
             drawn = self.gauges.each(self.gauges.sites.read(smoother.draw(y, self.noise)))
@@ -266,7 +272,7 @@ class Exact(FieldStep):
             found = smoother.gradient(y, self.noise, self.gauges.spread(self.gauges.totals(slope)))
         else:
             found = smoother.gradient(y)
-        d_level = -np.sqrt(self.waves.size) * found.y[0, :, 0, 0].sum()
+        d_level = -np.sqrt(self.fourier.size) * found.y[0, :, 0, 0].sum()
         d_radar_sd = 2 * inputs.radar_sd * found.nugget
         gradient = Inputs(d_level + d_offset, d_level, d_radar_sd, d_offset, d_sd, found.parameters)
         return found.log_likelihood + logp, gradient
@@ -276,7 +282,7 @@ class Exact(FieldStep):
 
     def _shift(self, y: np.ndarray, amount: float) -> np.ndarray:
         """Add a constant to the field with the coefficients y, in place."""
-        y[0, :, 0, 0] += amount * np.sqrt(self.waves.size)
+        y[0, :, 0, 0] += amount * np.sqrt(self.fourier.size)
         return y
 
     @staticmethod
@@ -285,7 +291,7 @@ class Exact(FieldStep):
 
     def _layout(self, moving: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """For each moving coordinate: the scan it acts on, and whether it is transformed."""
-        model, dynamics = self.structure.model, self.structure.dynamics
+        model, dynamics = self.graph.model, self.graph.dynamics
         scans, transformed = [np.empty(0, int)], [np.empty(0, bool)]
         for variable in moving:
             shape = tuple(variable.shape.eval(mode="FAST_COMPILE"))
@@ -295,7 +301,7 @@ class Exact(FieldStep):
                 shape = tuple(shape.eval(mode="FAST_COMPILE"))
             own = None
             if variable in dynamics and transform is None:
-                own = self.structure.op.dynamics.scans_of(dynamics.index(variable), shape)
+                own = self.graph.op.dynamics.scans_of(dynamics.index(variable), shape)
             scans.append(np.full(shape, EVERY_SCAN if own is None else own).ravel())
             transformed.append(np.full(scans[-1].size, transform is not None))
         return np.concatenate(scans), np.concatenate(transformed)

@@ -36,7 +36,7 @@ class Instrument:
         return grid
 
 
-class Structure:
+class FieldGraph:
     """A model read as: parameters, one field, a radar that sees most cells, and gauges.
 
     Whatever does not fit that reading is refused by name, so no part of a model is ignored.
@@ -75,7 +75,7 @@ class Structure:
         return [v for v in (*self.model.basic_RVs, *self.model.potentials) if v not in ours]
 
     def parents(self, expression: TensorVariable) -> set[TensorVariable]:
-        """The model's random variables that an expression, or a variable's law, is made from."""
+        """The random variables that an expression, or a variable's distribution, is made from."""
         named = set(self.model.basic_RVs)
         start = expression.owner.inputs if expression in named else [expression]
         return named.intersection(ancestors(start, blockers=named))

@@ -1,4 +1,4 @@
-"""What the step methods for a spectral field share."""
+"""What the step methods for a Fourier field share, and the way from a point to their inputs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor import TensorVariable
 
-from rainfield.samplers.fourier.graph import Structure
+from rainfield.samplers.fourier.graph import FieldGraph
 from rainfield.samplers.transforms import QUICK, Point
 
 
@@ -22,12 +22,12 @@ class FieldStep(BlockedStep):
     def __init__(self, vars: Any, model: pm.Model | None, rng: Any) -> None:
         model = pm.modelcontext(model)
         asked = None if vars is None else list(np.atleast_1d(np.array(vars, object)))
-        self.structure = Structure(model, type(self).__name__)
-        self.field_name: str = model.rvs_to_values[self.structure.field].name
+        self.graph = FieldGraph(model, type(self).__name__)
+        self.field_name: str = model.rvs_to_values[self.graph.field].name
         self.asked: list[TensorVariable] = [
             v
             for v in model.free_RVs
-            if v is not self.structure.field
+            if v is not self.graph.field
             and (asked is None or v in asked or model.rvs_to_values[v] in asked)
         ]
         """The parameters among `vars`; without `vars`, all."""
@@ -36,15 +36,15 @@ class FieldStep(BlockedStep):
 
     def assign(self, parameters: list[TensorVariable]) -> None:
         """Tell PyMC that this step samples the field and these parameters."""
-        values = self.structure.model.rvs_to_values
-        self.vars = [values[variable] for variable in (self.structure.field, *parameters)]
+        values = self.graph.model.rvs_to_values
+        self.vars = [values[variable] for variable in (self.graph.field, *parameters)]
 
     def normal_prior(self, variable: TensorVariable) -> tuple[float, ...] | None:
         """Mean, sd, lower and upper limit, if a scalar's prior is a fixed (truncated) normal."""
-        node, model = variable.owner, self.structure.model
+        node, model = variable.owner, self.graph.model
         if variable.ndim or not isinstance(node.op, pm.Normal | pm.TruncatedNormal):
             return None
-        values = [self.structure.constant(p) for p in node.op.dist_params(node)]
+        values = [self.graph.constant(p) for p in node.op.dist_params(node)]
         if any(value is None for value in values):
             return None
         if len(values) == 2 and model.rvs_to_transforms[variable] is not None:
@@ -67,10 +67,10 @@ class Inputs(NamedTuple):
         return [*self[:-1], *self.dynamics]
 
     @classmethod
-    def of(cls, structure: Structure) -> "Inputs":
+    def of(cls, graph: FieldGraph) -> "Inputs":
         """As expressions of the model."""
-        radar, gauges = structure.radar, structure.gauges
-        return cls(structure.mean, radar.bias, radar.sd, gauges.bias, gauges.sd, structure.dynamics)
+        radar, gauges = graph.radar, graph.gauges
+        return cls(graph.mean, radar.bias, radar.sd, gauges.bias, gauges.sd, graph.dynamics)
 
 
 class Parameters:
@@ -80,19 +80,19 @@ class Parameters:
     """
 
     def __init__(
-        self, structure: Structure, moving: list[TensorVariable], compile_kwargs: dict[str, Any]
+        self, graph: FieldGraph, moving: list[TensorVariable], compile_kwargs: dict[str, Any]
     ) -> None:
-        self._model = model = structure.model
-        values = [model.rvs_to_values[v] for v in model.free_RVs if v is not structure.field]
+        self._model = model = graph.model
+        values = [model.rvs_to_values[v] for v in model.free_RVs if v is not graph.field]
         self._values = values
         self._names = [value.name for value in values]
         self.moving = [model.rvs_to_values[variable] for variable in moving]
-        self._inputs = self.function(Inputs.of(structure).flat())
+        self._inputs = self.function(Inputs.of(graph).flat())
         if not moving:
             return
-        inputs = model.replace_rvs_by_values(Inputs.of(structure).flat())
+        inputs = model.replace_rvs_by_values(Inputs.of(graph).flat())
         options = {"on_unused_input": "ignore", **compile_kwargs}
-        terms = [t for t in structure.other_terms if {t, *structure.parents(t)} & set(moving)]
+        terms = [t for t in graph.other_terms if {t, *graph.parents(t)} & set(moving)]
         log_prior = rewrite_pregrad(model.logp(terms))
         weights = [pt.tensor(shape=(None,) * expression.ndim) for expression in inputs]
         total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))

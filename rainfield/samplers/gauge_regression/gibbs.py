@@ -10,8 +10,8 @@ from pymc.step_methods.state import dataclass_state
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.numerics.gauge_regression import sweep
-from rainfield.samplers.gauge_regression.graph import SCALES, GaugeStructure
-from rainfield.samplers.metropolis import Directions, DirectionsState
+from rainfield.samplers.gauge_regression.graph import COVARIANCE_PARAMETERS, RegressionGraph
+from rainfield.samplers.metropolis import AdaptiveProposal, DirectionsState
 from rainfield.samplers.transforms import Point
 
 
@@ -49,13 +49,13 @@ class GaugeGibbs(BlockedStep):
         self.vars = model.value_vars
         if vars is not None and {model.rvs_to_values.get(v, v) for v in vars} != set(self.vars):
             raise RainfieldError("GaugeGibbs samples all of a model's variables. Leave out vars.")
-        self.structure = structure = GaugeStructure(model)
-        lower, upper = structure.problem.lower, structure.problem.upper
+        self.graph = graph = RegressionGraph(model)
+        lower, upper = graph.problem.lower, graph.problem.upper
         scans, gauges = lower.shape
         # Log depths without a lower limit are what slows the chain, and what reflection helps.
         unbounded = np.mean(lower == -np.inf)
         # A walk's precision is slower still, and gains more from sweeps than from reflections.
-        more_sweeps, reflections = (110, 3) if "weights" in structure.free else (25, 10)
+        more_sweeps, reflections = (110, 3) if "weights" in graph.free else (25, 10)
         usual = round(6 + more_sweeps * unbounded**2)
         self.sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
         self.reflections = round(reflections * unbounded)
@@ -63,21 +63,21 @@ class GaugeGibbs(BlockedStep):
         self.spatial_every = max(1, min(gauges // scans, self.sweeps // 2))
         # With no rain at all the posterior is a part of the prior, and as wide.
         all_dry = unbounded == 1 and np.isfinite(upper).any()
-        self._dry_draw = structure.dry_draws() if all_dry else None
-        self.moving = np.array([name in structure.free for name in SCALES])
+        self._dry_draw = graph.dry_draws() if all_dry else None
+        self.moving = np.array([name in graph.free for name in COVARIANCE_PARAMETERS])
         self.setup_chain(np.random.default_rng(rng), 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
-        self.tune, self.directions = True, Directions(self.moving, tune)
+        self.tune, self.directions = True, AdaptiveProposal(self.moving, tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """The next draw."""
         state = self._dry_draw(self.rng) if self._dry_draw else None
         state, accepted = sweep.sweeps(
-            self.structure.problem,
-            state or self.structure.state(point),
+            self.graph.problem,
+            state or self.graph.state(point),
             self.directions.steps,
             self.sweeps,
             self.spatial_every,
@@ -85,6 +85,6 @@ class GaugeGibbs(BlockedStep):
             self.rng,
         )
         if self.tune:
-            self.directions.adapt(state.scales, accepted)
+            self.directions.adapt(state.log_covariance, accepted)
         rate = accepted[self.moving].mean() if self.moving.any() else 1.0
-        return {**point, **self.structure.point(state)}, [{"acceptance_rate": rate}]
+        return {**point, **self.graph.point(state)}, [{"acceptance_rate": rate}]

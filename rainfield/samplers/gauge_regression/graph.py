@@ -16,10 +16,10 @@ from rainfield.errors import RainfieldError, some
 from rainfield.numerics.gauge_regression import rounding
 from rainfield.numerics.gauge_regression.random_walk import WalkPrior
 from rainfield.numerics.gauge_regression.sweep import Problem, State
-from rainfield.samplers.transforms import QUICK, Point, Scales
+from rainfield.samplers.transforms import QUICK, Point, Transforms
 
 COEFFICIENTS = ("intercept", "radar_slope")
-SCALES = {
+COVARIANCE_PARAMETERS = {
     "spatial_decay": 1.0,
     "process_variance": 0.0,
     "temporal_decay": np.inf,
@@ -30,7 +30,7 @@ _ARRAYS = ("process", "weights", "walk_precision")
 _LOG_RANGE, _TOLERANCE = 25.0, 1e-6
 
 
-class GaugeStructure:
+class RegressionGraph:
     """A model with the variables of `rounded_gauge` or `kriged_kalman`, found by their names.
 
     Whatever else the model holds is refused by name, and so is a model in which those names have
@@ -42,7 +42,7 @@ class GaugeStructure:
         for variable in (*model.basic_RVs, *model.potentials):
             known = variable in model.free_RVs and variable.name in (
                 *COEFFICIENTS,
-                *SCALES,
+                *COVARIANCE_PARAMETERS,
                 *_ARRAYS,
             )
             if not known and not (variable.name == "gauge" and variable in model.observed_RVs):
@@ -52,27 +52,27 @@ class GaugeStructure:
         self._coefficients = [name for name in COEFFICIENTS if name in model.named_vars]
         self._fixed = {
             name: self._data(name)
-            for name in (*COEFFICIENTS, *SCALES, "walk_precision")
+            for name in (*COEFFICIENTS, *COVARIANCE_PARAMETERS, "walk_precision")
             if name in model.named_vars and name not in self.free
         }
         if "walk_precision" in self._fixed:
             raise _refusal("needs a Wishart prior for 'walk_precision'")
         self.problem = self._problem()
 
-        self._scales = Scales(model, model.free_RVs)
+        self._transforms = Transforms(model, model.free_RVs)
         self._check_density()
 
     def state(self, point: Point) -> State:
         """The sweep's unknowns at a point."""
-        return self._state(list(self._scales.own(point).values()))
+        return self._state(list(self._transforms.own(point).values()))
 
     def point(self, state: State) -> Point:
         """The model's value variables in a state."""
         values = dict(zip(self._coefficients, state.coefficients, strict=True))
-        values |= dict(zip(SCALES, np.exp(state.scales), strict=True))
+        values |= dict(zip(COVARIANCE_PARAMETERS, np.exp(state.log_covariance), strict=True))
         values |= {"process": state.process[:, self._gauge_of], "weights": state.weights}
         values["walk_precision"] = state.precision
-        return self._scales.point(values)
+        return self._transforms.point(values)
 
     def dry_draws(self) -> Callable[[np.random.Generator], State | None]:
         """A function that draws from the prior, and gives the draw if it leaves all gauges dry."""
@@ -89,14 +89,14 @@ class GaugeStructure:
         return attempt
 
     def _state(self, arrays: list[np.ndarray]) -> State:
-        values = SCALES | self._fixed | dict(zip(self.free, arrays, strict=True))
+        values = COVARIANCE_PARAMETERS | self._fixed | dict(zip(self.free, arrays, strict=True))
         scans = len(self.problem.lower)
         process = np.asarray(values.get("process", np.zeros((scans, self._gauge_of.size))))
         with np.errstate(divide="ignore"):
-            scales = np.log([float(values[name]) for name in SCALES])
+            log_covariance = np.log([float(values[name]) for name in COVARIANCE_PARAMETERS])
         return State(
             np.array([values[name] for name in self._coefficients], float),
-            scales,
+            log_covariance,
             process.take(self.site_of, axis=1),
             np.array(values.get("weights", np.zeros((scans, 0))), order="C"),
             np.array(values.get("walk_precision", np.zeros((0, 0))), order="C"),
@@ -114,7 +114,10 @@ class GaugeStructure:
 
         columns = {"intercept": np.ones(seen.shape), "radar_slope": log_radar}
         mean, sd = np.array([self._normal(name) for name in self._coefficients]).T.copy()
-        tables = [self._table(name) if name in self.free else np.empty((2, 0)) for name in SCALES]
+        tables = [
+            self._table(name) if name in self.free else np.empty((2, 0))
+            for name in COVARIANCE_PARAMETERS
+        ]
         knots, log_prior = np.concatenate(tables, axis=1)
         basis, walk = np.empty((self.site_of.size, 0)), WalkPrior(0.0, 0.0, np.empty((0, 0)))
         if "weights" in self.free:
@@ -167,14 +170,14 @@ class GaugeStructure:
     def _check_density(self) -> None:
         model, problem, rng = self.model, self.problem, np.random.default_rng(0)
         scans, count = len(problem.lower), problem.basis.shape[1]
-        scales = np.zeros(4)
+        log_covariance = np.zeros(4)
         for i, (start, stop) in enumerate(zip(problem.starts, problem.starts[1:], strict=False)):
             if stop > start:
                 logs, density = problem.knots[start:stop], problem.log_prior[start:stop]
-                scales[i] = np.median(logs[density > density.max() - 1])
+                log_covariance[i] = np.median(logs[density > density.max() - 1])
         probe = State(
             rng.normal(size=len(problem.design)),
-            scales,
+            log_covariance,
             rng.normal(size=problem.lower.shape),
             rng.normal(size=(scans, count)),
             np.eye(count) + 0.5,
@@ -239,7 +242,7 @@ def _log_densities(
     problem: Problem, state: State, gauge_of: np.ndarray, free: list[str]
 ) -> dict[str, Any]:
     """The terms of the log-density that the sweeps assume, the parameters' priors apart."""
-    spatial, variance, temporal, noise = np.exp(state.scales)
+    spatial, variance, temporal, noise = np.exp(state.log_covariance)
     mean = np.tensordot(state.coefficients, problem.design, 1) + state.process
     mean += state.weights @ problem.basis.T
     terms = {"gauge": rounding.log_likelihood(problem.lower, problem.upper, mean, noise**0.5).sum()}

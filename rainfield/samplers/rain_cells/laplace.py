@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from rainfield.numerics.rain_cells.process import FIRST_CHANCE, CellLaw, present
+from rainfield.numerics.rain_cells.process import FIRST_CHANCE, CellProcess, present
 from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.rain_cells.shapes import CENTRE
-from rainfield.samplers.rain_cells.gaussian_state import Belief
+from rainfield.samplers.rain_cells.gaussian_state import GaussianState
 from rainfield.samplers.rain_cells.mode import assimilate
 
 
-class Step(NamedTuple):
+class FilterResult(NamedTuple):
     """A filter's result for one scan. The draws of all chains lie along the first axis."""
 
     cells: np.ndarray
@@ -26,59 +26,66 @@ class Step(NamedTuple):
 
 
 def laplace_step(
-    state: xr.Dataset | None, scan: Scan, law: CellLaw, draws: int, rng: np.random.Generator
-) -> Step:
+    state: xr.Dataset | None, scan: Scan, process: CellProcess, draws: int, rng: np.random.Generator
+) -> FilterResult:
     """Forecast from `state`, None at the first scan, then take in `scan`."""
     if state is None:
-        belief, chance = Belief.before_data(law), FIRST_CHANCE
-        unseen = np.full(law.grid.shape, chance)
+        gaussian, chance = GaussianState.before_data(process), FIRST_CHANCE
+        unseen = np.full(process.grid.shape, chance)
     else:
-        belief, chance = unpacked(state), law.birth_chance(law.interval)
-        belief = belief.only(law.active(belief.cells)).forecast(law, law.interval)
+        gaussian, chance = unpacked(state), process.birth_chance(process.interval)
+        gaussian = gaussian.only(process.active(gaussian.cells)).forecast(process, process.interval)
         # New showers gather where the radar does not look, but no more than at the start.
         unseen = np.minimum(1 - (1 - state["unseen"].values) * (1 - chance), FIRST_CHANCE)
     born = np.zeros(0, bool)
     if scan.seen.any():
-        belief, born = assimilate(belief, scan, law, law.interval, chance)
+        gaussian, born = assimilate(gaussian, scan, process, process.interval, chance)
     unseen = np.where(scan.seen, 0.0, unseen)
-    cells, wind = belief.draw(law, draws, rng)
+    cells, wind = gaussian.draw(process, draws, rng)
     if unseen.any():
-        _add_unseen_showers(cells, unseen, scan, law, rng)
-    state = _packed(belief, law).assign(unseen=(("row", "column"), unseen))
-    return Step(cells, wind, {"births": np.full(draws, born.sum())}, state)
+        _add_unseen_showers(cells, unseen, scan, process, rng)
+    state = _packed(gaussian, process).assign(unseen=(("row", "column"), unseen))
+    return FilterResult(cells, wind, {"births": np.full(draws, born.sum())}, state)
 
 
 def _add_unseen_showers(
-    cells: np.ndarray, chance: np.ndarray, scan: Scan, law: CellLaw, rng: np.random.Generator
+    cells: np.ndarray,
+    chance: np.ndarray,
+    scan: Scan,
+    process: CellProcess,
+    rng: np.random.Generator,
 ) -> None:
     """Fill free slots from the prior, with cells that the radar would have missed."""
     luck = rng.random(cells.shape[:2])
     for draw, slot in np.argwhere(~present(cells) & (luck < chance.max())):
-        cell = rng.normal(law.birth_mean, law.birth_sd)
-        pixel = law.grid.pixel_of(cell[CENTRE])
+        cell = rng.normal(process.birth_mean, process.birth_sd)
+        pixel = process.grid.pixel_of(cell[CENTRE])
         if pixel is None or luck[draw, slot] >= chance[pixel]:
             continue
-        if not (law.grid.paint(cell[None])[scan.seen] > scan.error.dry).any():
+        if not (process.grid.paint(cell[None])[scan.seen] > scan.error.dry).any():
             cells[draw, slot] = cell
 
 
-def _packed(belief: Belief, law: CellLaw) -> xr.Dataset:
-    """The belief in arrays whose sizes do not depend on the number of cells."""
-    spare = law.slots - len(belief.slots)
+def _packed(gaussian: GaussianState, process: CellProcess) -> xr.Dataset:
+    """The Gaussian state in arrays whose sizes do not depend on the number of cells."""
+    spare = process.slots - len(gaussian.slots)
     return xr.Dataset(
         {
-            "count": len(belief.slots),
-            "wind": ("mode", belief.wind),
-            "slots": ("cell", np.pad(belief.slots, (0, spare))),
-            "cells": (("cell", "property"), np.pad(belief.cells, ((0, spare), (0, 0)))),
-            "covariance": (("first", "second"), np.pad(belief.covariance, (0, spare * law.size))),
+            "count": len(gaussian.slots),
+            "wind": ("mode", gaussian.wind),
+            "slots": ("cell", np.pad(gaussian.slots, (0, spare))),
+            "cells": (("cell", "property"), np.pad(gaussian.cells, ((0, spare), (0, 0)))),
+            "covariance": (
+                ("first", "second"),
+                np.pad(gaussian.covariance, (0, spare * process.size)),
+            ),
         }
     )
 
 
-def unpacked(state: xr.Dataset) -> Belief:
-    """The belief in a state of this filter."""
+def unpacked(state: xr.Dataset) -> GaussianState:
+    """The Gaussian state in a state of this filter."""
     wind, count = state["wind"].values, int(state["count"])
     cells, slots = state["cells"].values[:count], state["slots"].values[:count]
     size = wind.size + cells.size
-    return Belief(wind, cells, slots, state["covariance"].values[:size, :size])
+    return GaussianState(wind, cells, slots, state["covariance"].values[:size, :size])

@@ -10,10 +10,10 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import correlate
 
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
-from rainfield.numerics.rain_cells.process import CellLaw, log_normal
+from rainfield.numerics.rain_cells.process import CellProcess, log_normal
 from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.rain_cells.shapes import CENTRE, HEIGHT, WIDTH, Grid
-from rainfield.samplers.rain_cells.gaussian_state import NEWBORN, Belief, inverse
+from rainfield.samplers.rain_cells.gaussian_state import NEWBORN, GaussianState, inverse
 
 _ROUGH, _FINE = (8, 0.5), (40, 1e-3)
 """Most iterations of the optimiser, and the gain in log density below which it stops."""
@@ -40,42 +40,42 @@ class Mode(NamedTuple):
 
 
 def assimilate(
-    prior: Belief, scan: Scan, law: CellLaw, hours: float, birth_chance: float
-) -> tuple[Belief, np.ndarray]:
+    prior: GaussianState, scan: Scan, process: CellProcess, hours: float, birth_chance: float
+) -> tuple[GaussianState, np.ndarray]:
     """The Laplace approximation after `scan`, and which of its cells are newborn.
 
     `prior` is a forecast over `hours`. A cell is born or dies if that is the likelier event, by
     the same approximation.
     """
     birth_odds = math.log(birth_chance / (1 - birth_chance))
-    survival = law.survival(hours)
+    survival = process.survival(hours)
     survival_odds = math.log(survival / ((1 - survival) * (1 - birth_chance)))
 
     def optimised(start: np.ndarray, effort: tuple[int, float]) -> Mode:
         precision = inverse(prior.cell_covariance)
-        return optimise(start, prior.cells, precision, scan, law.grid, effort)
+        return optimise(start, prior.cells, precision, scan, process.grid, effort)
 
     old_slots, start = prior.slots, prior.cells.copy()
-    start[:, CENTRE] += _alignment(prior, scan, law, hours)
+    start[:, CENTRE] += _alignment(prior, scan, process, hours)
     mode = optimised(start, _ROUGH)
     for _ in range(_BIRTH_ROUNDS):
-        room = law.slots + math.ceil(_TRIAL_SHARE * law.slots) - len(mode.cells)
-        newborn = _births(mode.cells, scan, law, birth_odds, room)
+        room = process.slots + math.ceil(_TRIAL_SHARE * process.slots) - len(mode.cells)
+        newborn = _births(mode.cells, scan, process, birth_odds, room)
         if not len(newborn):
             break
-        prior = prior.with_newborn(law, len(newborn))
+        prior = prior.with_newborn(process, len(newborn))
         mode = optimised(np.vstack([mode.cells, newborn]), _ROUGH)
     odds = np.where(prior.slots == NEWBORN, birth_odds, survival_odds)
-    keep, cells = _merges(mode.cells, prior, scan, law.grid, odds)
+    keep, cells = _merges(mode.cells, prior, scan, process.grid, odds)
     if not keep.all():
         prior, odds = prior.only(keep), odds[keep]
         mode = optimised(cells[keep], _ROUGH)
-    keep = _survivors(mode, prior, scan, law, odds)
+    keep = _survivors(mode, prior, scan, process, odds)
     prior = prior.only(keep)
     mode = optimised(mode.cells[keep], _FINE)
 
     born, slots = prior.slots == NEWBORN, prior.slots.copy()
-    unused = np.setdiff1d(np.arange(law.slots), old_slots)
+    unused = np.setdiff1d(np.arange(process.slots), old_slots)
     slots[born] = np.r_[unused, np.setdiff1d(old_slots, slots)][: born.sum()]
     return replace(prior.given_cells(mode.cells, inverse(mode.hessian)), slots=slots), born
 
@@ -122,19 +122,19 @@ def optimise(
     return Mode(cells, cost, hessian)
 
 
-def _alignment(prior: Belief, scan: Scan, law: CellLaw, hours: float) -> np.ndarray:
+def _alignment(prior: GaussianState, scan: Scan, process: CellProcess, hours: float) -> np.ndarray:
     """The shift of all forecast cells that best matches the scan and the wind's uncertainty.
 
     It only starts the optimiser, which cannot find a cell that moved further than its width. At
     the second scan it is the first estimate of the motion.
     """
-    grid, error = law.grid, scan.error
+    grid, error = process.grid, scan.error
     if not len(prior.cells) or not scan.wet.any():
         return np.zeros(2)
-    mean_centre = np.tile(np.eye(2, law.size), len(prior.cells)) / len(prior.cells)
+    mean_centre = np.tile(np.eye(2, process.size), len(prior.cells)) / len(prior.cells)
     spread = mean_centre @ prior.cell_covariance @ mean_centre.T + np.diag(grid.pixel**2)
     # The forecast knows nothing of the strip that has blown in from outside.
-    travel = hours * law.waves.velocity(prior.cells[:, CENTRE], prior.wind).mean(0)
+    travel = hours * process.wind_basis.velocity(prior.cells[:, CENTRE], prior.wind).mean(0)
     origin = grid.middle + travel
     known = np.outer(
         np.abs(grid.y - origin[1]) < grid.sides[1] / 2,
@@ -157,9 +157,11 @@ def _alignment(prior: Belief, scan: Scan, law: CellLaw, hours: float) -> np.ndar
     return shifts.reshape(-1, 2)[score.argmax()]
 
 
-def _births(cells: np.ndarray, scan: Scan, law: CellLaw, odds: float, room: int) -> np.ndarray:
+def _births(
+    cells: np.ndarray, scan: Scan, process: CellProcess, odds: float, room: int
+) -> np.ndarray:
     """New cells, each started at the largest smoothed residual that the others leave."""
-    grid, precision = law.grid, np.diag(law.birth_sd**-2.0)
+    grid, precision = process.grid, np.diag(process.birth_sd**-2.0)
     field, untried = grid.paint(cells), scan.wet.copy()
     newborn: list[np.ndarray] = []
     refused = 0
@@ -171,25 +173,27 @@ def _births(cells: np.ndarray, scan: Scan, law: CellLaw, odds: float, room: int)
         )
         best = np.where(untried, scores, -np.inf).argmax()
         scale, row, column = np.unravel_index(best, scores.shape)
-        start = law.birth_mean.copy()
+        start = process.birth_mean.copy()
         start[CENTRE] = grid.x[column], grid.y[row]
         start[HEIGHT] = math.log(
             max(scan.readings[row, column] - field[row, column], scan.error.dry)
         )
         start[WIDTH] = math.log(_BIRTH_WIDTHS[scale] * grid.pixel.mean())
-        mode = optimise(start[None], law.birth_mean, precision, scan, grid, _ROUGH, field)
-        evidence = misfit.cost - mode.cost - np.log(law.birth_sd).sum() - _half_logdet(mode.hessian)
-        if evidence + odds > 0 and law.active(mode.cells[0]):
+        mode = optimise(start[None], process.birth_mean, precision, scan, grid, _ROUGH, field)
+        evidence = (
+            misfit.cost - mode.cost - np.log(process.birth_sd).sum() - _half_logdet(mode.hessian)
+        )
+        if evidence + odds > 0 and process.active(mode.cells[0]):
             newborn.append(mode.cells[0])
             field = field + grid.paint(mode.cells)
         else:
             refused += 1
             untried &= grid.paint(start[None]) < math.exp(start[HEIGHT] - 2)
-    return np.reshape(newborn, (-1, law.size))
+    return np.reshape(newborn, (-1, process.size))
 
 
 def _merges(
-    cells: np.ndarray, prior: Belief, scan: Scan, grid: Grid, odds: np.ndarray
+    cells: np.ndarray, prior: GaussianState, scan: Scan, grid: Grid, odds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which cells stay, and how they look, once one replaces two wherever that is likelier."""
     cells, keep, indices = cells.copy(), np.ones(len(cells), bool), np.arange(len(cells))
@@ -216,9 +220,11 @@ def _merges(
     return keep, cells
 
 
-def _survivors(mode: Mode, prior: Belief, scan: Scan, law: CellLaw, odds: np.ndarray) -> np.ndarray:
+def _survivors(
+    mode: Mode, prior: GaussianState, scan: Scan, process: CellProcess, odds: np.ndarray
+) -> np.ndarray:
     """Which cells stay: the least likely goes until all are likely and all have a slot."""
-    cells, grid, size = mode.cells, law.grid, law.size
+    cells, grid, size = mode.cells, process.grid, process.size
     precision = inverse(prior.cell_covariance)
     pull = precision @ (cells - prior.cells).ravel()
     base = odds.copy()
@@ -240,7 +246,7 @@ def _survivors(mode: Mode, prior: Belief, scan: Scan, law: CellLaw, odds: np.nda
         worths[weakest] = worth(weakest)  # a neighbour may have gone since
         if worths[weakest] > worths.min():
             continue
-        if worths[weakest] > 0 and keep.sum() <= law.slots:
+        if worths[weakest] > 0 and keep.sum() <= process.slots:
             break
         keep[weakest], worths[weakest] = False, np.inf
         field = grid.paint(cells[keep])

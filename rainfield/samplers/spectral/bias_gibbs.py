@@ -20,9 +20,9 @@ from scipy.spatial.distance import cdist
 from rainfield.numerics import kriging, separable
 from rainfield.numerics.normal import draw_between
 from rainfield.numerics.spectral.footprint import LINE, GaugeData
-from rainfield.samplers.metropolis import Directions, DirectionsState
+from rainfield.samplers.metropolis import AdaptiveProposal, DirectionsState
 from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.transforms import Point, Scales
+from rainfield.samplers.transforms import Point, Transforms
 
 UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of its inverse gamma prior, whose mean is one."""
@@ -44,15 +44,15 @@ class _Frame(NamedTuple):
     back: np.ndarray
 
 
-class GroundChain:
+class BiasChain:
     """One chain on the parameters' own scales. A draw takes `sweeps` sweeps."""
 
     def __init__(self, data: GaugeData, priors: FixedPriors, tune: int, sweeps: int) -> None:
         self.data, self.priors, self.sweeps = data, priors, sweeps
-        self.distance = cdist(data.places, data.places)
+        self.distance = cdist(data.locations, data.locations)
         self.scans, self.exact = len(data.lower), data.lower == data.upper
         self.line, self.spread = (
-            Directions(np.array([name in priors.free for name in names]), tune)
+            AdaptiveProposal(np.array([name in priors.free for name in names]), tune)
             for names in (LINE, SPREAD)
         )
 
@@ -63,14 +63,14 @@ class GroundChain:
             name: float(self.priors.typical(name) if name in free else fixed[name])
             for name in (*LINE, *SPREAD)
         }
-        values["unreliability"] = np.ones(len(data.places))
+        values["unreliability"] = np.ones(len(data.locations))
         seen = np.isfinite(data.upper)
         z = (np.where(np.isfinite(data.lower), data.lower, data.upper - 1) + data.upper) / 2
-        frame = self._frame(values)
-        modes = self._modes(values, frame)
+        eigen = self.eigenbasis(values)
+        modes = self._modes(values, eigen)
 
         def whitened(table: np.ndarray) -> np.ndarray:
-            table = np.where(seen, table - table[seen].mean(), 0) @ frame.forward
+            table = np.where(seen, table - table[seen].mean(), 0) @ eigen.forward
             return np.array([table, table - separable.mean(modes, table)])
 
         readings = whitened(z)
@@ -114,12 +114,12 @@ class GroundChain:
         return values, accepted[moving].mean() if moving.any() else 1.0
 
     def _sweep(self, values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
-        frame, line = self._frame(values), self.data.line(values)
-        modes = self._modes(values, frame)
-        z = self._complete(values, line, frame, modes, rng)
+        eigen, line = self.eigenbasis(values), self.data.line(values)
+        modes = self._modes(values, eigen)
+        z = self._augment(values, line, eigen, modes, rng)
 
         def of_line(at: Values) -> float:
-            return separable.log_likelihood(modes, (z - self.data.line(at)) @ frame.forward)
+            return separable.log_likelihood(modes, (z - self.data.line(at)) @ eigen.forward)
 
         # The lag trades against the shift, often with a peak at each whole scan.
         steps = _tries(self.line.steps, rng)
@@ -128,21 +128,21 @@ class GroundChain:
         steps = np.vstack([steps, self.line.moving * leaps])
         values, first = self._metropolis(values, LINE, steps, of_line, rng)
         residual = z - self.data.line(values)
-        frames = {values["bias_range"]: frame}
+        eigens = {values["bias_range"]: eigen}
 
         def of_spread(at: Values) -> float:
-            there = frames.get(at["bias_range"]) or self._frame(at)
-            frames[at["bias_range"]] = there
+            there = eigens.get(at["bias_range"]) or self.eigenbasis(at)
+            eigens[at["bias_range"]] = there
             return separable.log_likelihood(self._modes(at, there), residual @ there.forward)
 
         values, second = self._metropolis(
             values, SPREAD, _tries(self.spread.steps, rng), of_spread, rng
         )
-        values = self._reweigh(values, frames[values["bias_range"]], residual, rng)
+        values = self._reweigh(values, eigens[values["bias_range"]], residual, rng)
         return values, np.concatenate([first[: len(LINE)], second])
 
-    def _complete(
-        self, values: Values, line: np.ndarray, frame: _Frame, modes: Any, rng: np.random.Generator
+    def _augment(
+        self, values: Values, line: np.ndarray, eigen: _Frame, modes: Any, rng: np.random.Generator
     ) -> np.ndarray:
         """Z given the bias. Then both are mirrored in turn, which carries a dry spell's level."""
         lower, upper, signal = self.data.lower, self.data.upper, line + values["bias"]
@@ -151,7 +151,7 @@ class GroundChain:
             z = signal + sd * draw_between((lower - signal) / sd, (upper - signal) / sd, rng)
         z = np.where(self.exact, upper, z)
         for _ in range(_REFLECTIONS):
-            centre = separable.mean(modes, (z - line) @ frame.forward) @ frame.back
+            centre = separable.mean(modes, (z - line) @ eigen.forward) @ eigen.back
             signal = 2 * (line + centre) - signal
             mirrored = 2 * signal - z
             z = np.where((lower < mirrored) & (mirrored < upper), mirrored, z)
@@ -182,15 +182,15 @@ class GroundChain:
         return values, accepted
 
     def _reweigh(
-        self, values: Values, frame: _Frame, residual: np.ndarray, rng: np.random.Generator
+        self, values: Values, eigen: _Frame, residual: np.ndarray, rng: np.random.Generator
     ) -> Values:
         """Each gauge's unreliability given the shared part of the bias, and then the whole bias."""
         decay, noise = 1 / values["bias_duration"], values["gauge_sd"] ** 2
-        shared, own = values["bias_sd"] ** 2 * frame.spectrum, values["own_sd"] ** 2
-        total = separable.draw(self._modes(values, frame), residual @ frame.forward, rng)
+        shared, own = values["bias_sd"] ** 2 * eigen.spectrum, values["own_sd"] ** 2
+        total = separable.draw(self._modes(values, eigen), residual @ eigen.forward, rng)
         share, white = shared / (shared + own), rng.standard_normal(total.shape)
         free = kriging.stationary(white, np.arange(self.scans), decay)
-        common = (share * total + np.sqrt(share * own) * free) @ frame.back
+        common = (share * total + np.sqrt(share * own) * free) @ eigen.back
 
         alone = separable.factorise(np.ones(shared.size), own, decay, noise, self.scans)
         errors = residual - common
@@ -213,14 +213,14 @@ class GroundChain:
         gain -= shape * weights.size * change + scale * math.expm1(-change) * (1 / weights).sum()
         return tried if gain > -rng.standard_exponential() else values
 
-    def _frame(self, values: Values) -> _Frame:
+    def eigenbasis(self, values: Values) -> _Frame:
         sd = np.sqrt(values["unreliability"])
         correlation = np.exp(-self.distance / values["bias_range"])
         spectrum, vectors = np.linalg.eigh(correlation / np.outer(sd, sd))
         return _Frame(np.maximum(spectrum, 0), vectors / sd[:, None], vectors.T * sd)
 
-    def _modes(self, values: Values, frame: _Frame) -> separable.Modes:
-        variances = values["bias_sd"] ** 2 * frame.spectrum + values["own_sd"] ** 2
+    def _modes(self, values: Values, eigen: _Frame) -> separable.Modes:
+        variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
         decay, noise = 1 / float(values["bias_duration"]), float(values["gauge_sd"]) ** 2
         return separable.factorise(variances, 1.0, decay, noise, self.scans)
 
@@ -247,8 +247,8 @@ class GroundGibbsState(StepMethodState):
     spread: DirectionsState
 
 
-class GroundGibbs(BlockedStep):
-    """`GroundChain` as a step method."""
+class BiasGibbs(BlockedStep):
+    """`BiasChain` as a step method."""
 
     name = "ground_gibbs"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, [])}
@@ -258,7 +258,7 @@ class GroundGibbs(BlockedStep):
         self, vars: Any, *, data: GaugeData, priors: FixedPriors, sweeps: int, model: pm.Model
     ) -> None:
         self.vars = [model.rvs_to_values.get(variable, variable) for variable in vars]
-        self.scales = Scales(model, [model.values_to_rvs[value] for value in self.vars])
+        self.transforms = Transforms(model, [model.values_to_rvs[value] for value in self.vars])
         self.fixed = {v.name: v.get_value() for v in model.data_vars if v.name in NAMES}
         self.arguments = data, priors, sweeps
         self.setup_chain(np.random.default_rng(), 0, 0)
@@ -267,12 +267,12 @@ class GroundGibbs(BlockedStep):
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
         data, priors, sweeps = self.arguments
-        self.tune, self.chain = True, GroundChain(data, priors, tune, sweeps)
+        self.tune, self.chain = True, BiasChain(data, priors, tune, sweeps)
         self.line, self.spread = self.chain.line, self.chain.spread
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """The next draw."""
-        given = self.fixed | self.scales.own(point)
+        given = self.fixed | self.transforms.own(point)
         values = {name: np.array(a) if a.ndim else float(a) for name, a in given.items()}
         values, rate = self.chain.draw(values, self.tune, self.rng)
-        return {**point, **self.scales.point(values)}, [{"acceptance_rate": rate}]
+        return {**point, **self.transforms.point(values)}, [{"acceptance_rate": rate}]

@@ -1,7 +1,7 @@
 """A quick approximation to the posterior of two advected layers, from the last few scans.
 
-Stochastic EM (Celeux and Diebolt, 1985) completes the dry and unseen readings at random, then takes
-Gauss-Newton steps on the completed readings' posterior, and so on in turn. The parameters are then
+Stochastic EM (Celeux and Diebolt, 1985) fills the dry and unseen readings at random, then takes
+Gauss-Newton steps on the imputed readings' posterior, and so on in turn. The parameters are then
 taken to be normal about the last estimates, with the positive ones on a log scale.
 
 The likelihood is a product over waves, and short waves are by far the most. No model of a few
@@ -16,11 +16,11 @@ import numpy as np
 from scipy import linalg
 from scipy.special import ndtri
 
-from rainfield.numerics.fourier.basis import waves
+from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.motion import best_shift
 from rainfield.numerics.spectral import layers
-from rainfield.numerics.spectral.imputation import completed
+from rainfield.numerics.spectral.imputation import impute
 from rainfield.numerics.spectral.layers import Layers
 from rainfield.samplers.priors import FixedPriors
 
@@ -54,8 +54,8 @@ class StochasticEM:
     ) -> None:
         self.readings, self.limit, self.priors, self.fixed = readings, limit, priors, dict(fixed)
         self.dynamics, self.scans = dynamics, len(readings)
-        self.smoother = Smoother(dynamics, waves(*readings.shape[1:]), self.scans)
-        grid = self.smoother.waves
+        self.smoother = Smoother(dynamics, fourier_basis(*readings.shape[1:]), self.scans)
+        grid = self.smoother.fourier
         weights = (1 + (grid.kx**2 + grid.ky**2) * (detail / (2 * np.pi)) ** 2) ** -1.5
         self.weights = np.maximum(weights, min(1, _FEWEST_CELLS / grid.size))
         self.wet = float(np.mean(readings > limit))
@@ -112,15 +112,15 @@ class StochasticEM:
         """The coordinates after some iterations from `vector`, and draws about the last few."""
         if not self.wet:
             return vector, self._without_rain(count, rng)
-        grid, path = self.smoother.waves, []
+        grid, path = self.smoother.fourier, []
         for iteration in range(iterations):
             mean = self._set(vector)
-            y = completed(self.smoother, self.readings - mean, self.limit - mean, rng)[0]
+            y = impute(self.smoother, self.readings - mean, self.limit - mean, rng)[0]
             y = grid.transform(y + mean)
             for _ in range(3 if 3 * iteration < iterations - 2 else 2):
                 vector, information, chances = self._step(vector, y)
             path.append(vector)
-        # Completed readings seem to say as much as wet ones, which unseen and dry ones do not.
+        # Imputed readings seem to say as much as wet ones, which unseen and dry ones do not.
         known = self.wet + _DRY_WORTH * np.mean(self.readings <= self.limit)
         centres = rng.choice(path[-max(2, iterations // 3) :], count)
         return vector, self._scattered(centres, known * information, chances, rng)
@@ -166,7 +166,7 @@ class StochasticEM:
 
     def _by_wave(self, vector: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
         centred = y.copy()
-        centred[0, :, 0, 0] -= self._set(vector) * np.sqrt(self.smoother.waves.size)
+        centred[0, :, 0, 0] -= self._set(vector) * np.sqrt(self.smoother.fourier.size)
         return *self.smoother.by_wave(centred), centred
 
     def _step(self, vector: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -192,7 +192,7 @@ class StochasticEM:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """Its value, gradient and information, which is from the waves' gradients (BHHH)."""
         each, d_system, d_nugget, centred = self._by_wave(vector, y)
-        values, grid = self.fixed | self.values(vector), self.smoother.waves
+        values, grid = self.fixed | self.values(vector), self.smoother.fourier
         found = self.dynamics.scores(grid, [values[name] for name in layers.NAMES], d_system)
         found += [2 * values["radar_sd"] * d_nugget, 0 * each]
         by_name = dict(zip(NAMES, found, strict=True))

@@ -8,12 +8,12 @@ from scipy import stats
 
 import rainfield as rf
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from tests import dense
 from tests.storms import make_storm, shower
 
-FAMILY = family_named("advection-diffusion")
+WORKFLOW = workflow_named("advection-diffusion")
 advection_diffusion = rf.models.advection_diffusion
 QUICK = {"draws": 20, "tune": 10, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -71,7 +71,7 @@ def test_a_shower_moving_north_east_is_forecast_north_east(north_first, sampler)
     for axis in ("x", "y"):
         centre = (rain * rain[axis]).sum(("y", "x")) / rain.sum(("y", "x")) / 1000
         assert (np.diff(centre, prepend=9) > 0.3).all()
-    motion = FAMILY.motion(Fitted(fit)).mean()
+    motion = WORKFLOW.motion(Fitted(fit)).mean()
     assert 2 < motion["eastward"] < 9 and 2 < motion["northward"] < 9  # it is 6 km/h each way
 
 

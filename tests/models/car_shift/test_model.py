@@ -8,7 +8,7 @@ from scipy import stats
 import rainfield as rf
 from rainfield.errors import RainfieldError
 from rainfield.models.car_shift.model import car_shift
-from rainfield.models.car_shift.workflow import FAMILY, implied_covariance
+from rainfield.models.car_shift.workflow import WORKFLOW, implied_covariance
 from rainfield.models.declaration import constants
 from rainfield.models.fitted import Fitted
 from tests.car_dense import moments
@@ -51,7 +51,7 @@ def small():
 
 
 def test_a_rotating_shift_is_recovered(turning, fit):
-    motion = FAMILY.motion(Fitted(fit))
+    motion = WORKFLOW.motion(Fitted(fit))
     for name in ("eastward", "northward"):
         truth = turning.dataset[f"true_{name}"]
         assert np.ptp(truth.values) >= 24
@@ -84,8 +84,8 @@ def test_false_zeros_inside_the_storm_punch_no_holes(turning, damage, fit):
 
 def test_intervals_cover_the_held_out_readings(turning, damage, fit):
     rng, fitted, gauge = np.random.default_rng(1), Fitted(fit), turning.gauge
-    radar = np.stack([fields.radar for fields in FAMILY.hindcast(fitted, rng)], axis=1)
-    gauges = FAMILY.gauges(fitted, gauge.station_x.values, gauge.station_y.values, rng)
+    radar = np.stack([fields.radar for fields in WORKFLOW.hindcast(fitted, rng)], axis=1)
+    gauges = WORKFLOW.predict_gauges(fitted, gauge.station_x.values, gauge.station_y.values, rng)
     for draws, readings, held in ((radar, turning.radar, damage[0]), (gauges, gauge, damage[1])):
         draws, readings = draws[:, held], readings.values[held]
         # A zero takes a random place among the zeros, so that the right coverage is 95 % exactly.
@@ -127,7 +127,7 @@ def test_the_readings_laws_are_the_likelihood_of_the_model(small):
     model = car_shift(small, zr=(300, 1.4))
     names = [v.name for v in model.free_RVs]
     values = {name: small.dataset[f"true_{name}"].values for name in names}
-    draw = FAMILY.observer(model)(constants(model) | values)
+    draw = WORKFLOW.generated_quantities(model)(constants(model) | values)
     rates = small.radar.values
     # The model's density is per unit of Z = 300 R^1.4.
     jacobian = np.log(300 * 1.4 * rates[rates > 0] ** 0.4).sum()
@@ -185,7 +185,7 @@ def test_poor_storms_give_finite_maps(small, case):
 @pytest.mark.slow
 def test_the_step_serves_plain_pm_sample_and_forgets_each_chain(small):
     with car_shift(small):
-        step = FAMILY.samplers["gibbs"].steps(pm.modelcontext(None), rounds=1)
+        step = WORKFLOW.samplers["gibbs"].steps(pm.modelcontext(None), rounds=1)
         run = {"tune": 20, "chains": 2, "compute_convergence_checks": False, **QUIET}
         first, second = (pm.sample(10, step=step, **run).posterior for _ in range(2))
     xr.testing.assert_equal(first.to_dataset(), second.to_dataset())

@@ -9,8 +9,8 @@ from rainfield.models.fitted import Fitted
 from rainfield.models.gauge_regression.inputs import filled_log
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
-from rainfield.models.gauge_regression.workflow import ROUNDED_GAUGE as FAMILY
-from rainfield.models.registry import family_named
+from rainfield.models.gauge_regression.workflow import ROUNDED_GAUGE as WORKFLOW
+from rainfield.models.registry import workflow_named
 from rainfield.prediction.points import predict_sites
 from tests.gauges import exponential, gauge_storm
 from tests.monte_carlo import limit
@@ -35,8 +35,8 @@ def logp_at(model, values):
 @pytest.mark.parametrize("variant", ["random", "fixed", "kalman"])
 def test_logp_is_the_papers_model(variant, censored):
     storm, rng = gauge_storm(), np.random.default_rng(1)
-    places = np.column_stack([storm.gauge.station_x, storm.gauge.station_y]) / 1000
-    sites, site_of = np.unique(places, axis=0, return_inverse=True)
+    locations = np.column_stack([storm.gauge.station_x, storm.gauge.station_y]) / 1000
+    sites, site_of = np.unique(locations, axis=0, return_inverse=True)
     values = TABLE_3 | {
         "spatial_decay": 0.07,
         "temporal_decay": 4.0,
@@ -85,7 +85,7 @@ def test_the_papers_values_are_recovered_at_its_size(name):
     wide = whole.assign_coords({k: 5 * whole[k] for k in ("x", "y", "station_x", "station_y")})
     storm = rf.simulate(name, like=rf.Storm(wide), random_seed=2, **truth)
     assert storm.gauge.shape == (27, 44)
-    model = family_named(name).build(rf.Storm(storm.dataset.isel(station=slice(38))))
+    model = workflow_named(name).build(rf.Storm(storm.dataset.isel(station=slice(38))))
     fit = rf.fit(model, draws=150, tune=100, **RUN)
     for key, value in (truth | {"spatial_decay": 0.05}).items():
         drawn = fit.posterior[key]
@@ -133,7 +133,7 @@ def test_a_saved_fit_merges_and_nowcasts_alike(fit, tmp_path):
 def test_the_recorded_likelihood_is_the_models(fit):
     fitted = Fitted(fit)
     settings = {k: v for k, v in fitted.settings.items() if not isinstance(v, str)}
-    model = family_named(fitted.name).build(fitted.storm, **settings)
+    model = workflow_named(fitted.name).build(fitted.storm, **settings)
     last = fitted.kept.isel(sample=-1)
     given = {v: last[v.name].values for v in model.free_RVs}
     logp = pm.logp(model["gauge"], model.rvs_to_values[model["gauge"]])
@@ -180,7 +180,7 @@ def test_a_gauge_without_readings_is_left_out_and_predicted():
     fit = rf.fit(rounded_gauge(storm, resolution=[0.1, 0.5, 0.1, 0.1, 0.1]), **SHORT)
     assert "left out: g1" in " ".join(rf.diagnose(fit).cautions)
     x, y = storm.gauge.station_x.values[1:2], storm.gauge.station_y.values[1:2]
-    tips = FAMILY.gauges(Fitted(fit), x, y, np.random.default_rng(0)) / 3
+    tips = WORKFLOW.predict_gauges(Fitted(fit), x, y, np.random.default_rng(0)) / 3
     assert tips.shape == (80, 6, 1) and tips.max() >= 1
     assert tips[tips < 10.5] == pytest.approx(tips[tips < 10.5].round(), abs=1e-5)
 

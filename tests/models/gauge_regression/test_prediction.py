@@ -15,7 +15,7 @@ TIMES = np.array([1.0, 1.4, 4.0])
 
 @pytest.fixture(params=["separable", "kalman"])
 def case(request):
-    """A surface, one draw, and the dense law of the log depths at any places and `TIMES`."""
+    """A surface, one draw, and the dense distribution of log depths at locations and `TIMES`."""
     rng = np.random.default_rng(0)
     network = Network.of(gauge_storm(3, 4), defaults(rounded_gauge) | {"censored": False})
     values = {
@@ -37,8 +37,8 @@ def case(request):
         functions = principal_functions(exponential(network.sites, network.sites, 0.04), 2)
         surface, in_time = Surface(network, functions, 0.04), (every == every.T).astype(float)
 
-    def law(places, log_radar):
-        both = np.vstack([network.sites, places])
+    def law(locations, log_radar):
+        both = np.vstack([network.sites, locations])
         index = np.arange(6 * len(both)).reshape(6, -1)
         known, wanted = index[:3, :3].ravel(), index[3:, 3:].ravel()
         prior = 0.6 * np.kron(in_time, exponential(both, both, 0.1))
@@ -65,11 +65,11 @@ def case(request):
 @pytest.mark.parametrize("joint", [True, False])
 def test_places_follow_the_dense_formulas(case, joint):
     surface, values, law, rng = case
-    places = np.array([[3.0, 4.0], [4.0, 4.0], surface.network.sites[0]])
+    locations = np.array([[3.0, 4.0], [4.0, 4.0], surface.network.sites[0]])
     log_radar = rng.normal(size=(1, 3, 3))
-    moments = [surface.moment(values, TIMES, rng) for _ in range(2000)]
-    ((_, rain),) = surface.chunks(moments, places, log_radar, rng, joint)
-    drawn, (mean, covariance) = np.log(rain / 6).reshape(2000, -1), law(places, log_radar)
+    timed_draws = [surface.at_times(values, TIMES, rng) for _ in range(2000)]
+    ((_, rain),) = surface.chunks(timed_draws, locations, log_radar, rng, joint)
+    drawn, (mean, covariance) = np.log(rain / 6).reshape(2000, -1), law(locations, log_radar)
     for part in [np.arange(9)] if joint else np.arange(9)[:, None]:
         assert_gaussian(drawn[:, part], mean[part], covariance[np.ix_(part, part)])
 
@@ -77,6 +77,8 @@ def test_places_follow_the_dense_formulas(case, joint):
 def test_whole_fields_follow_the_dense_formulas(case):
     surface, values, law, rng = case
     log_radar, rows, columns = rng.normal(size=(3, 4, 5)), [0, 0, 2], [0, 1, 3]
-    fields = [surface.field(surface.moment(values, TIMES, rng), log_radar, rng) for _ in range(500)]
+    fields = [
+        surface.field(surface.at_times(values, TIMES, rng), log_radar, rng) for _ in range(500)
+    ]
     drawn = np.log(np.array(fields)[..., rows, columns] / 6).reshape(500, -1)
     assert_gaussian(drawn, *law(np.array([[0, 15], [5, 15], [15, 5]]), log_radar[:, rows, columns]))

@@ -9,10 +9,10 @@ import rainfield as rf
 from rainfield.distributions.rain_cells import CellReadings
 from rainfield.models.fitted import Fitted
 from rainfield.models.rain_cells.model import rain_cells
-from rainfield.models.rain_cells.workflow import FAMILY
+from rainfield.models.rain_cells.workflow import WORKFLOW
 from rainfield.numerics.rain_cells.process import present
 from tests.monte_carlo import limit
-from tests.showers import NOISE, bells, drifting, filtered, law_of, seen, storm_of
+from tests.showers import NOISE, bells, drifting, filtered, process_of, seen, storm_of
 
 FAST = {"mode": "FAST_COMPILE"}
 
@@ -28,11 +28,11 @@ def test_the_log_density_is_complete():
     radar = seen(scans, size=8).radar.values.copy()
     radar[1, 0] = np.nan
     model = rain_cells(storm_of(radar), cells=3, elliptical=False, **NOISE)
-    waves, hours, norm = law_of(model).waves, 1 / 6, stats.norm.logpdf
+    wind_basis, hours, norm = process_of(model).wind_basis, 1 / 6, stats.norm.logpdf
     cells = np.tile([1.0, 2, -29, 1], (2, 3, 1))
     for scan, rows in enumerate(scans):
         cells[scan, : len(rows)] = [(x, y, np.log(h), np.log(w)) for x, y, h, w in rows]
-    gusts = np.random.default_rng(0).normal(0, 0.1, (2, waves.size))
+    gusts = np.random.default_rng(0).normal(0, 0.1, (2, wind_basis.size))
 
     def fresh(cell, chance):
         born, empty = (
@@ -41,9 +41,9 @@ def test_the_log_density_is_complete():
         )
         return chance * born + (1 - chance) * empty
 
-    uniform = np.arange(waves.size) < 2
+    uniform = np.arange(wind_basis.size) < 2
     weights = gusts[0] * np.where(uniform, 40, 8) + gusts[1] * np.where(uniform, 8, 4) * hours**0.5
-    drift = np.r_[waves.basis(cells[0, :1, :2])[0] @ weights, -(0.7**2) / 2 - 2 * 0.3**2, 0]
+    drift = np.r_[wind_basis.basis(cells[0, :1, :2])[0] @ weights, -(0.7**2) / 2 - 2 * 0.3**2, 0]
     walk = norm(cells[1, 0], cells[0, 0] + hours * drift, np.array([3, 3, 0.7, 0.3]) * hours**0.5)
     survival, birth = np.exp(-hours / 6), 1 - np.exp(-hours * 2 / 3)
     densities = [fresh(c, 0.5) for c in cells[0]] + [fresh(c, birth) for c in cells[1, 1:]]
@@ -68,16 +68,16 @@ def test_prior_predictive_draws_follow_the_law():
 
 @pytest.mark.parametrize("relative_sd", [0.0, 0.4])
 def test_readings_are_a_normalised_law(relative_sd):
-    def law(size):
+    def readings(size):
         return CellReadings(np.full(size, 0.3), 0.2, relative_sd, 0.1)
 
     def density(rate):
-        return np.exp(law(1).logp(np.array([rate])))[0]
+        return np.exp(readings(1).logp(np.array([rate])))[0]
 
     assert density(0.0) + integrate.quad(density, 0.1, 20)[0] == pytest.approx(1)
-    chances = np.exp(law(2).log_between(np.array([-np.inf, 0.3]), np.array([0.1, 0.6])))
+    chances = np.exp(readings(2).log_between(np.array([-np.inf, 0.3]), np.array([0.1, 0.6])))
     assert chances == pytest.approx([density(0.0), integrate.quad(density, 0.3, 0.6)[0]])
-    draws = law(10_000).draw(np.random.default_rng(0))
+    draws = readings(10_000).draw(np.random.default_rng(0))
     shares = np.array([(draws == 0).mean(), ((draws > 0.3) & (draws <= 0.6)).mean()])
     assert np.abs(shares - chances).max() < limit(2) * 0.5 / 100
 
@@ -101,9 +101,11 @@ def test_the_nowcast_moves_on(fit):
 
 
 def test_motion_and_gauges(fit):
-    motion = FAMILY.motion(Fitted(fit)).isel(time=-1).mean()
+    motion = WORKFLOW.motion(Fitted(fit)).isel(time=-1).mean()
     assert [motion["eastward"], motion["northward"]] == pytest.approx([12, 6], abs=1.5)
-    read = FAMILY.gauges(Fitted(fit), np.array([10e3]), np.array([8e3]), np.random.default_rng(0))
+    read = WORKFLOW.predict_gauges(
+        Fitted(fit), np.array([10e3]), np.array([8e3]), np.random.default_rng(0)
+    )
     assert read.shape == (100, 4, 1)
     assert read[:, -1].mean() == pytest.approx(5, abs=0.2)
 

@@ -5,7 +5,7 @@ from scipy import ndimage, stats
 import rainfield as rf
 from rainfield.inference.fitting import fit_storm
 from rainfield.models.fitted import Fitted
-from rainfield.models.registry import family_named
+from rainfield.models.registry import workflow_named
 from tests.monte_carlo import FALSE_ALARM, limit
 from tests.storms import make_storm, shower
 
@@ -26,14 +26,14 @@ def test_a_shower_moving_north_east_is_forecast_north_east(north_first):
     mean = rf.nowcast(fit, steps=3, members=12)["rain_rate"].mean("member")[-1]
     peak = mean.isel(mean.argmax(...))
     assert abs(peak["x"] - 25_000) <= 2000 and abs(peak["y"] - 19_000) <= 2000
-    motion = family_named("spectral").motion(Fitted(fit)).mean()
+    motion = workflow_named("spectral").motion(Fitted(fit)).mean()
     assert motion["eastward"] == pytest.approx(18, abs=3)
     assert motion["northward"] == pytest.approx(12, abs=3)
 
 
 def test_rain_that_leaves_the_grid_does_not_come_back_on_the_other_side():
     storm = make_storm(shower(5, 16, 30, start=(8, 6), speed=(0, 5), width=2.0))
-    # Any member may have new showers. One that wraps round would be in all, at the same place.
+    # Any member may have new showers. One that wraps round would be in all, at the same location.
     median = rf.nowcast(fitted(storm), steps=4, members=24)["rain_rate"].median("member")
     assert median[1:].max() < storm.radar.max() / 10
 
@@ -120,8 +120,8 @@ def test_a_stuck_gauge_is_named_and_leaves_no_hole(showers, fit):
 
 def test_intervals_cover_unseen_gauges_and_the_merged_field_beats_the_radar(showers, fit):
     held, rng = showers.gauge[:19, 18:], np.random.default_rng(0)
-    places = held["station_x"].values, held["station_y"].values
-    draws = family_named("spectral").gauges(Fitted(fit), *places, rng)
+    locations = held["station_x"].values, held["station_y"].values
+    draws = workflow_named("spectral").predict_gauges(Fitted(fit), *locations, rng)
     rank = (draws < held.values).sum(0) + rng.random(held.shape) * (draws == held.values).sum(0)
     inside = abs(rank / len(draws) - 0.5) < 0.45
     # The bias lasts about four scans.

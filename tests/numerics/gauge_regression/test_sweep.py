@@ -96,7 +96,9 @@ def test_interweaving_keeps_the_posterior_of_conjugate_draws(walk):
 
     assert_same_posterior(
         chain(lambda q, weights: random_walk.draw_precision(prior, weights, rng)),
-        chain(lambda q, weights: random_walk.reshape(prior, q, weights, information, score, rng)),
+        chain(
+            lambda q, weights: random_walk.interweave(prior, q, weights, information, score, rng)
+        ),
     )
 
 

@@ -1,19 +1,19 @@
 import numpy as np
 import pytest
 
-from rainfield.numerics.rain_cells.wind import Waves, given_moves
+from rainfield.numerics.rain_cells.wind import WindBasis, given_moves
 
 RNG = np.random.default_rng(0)
 PLACES = RNG.uniform(-20, 20, (30, 2))
 
 
-def waves_with(share):
-    return Waves.over(np.zeros(2), np.array([40.0, 30.0]), 15.0, share)
+def basis_with(share):
+    return WindBasis.over(np.zeros(2), np.array([40.0, 30.0]), 15.0, share)
 
 
 @pytest.mark.parametrize("share", [0, 0.1, 1])
 def test_the_eddies_have_the_covariance_of_a_curl_plus_a_gradient(share):
-    basis = waves_with(share).basis(PLACES)[..., 2:]
+    basis = basis_with(share).basis(PLACES)[..., 2:]
     lag = (PLACES - PLACES[0]) / 15
     square = (lag**2).sum(1)[:, None, None]
     outer = lag[:, :, None] * lag[:, None]
@@ -24,19 +24,23 @@ def test_the_eddies_have_the_covariance_of_a_curl_plus_a_gradient(share):
 
 
 def test_a_rotational_wind_has_no_divergence_and_its_shear_is_its_derivative():
-    waves = waves_with(0)
-    weights = RNG.normal(size=waves.size)
-    shear = waves.shear(PLACES, weights)
+    wind_basis = basis_with(0)
+    weights = RNG.normal(size=wind_basis.size)
+    shear = wind_basis.shear(PLACES, weights)
     for axis, step in enumerate(1e-5 * np.eye(2)):
-        change = waves.velocity(PLACES + step, weights) - waves.velocity(PLACES - step, weights)
+        change = wind_basis.velocity(PLACES + step, weights) - wind_basis.velocity(
+            PLACES - step, weights
+        )
         np.testing.assert_allclose(shear[..., axis], change / 2e-5, atol=1e-8)
     np.testing.assert_allclose(np.trace(shear, axis1=1, axis2=2), 0, atol=1e-12)
 
 
 def test_the_average_is_that_of_the_pixels():
-    waves, x, y = waves_with(0.1), np.arange(-3.0, 9), np.arange(7.0)
+    wind_basis, x, y = basis_with(0.1), np.arange(-3.0, 9), np.arange(7.0)
     pixels = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
-    np.testing.assert_allclose(waves.average(x, y), waves.basis(pixels).mean(0).T, atol=1e-12)
+    np.testing.assert_allclose(
+        wind_basis.average(x, y), wind_basis.basis(pixels).mean(0).T, atol=1e-12
+    )
 
 
 def test_the_update_by_moves_is_dense_conditioning():

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from rainfield.numerics.fourier.basis import waves
+from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
-from rainfield.numerics.spectral.imputation import completed
+from rainfield.numerics.spectral.imputation import impute
 from rainfield.numerics.spectral.layers import Layers, LayersParameters
 from tests.dense import conditioned
 from tests.dense_layers import covariance, random_layers
@@ -22,10 +22,10 @@ odd = st.sampled_from([3, 5, 7])
 def test_the_likelihood_is_the_dense_one(seed, scans, rows, columns, east, north):
     rng, dynamics = np.random.default_rng(seed), Layers(east, north)
     p, y = random_layers(scans, rng), rng.normal(size=(scans, rows, columns))
-    smoother = Smoother(dynamics, waves(rows, columns), scans).set(p.flat(), 0.3)
+    smoother = Smoother(dynamics, fourier_basis(rows, columns), scans).set(p.flat(), 0.3)
     dense = covariance(dynamics, y.shape, p) + 0.3 * np.eye(y.size)
     expected = stats.multivariate_normal(cov=dense).logpdf(y.ravel())
-    coefficients = smoother.waves.transform(y)
+    coefficients = smoother.fourier.transform(y)
     assert smoother.gradient(coefficients).log_likelihood == pytest.approx(expected, rel=1e-9)
     constant = y.size * np.log(2 * np.pi) / 2
     assert smoother.by_wave(coefficients)[0].sum() - constant == pytest.approx(expected, rel=1e-9)
@@ -33,7 +33,7 @@ def test_the_likelihood_is_the_dense_one(seed, scans, rows, columns, east, north
 
 @given(seeds, st.integers(1, 4), st.integers(2, 6), st.integers(2, 6), signs)
 def test_gradients_match_finite_differences(seed, scans, rows, columns, north):
-    rng, grid = np.random.default_rng(seed), waves(rows, columns)
+    rng, grid = np.random.default_rng(seed), fourier_basis(rows, columns)
     flat, y = random_layers(scans, rng).flat(), rng.normal(size=(scans, rows, columns))
     smoother, y = Smoother(Layers(1, north), grid, scans), grid.transform(y)
     gradients = smoother.set(flat, 0.2).gradient(y).parameters
@@ -48,7 +48,11 @@ def test_gradients_match_finite_differences(seed, scans, rows, columns, north):
 
 @pytest.mark.parametrize("north", [-1, 1])
 def test_a_layer_moves_whole_cells_east_and_north_without_blurring(north):
-    rng, grid, p = np.random.default_rng(0), waves(7, 9), random_layers(1, np.random.default_rng(0))
+    rng, grid, p = (
+        np.random.default_rng(0),
+        fourier_basis(7, 9),
+        random_layers(1, np.random.default_rng(0)),
+    )
     still = {"sd": 0.0, "decay": 1e-12, "diffusion": 0.0}
     cells = p.cells._replace(velocity=np.array([[2.0], [1.0]]), **still)
     p = LayersParameters(cells, p.envelope._replace(velocity=np.array([-1.0, 3.0]), **still), 2, 0)
@@ -59,7 +63,7 @@ def test_a_layer_moves_whole_cells_east_and_north_without_blurring(north):
 
 
 def test_completion_and_forecast_without_dry_cells_follow_the_dense_law():
-    rng, dynamics, grid = np.random.default_rng(1), Layers(1, -1), waves(3, 5)
+    rng, dynamics, grid = np.random.default_rng(1), Layers(1, -1), fourier_basis(3, 5)
     p, readings = random_layers(3, rng), rng.normal(size=(2, 3, 5))
     readings[:, :, 3:] = readings[1, 0] = np.nan
     past, future = (
@@ -70,7 +74,7 @@ def test_completion_and_forecast_without_dry_cells_follow_the_dense_law():
     seen = np.flatnonzero(np.isfinite(readings))
     unseen = np.setdiff1d(np.arange(45), seen)
     for _ in range(1000):
-        y, field, second = completed(smoother, readings, -np.inf, rng)
+        y, field, second = impute(smoother, readings, -np.inf, rng)
         envelope = dynamics.unframed(grid, past, second)
         ahead = grid.field(dynamics.advance(grid, future, field, envelope, rng))
         draws.append(np.concatenate([y, ahead]).ravel()[unseen])
@@ -84,7 +88,7 @@ def test_completed_readings_agree_with_the_wet_and_the_dry_ones(seed):
     rng = np.random.default_rng(seed)
     readings = np.maximum(rng.normal(size=(2, 6, 8)), -0.2)
     readings[:, 4:] = np.nan
-    smoother = Smoother(Layers(), waves(6, 8), 2).set(random_layers(2, rng).flat(), 0.05)
-    y = completed(smoother, readings, -0.2, rng)[0]
+    smoother = Smoother(Layers(), fourier_basis(6, 8), 2).set(random_layers(2, rng).flat(), 0.05)
+    y = impute(smoother, readings, -0.2, rng)[0]
     assert np.isfinite(y).all()
     assert_allclose(np.maximum(y, -0.2)[:, :4], readings[:, :4], atol=1e-5)

@@ -7,7 +7,7 @@ from scipy.special import softmax
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.car_shift.model import car_shift
-from rainfield.models.car_shift.workflow import FAMILY
+from rainfield.models.car_shift.workflow import WORKFLOW
 from rainfield.numerics.car_shift.design import ABSENT
 from rainfield.samplers.car_shift import slice_paths
 from rainfield.samplers.car_shift.gibbs import CarShiftGibbs
@@ -56,7 +56,7 @@ def chain(model, draws, tune=0, seed=0):
         if (dims := model.named_vars_to_dims.get(v.name))
     }
     middle = {v.name: 0.5 for v in model.free_RVs}
-    point = step.priors.point({}, middle | zeros | FAMILY.start(model, rng))
+    point = step.priors.point({}, middle | zeros | WORKFLOW.start(model, rng))
     for number in range(tune + draws):
         if number == tune:
             step.stop_tuning()

@@ -5,17 +5,17 @@ from scipy import optimize, special
 
 import rainfield as rf
 from rainfield.models.fitted import Fitted
-from rainfield.models.rain_cells.inputs import frame_of
+from rainfield.models.rain_cells.inputs import geometry_of
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.sampling import mcmc
 from rainfield.models.workflow import Run
 from rainfield.numerics.rain_cells.process import present
 from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.rain_cells.shapes import rate_at
-from rainfield.samplers.rain_cells.gaussian_state import Belief
+from rainfield.samplers.rain_cells.gaussian_state import GaussianState
 from rainfield.samplers.rain_cells.mode import optimise
 from tests.monte_carlo import assert_gaussian, assert_same_posterior, limit, mean_and_error
-from tests.showers import NOISE, bells, botnen, drifting, filtered, law_of, seen, storm_of
+from tests.showers import NOISE, bells, botnen, drifting, filtered, process_of, seen, storm_of
 
 both = pytest.mark.parametrize("sampler", ["laplace", "mcmc"])
 
@@ -32,29 +32,31 @@ def counts(fit):
 
 
 @pytest.fixture(scope="module")
-def law():
-    return law_of(rain_cells(seen(drifting()), cells=2, lifetime=1e9, **NOISE))
+def process():
+    return process_of(rain_cells(seen(drifting()), cells=2, lifetime=1e9, **NOISE))
 
 
 @pytest.fixture(scope="module")
-def belief(law):
-    rng, size = np.random.default_rng(0), law.waves.size + 12
+def gaussian(process):
+    rng, size = np.random.default_rng(0), process.wind_basis.size + 12
     root = rng.normal(size=(size, 2 * size)) / 80
     cells = np.array([[4, 5, 1.6, 0.4, 0, 0], [6, 12, 1.1, 0.7, 0, 0]])
-    return Belief(rng.normal(0, 5, law.waves.size), cells, np.arange(2), root @ root.T)
+    return GaussianState(
+        rng.normal(0, 5, process.wind_basis.size), cells, np.arange(2), root @ root.T
+    )
 
 
-def test_the_forecast_has_the_moments_of_the_model(law, belief):
+def test_the_forecast_has_the_moments_of_the_model(process, gaussian):
     rng = np.random.default_rng(1)
-    cells, wind = law.advance(*belief.draw(law, 4000, rng), law.interval, rng)
-    forecast = belief.forecast(law, law.interval)
+    cells, wind = process.advance(*gaussian.draw(process, 4000, rng), process.interval, rng)
+    forecast = gaussian.forecast(process, process.interval)
     mean = np.r_[forecast.wind, forecast.cells.ravel()]
     assert_gaussian(np.hstack([wind, cells.reshape(-1, 12)]), mean, forecast.covariance)
 
 
-def test_the_advection_update_is_dense_conditioning(law, belief):
-    prior, rng = belief.forecast(law, law.interval), np.random.default_rng(2)
-    design = np.hstack([np.zeros((7, law.waves.size)), rng.normal(size=(7, 12))])
+def test_the_advection_update_is_dense_conditioning(process, gaussian):
+    prior, rng = gaussian.forecast(process, process.interval), np.random.default_rng(2)
+    design = np.hstack([np.zeros((7, process.wind_basis.size)), rng.normal(size=(7, 12))])
     joint = prior.covariance
     gain = joint @ design.T @ np.linalg.inv(design @ joint @ design.T + 0.1 * np.eye(7))
     mean = np.r_[prior.wind, prior.cells.ravel()] + gain @ rng.normal(size=7)
@@ -64,16 +66,16 @@ def test_the_advection_update_is_dense_conditioning(law, belief):
     np.testing.assert_allclose(updated.covariance, covariance, atol=1e-10)
 
 
-def test_the_optimiser_finds_scipys_mode(law, belief):
-    scan = Scan(seen(drifting()).radar.values[0], law.error)
-    start, precision = belief.cells + 0.4, 4 * np.eye(12)
+def test_the_optimiser_finds_scipys_mode(process, gaussian):
+    scan = Scan(seen(drifting()).radar.values[0], process.error)
+    start, precision = gaussian.cells + 0.4, 4 * np.eye(12)
 
     def cost(flat):
         offset = flat - start.ravel()
-        return scan.misfit(law.grid.paint(flat.reshape(2, 6))).cost + 2 * offset @ offset
+        return scan.misfit(process.grid.paint(flat.reshape(2, 6))).cost + 2 * offset @ offset
 
-    mode = optimise(start, start, precision, scan, law.grid)
-    best = optimize.minimize(cost, belief.cells.ravel())
+    mode = optimise(start, start, precision, scan, process.grid)
+    best = optimize.minimize(cost, gaussian.cells.ravel())
     np.testing.assert_allclose(mode.cells.ravel(), best.x, atol=1e-3)
 
 
@@ -83,10 +85,10 @@ def test_mcmc_with_births_and_deaths_matches_importance_sampling():
     settings = {"radar_sd": 1.5, "width": 1.2, "height": 1.0, "lifetime": 0.5, "birth_rate": 5.0}
     settings |= {"wind_sd": 5.0, "eddy_sd": 2.0, "elliptical": False, "cells": 1}
     model = rain_cells(storm, **NOISE | settings)
-    law, rng, count = law_of(model), np.random.default_rng(0), 60_000
-    first = law.draw_fresh((count, 1), 0.5, rng)
-    cells, wind = law.advance(
-        first, rng.normal(0, law.wind_sd, (count, law.waves.size)), 1 / 6, rng
+    process, rng, count = process_of(model), np.random.default_rng(0), 60_000
+    first = process.draw_fresh((count, 1), 0.5, rng)
+    cells, wind = process.advance(
+        first, rng.normal(0, process.wind_sd, (count, process.wind_basis.size)), 1 / 6, rng
     )
     y, x = np.indices((5, 5)).reshape(2, -1)
     rain = np.stack([rate_at(c, x, y) for c in (first, cells)], 1)
@@ -149,8 +151,8 @@ def test_botnens_experiment_recovers_field_and_motion(sampler):
     fit = filtered(storm, sampler, draws=40, tune=40, **settings)
     error = (fit["summary"]["rain_rate_mean"].values - rain) ** 2
     assert np.sqrt(np.mean(error, (1, 2), where=rain > 0.7)).max() < 0.1  # the radar's own error
-    waves, weights = frame_of(Fitted(fit)).waves, fit["kept"]["advection"].values
-    wind = waves.velocity(centres[:-1], weights[:, 1:]).mean(0)
+    wind_basis, weights = geometry_of(Fitted(fit)).wind_basis, fit["kept"]["advection"].values
+    wind = wind_basis.velocity(centres[:-1], weights[:, 1:]).mean(0)
     inside = (np.abs(centres[1:] - 24.5) < 24.5).all(-1)
     missed = np.sqrt(np.mean((wind - velocities[1:])[inside] ** 2))
     assert missed < 0.4  # the wind changes by 1 in each step

@@ -41,7 +41,7 @@ def test_exact_draws_have_the_dense_mean_and_space_time_covariance():
 
 @pytest.fixture(scope="module")
 def storm():
-    """Three scans; two gauges share a place, one has a gap, and all tip at 1.2 mm/h."""
+    """Three scans; two gauges share a location, one has a gap, and all tip at 1.2 mm/h."""
     radar = shower(3, 5, 6, start=(1, 1), speed=(1, 1.5), peak=5)
     storm = make_storm(radar, [[2.4, 0, 0], [1.2, np.nan, 1.2], [0, 3.6, 2.4]], CELLS)
     return rf.Storm(storm.dataset.assign_coords(gauge_resolution=("station", [0.2] * 3)))
@@ -111,7 +111,7 @@ def test_the_samplers_law_of_the_gauges_is_the_pymc_models(storm):
     names = [*LINE, *SPREAD[-1:], "unreliability", "bias"]
     logp = pm.logp(model["gauge"], model.rvs_to_values[model["gauge"]])
     found = logp.eval({model[name]: values[name] for name in names}, mode="FAST_COMPILE")
-    ground = sampling.frame_in(model).ground
+    ground = sampling.padded_grid_in(model).ground
     assert_allclose(found, ground.readings(values).logp(storm.gauge.values)[ground.seen], 1e-6)
 
 
