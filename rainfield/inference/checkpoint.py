@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import time
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -19,6 +20,7 @@ from rainfield.io.atomic import PathLike, make_folder, replacing
 INTERVAL_VARIABLE = "RAINFIELD_CHECKPOINT_SECONDS"
 _LEAST_SECONDS = 10.0
 _WORK_PER_WRITE = 50
+_SETTINGS = ("settings", "sampler_options")
 
 
 class Checkpoints:
@@ -35,7 +37,10 @@ class Checkpoints:
         return any(self.folder.glob("chain-*.npz"))
 
     def begin(self, run: dict[str, Any], resume: bool) -> dict[str, Any]:
-        """Start a run, or join the same one that the folder holds. None matches any value."""
+        """Start a run, or join the same one that the folder holds. None matches any value.
+
+        An upgrade must not cost a run, so other versions and newer settings are no difference.
+        """
         run = json.loads(json.dumps(run))
         if not self.started:
             return run
@@ -46,13 +51,20 @@ class Checkpoints:
             )
         try:
             saved = dict(json.loads((self.folder / "run.json").read_text()))
-        except (OSError, ValueError, TypeError) as error:
+            changed, upgraded = _differences(saved, run), _changed(saved, run, "versions")
+        except (OSError, ValueError, TypeError, KeyError) as error:
             raise self._damaged(error) from error
-        changed = [k for k, value in run.items() if value is not None and saved.get(k) != value]
         if changed:
             raise RainfieldError(
                 f"The fit in {self.folder} differs from this one in its {', '.join(changed)}. "
                 "Repeat what started it, or delete that folder to start again."
+            )
+        if upgraded:
+            warnings.warn(
+                f"The fit in {self.folder} was started with another version of "
+                f"{', '.join(upgraded)}. It goes on, but its draws may differ from those of an "
+                "unbroken run.",
+                stacklevel=3,
             )
         return saved
 
@@ -85,6 +97,11 @@ class Checkpoints:
                 return _decode(json.loads(arrays["layout"].tobytes()), arrays)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise self._damaged(error) from error
+        except TypeError as error:  # a state class has other fields than when it was saved
+            raise RainfieldError(
+                f"The checkpoint in {self.folder} does not suit the installed samplers ({error}). "
+                "Resume with the versions that started it, or delete that folder to start again."
+            ) from error
 
     def remove(self) -> None:
         """Delete what was written here, and the folder if that is all it held."""
@@ -99,6 +116,25 @@ class Checkpoints:
             f"The checkpoint in {self.folder} is damaged ({error}). Delete that folder to start "
             "again."
         )
+
+
+def _differences(saved: dict[str, Any], run: dict[str, Any]) -> list[str]:
+    """What makes `run` another fit than the saved one."""
+    found = []
+    for key, value in run.items():
+        if key in _SETTINGS:
+            if names := _changed(saved, run, key):
+                found.append(f"{key} ({', '.join(names)})")
+        elif key != "versions" and value is not None and saved.get(key) != value:
+            found.append(key)
+    return found
+
+
+def _changed(saved: dict[str, Any], run: dict[str, Any], key: str) -> list[str]:
+    """The entries of the saved JSON object `key` that the run no longer has with that value."""
+    before, now = (dict(json.loads(side[key])) for side in (saved, run))
+    # Compared as text, in which NaN equals itself.
+    return [k for k in before if k not in now or json.dumps(before[k]) != json.dumps(now[k])]
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
