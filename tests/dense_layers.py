@@ -21,7 +21,7 @@ def covariance(dynamics, shape, p):
     time, row, column = np.indices(shape).reshape(3, -1)
     places = np.array([dynamics.east * column, dynamics.north * row])
     total = 0
-    for layer, level_sd in ((p.cells, 0), (p.envelope, p.level_sd)):
+    for layer, level_sd in ((p.cell_layer, 0), (p.envelope, p.level_sd)):
         a, b = layer.stretch
         ellipse = np.sqrt(1 + a * a + b * b) * np.eye(2) + [[a, b], [b, -a]]
         squared = np.einsum("ik,ij,jk->k", k, ellipse, k)

@@ -26,7 +26,7 @@ from rainfield.inference.workers import run_chains
 from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
 from rainfield.models.declaration import constants, declaration, defaults, with_defaults
-from rainfield.models.priors import describe, support
+from rainfield.models.priors import describe, prior_draws, scalars_of, support
 from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Approximation, Filter, Run, Sampler, Workflow
 
@@ -168,17 +168,15 @@ def _model_groups(model: pm.Model, posterior: xr.Dataset, seed: int) -> dict[str
 
 
 def _prior(model: pm.Model, posterior: xr.Dataset, seed: int) -> xr.Dataset:
-    scalars = [v for v in model.free_RVs if v.ndim == 0 and v.name in posterior]
-    try:
-        draws = pm.draw(scalars, _PRIOR_DRAWS, seed, mode="FAST_COMPILE") if scalars else []
-    except NotImplementedError:  # an improper prior has no draws
-        return xr.Dataset()
+    scalars = [v for v in scalars_of(model) if v.name in posterior]
+    draws = prior_draws(scalars, seed, _PRIOR_DRAWS)
     prior = {
         v.name: (
             ("chain", "draw"),
-            values[None],
+            draws[v.name][None],
             {"prior": describe(v), "support": support(model, v)},
         )
-        for v, values in zip(scalars, draws, strict=True)
+        for v in scalars
+        if v.name in draws
     }
     return xr.Dataset(prior, {"chain": [0], "draw": np.arange(_PRIOR_DRAWS)})

@@ -10,6 +10,7 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.files import KIND_ATTRIBUTE
+from rainfield.numerics.values import Values
 
 
 class Fitted:
@@ -51,10 +52,10 @@ class Fitted:
         """`count` of the kept draws at random, repeating none before all are used."""
         return self.kept.isel(sample=self.choose(count, rng))
 
-    def draws(self, count: int, rng: np.random.Generator) -> list[dict[str, np.ndarray]]:
+    def draws(self, count: int, rng: np.random.Generator) -> list[Values]:
         """Such members, each as plain arrays by name."""
-        kept = {str(name): variable.values for name, variable in self.kept.data_vars.items()}
-        return [{name: a[at] for name, a in kept.items()} for at in self.choose(count, rng)]
+        draws = each_draw(self.kept)
+        return [draws[at] for at in self.choose(count, rng)]
 
     def choose(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The positions in `kept` of such members."""
@@ -63,3 +64,9 @@ class Fitted:
     def group(self, name: str) -> xr.Dataset:
         """One group of the tree; empty if there is none."""
         return self.tree[name].to_dataset() if name in self.tree.children else xr.Dataset()
+
+
+def each_draw(draws: xr.Dataset) -> list[Values]:
+    """Draws along `sample`, each as plain arrays by name."""
+    arrays = {str(name): v.transpose("sample", ...).values for name, v in draws.data_vars.items()}
+    return [{name: a[i] for name, a in arrays.items()} for i in range(draws.sizes["sample"])]

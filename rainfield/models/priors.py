@@ -3,7 +3,7 @@
 import ast
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -155,11 +155,24 @@ def _check_support(name: str, variable: TensorVariable, low: float, high: float)
         )
 
 
-def prior_draw(model: pm.Model, rng: np.random.Generator, skip: str = "") -> Values:
-    """The free variables from their priors; none if a prior is improper."""
-    variables = [variable for variable in model.free_RVs if variable.name != skip]
+def prior_draws(
+    variables: Sequence[TensorVariable], rng: Any, count: int = 1, *, required: bool = False
+) -> Values:
+    """Joint draws by name, along a first axis if `count` is above one.
+
+    If a prior is improper there are none, which is an error if they are `required`.
+    """
     try:
-        draws = pm.draw(variables, random_seed=rng, mode="FAST_COMPILE") if variables else []
-    except NotImplementedError:
-        return {}
+        draws = pm.draw(list(variables), count, rng, mode="FAST_COMPILE") if variables else []
+    except NotImplementedError as error:
+        if not required:
+            return {}
+        raise RainfieldError(
+            "An improper prior has no draws. Give a proper one, or a number."
+        ) from error
     return {variable.name: draw for variable, draw in zip(variables, draws, strict=True)}
+
+
+def scalars_of(model: pm.Model) -> list[TensorVariable]:
+    """The scalar parameters that are not fixed."""
+    return [variable for variable in model.free_RVs if variable.ndim == 0]

@@ -13,6 +13,7 @@ import xarray as xr
 
 from rainfield.data.storm import Storm
 from rainfield.distributions.observation import ObservationModel
+from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
 from rainfield.numerics.values import Values
 
@@ -172,6 +173,35 @@ class Workflow(ABC):
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Roughly the bytes that one chain's sampler needs. `settings` has its options too."""
 
+    def predict_sites(
+        self,
+        fit: Fitted,
+        x: np.ndarray,
+        y: np.ndarray,
+        scans: np.ndarray,
+        rng: np.random.Generator,
+        *,
+        rates: np.ndarray | None = None,
+        future: np.ndarray | None = None,
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """A few locations at a time, with what gauges there would read: (sample, time, site), mm/h.
+
+        `scans` are the times, ascending, in scans from the first; they need not be whole. `rates`
+        (time, site) is the radar there, if the user gave it. Otherwise `future` (member, time, y,
+        x) is the radar at the scans after the last, if the user gave a nowcast and it is needed.
+        """
+        raise RainfieldError(
+            f"{self.name} predicts on its grid only. Use merge or nowcast, or fit rounded-gauge."
+        )
+
+    def forecast_at(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, hours: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        """The rain at any locations, so many hours after the last scan: (member, lead, place)."""
+        raise RainfieldError(
+            f"{self.name} forecasts whole pixels and scans only. Use nowcast, and select from it."
+        )
+
     def cautions(self, fit: Fitted) -> list[str]:
         """Sentences on whatever in this posterior should worry its user, convergence apart."""
         return []
@@ -187,3 +217,10 @@ class Workflow(ABC):
 def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
     """Plain NUTS on everything: the reference for every fast sampler, on small problems."""
     return [pm.NUTS(model=model, target_accept=target_accept)]
+
+
+def motion_dataset(eastward: np.ndarray, northward: np.ndarray, **coords: Any) -> xr.Dataset:
+    """What `Workflow.motion` returns, from speeds in km/h along `sample` and then `coords`."""
+    dims, units = ("sample", *coords), {"units": "km h-1"}
+    speeds = {"eastward": (dims, eastward, units), "northward": (dims, northward, units)}
+    return xr.Dataset(speeds, coords)

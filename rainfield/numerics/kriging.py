@@ -16,10 +16,15 @@ type Transition = Callable[[Any], tuple[Any, Any]]
 class Kriging:
     """Simple kriging of a process of unit variance, from some sites to some locations."""
 
-    def __init__(self, between: np.ndarray, towards: np.ndarray, decay: float) -> None:
-        """The distances are `between` (site, site) and `towards` (location, site)."""
+    def __init__(
+        self, between: np.ndarray, towards: np.ndarray, decay: float, nugget: Any = _JITTER
+    ) -> None:
+        """The distances are `between` (site, site) and `towards` (location, site).
+
+        `nugget` is the variance of the noise in the sites' values, one for all or one each.
+        """
         self.decay = decay
-        correlation = np.exp(-decay * between) + _JITTER * np.eye(len(between))
+        correlation = np.exp(-decay * between) + nugget * np.eye(len(between))
         self._root = linalg.cholesky(correlation, lower=True, check_finite=False)
         self.loadings = self._whiten(np.exp(-decay * towards).T)
         """(site, location). Its Gram matrix is the correlation that the sites explain."""

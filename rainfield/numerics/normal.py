@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtri_exp
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+FAR_TAIL = -30.0
+"""Below this, Φ is near to underflowing."""
 
 
 def log_between(lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
@@ -48,6 +50,13 @@ def draw_below(limit: float, rng: np.random.Generator) -> float:
             return -depth
 
 
+@njit(cache=True, inline="always")
+def tail_hazard(z: float) -> float:
+    """φ(z) / Φ(z) below `FAR_TAIL`, by the asymptotic series of Mills's ratio."""
+    q = 1 / (z * z)
+    return -z / (1 - q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q))))
+
+
 @vectorize(["float64(float64, float64, float64, float64)"], cache=True)
 def censored_logp(value: float, mean: float, sd: float, limit: float) -> float:
     """A normal's log-density above `limit`; at or below it, the log-probability of being there."""
@@ -56,12 +65,10 @@ def censored_logp(value: float, mean: float, sd: float, limit: float) -> float:
     if value > limit:
         return -0.5 * ((value - mean) / sd) ** 2 - math.log(sd) - LOG_ROOT_TWO_PI
     z = (limit - mean) / sd
-    if z > -30:
+    if z > FAR_TAIL:
         tail = 0.5 * math.erfc(abs(z) / math.sqrt(2))
         return math.log1p(-tail) if z > 0 else math.log(tail)
-    q = 1 / (z * z)  # the asymptotic series of Mills's ratio
-    series = 1 - q * (1 - 3 * q * (1 - 5 * q * (1 - 7 * q)))
-    return -0.5 * z * z - LOG_ROOT_TWO_PI + math.log(series / -z)
+    return -0.5 * z * z - LOG_ROOT_TWO_PI - math.log(tail_hazard(z))
 
 
 @njit(cache=True)

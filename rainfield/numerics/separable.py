@@ -110,10 +110,10 @@ class Eigenbasis(NamedTuple):
     """The eigenvalues and eigenvectors of the spatial correlation."""
 
     spectrum: np.ndarray
-    vectors: np.ndarray
-    """(gauge, mode)."""
+    forward: np.ndarray
+    """(gauge, mode): data @ forward has independent columns."""
     back: np.ndarray
-    """(mode, gauge)."""
+    """(mode, gauge): its inverse."""
 
 
 @njit(cache=True)

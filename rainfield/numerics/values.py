@@ -1,7 +1,7 @@
 """The type in which a model's variables are passed around."""
 
-import numpy as np
+from typing import Any
 
 """Variables of a model by name, each on its own scale."""
 
-type Values = dict[str, np.ndarray]
+type Values = dict[str, Any]

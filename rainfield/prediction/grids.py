@@ -1,4 +1,4 @@
-"""What a fit says about the rain: over the fitted period, and after it."""
+"""The rain on the grid: over the fitted period, and after it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,6 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference import memory
-from rainfield.inference.fitting import seed_or_fresh
 from rainfield.inference.record import THRESHOLDS
 from rainfield.io.files import stamp
 from rainfield.models.fitted import Fitted
@@ -20,13 +19,22 @@ from rainfield.models.workflow import Workflow
 from rainfield.prediction.summary import (
     GRID,
     QUANTILES,
+    Summary,
     checked_levels,
     future_radar,
     generator,
     one_thread,
+    provenance,
+    seed_for,
 )
 
 _RATE = {"units": "mm h-1", "standard_name": "rainfall_rate"}
+_MEANINGS = {
+    "rain_rate_mean": "posterior mean rain rate",
+    "rain_rate_sd": "posterior sd of the rain rate",
+    "rain_rate_quantile": "posterior quantile of the rain rate",
+    "exceedance_probability": "probability of rain above the threshold",
+}
 
 
 @one_thread
@@ -45,31 +53,15 @@ def merge(
     """
     levels, limits = checked_levels(quantiles, thresholds)
     fitted = Fitted(fit)
-    seed = int(fit.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
-    rain = xr.Dataset(coords={"quantile": levels, "threshold": limits})
-    mean, sd = np.empty((2, *fitted.storm.shape), np.float32)
-    quantile, above = (np.empty((len(a), *mean.shape), np.float32) for a in (levels, limits))
+    seed = seed_for(fitted, random_seed)
+    summary = Summary(fitted.storm.shape, levels, limits)
     for scan, fields in enumerate(workflow_named(fitted.name).hindcast(fitted, generator(seed))):
-        count = len(fields.rain)
-        mean[scan], sd[scan] = fields.rain.mean(0), fields.rain.std(0, ddof=min(1, count - 1))
-        quantile[:, scan] = np.quantile(fields.rain, levels, axis=0, method="median_unbiased")
-        unknown = np.where(np.isnan(mean[scan]), np.nan, 0)
-        above[:, scan] = [(fields.rain > limit).mean(0) + unknown for limit in limits]
+        summary.fill((scan,), fields.rain)
 
-    rate = {"units": "mm h-1", "draws": count}
-    rain["rain_rate_mean"] = (GRID, mean, _RATE | rate | {"long_name": "posterior mean rain rate"})
-    rain["rain_rate_sd"] = (GRID, sd, rate | {"long_name": "posterior sd of the rain rate"})
-    rain["rain_rate_quantile"] = (
-        ("quantile", *GRID),
-        quantile,
-        rate | {"long_name": "posterior quantile of the rain rate"},
-    )
-    rain["exceedance_probability"] = (
-        ("threshold", *GRID),
-        above,
-        {"units": "1", "draws": count, "long_name": "probability of rain above the threshold"},
-    )
-    rain["threshold"].attrs["units"] = "mm h-1"
+    rain = summary.dataset(GRID)
+    rain["rain_rate_mean"].attrs |= _RATE
+    for name, meaning in _MEANINGS.items():
+        rain[name].attrs |= {"draws": summary.draws, "long_name": meaning}
     _prefer_running_sums(rain, fitted)
     return on_grid(rain, fitted, fitted.storm.time, "merged field", seed)
 
@@ -93,7 +85,7 @@ def nowcast(
     fitted = Fitted(fit)
     workflow, storm = workflow_named(fitted.name), fitted.storm
     memory.check_nowcast(steps, members, storm)
-    seed = int(fit.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
+    seed = seed_for(fitted, random_seed)
     leads = pd.to_timedelta(np.arange(1, steps + 1) * storm.interval).to_numpy()
     time = storm.time[-1] + leads
     check_future_radar(workflow, radar is not None)
@@ -144,8 +136,7 @@ def on_grid(result: xr.Dataset, fit: Fitted, time: np.ndarray, kind: str, seed: 
     attrs: dict[str, Any] = {
         key: storm.attrs[key] for key in ("source", "license", "proj_string") if key in storm.attrs
     }
-    attrs |= {key: fit.tree.attrs[key] for key in ("model", "sampler", "converged", "verdict")}
-    attrs |= {"approximation": fit.tree.attrs["approximation"], "seed": seed}
+    attrs |= provenance(fit, seed)
     return result.assign_attrs(stamp(kind) | {"Conventions": "CF-1.10"} | attrs)
 
 

@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.inference.fitting import seed_or_fresh
+from rainfield.models.fitted import Fitted
 
 QUANTILES = (0.05, 0.5, 0.95)
 GRID = ("time", "y", "x")
@@ -64,3 +66,50 @@ def future_radar(radar: Any, storm: Storm, time: np.ndarray, members: int) -> np
     # A storm's checks of units and values hold for a forecast too.
     checked = [Storm(member.to_dataset(name="radar")).radar.values for member in radar[:members]]
     return np.stack([checked[member % len(checked)] for member in range(members)])
+
+
+def seed_for(fit: Fitted, random_seed: int | None) -> int:
+    """The user's seed, or else the fit's own."""
+    return int(fit.tree.attrs["seed"]) if random_seed is None else seed_or_fresh(random_seed)
+
+
+def provenance(fit: Fitted, seed: int) -> dict[str, Any]:
+    """The attributes that say where a prediction came from, and whether to trust it."""
+    keys = ("model", "sampler", "converged", "verdict", "approximation")
+    return {key: fit.tree.attrs[key] for key in keys} | {"seed": seed}
+
+
+class Summary:
+    """The mean, sd, quantiles and exceedance probabilities of an array, filled in part by part."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        levels: list[float],
+        limits: list[float],
+        dtype: type = np.float32,
+    ) -> None:
+        self.levels, self.limits, self.draws = levels, limits, 0
+        self.mean, self.sd = np.empty((2, *shape), dtype)
+        self.quantile: np.ndarray = np.empty((len(levels), *shape), dtype)
+        self.above: np.ndarray = np.empty((len(limits), *shape), dtype)
+
+    def fill(self, part: tuple[int | slice, ...], rain: np.ndarray) -> None:
+        """Summarise the draws (sample, ...) of the part with this index."""
+        self.draws, mean = len(rain), rain.mean(0)
+        self.mean[part], self.sd[part] = mean, rain.std(0, ddof=min(1, self.draws - 1))
+        self.quantile[:, *part] = np.quantile(rain, self.levels, axis=0, method="median_unbiased")
+        unknown = np.where(np.isnan(mean), np.nan, 0)
+        self.above[:, *part] = [(rain > limit).mean(0) + unknown for limit in self.limits]
+
+    def dataset(self, dims: tuple[str, ...]) -> xr.Dataset:
+        """The four variables along `dims`."""
+        rate = {"units": "mm h-1"}
+        variables = {
+            "rain_rate_mean": (dims, self.mean, rate),
+            "rain_rate_sd": (dims, self.sd, rate),
+            "rain_rate_quantile": (("quantile", *dims), self.quantile, rate),
+            "exceedance_probability": (("threshold", *dims), self.above, {"units": "1"}),
+        }
+        coords = {"quantile": self.levels, "threshold": ("threshold", self.limits, rate)}
+        return xr.Dataset(variables, coords)

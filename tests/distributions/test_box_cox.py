@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from rainfield.distributions.box_cox import PowerReadings, PowerScale, power_gauge
+from rainfield.distributions.box_cox import PowerScale, power_gauge
+from rainfield.distributions.censored import CensoredReadings
 from tests.monte_carlo import limit
 
 powers, steps = st.sampled_from([0, 1 / 3, 0.5, 1]), st.sampled_from([0.06, 0.15, 0.6, 2.4])
@@ -21,7 +22,7 @@ def test_a_wet_rate_survives_the_round_trip(power, rate):
 
 @given(powers, steps, st.floats(-3, 1), st.floats(0.1, 0.6))
 def test_the_chances_of_all_rounded_readings_add_up_to_one(power, step, mu, sd):
-    law = PowerReadings(np.array(mu), np.array(sd), PowerScale(power, 0.1), np.array(step))
+    law = CensoredReadings(np.array(mu), np.array(sd), PowerScale(power, 0.1), np.array(step))
     readings = step * np.arange(3000)
     possible = (readings == 0) | (readings + step / 2 > 0.1)
     chances = np.exp(law.logp(readings[possible]))
@@ -31,7 +32,9 @@ def test_the_chances_of_all_rounded_readings_add_up_to_one(power, step, mu, sd):
 
 
 def test_draws_have_those_chances():
-    law = PowerReadings(np.full(20_000, -0.5), np.array(1.0), PowerScale(0.5, 0.1), np.array(0.6))
+    law = CensoredReadings(
+        np.full(20_000, -0.5), np.array(1.0), PowerScale(0.5, 0.1), np.array(0.6)
+    )
     draws, readings = law.draw(np.random.default_rng(0)), 0.6 * np.arange(6)
     found = np.isclose(draws[:, None], readings).mean(0)
     chances = np.exp([law.logp(reading)[0] for reading in readings])
@@ -53,7 +56,7 @@ def test_the_log_density_is_scipys_in_numpy_and_in_pymc(power):
         np.log(normal.cdf(at(3.0)) - normal.cdf(at(1.8))),
         normal.logsf(at(59.4)) + np.log1p(-np.exp(normal.logsf(at(60.6)) - normal.logsf(at(59.4)))),
     ]
-    assert_allclose(PowerReadings(0.3, 0.4, scale, step).logp(rates), expected)
+    assert_allclose(CensoredReadings(0.3, 0.4, scale, step).logp(rates), expected)
     with pm.Model() as model:
         gauge = power_gauge("gauge", pm.Flat("mu"), 0.4, scale, step, observed=rates)
     logp = model.compile_logp(gauge, sum=False, mode="FAST_COMPILE")({"mu": 0.3})[0]

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from rainfield.distributions import Tobit
-from rainfield.distributions.tobit import TobitReadings, to_latent
+from rainfield.distributions.censored import CensoredReadings
+from rainfield.distributions.tobit import Log1pScale
 from rainfield.numerics.normal import censored_logp
 
 
@@ -25,7 +26,7 @@ def test_the_dry_probability_holds_far_into_the_tail(mean):
 
 @pytest.mark.parametrize("threshold", [0.0, 0.1])
 def test_the_law_in_mm_per_hour_is_normalised_and_agrees_with_its_draws(threshold):
-    law = TobitReadings(np.array([0.4]), np.array(0.6), threshold)
+    law = CensoredReadings(np.array([0.4]), np.array(0.6), Log1pScale(threshold))
 
     def density(rate):
         return np.exp(law.logp(np.array([rate]))).item()
@@ -33,9 +34,9 @@ def test_the_law_in_mm_per_hour_is_normalised_and_agrees_with_its_draws(threshol
     assert_allclose(density(0.0) + integrate.quad(density, threshold, np.inf)[0], 1)
     between = np.exp(law.log_between(np.array([-np.inf, 0.5]), np.array([threshold, 2.0])))
     assert_allclose(between, [density(0.0), integrate.quad(density, 0.5, 2.0)[0]])
-    draws = TobitReadings(np.full(20000, 0.4), law.sd, threshold).draw(np.random.default_rng(0))
+    draws = CensoredReadings(np.full(20000, 0.4), law.sd, law.scale).draw(np.random.default_rng(0))
     assert stats.binomtest(int((draws == 0).sum()), draws.size, between[0]).pvalue > 1e-4
 
 
 def test_a_single_precision_reading_at_the_threshold_is_dry():
-    assert to_latent(np.float32([0.1]), 0.1) == np.log1p(0.1)
+    assert Log1pScale(0.1).latent(np.float32([0.1])) == np.log1p(0.1)

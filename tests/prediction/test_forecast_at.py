@@ -52,3 +52,21 @@ def test_a_lead_does_not_depend_on_the_others(fit):
 def test_bad_places_and_leads_are_refused(fit, arguments, cause):
     with pytest.raises(rf.RainfieldError, match=cause):
         forecast_at(fit, *arguments)
+
+
+def test_it_summarises_as_merge_does_and_carries_the_verdict(fit):
+    rain = forecast_at(fit, 12e3, 9e3, 10, quantiles=[0.1, 0.9], members=2).squeeze()
+    # Of two members, the median-unbiased outer quantiles are the members themselves.
+    assert np.ptp(rain["rain_rate_quantile"].values) == pytest.approx(
+        2**0.5 * rain["rain_rate_sd"].item()
+    )
+    assert all(rain.attrs[key] == fit.attrs[key] for key in ("converged", "verdict"))
+
+
+def test_a_model_without_a_point_prediction_refuses_by_name(fit):
+    with pytest.raises(rf.RainfieldError, match="rain-cells predicts on its grid only"):
+        rf.predict_sites(fit, 0, 0)
+    other = fit.copy()
+    other.attrs = fit.attrs | {"model": "spectral"}
+    with pytest.raises(rf.RainfieldError, match="spectral forecasts whole pixels"):
+        forecast_at(other, 0, 0, 10)

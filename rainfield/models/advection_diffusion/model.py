@@ -8,7 +8,7 @@ import pymc as pm
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import AdvectionDiffusion, stencil_of
-from rainfield.distributions.tobit import Tobit, to_latent
+from rainfield.distributions.tobit import Log1pScale, Tobit
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import declares
 from rainfield.models.periodic_grid import field_coords, readings_of
@@ -53,7 +53,7 @@ def advection_diffusion(
     """
     states = stencil_of(imputed_steps, storm.spacing).states(storm.shape[0])
     coords = field_coords(storm, padding) | {"component": ["east", "north"], "step": range(states)}
-    dry_threshold = checks.number("dry_threshold", dry_threshold, 0)
+    scale = Log1pScale(checks.number("dry_threshold", dry_threshold, 0))
     radar, gauge = readings_of(storm)
 
     with pm.Model(coords=coords | radar.coords | gauge.coords) as model:
@@ -92,8 +92,8 @@ def advection_diffusion(
             "radar",
             field[radar.cells] + parameter("radar_bias", radar_bias),
             positive_parameter("radar_precision", radar_precision),
-            limit=np.log1p(dry_threshold),
-            observed=to_latent(radar.rates, dry_threshold),
+            limit=scale.limit,
+            observed=scale.latent(radar.rates),
             dims="radar_reading",
         )
         gauge_noise = positive_parameter("gauge_precision", gauge_precision)
@@ -102,8 +102,8 @@ def advection_diffusion(
                 "gauge",
                 field[gauge.cells],
                 gauge_noise,
-                limit=np.log1p(dry_threshold),
-                observed=to_latent(gauge.rates, dry_threshold),
+                limit=scale.limit,
+                observed=scale.latent(gauge.rates),
                 dims="gauge_reading",
             )
     return model

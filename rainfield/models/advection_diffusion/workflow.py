@@ -1,6 +1,5 @@
 """How the advection-diffusion model is sampled, and how it predicts."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -10,15 +9,16 @@ import xarray as xr
 
 from rainfield import checks
 from rainfield.data.storm import Storm
+from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
-from rainfield.distributions.tobit import TobitReadings, to_latent, to_rate
+from rainfield.distributions.tobit import Log1pScale
 from rainfield.errors import RainfieldError
 from rainfield.models.advection_diffusion.model import _WIND, advection_diffusion
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.fitted import Fitted
 from rainfield.models.periodic_grid import field_coords
-from rainfield.models.priors import prior_draw
-from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, nuts
+from rainfield.models.priors import prior_draws
+from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, motion_dataset, nuts
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
@@ -50,124 +50,7 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION) -> list[An
     return [step, pm.Metropolis(rest, model=model)] if rest else [step]
 
 
-class LatentField(Workflow):
-    """A model with the variables `field`, `radar_bias`, `radar_precision` and `gauge_precision`."""
-
-    unstored = ("field",)
-
-    @abstractmethod
-    def carry_on(
-        self, fit: Fitted, draw: Values, steps: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        """The field (time, row, column) at the next scans, given one of the kept draws."""
-
-    def at_last_scan(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
-        """What `carry_on` needs beside the field and the parameters."""
-        return {}
-
-    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
-        """Parameters from their priors, and a field that such a radar might have read."""
-        storm, dry = declaration(model).storm, declaration(model).settings["dry_threshold"]
-        start = constants(model) | prior_draw(model, rng, skip="field")
-        field = rng.normal(np.log1p(dry) - rng.uniform(0, 2), 0.5, model["field"].owner.op.grid)
-        wet = np.nonzero(storm.radar.values > dry)
-        field[wet] = to_latent(storm.radar.values[wet], dry)
-        return start | {"field": field - start.get("radar_bias", 0)}
-
-    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
-        """The rain and the readings' distributions."""
-        storm, dry = declaration(model).storm, declaration(model).settings["dry_threshold"]
-        (_, rows, columns), gauged = storm.shape, storm.gauge_cells
-
-        def observe(values: Values) -> Draw:
-            field = values["field"][:, :rows, :columns]
-            at_gauges = field[:, *gauged]
-
-            def keep(rng: np.random.Generator) -> Labelled:
-                whole = (("time", "row", "column"), values["field"].astype(np.float32))
-                return {"field": whole} | self.at_last_scan(model, values, rng)
-
-            gauge = TobitReadings(at_gauges, values["gauge_precision"] ** -0.5, dry)
-            return Draw(
-                radar=_radar(field, values, dry),
-                gauge=gauge if at_gauges.size else None,
-                rain=to_rate(field, dry),
-                keep=keep,
-            )
-
-        return observe
-
-    def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
-        """The kept fields, scan by scan."""
-        (scans, rows, columns), dry = fit.storm.shape, fit.settings["dry_threshold"]
-        radar = {k: fit.kept[k].values[:, None, None] for k in ("radar_bias", "radar_precision")}
-        for scan in range(scans):
-            field = fit.kept["field"].values[:, scan, :rows, :columns]
-            yield Fields(to_rate(field, dry), _radar(field, radar, dry).draw(rng))
-
-    def predict_gauges(
-        self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """The kept fields in these places' cells, with a gauge's noise."""
-        field = fit.kept["field"].values[:, :, *fit.storm.cells(x, y)]
-        sd = fit.kept["gauge_precision"].values[:, None, None] ** -0.5
-        return TobitReadings(field, sd, fit.settings["dry_threshold"]).draw(rng)
-
-    def forecast(
-        self,
-        fit: Fitted,
-        steps: int,
-        members: int,
-        rng: np.random.Generator,
-        radar: np.ndarray | None,
-    ) -> Fields:
-        """Each member carries one posterior draw on, with new noise."""
-        (_, rows, columns), dry = fit.storm.shape, fit.settings["dry_threshold"]
-        forecast = Fields(*np.empty((2, members, steps, rows, columns), np.float32))
-        for member, draw in enumerate(fit.draws(members, rng)):
-            field = self.carry_on(fit, draw, steps, rng)[:, :rows, :columns]
-            forecast.rain[member] = to_rate(field, dry)
-            forecast.radar[member] = _radar(field, draw, dry).draw(rng)  # type: ignore[index]
-        return forecast
-
-    def simulate(
-        self, template: Storm, rng: np.random.Generator, **settings: Any
-    ) -> tuple[Storm, Labelled]:
-        """A draw from the model's prior, and readings of it."""
-        model = self.build(template, **settings)
-        values = constants(model) | prior_draw(model, rng)
-        if "field" not in values:
-            raise RainfieldError("An improper prior has no draws. Give a proper one, or a number.")
-        draw = self.generated_quantities(model)(values)
-        if draw.radar is None or draw.rain is None or not np.isfinite(values["field"]).all():
-            raise RainfieldError("The field overflowed. Choose parameters that do not amplify it.")
-        gauge = None if draw.gauge is None else draw.gauge.draw(rng)
-        dims = model.named_vars_to_dims
-        truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
-        storm = template.with_readings(radar=draw.radar.draw(rng), gauge=gauge)
-        return storm, truth | {"rain_rate": (("time", "y", "x"), draw.rain)}
-
-    def cautions(self, fit: Fitted) -> list[str]:
-        """Only gauges can tell the radar's bias from the rain."""
-        if np.isfinite(fit.storm.gauge.values).any() or "radar_bias" in fit.constants:
-            return []
-        return [
-            "Without gauges the radar's bias is known from the priors alone, so the rain at the "
-            "ground is far less certain than the radar. To trust the radar, set radar_bias=0."
-        ]
-
-    def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
-        """Some seventy arrays of the field's size."""
-        return _BYTES_PER_CELL * storm.shape[0] * self.cells(storm, settings)
-
-    @staticmethod
-    def cells(storm: Storm, settings: Mapping[str, Any]) -> int:
-        """The cells of one scan, padding included."""
-        coords = field_coords(storm, settings["padding"])
-        return len(coords["row"]) * len(coords["column"])
-
-
-class AdvectionDiffusionWorkflow(LatentField):
+class AdvectionDiffusionWorkflow(Workflow):
     """How the model is sampled, and how it forecasts."""
 
     name = "advection-diffusion"
@@ -183,8 +66,90 @@ class AdvectionDiffusionWorkflow(LatentField):
         ),
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
+    unstored = ("field",)
 
-    def at_last_scan(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
+    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
+        """Parameters from their priors, and a field that such a radar might have read."""
+        storm, scale = declaration(model).storm, _scale(declaration(model).settings)
+        parameters = [variable for variable in model.free_RVs if variable.name != "field"]
+        start = constants(model) | prior_draws(parameters, rng)
+        field = rng.normal(scale.limit - rng.uniform(0, 2), 0.5, model["field"].owner.op.grid)
+        wet = np.nonzero(storm.radar.values > scale.dry_threshold)
+        field[wet] = scale.latent(storm.radar.values[wet])
+        return start | {"field": field - start.get("radar_bias", 0)}
+
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
+        """The rain and the readings' distributions."""
+        storm, scale = declaration(model).storm, _scale(declaration(model).settings)
+        (_, rows, columns), gauged = storm.shape, storm.gauge_cells
+
+        def observe(values: Values) -> Draw:
+            field = values["field"][:, :rows, :columns]
+            at_gauges = field[:, *gauged]
+
+            def keep(rng: np.random.Generator) -> Labelled:
+                whole = (("time", "row", "column"), values["field"].astype(np.float32))
+                return {"field": whole} | self._last_source(model, values, rng)
+
+            gauge = CensoredReadings(at_gauges, values["gauge_precision"] ** -0.5, scale)
+            return Draw(
+                radar=_radar(field, values, scale),
+                gauge=gauge if at_gauges.size else None,
+                rain=scale.rate(field),
+                keep=keep,
+            )
+
+        return observe
+
+    def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
+        """The kept fields, scan by scan."""
+        (scans, rows, columns), scale = fit.storm.shape, _scale(fit.settings)
+        radar = {k: fit.kept[k].values[:, None, None] for k in ("radar_bias", "radar_precision")}
+        for scan in range(scans):
+            field = fit.kept["field"].values[:, scan, :rows, :columns]
+            yield Fields(scale.rate(field), _radar(field, radar, scale).draw(rng))
+
+    def predict_gauges(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The kept fields in these places' cells, with a gauge's noise."""
+        field = fit.kept["field"].values[:, :, *fit.storm.cells(x, y)]
+        sd = fit.kept["gauge_precision"].values[:, None, None] ** -0.5
+        return CensoredReadings(field, sd, _scale(fit.settings)).draw(rng)
+
+    def forecast(
+        self,
+        fit: Fitted,
+        steps: int,
+        members: int,
+        rng: np.random.Generator,
+        radar: np.ndarray | None,
+    ) -> Fields:
+        """Each member carries one posterior draw on, with new noise."""
+        (_, rows, columns), scale = fit.storm.shape, _scale(fit.settings)
+        forecast = Fields(*np.empty((2, members, steps, rows, columns), np.float32))
+        for member, draw in enumerate(fit.draws(members, rng)):
+            field = self._carry_on(fit, draw, steps, rng)[:, :rows, :columns]
+            forecast.rain[member] = scale.rate(field)
+            forecast.radar[member] = _radar(field, draw, scale).draw(rng)  # type: ignore[index]
+        return forecast
+
+    def simulate(
+        self, template: Storm, rng: np.random.Generator, **settings: Any
+    ) -> tuple[Storm, Labelled]:
+        """A draw from the model's prior, and readings of it."""
+        model = self.build(template, **settings)
+        values = constants(model) | prior_draws(model.free_RVs, rng, required=True)
+        draw = self.generated_quantities(model)(values)
+        if draw.radar is None or draw.rain is None or not np.isfinite(values["field"]).all():
+            raise RainfieldError("The field overflowed. Choose parameters that do not amplify it.")
+        gauge = None if draw.gauge is None else draw.gauge.draw(rng)
+        dims = model.named_vars_to_dims
+        truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
+        storm = template.with_readings(radar=draw.radar.draw(rng), gauge=gauge)
+        return storm, truth | {"rain_rate": (("time", "y", "x"), draw.rain)}
+
+    def _last_source(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
         """The source, which the sampler integrates out but a forecast starts from."""
         field, declared = values["field"], declaration(model)
         grid = fourier_basis(*field.shape[1:])
@@ -193,7 +158,7 @@ class AdvectionDiffusionWorkflow(LatentField):
         source = smoother.last_second_state(grid.transform(field - values["mean"]), rng)
         return {"last_source": (("row", "column"), grid.field(source)[0].astype(np.float32))}
 
-    def carry_on(
+    def _carry_on(
         self, fit: Fitted, draw: Values, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Run the model's recursions on from the last scan."""
@@ -218,15 +183,19 @@ class AdvectionDiffusionWorkflow(LatentField):
         mean = np.add.reduceat(velocity, firsts, -1) / np.diff(firsts, append=velocity.shape[-1])
         km_an_hour = 2 * stencil.steps * 3.6 / storm.interval.total_seconds()
         dy, dx = np.abs(storm.spacing) * km_an_hour
-        dims, units = ("sample", "time"), {"units": "km h-1"}
-        speeds = {"eastward": dx * mean[:, 0], "northward": dy * mean[:, 1]}
-        return xr.Dataset({k: (dims, v, units) for k, v in speeds.items()}, {"time": storm.time})
+        return motion_dataset(dx * mean[:, 0], dy * mean[:, 1], time=storm.time)
 
     def cautions(self, fit: Fitted) -> list[str]:
-        """A stencil that makes waves grow is no longer a diffusion."""
+        """Only gauges tell the radar's bias from the rain, and a stencil must not amplify."""
         diffusion = fit.kept["diffusion"]
         share = float((2 * (fit.kept["velocity"] ** 2).sum("component") > diffusion).mean())
-        cautions = super().cautions(fit)
+        cautions = []
+        if not np.isfinite(fit.storm.gauge.values).any() and "radar_bias" not in fit.constants:
+            cautions.append(
+                "Without gauges the radar's bias is known from the priors alone, so the rain at "
+                "the ground is far less certain than the radar. To trust the radar, set "
+                "radar_bias=0."
+            )
         if share > 0.05:
             cautions.append(
                 f"The stencil amplifies long waves in {share:.0%} of the steps (2|velocity|² > "
@@ -241,9 +210,10 @@ class AdvectionDiffusionWorkflow(LatentField):
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """The field's arrays; for the EnKS, also the states of all steps and the ensembles."""
-        needed = super().memory(storm, sampler, settings)
+        coords = field_coords(storm, settings["padding"])
         steps = _stencil(storm, settings).steps
-        scans, cells = storm.shape[0], self.cells(storm, settings)
+        scans, cells = storm.shape[0], len(coords["row"]) * len(coords["column"])
+        needed: float = _BYTES_PER_CELL * scans * cells
         needed += 60e3 * steps * scans  # the velocity's metric and draws
         if sampler == "enks":
             members = checks.whole("members", settings["members"], 2)
@@ -252,12 +222,16 @@ class AdvectionDiffusionWorkflow(LatentField):
         return needed
 
 
+def _scale(settings: Mapping[str, Any]) -> Log1pScale:
+    return Log1pScale(settings["dry_threshold"])
+
+
 def _stencil(storm: Storm, settings: Mapping[str, Any]) -> Stencil:
     return stencil_of(settings["imputed_steps"], storm.spacing)
 
 
-def _radar(field: np.ndarray, values: Values, dry: float) -> TobitReadings:
-    return TobitReadings(field + values["radar_bias"], values["radar_precision"] ** -0.5, dry)
+def _radar(field: np.ndarray, values: Values, scale: Log1pScale) -> CensoredReadings:
+    return CensoredReadings(field + values["radar_bias"], values["radar_precision"] ** -0.5, scale)
 
 
 WORKFLOW = AdvectionDiffusionWorkflow()

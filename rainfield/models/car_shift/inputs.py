@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import distance_transform_edt
 
 from rainfield import checks
+from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.units import MARSHALL_PALMER
 from rainfield.numerics.car_shift.design import CarDesign
 from rainfield.numerics.car_shift.splines import spline_basis, tensor_basis, thin_plate
 from rainfield.numerics.car_shift.updates import ShiftBasis
+from rainfield.numerics.gaps import filled
 
 _SCALARS, _WINDS = ("elevation", "temperature", "humidity"), ("wind_u", "wind_v")
 _KM_PER_HOUR = {"m/s": 3.6, "ms-1": 3.6, "km/h": 1.0, "kmh-1": 1.0, "knots": 1.852, "kt": 1.852}
@@ -54,12 +55,12 @@ def design_of(storm: Storm, settings: Mapping[str, Any]) -> CarDesign:
         initial[i] = (values[0] - values[0].mean()) / values.std()
         change[i] = initial[i] if name == "elevation" else np.diff(values, axis=0) / values.std()
 
-    hours = storm.interval.total_seconds() / 3600 if scans > 1 else 1.0
+    interval = hours(storm) if scans > 1 else 1.0
     motion = ShiftBasis(
         down=spline_basis(storm.y, side),
         across=np.ascontiguousarray(spline_basis(storm.x, side).T),
         wind=_wind(storm, names),
-        cells=1000 * hours / np.array(storm.spacing[::-1]),
+        cells=1000 * interval / np.array(storm.spacing[::-1]),
         rounded=not checks.flag("interpolate", settings["interpolate"]),
     )
     reflectivity = law[0] * storm.radar.values.astype(float) ** law[1]
@@ -113,12 +114,6 @@ def gridded(storm: Storm, name: str) -> np.ndarray:
     at_stations = space == ("station",)
     maps = np.stack([_from_stations(storm, v) if at_stations else filled(v) for v in values[given]])
     return maps[abs(np.arange(storm.shape[0])[:, None] - given).argmin(1)]
-
-
-def filled(values: np.ndarray) -> np.ndarray:
-    """An array with each gap given the nearest value."""
-    gaps = ~np.isfinite(values)
-    return values[tuple(distance_transform_edt(gaps, return_distances=False, return_indices=True))]
 
 
 def _from_stations(storm: Storm, values: np.ndarray) -> np.ndarray:

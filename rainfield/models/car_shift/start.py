@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rainfield.models.car_shift.inputs import filled
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.car_shift.design import STAGES, CarDesign
 from rainfield.numerics.car_shift.optical_flow import register, settle
+from rainfield.numerics.gaps import filled
 
 _MOST_PAIRS = 12
 _SCATTER = 0.05  # cells

@@ -15,9 +15,10 @@ from rainfield.errors import RainfieldError
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.start import rough_values
-from rainfield.models.declaration import declaration
-from rainfield.models.fitted import Fitted
-from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow
+from rainfield.models.declaration import constants, declaration
+from rainfield.models.fitted import Fitted, each_draw
+from rainfield.models.priors import prior_draws
+from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, motion_dataset
 from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import ABSENT, CarDesign, State, dynamics_of, zero_logit
 from rainfield.numerics.values import Values
@@ -26,7 +27,7 @@ from rainfield.samplers.car_shift.gibbs import CarShiftGibbs
 _GRID = ("time", "y", "x")
 _CELLS_PER_DRAW, _MOST_ROUNDS = 80_000, 4
 # The default priors are too vague to give anything like rain, so simulations use these.
-_LIFELIKE = {
+_LIFELIKE: dict[str, Any] = {
     "mean": "Normal(0, 0.2)",
     "persistence": "Uniform(0.85, 0.95)",
     "initial_precision": "Gamma(100, 100)",
@@ -64,9 +65,10 @@ def nuts_and_metropolis(model: pm.Model, *, target_accept: float = 0.8) -> list[
 
 
 class CarShiftWorkflow(Workflow):
-    """All of the model's family but the function that builds it."""
+    """`car_shift` with its samplers and predictions."""
 
     name = "car-shift"
+    build = staticmethod(car_shift)
     samplers: Mapping[str, Mcmc] = {
         "gibbs": Mcmc(gibbs, draws=2400, tune=300),
         "nuts": Mcmc(nuts_and_metropolis),
@@ -76,7 +78,7 @@ class CarShiftWorkflow(Workflow):
     max_rhat, min_ess = 1.05, 200
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
-        fixed = {variable.name: variable.get_value() for variable in model.data_vars}
+        fixed = constants(model)
         spread = declaration(model).settings["motion_spread"]
         values = rough_values(model.design, fixed, spread, rng)
         return {
@@ -170,9 +172,7 @@ class CarShiftWorkflow(Workflow):
         )
         model = self.build(wet, **(_LIFELIKE | settings))
         design, parameters = model.design, [v for v in model.free_RVs if v.name != "log_rain"]
-        drawn = pm.draw(parameters, random_seed=rng, mode="FAST_COMPILE") if parameters else []
-        given = {v.name: v.get_value() for v in model.data_vars}
-        given |= {v.name: value for v, value in zip(parameters, drawn, strict=True)}
+        given = constants(model) | prior_draws(parameters, rng, required=True)
         for name, weights in (("motion_weights", motion_weights), ("bias_weights", bias_weights)):
             if weights is not None:
                 given[name] = _like(name, weights, (ABSENT | given)[name].shape)
@@ -212,14 +212,8 @@ class CarShiftWorkflow(Workflow):
             return None
         design = design_of(storm, fit.settings)
         speeds = np.stack([_speeds(design, v).astype(np.float32) for v in _draws(fit.kept)])
-        dims, units = ("sample", *_GRID), {"units": "km h-1"}
-        motion = xr.Dataset(
-            {
-                "eastward": (dims, speeds[:, :, 0], units),
-                "northward": (dims, speeds[:, :, 1], units),
-            },
-            {"time": storm.time[-speeds.shape[1] :], "y": storm.y, "x": storm.x},
-        )
+        time = storm.time[-speeds.shape[1] :]
+        motion = motion_dataset(speeds[:, :, 0], speeds[:, :, 1], time=time, y=storm.y, x=storm.x)
         return motion.squeeze("time", drop=True) if speeds.shape[1] == 1 else motion
 
 
@@ -248,9 +242,8 @@ def implied_covariance(fit: xr.DataTree, x: float, y: float, time: Any = None) -
     return xr.DataArray(total / len(draws), coords, _GRID, "covariance")
 
 
-def _draws(kept: xr.Dataset) -> list[dict[str, Any]]:
-    arrays = {str(name): v.transpose("sample", ...).values for name, v in kept.data_vars.items()}
-    return [ABSENT | {k: a[i] for k, a in arrays.items()} for i in range(kept.sizes["sample"])]
+def _draws(kept: xr.Dataset) -> list[Values]:
+    return [ABSENT | values for values in each_draw(kept)]
 
 
 def _rain(values: State, field: np.ndarray) -> np.ndarray:
@@ -299,8 +292,4 @@ def _like(name: str, weights: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.array([checks.number(name, number) for number in numbers.flat]).reshape(shape)
 
 
-class _Family(CarShiftWorkflow):
-    build = staticmethod(car_shift)
-
-
-WORKFLOW = _Family()
+WORKFLOW = CarShiftWorkflow()

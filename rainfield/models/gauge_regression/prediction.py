@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 
 from rainfield.distributions.observation import MOST_RAIN
 from rainfield.distributions.rounded import as_rate
-from rainfield.models.gauge_regression.inputs import Network, kilometres
+from rainfield.errors import RainfieldError
+from rainfield.models.gauge_regression.inputs import Network, filled_log, kilometres
 from rainfield.numerics import kriging
 from rainfield.numerics.kriging import Kriging
 
@@ -184,3 +185,26 @@ class _Target:
                 latent[:, self.at_gauge], self.thresholds, self.network.hours
             )
         return np.minimum(rain, MOST_RAIN)
+
+
+def log_radar_at(
+    network: Network, x: np.ndarray, y: np.ndarray, scans: np.ndarray, future: np.ndarray | None
+) -> np.ndarray:
+    """The log radar (member, time, site), linear in time between the scans and `future` ones."""
+    cells = network.storm.cells(x, y)
+    series = network.log_radar[None, :, *cells]
+    if scans[0] < 0:
+        raise RainfieldError(
+            "A time is before the first scan, and the radar is this model's covariate. Give its "
+            "rates at the sites as radar=..., or choose later times."
+        )
+    if scans[-1] > network.storm.shape[0] - 1:
+        if future is None:
+            raise RainfieldError(
+                "A time is after the last scan, and the radar is this model's covariate. Give a "
+                "radar nowcast, such as that of advection-diffusion, as radar=..."
+            )
+        ahead = [filled_log(member, network.radar_floor)[:, *cells] for member in future]
+        series = np.concatenate([series.repeat(len(future), 0), ahead], axis=1)
+    before, after = (series[:, near(scans).astype(int)] for near in (np.floor, np.ceil))
+    return before + (scans % 1)[:, None] * (after - before)

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 
 from rainfield import checks
 from rainfield.data.resolution import hours, stated_resolution
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration, defaults
-from rainfield.models.fitted import Fitted
+from rainfield.models.fitted import Fitted, each_draw
 from rainfield.models.gauge_regression.inputs import (
     USUAL_STEP,
     Network,
@@ -20,8 +21,9 @@ from rainfield.models.gauge_regression.inputs import (
     steps_for,
 )
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
-from rainfield.models.gauge_regression.prediction import Surface
+from rainfield.models.gauge_regression.prediction import Surface, log_radar_at
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
+from rainfield.models.priors import prior_draws
 from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, nuts
 from rainfield.numerics import kriging
 from rainfield.numerics.values import Values
@@ -69,7 +71,7 @@ class GaugeWorkflow(Workflow):
             if variable.name in PAPER:
                 usual, shift = PAPER[variable.name][0], rng.normal(0, 0.5)
                 aim = usual + shift if variable.name in COEFFICIENTS else usual * np.exp(shift)
-                possible = _prior_draws(variable, 2000, rng)
+                possible = _vector_of_draws(variable, 2000, rng)
                 if variable.name in COVARIANCE_PARAMETERS:
                     possible = possible[possible > 1e-8]
                 if possible.size:
@@ -93,9 +95,7 @@ class GaugeWorkflow(Workflow):
     def surface(self, fit: Fitted) -> tuple[Surface, list[Values]]:
         """What predicts from a fit, and the draws that it can predict from."""
         fixed = {str(name): variable.values for name, variable in fit.constants.items()}
-        arrays = {name: fit.kept[name].values for name in _VARIABLES if name in fit.kept}
-        draws = [{k: v[i] for k, v in arrays.items()} for i in range(fit.kept.sizes["sample"])]
-        return _surface(Network.of(fit.storm, fit.settings), fixed), draws
+        return _surface(Network.of(fit.storm, fit.settings), fixed), each_draw(fit.kept)
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """Kriged draws of each cell. A large grid gets fewer draws, and a few scans at a time."""
@@ -126,6 +126,26 @@ class GaugeWorkflow(Workflow):
         ]
         log_radar = surface.network.log_radar[None, :, *fit.storm.cells(x, y)]
         return next(surface.chunks(timed_draws, kilometres(x, y), log_radar, rng, joint=True))[1]
+
+    def predict_sites(
+        self,
+        fit: Fitted,
+        x: np.ndarray,
+        y: np.ndarray,
+        scans: np.ndarray,
+        rng: np.random.Generator,
+        *,
+        rates: np.ndarray | None = None,
+        future: np.ndarray | None = None,
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Kriged in space, and bridged in time between the scans."""
+        surface, draws = self.surface(fit)
+        if rates is None:
+            log_radar = log_radar_at(surface.network, x, y, scans, future)
+        else:
+            log_radar = filled_log(rates, surface.network.radar_floor)[None]
+        timed_draws = [surface.at_times(values, scans, rng) for values in draws]
+        return surface.chunks(timed_draws, kilometres(x, y), log_radar, rng)
 
     def forecast(
         self,
@@ -174,7 +194,7 @@ class GaugeWorkflow(Workflow):
         network = Network.of(storm, known | given)
         values = constants(model)
         for variable in (v for v in model.free_RVs if v.name in PAPER):
-            if not (drawn := _prior_draws(variable, 1, rng)).size:
+            if not (drawn := _vector_of_draws(variable, 1, rng)).size:
                 raise RainfieldError(
                     f"{variable.name} has an improper prior. Simulate with a number."
                 )
@@ -229,13 +249,10 @@ def _surface(network: Network, values: Values) -> Surface:
     return Surface(network, values.get("kriging_functions"), float(values.get("basis_decay", 1)))
 
 
-def _prior_draws(variable: Any, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws of a scalar's prior; none if that is improper."""
-    many = pm.distributions.shape_utils.change_dist_size(variable, (count,))
-    try:
-        return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
-    except NotImplementedError:
-        return np.empty(0)
+def _vector_of_draws(variable: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of a scalar's prior, made at once; none if that is improper."""
+    many = change_dist_size(variable, (count,))
+    return prior_draws([many], rng).get(many.name, np.empty(0))
 
 
 def _blank(template: Storm, settings: Mapping[str, Any], rng: np.random.Generator) -> Storm:

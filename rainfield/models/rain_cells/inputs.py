@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models.fitted import Fitted
+from rainfield.models.fitted import Fitted, each_draw
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import Grid
 from rainfield.numerics.rain_cells.wind import WindBasis
@@ -56,8 +57,9 @@ class Geometry:
         """The process with these parameters."""
         slots = checks.whole("cells", self.settings["cells"], 1)
         elliptical = checks.flag("elliptical", self.settings["elliptical"])
-        hours = self.storm.interval.total_seconds() / 3600
-        return CellProcess(self.grid, self.wind_basis, slots, elliptical, hours, values, xp)
+        return CellProcess(
+            self.grid, self.wind_basis, slots, elliptical, hours(self.storm), values, xp
+        )
 
     def flipped(self, fields: np.ndarray) -> np.ndarray:
         """Fields (..., y, x) from the storm's order of rows and columns to ascending, or back."""
@@ -78,11 +80,7 @@ def geometry_of(fit: Fitted) -> Geometry:
 
 def processes_of(geometry: Geometry, draws: xr.Dataset) -> list[CellProcess]:
     """The process of each of a fit's kept draws."""
-    scalars = {str(name): v.values for name, v in draws.data_vars.items() if v.dims == ("sample",)}
-    return [
-        geometry.process({name: values[i] for name, values in scalars.items()})
-        for i in range(draws.sizes["sample"])
-    ]
+    return [geometry.process(values) for values in each_draw(draws)]
 
 
 def at_ground(rain: np.ndarray, process: CellProcess) -> np.ndarray:

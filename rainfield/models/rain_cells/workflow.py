@@ -14,10 +14,20 @@ from rainfield.distributions.rain_cells import CellReadings
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants
 from rainfield.models.fitted import Fitted
+from rainfield.models.priors import prior_draws, scalars_of
 from rainfield.models.rain_cells.inputs import KM, at_ground, geometry_of, processes_of
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.sampling import geometry_in, laplace, mcmc, tracked
-from rainfield.models.workflow import Draw, Fields, Filter, Labelled, Mcmc, Workflow, nuts
+from rainfield.models.workflow import (
+    Draw,
+    Fields,
+    Filter,
+    Labelled,
+    Mcmc,
+    Workflow,
+    motion_dataset,
+    nuts,
+)
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import rate_at
 from rainfield.numerics.values import Values
@@ -29,8 +39,10 @@ _STUCK = 0.1
 
 
 class RainCellsWorkflow(Workflow):
-    """Everything about the rain-cell model but its statement."""
+    """`rain_cells` with its filters and predictions."""
 
+    name = "rain-cells"
+    build = staticmethod(rain_cells)
     samplers = MappingProxyType(
         {
             "laplace": Filter(
@@ -52,7 +64,7 @@ class RainCellsWorkflow(Workflow):
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """NUTS cannot make a cell appear, so it starts from those that the Laplace filter finds."""
-        drawn = _drawn_parameters(model, rng, 25)
+        drawn = prior_draws(scalars_of(model), rng, 25, required=True)
         typical = {name: np.median(draws) for name, draws in drawn.items()}
         return typical | tracked(model, constants(model) | typical, rng)
 
@@ -148,7 +160,8 @@ class RainCellsWorkflow(Workflow):
     ) -> tuple[Storm, Labelled]:
         """`velocity` is the uniform wind at the start in km/h; None draws it from its prior."""
         model = self.build(template.with_readings(radar=np.zeros(template.shape)), **settings)
-        drawn = {name: draws[0] for name, draws in _drawn_parameters(model, rng, 2).items()}
+        pairs = prior_draws(scalars_of(model), rng, 2, required=True)
+        drawn = {name: draws[0] for name, draws in pairs.items()}
         geometry, values = geometry_in(model), constants(model) | drawn
         process = geometry.process(values)
         steps = rng.normal(
@@ -208,22 +221,9 @@ class RainCellsWorkflow(Workflow):
             np.float32
         )
         weights = fit.kept["advection"].values
-        speeds = {
-            name: (
-                ("sample", *_GRID),
-                (weights @ basis[:, i].T).reshape(*weights.shape[:2], y.size, x.size),
-                {"units": "km h-1"},
-            )
-            for i, name in enumerate(("eastward", "northward"))
-        }
-        return xr.Dataset(speeds, {"time": storm.time, "y": y, "x": x})
-
-
-def _drawn_parameters(model: pm.Model, rng: np.random.Generator, count: int) -> dict[str, Any]:
-    """Draws from the priors of the parameters that are not fixed."""
-    scalars = [variable for variable in model.free_RVs if variable.ndim == 0]
-    draws = pm.draw(scalars, count, rng, mode="FAST_COMPILE") if scalars else []
-    return {variable.name: values for variable, values in zip(scalars, draws, strict=True)}
+        shape = (*weights.shape[:2], y.size, x.size)
+        east, north = ((weights @ basis[:, i].T).reshape(shape) for i in range(2))
+        return motion_dataset(east, north, time=storm.time, y=y, x=x)
 
 
 def _last(draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -238,11 +238,4 @@ def _fields(rain: np.ndarray, processes: list[CellProcess], rng: np.random.Gener
     return Fields(ground, np.stack([process.error.draw(field, rng) for field, process in pairs]))
 
 
-class RainCells(RainCellsWorkflow):
-    """The model with its filters and predictions."""
-
-    name = "rain-cells"
-    build = staticmethod(rain_cells)
-
-
-WORKFLOW = RainCells()
+WORKFLOW = RainCellsWorkflow()

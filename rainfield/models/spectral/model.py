@@ -12,9 +12,8 @@ from rainfield.distributions.tobit import Tobit
 from rainfield.models.declaration import declares
 from rainfield.models.periodic_grid import field_coords, readings_of
 from rainfield.models.priors import Prior, parameter, positive_parameter
-from rainfield.models.spectral.inputs import GaugeInputs, power_scale
+from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, power_scale
 from rainfield.numerics.spectral.layers import Layer
-from rainfield.samplers.spectral.bias_gibbs import UNRELIABILITY
 
 
 @declares("spectral")
@@ -70,9 +69,9 @@ def spectral(
     prior, or a number, which fixes it.
     """
     scale = power_scale("power", power, dry_threshold)
-    ground = GaugeInputs(storm, gauge_power, dry_threshold)
+    gauges = GaugeInputs(storm, gauge_power, dry_threshold)
     radar, gauge = readings_of(storm)
-    coords = field_coords(storm, padding, quick=True) | radar.coords | gauge.coords | ground.coords
+    coords = field_coords(storm, padding, quick=True) | radar.coords | gauge.coords | gauges.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
 
     with pm.Model(coords=coords) as model:
@@ -118,7 +117,7 @@ def spectral(
             return model
 
         # The gauges, given the radar's readings.
-        footprint = ground.footprint(
+        footprint = gauges.footprint(
             parameter("lag", lag),
             positive_parameter("lag_spread", lag_spread),
             parameter("shift_east", shift_east),
@@ -127,20 +126,20 @@ def spectral(
         )
         line = parameter("intercept", intercept) + parameter("slope", slope) * footprint
         unreliability = pm.InverseGamma("unreliability", *UNRELIABILITY, dims="station")
-        shared = pt.exp(-ground.distance / positive_parameter("bias_range", bias_range))
+        shared = pt.exp(-gauges.distance / positive_parameter("bias_range", bias_range))
         shared *= positive_parameter("bias_sd", bias_sd) ** 2
         own = pt.diag(positive_parameter("own_sd", own_sd) ** 2 * unreliability)
-        in_time = pt.exp(-ground.gaps / positive_parameter("bias_duration", bias_duration))
+        in_time = pt.exp(-gauges.gaps / positive_parameter("bias_duration", bias_duration))
         bias = pm.MatrixNormal("bias", 0, in_time, colcov=shared + own, dims=("time", "station"))
         noise = positive_parameter("gauge_sd", gauge_sd) * pt.sqrt(unreliability)
-        scan, station = ground.seen
+        scan, station = gauges.seen
         power_gauge(
             "gauge",
             (line + bias)[scan, station],
             noise[station],
-            ground.scale,
-            ground.step[station],
-            observed=ground.rates[scan, station],
+            gauges.scale,
+            gauges.step[station],
+            observed=gauges.rates[scan, station],
             dims="gauge_reading",
         )
     return model

@@ -15,12 +15,11 @@ from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.spectral.imputation import impute
 from rainfield.numerics.spectral.layers import NAMES, Layers, LayersParameters
+from rainfield.numerics.values import Values
 
 RECENT = 3
 """The scans that a forecast starts from, if the fit has no draws of the field."""
 _MARGIN = 10
-
-type Values = Mapping[str, Any]
 
 
 class PaddedGrid:
@@ -29,7 +28,7 @@ class PaddedGrid:
     def __init__(self, storm: Storm, settings: Mapping[str, Any]) -> None:
         self.storm, dry = storm, settings["dry_threshold"]
         self.scale = power_scale("power", settings["power"], dry)
-        self.ground = GaugeInputs(storm, settings["gauge_power"], dry)
+        self.gauges = GaugeInputs(storm, settings["gauge_power"], dry)
         coords = field_coords(storm, settings["padding"], quick=True)
         self.shape = (len(coords["row"]), len(coords["column"]))
         self.dynamics = Layers(*signs(storm.spacing))

@@ -9,6 +9,7 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration
+from rainfield.models.spectral.inputs import UNRELIABILITY
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.models.workflow import Run, Sampled
 from rainfield.numerics.values import Values
@@ -50,12 +51,12 @@ def fast(
         constants(model),
     )
     # Few gauges leave the posterior rough, and make a sweep cheap.
-    usual = int(np.clip(60 // max(1, len(padded.ground.locations)), 1, 3))
+    usual = int(np.clip(60 // max(1, len(padded.gauges.locations)), 1, 3))
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
     priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
     em = _em(padded, priors, fixed, window, detail)
     scans, count = padded.storm.shape[0], run.chains * run.draws
-    chains = run.chains if padded.ground.any else 0
+    chains = run.chains if padded.gauges.any else 0
     with progress_bars(run.progressbar) as progress:
         task, parts, centres = progress.add_task("Layers", total=2), [], []
         for riding in (0, 1):
@@ -75,7 +76,7 @@ def fast(
         for number in range(chains):
             task = progress.add_task(f"Gauges, chain {number + 1}", total=run.tune + run.draws)
             rng = np.random.default_rng([run.seed, number])
-            chain = BiasChain(padded.ground.data, priors, run.tune, sweeps)
+            chain = BiasChain(padded.gauges.data, priors, UNRELIABILITY, run.tune, sweeps)
             draw = chain.start(fixed, rng)
             for index in range(-run.tune, run.draws):
                 draw, rate = chain.draw(draw, index < 0, rng)
@@ -101,8 +102,11 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
         FixedPriors(model, _STRUCTURED, _KNOWN, "exact"),
         checks.whole("sweeps", sweeps, 1),
     )
-    data = padded_grid_in(model).ground.data
-    return [*steps, BiasGibbs(gauged, data=data, priors=priors, sweeps=sweeps, model=model)]
+    data = padded_grid_in(model).gauges.data
+    bias = BiasGibbs(
+        gauged, data=data, priors=priors, unreliability=UNRELIABILITY, sweeps=sweeps, model=model
+    )
+    return [*steps, bias]
 
 
 def start(model: pm.Model, rng: np.random.Generator) -> Values:
@@ -116,8 +120,8 @@ def start(model: pm.Model, rng: np.random.Generator) -> Values:
     draws = em.estimate(em.first_guess(rng.random() < 0.5), ITERATIONS, 1, rng)[1]
     draws = _whole_storm(fixed | draws, draws, padded.storm.shape[0], rng)
     values = {name: draw[0] for name, draw in draws.items()}
-    if padded.ground.any:
-        values |= BiasChain(padded.ground.data, priors, 0, 1).start(fixed, rng)
+    if padded.gauges.any:
+        values |= BiasChain(padded.gauges.data, priors, UNRELIABILITY, 0, 1).start(fixed, rng)
     return values | {"field": padded.impute(fixed | values, rng)}
 
 

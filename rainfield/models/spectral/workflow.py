@@ -10,15 +10,25 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
-from rainfield.distributions.box_cox import PowerReadings
-from rainfield.errors import RainfieldError, some
+from rainfield.distributions.censored import CensoredReadings
+from rainfield.errors import some
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.fitted import Fitted
-from rainfield.models.priors import prior_draw
+from rainfield.models.priors import prior_draws
 from rainfield.models.spectral import sampling
+from rainfield.models.spectral.ground import GroundRain
 from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.radar import RECENT, PaddedGrid
-from rainfield.models.workflow import Approximation, Draw, Fields, Labelled, Mcmc, Workflow, nuts
+from rainfield.models.workflow import (
+    Approximation,
+    Draw,
+    Fields,
+    Labelled,
+    Mcmc,
+    Workflow,
+    motion_dataset,
+    nuts,
+)
 from rainfield.numerics.values import Values
 from rainfield.samplers.spectral import bias_gibbs
 
@@ -86,7 +96,7 @@ class SpectralWorkflow(Workflow):
                 return kept
 
             radar = _radar(padded, values) if "field" in values else None
-            gauge = padded.ground.readings(values) if padded.ground.any else None
+            gauge = padded.gauges.readings(values) if padded.gauges.any else None
             return Draw(radar=radar, gauge=gauge, keep=keep)
 
         return observe
@@ -94,12 +104,12 @@ class SpectralWorkflow(Workflow):
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The radar's readings, imputed where they are missing, and corrected by the gauges."""
         padded = PaddedGrid(fit.storm, fit.settings)
-        radars, ground, scans = _imputations(fit, padded, rng), padded.ground, fit.storm.shape[0]
-        if not ground.any:
+        radars, gauges, scans = _imputations(fit, padded, rng), padded.gauges, fit.storm.shape[0]
+        if not gauges.any:
             yield from (Fields(radar, radar) for radar in radars.swapaxes(0, 1))
             return
         draws = fit.draws(min(_MERGED_DRAWS, fit.kept.sizes["sample"]), rng)
-        latent = [ground.covariate(radar) for radar in radars]
+        ground, latent = GroundRain(gauges), [gauges.covariate(radar) for radar in radars]
         size = max(1, int(_CHUNK_VALUES / (len(draws) * radars[0, 0].size)))
         for first in range(0, scans, size):
             chunk = slice(first, first + size)
@@ -113,13 +123,14 @@ class SpectralWorkflow(Workflow):
     ) -> np.ndarray:
         """With a gauge's errors and rounding; if the fit had no gauges, the radar's readings."""
         padded, cells = PaddedGrid(fit.storm, fit.settings), fit.storm.cells(x, y)
-        if not padded.ground.any:
+        if not padded.gauges.any:
             return _imputations(fit, padded, rng)[:, :, *cells]
         locations, draws = (
-            padded.ground.locations_at(x, y),
+            padded.gauges.locations_at(x, y),
             fit.draws(fit.kept.sizes["sample"], rng),
         )
-        return np.array([padded.ground.new_gauges(values, locations, rng) for values in draws])
+        ground = GroundRain(padded.gauges)
+        return np.array([ground.new_gauges(values, locations, rng) for values in draws])
 
     def forecast(
         self,
@@ -132,17 +143,18 @@ class SpectralWorkflow(Workflow):
         """Each member carries one draw on, with new noise."""
         padded = PaddedGrid(fit.storm, fit.settings)
         layers = fit.kept["cell_velocity"].values[..., -1], fit.kept["envelope_velocity"].values
-        ground, velocity = padded.ground, np.median(np.abs(layers), 1).max(0)
+        gauges, velocity = padded.gauges, np.median(np.abs(layers), 1).max(0)
         recent = padded.readings(RECENT, padded.roomy_grid(velocity, steps))
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
+        ground = GroundRain(gauges)
         for member, values in enumerate(fit.draws(members, rng)):
             if "field" in values:
                 field = padded.carried_on(values, steps, rng)
             else:
                 field = padded.from_readings(values, recent, steps, rng)
             rain[member] = read[member] = padded.read(field, values, rng)
-            if ground.any:
-                whole = [ground.data.radar.transpose(2, 0, 1), ground.covariate(read[member])]
+            if gauges.any:
+                whole = [gauges.data.radar.transpose(2, 0, 1), gauges.covariate(read[member])]
                 rain[member] = ground.future(values, np.concatenate(whole), steps, rng)
         return Fields(rain, read)
 
@@ -153,16 +165,14 @@ class SpectralWorkflow(Workflow):
         settings, dry = _SHOWERS | settings, np.zeros(template.gauge.shape)
         storm = template.with_readings(radar=np.zeros(template.shape), gauge=dry)
         model = self.build(storm, **settings)
-        values = constants(model) | prior_draw(model, rng)
-        if "field" not in values:
-            raise RainfieldError("An improper prior has no draws. Give a proper one, or a number.")
+        values = constants(model) | prior_draws(model.free_RVs, rng, required=True)
         padded = sampling.padded_grid_in(model)
         rain = padded.read(values["field"], values, rng)
         storm = storm.with_readings(radar=rain)
-        if padded.ground.any:
-            ground = PaddedGrid(storm, declaration(model).settings).ground
-            storm = storm.with_readings(gauge=ground.readings(values).draw(rng))
-            rain = ground.past(values, ground.covariate(rain), slice(None), rng)
+        if padded.gauges.any:
+            gauges = PaddedGrid(storm, declaration(model).settings).gauges
+            storm = storm.with_readings(gauge=gauges.readings(values).draw(rng))
+            rain = GroundRain(gauges).past(values, gauges.covariate(rain), slice(None), rng)
         dims = model.named_vars_to_dims
         truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
         return storm, truth | {"rain_rate": (("time", "y", "x"), rain)}
@@ -171,9 +181,7 @@ class SpectralWorkflow(Workflow):
         """The cells' velocity."""
         storm, velocity = fit.storm, fit.kept["cell_velocity"].values
         dy, dx = np.abs(storm.spacing) * 3.6 / storm.interval.total_seconds()
-        speeds = {"eastward": dx * velocity[:, 0], "northward": dy * velocity[:, 1]}
-        dims, units = ("sample", "time"), {"units": "km h-1"}
-        return xr.Dataset({k: (dims, v, units) for k, v in speeds.items()}, {"time": storm.time})
+        return motion_dataset(dx * velocity[:, 0], dy * velocity[:, 1], time=storm.time)
 
     def cautions(self, fit: Fitted) -> list[str]:
         """The ground without gauges, gauges that look faulty, and a lag that looks like a clock."""
@@ -206,8 +214,8 @@ class SpectralWorkflow(Workflow):
         return _BYTES_PER_CELL * scans * (rows + padding) * (columns + padding)
 
 
-def _radar(padded: PaddedGrid, values: Values) -> PowerReadings:
-    return PowerReadings(padded.cropped(values["field"]), values["radar_sd"], padded.scale)
+def _radar(padded: PaddedGrid, values: Values) -> CensoredReadings:
+    return CensoredReadings(padded.cropped(values["field"]), values["radar_sd"], padded.scale)
 
 
 def _imputations(fit: Fitted, padded: PaddedGrid, rng: np.random.Generator) -> np.ndarray:

@@ -99,7 +99,7 @@ def sweeps(
         coefficients = _draw_coefficients(problem, eigen, smoother, latent, rng)
         residual = _plus(latent, -1.0, _trend(problem.design, coefficients))
         if walking:
-            score = residual @ eigen.vectors @ smoother.weighted
+            score = residual @ eigen.forward @ smoother.weighted
             weights = random_walk.solve(smoother.band, score, white(scans, len(precision), rng))
             precision = random_walk.draw_precision(problem.walk, weights, rng)
             precision = random_walk.interweave(
@@ -107,7 +107,7 @@ def sweeps(
             )
             residual = _plus(residual, -1.0, product(weights, problem.basis.T))
 
-        data, modes = residual @ eigen.vectors, smoother.modes
+        data, modes = residual @ eigen.forward, smoother.modes
         density = separable.log_likelihood(modes, data) + _log_prior(problem, log_covariance)
         for i in range(4):
             if directions[i, i] == 0 or (i == SPATIAL and sweep % spatial_every):
@@ -121,7 +121,7 @@ def sweeps(
                 continue
             if i == SPATIAL:
                 new_eigen = eigenbasis(problem.distance, proposed[SPATIAL])
-                new_data = residual @ new_eigen.vectors
+                new_data = residual @ new_eigen.forward
             new_modes = _modes(problem, new_eigen, proposed)
             new_density += separable.log_likelihood(new_modes, new_data)
             if new_density - density > -rng.standard_exponential():
@@ -165,7 +165,7 @@ def _reflect(
     across its range, where fresh draws would only let it diffuse.
     """
     for _ in range(count):
-        centre = _smoothed(smoother, _plus(latent, -1.0, trend) @ eigen.vectors) @ eigen.back
+        centre = _smoothed(smoother, _plus(latent, -1.0, trend) @ eigen.forward) @ eigen.back
         for t in range(len(signal)):
             for g in range(signal.shape[1]):
                 signal[t, g] = 2 * (trend[t, g] + centre[t, g]) - signal[t, g]
@@ -188,7 +188,7 @@ def _draw_coefficients(
     information, score = np.zeros((count, count)), np.zeros((1, count))
     for i in range(count):
         # The inverse covariance of X times a column is what smoothing leaves of it, over the noise.
-        smooth = _smoothed(smoother, problem.design[i] @ eigen.vectors) @ eigen.back
+        smooth = _smoothed(smoother, problem.design[i] @ eigen.forward) @ eigen.back
         rough = _plus(problem.design[i], -1.0, smooth).reshape(-1)
         score[0, i] = sd[i] * (rough @ residual.reshape(-1)) / noise
         for j in range(count):
@@ -211,7 +211,7 @@ def _smoother(
     problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray, precision: np.ndarray
 ) -> Smoother:
     modes = _modes(problem, eigen, log_covariance)
-    basis = product(problem.basis.T, eigen.vectors)
+    basis = product(problem.basis.T, eigen.forward)
     weighted = basis.T.copy()
     for a in range(len(weighted)):
         for i in range(len(basis)):

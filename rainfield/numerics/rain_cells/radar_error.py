@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from rainfield.numerics.normal import LOG_ROOT_TWO_PI
+from rainfield.numerics.normal import FAR_TAIL, LOG_ROOT_TWO_PI, tail_hazard
 
 _LEAST_RELATIVE_SD = 1e-12
 
@@ -78,11 +78,11 @@ class Scan:
 @njit(cache=True, error_model="numpy")
 def _censored(gap: float) -> tuple[float, float, float]:
     """-log Phi(gap), and its first two derivatives by -gap."""
-    if gap > -30:
+    if gap > FAR_TAIL:
         chance = math.erfc(-gap / math.sqrt(2)) / 2
         hazard = math.exp(-gap * gap / 2 - LOG_ROOT_TWO_PI) / chance
         return -math.log(chance), hazard, hazard * (hazard + gap)
-    hazard = -gap - 1 / gap + 2 / gap**3
+    hazard = tail_hazard(gap)
     return gap * gap / 2 + LOG_ROOT_TWO_PI + math.log(hazard), hazard, 1.0
 
 

@@ -13,18 +13,14 @@ import numpy as np
 from rainfield.numerics.fourier.kalman import Q1
 from rainfield.numerics.fourier.smoother import Smoother
 
-PASSES = 24
+_PASSES = 24
 _MOMENTUM = 0.75
 _LONGEST, _SHORTEST = 0.998, 0.2
 """The smoothing's nugget falls between about these quantiles of the waves' noise."""
 
 
 def impute(
-    smoother: Smoother,
-    readings: np.ndarray,
-    limit: float,
-    rng: np.random.Generator,
-    passes: int = PASSES,
+    smoother: Smoother, readings: np.ndarray, limit: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The readings (time, row, column) of a smoother's field, imputed, and its states at the end.
 
@@ -40,7 +36,7 @@ def impute(
     noise = smoother.system.innovation[:, -1, Q1][fourier.parts > 0]
     longest, shortest = np.quantile(noise, [_LONGEST, _SHORTEST])
     correction = ahead = np.clip(np.zeros_like(lower), lower, upper)
-    for variance in np.geomspace(nugget + longest, max(nugget, shortest / 2), passes):
+    for variance in np.geomspace(nugget + longest, max(nugget, shortest / 2), _PASSES):
         rough = fourier.transform(ahead, np.float32)
         smooth = fourier.field(smoother.with_nugget(variance).mean(rough), np.float32)
         np.clip(smooth, lower, upper, out=smooth)

@@ -3,17 +3,14 @@
 Each keeps what it learns while tuning in the dictionary `memory`, which the step saves.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, solve_triangular
 
 from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import CarDesign, dynamics_of, forces_of
 from rainfield.numerics.car_shift.updates import update_shift
+from rainfield.numerics.values import Values
 from rainfield.samplers.priors import FixedPriors
-
-type Values = dict[str, Any]
 
 _RELEARN = 25  # rounds between refits of the shift's proposal while tuning
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from rainfield.numerics.car_shift.design import STAGES, CarDesign
+from rainfield.numerics.values import Values
 
-type Values = dict[str, Any]
 type Path = Callable[[Values, float], tuple[Values, float]]
 
 _NEARLY_ONE = 1 - 1e-12  # beyond it, rounding could make the CAR's matrix singular

@@ -9,7 +9,7 @@ steps given Z, with the bias integrated out.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -19,13 +19,13 @@ from scipy.spatial.distance import cdist
 
 from rainfield.numerics import kriging, separable
 from rainfield.numerics.normal import draw_between
+from rainfield.numerics.separable import Eigenbasis
 from rainfield.numerics.spectral.footprint import LINE, GaugeData
+from rainfield.numerics.values import Values
 from rainfield.samplers.metropolis import AdaptiveProposal, DirectionsState
 from rainfield.samplers.priors import FixedPriors
 from rainfield.samplers.transforms import Point, Transforms
 
-UNRELIABILITY = (3.0, 2.0)
-"""The shape and scale of its inverse gamma prior, whose mean is one."""
 SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
 """The parameters of the mean of Z and of its covariance, the dearest to change first."""
 NAMES = (*LINE, *SPREAD, "unreliability", "bias")
@@ -33,22 +33,23 @@ _POSITIVE = ("blur", "lag_spread", *SPREAD)
 _MOST_LAG, _MOST_SHIFT = 15, 4
 _REFLECTIONS, _LEAPS = 8, 2
 
-type Values = dict[str, Any]
-
-
-class _Frame(NamedTuple):
-    """Where the gauges are independent: Z @ forward, and back."""
-
-    spectrum: np.ndarray
-    forward: np.ndarray
-    back: np.ndarray
-
 
 class BiasChain:
-    """One chain on the parameters' own scales. A draw takes `sweeps` sweeps."""
+    """One chain on the parameters' own scales. A draw takes `sweeps` sweeps.
 
-    def __init__(self, data: GaugeData, priors: FixedPriors, tune: int, sweeps: int) -> None:
+    `unreliability` is the shape and scale of that variable's inverse gamma prior.
+    """
+
+    def __init__(
+        self,
+        data: GaugeData,
+        priors: FixedPriors,
+        unreliability: tuple[float, float],
+        tune: int,
+        sweeps: int,
+    ) -> None:
         self.data, self.priors, self.sweeps = data, priors, sweeps
+        self.unreliability = unreliability
         self.distance = cdist(data.locations, data.locations)
         self.scans, self.exact = len(data.lower), data.lower == data.upper
         self.line, self.spread = (
@@ -66,7 +67,7 @@ class BiasChain:
         values["unreliability"] = np.ones(len(data.locations))
         seen = np.isfinite(data.upper)
         z = (np.where(np.isfinite(data.lower), data.lower, data.upper - 1) + data.upper) / 2
-        eigen = self.eigenbasis(values)
+        eigen = self._eigenbasis(values)
         modes = self._modes(values, eigen)
 
         def whitened(table: np.ndarray) -> np.ndarray:
@@ -114,7 +115,7 @@ class BiasChain:
         return values, accepted[moving].mean() if moving.any() else 1.0
 
     def _sweep(self, values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
-        eigen, line = self.eigenbasis(values), self.data.line(values)
+        eigen, line = self._eigenbasis(values), self.data.line(values)
         modes = self._modes(values, eigen)
         z = self._augment(values, line, eigen, modes, rng)
 
@@ -131,7 +132,7 @@ class BiasChain:
         eigens = {values["bias_range"]: eigen}
 
         def of_spread(at: Values) -> float:
-            there = eigens.get(at["bias_range"]) or self.eigenbasis(at)
+            there = eigens.get(at["bias_range"]) or self._eigenbasis(at)
             eigens[at["bias_range"]] = there
             return separable.log_likelihood(self._modes(at, there), residual @ there.forward)
 
@@ -142,7 +143,12 @@ class BiasChain:
         return values, np.concatenate([first[: len(LINE)], second])
 
     def _augment(
-        self, values: Values, line: np.ndarray, eigen: _Frame, modes: Any, rng: np.random.Generator
+        self,
+        values: Values,
+        line: np.ndarray,
+        eigen: Eigenbasis,
+        modes: Any,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """Z given the bias. Then both are mirrored in turn, which carries a dry spell's level."""
         lower, upper, signal = self.data.lower, self.data.upper, line + values["bias"]
@@ -182,7 +188,7 @@ class BiasChain:
         return values, accepted
 
     def _reweigh(
-        self, values: Values, eigen: _Frame, residual: np.ndarray, rng: np.random.Generator
+        self, values: Values, eigen: Eigenbasis, residual: np.ndarray, rng: np.random.Generator
     ) -> Values:
         """Each gauge's unreliability given the shared part of the bias, and then the whole bias."""
         decay, noise = 1 / values["bias_duration"], values["gauge_sd"] ** 2
@@ -195,7 +201,7 @@ class BiasChain:
         alone = separable.factorise(np.ones(shared.size), own, decay, noise, self.scans)
         errors = residual - common
         squares = (errors * (errors - separable.mean(alone, errors))).sum(0) / noise
-        shape, scale = UNRELIABILITY
+        shape, scale = self.unreliability
         weights = (scale + squares / 2) / rng.gamma(shape + self.scans / 2, size=shared.size)
         sd = np.sqrt(weights)
         bias = common + sd * separable.draw(alone, errors / sd, rng)
@@ -203,7 +209,7 @@ class BiasChain:
 
     def _rescale(self, values: Values, rng: np.random.Generator) -> Values:
         """Trade the unreliabilities against the two sds, which only the priors notice."""
-        names, weights, (shape, scale) = SPREAD[-2:], values["unreliability"], UNRELIABILITY
+        names, weights, (shape, scale) = SPREAD[-2:], values["unreliability"], self.unreliability
         if not self.priors.free.issuperset(names):
             return values
         change = 1.2 * rng.standard_normal() / math.sqrt(weights.size)
@@ -213,13 +219,13 @@ class BiasChain:
         gain -= shape * weights.size * change + scale * math.expm1(-change) * (1 / weights).sum()
         return tried if gain > -rng.standard_exponential() else values
 
-    def eigenbasis(self, values: Values) -> _Frame:
+    def _eigenbasis(self, values: Values) -> Eigenbasis:
         sd = np.sqrt(values["unreliability"])
         correlation = np.exp(-self.distance / values["bias_range"])
         spectrum, vectors = np.linalg.eigh(correlation / np.outer(sd, sd))
-        return _Frame(np.maximum(spectrum, 0), vectors / sd[:, None], vectors.T * sd)
+        return Eigenbasis(np.maximum(spectrum, 0), vectors / sd[:, None], vectors.T * sd)
 
-    def _modes(self, values: Values, eigen: _Frame) -> separable.Modes:
+    def _modes(self, values: Values, eigen: Eigenbasis) -> separable.Modes:
         variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
         decay, noise = 1 / float(values["bias_duration"]), float(values["gauge_sd"]) ** 2
         return separable.factorise(variances, 1.0, decay, noise, self.scans)
@@ -240,7 +246,7 @@ def _vector(values: Values, names: tuple[str, ...]) -> np.ndarray:
 
 @dataclass_state
 class GroundGibbsState(StepMethodState):
-    """What a chain has learnt while tuning."""
+    """What a chain has learnt while tuning. Checkpoints name this class, so its name stays."""
 
     tune: bool
     line: DirectionsState
@@ -250,24 +256,31 @@ class GroundGibbsState(StepMethodState):
 class BiasGibbs(BlockedStep):
     """`BiasChain` as a step method."""
 
-    name = "ground_gibbs"
+    name = "bias_gibbs"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, [])}
     _state_class = GroundGibbsState
 
     def __init__(
-        self, vars: Any, *, data: GaugeData, priors: FixedPriors, sweeps: int, model: pm.Model
+        self,
+        vars: Any,
+        *,
+        data: GaugeData,
+        priors: FixedPriors,
+        unreliability: tuple[float, float],
+        sweeps: int,
+        model: pm.Model,
     ) -> None:
         self.vars = [model.rvs_to_values.get(variable, variable) for variable in vars]
         self.transforms = Transforms(model, [model.values_to_rvs[value] for value in self.vars])
         self.fixed = {v.name: v.get_value() for v in model.data_vars if v.name in NAMES}
-        self.arguments = data, priors, sweeps
+        self.arguments = data, priors, unreliability, sweeps
         self.setup_chain(np.random.default_rng(), 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
-        data, priors, sweeps = self.arguments
-        self.tune, self.chain = True, BiasChain(data, priors, tune, sweeps)
+        data, priors, unreliability, sweeps = self.arguments
+        self.tune, self.chain = True, BiasChain(data, priors, unreliability, tune, sweeps)
         self.line, self.spread = self.chain.line, self.chain.spread
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:

@@ -22,6 +22,7 @@ from rainfield.numerics.motion import best_shift
 from rainfield.numerics.spectral import layers
 from rainfield.numerics.spectral.imputation import impute
 from rainfield.numerics.spectral.layers import Layers
+from rainfield.numerics.values import Values
 from rainfield.samplers.priors import FixedPriors
 
 NAMES = (*layers.NAMES, "radar_sd", "mean")
@@ -33,8 +34,6 @@ _FEWEST_CELLS = 150
 """The short waves count for at least a grid of so many cells, or members would be grainy."""
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
-
-type Values = dict[str, Any]
 
 
 class StochasticEM:

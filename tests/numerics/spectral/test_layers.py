@@ -54,7 +54,7 @@ def test_a_layer_moves_whole_cells_east_and_north_without_blurring(north):
         random_layers(1, np.random.default_rng(0)),
     )
     still = {"sd": 0.0, "decay": 1e-12, "diffusion": 0.0}
-    cells = p.cells._replace(velocity=np.array([[2.0], [1.0]]), **still)
+    cells = p.cell_layer._replace(velocity=np.array([[2.0], [1.0]]), **still)
     p = LayersParameters(cells, p.envelope._replace(velocity=np.array([-1.0, 3.0]), **still), 2, 0)
     first, second = rng.normal(size=(2, 1, 7, 9))
     moved = Layers(1, north).advance(grid, p, *map(grid.transform, (first + second, second)), rng)
@@ -67,8 +67,8 @@ def test_completion_and_forecast_without_dry_cells_follow_the_dense_law():
     p, readings = random_layers(3, rng), rng.normal(size=(2, 3, 5))
     readings[:, :, 3:] = readings[1, 0] = np.nan
     past, future = (
-        p._replace(cells=p.cells._replace(velocity=part))
-        for part in np.split(p.cells.velocity, [2], axis=1)
+        p._replace(cell_layer=p.cell_layer._replace(velocity=part))
+        for part in np.split(p.cell_layer.velocity, [2], axis=1)
     )
     smoother, draws = Smoother(dynamics, grid, 2).set(past.flat(), 0.2), []
     seen = np.flatnonzero(np.isfinite(readings))

@@ -11,9 +11,10 @@ from rainfield.distributions import AdvectedLayers, Tobit
 from rainfield.models import spectral
 from rainfield.models.declaration import constants, defaults
 from rainfield.models.spectral import sampling
+from rainfield.models.spectral.inputs import UNRELIABILITY
 from rainfield.numerics.spectral.footprint import LINE
 from rainfield.numerics.spectral.layers import Layers
-from rainfield.samplers.spectral.bias_gibbs import SPREAD, UNRELIABILITY
+from rainfield.samplers.spectral.bias_gibbs import SPREAD
 from rainfield.samplers.spectral.stochastic_em import NAMES
 from tests.dense import conditioned
 from tests.dense_layers import covariance, random_layers
@@ -30,7 +31,7 @@ def test_exact_draws_have_the_dense_mean_and_space_time_covariance():
     p, seen = random_layers(3, rng), rng.normal(size=shape)
     with pm.Model():
         options = {"decay_power": p.decay_power, "level_sd": p.level_sd, "spacing": (-1, 1)}
-        field = AdvectedLayers("field", 0.4, p.cells, p.envelope, shape=shape, **options)
+        field = AdvectedLayers("field", 0.4, p.cell_layer, p.envelope, shape=shape, **options)
         Tobit("radar", field, 4.0, limit=-np.inf, observed=seen)
         step, point = rf.samplers.Exact(overrelaxation=0.0), {"field": np.zeros(shape)}
     step.setup_chain(rng, 0, 0)
@@ -111,8 +112,8 @@ def test_the_samplers_law_of_the_gauges_is_the_pymc_models(storm):
     names = [*LINE, *SPREAD[-1:], "unreliability", "bias"]
     logp = pm.logp(model["gauge"], model.rvs_to_values[model["gauge"]])
     found = logp.eval({model[name]: values[name] for name in names}, mode="FAST_COMPILE")
-    ground = sampling.padded_grid_in(model).ground
-    assert_allclose(found, ground.readings(values).logp(storm.gauge.values)[ground.seen], 1e-6)
+    gauges = sampling.padded_grid_in(model).gauges
+    assert_allclose(found, gauges.readings(values).logp(storm.gauge.values)[gauges.seen], 1e-6)
 
 
 @pytest.mark.slow
