@@ -137,7 +137,7 @@ def _laplacian(fourier: FourierBasis) -> np.ndarray:
     return 2 * (fourier.cosines.sum(0) - 2)
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def _before(variances: np.ndarray, t: int, steps: int) -> tuple[Any, int, int]:
     """(a, b, d, q1, qc, q2) before the steps that lead to scan t, and the range of those steps."""
     later, zero = 1.0 if t else 0.0, pair(0.0, 0.0)
@@ -146,13 +146,13 @@ def _before(variances: np.ndarray, t: int, steps: int) -> tuple[Any, int, int]:
     return start, max(0, 1 + (t - 1) * steps), 1 + t * steps
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def _g(each: np.ndarray, drift: np.ndarray, k: int, step: int) -> Any:
     along_x, along_y = real_at(each, (k, _SIN_X)), real_at(each, (k, _SIN_Y))
     return pair(real_at(each, (k, _REAL_G)), -drift[step, 0] * along_x - drift[step, 1] * along_y)
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def _after(state: Any, g: Any, h: Any, field_noise: float, source_noise: float) -> Any:
     """F' = T F and Q' = T Q T^H + W, for T = [[g, 1], [0, h]]."""
     a, b, d, q1, qc, q2 = state
@@ -161,7 +161,7 @@ def _after(state: Any, g: Any, h: Any, field_noise: float, source_noise: float) 
     return g * a, g * b + d, h * d, q1, h * carried, h * h * q2 + source_noise
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _compose(each: Any, drift: Any, variances: Any, steps: int, system: System) -> None:
     transition, innovation = system
     for k in range(len(each)):
@@ -179,7 +179,7 @@ def _compose(each: Any, drift: Any, variances: Any, steps: int, system: System) 
             put(innovation, (k, t, Q2), q2)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _pull_back(
     each: Any, drift: Any, variances: Any, steps: int, gradient: System, by_wave: Any, by_step: Any
 ) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.kalman import (
     LAMBDA1,
     LAMBDA2,
@@ -51,7 +52,7 @@ from rainfield.numerics.fourier.simd import (
 )
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def log_likelihood_block(
     system: System, gains: Any, r: float, parts: Any, y: Any, k: int, work: Any, out: Any
 ) -> None:
@@ -90,7 +91,7 @@ def log_likelihood_block(
     put(sums, (k, 1), d_r)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def add_draw_block(
     system: System, gains: Any, r: float, y: Any, noise: Any, w: Any, k: int, work: Any, out: Any
 ) -> None:
@@ -132,7 +133,7 @@ def add_draw_block(
     put(sums, (k, 1), d_r)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def gradient(
     system: System, gains: Any, r: float, parts: Any, y: Any, noise: Any, w: Any, out: Any
 ) -> None:

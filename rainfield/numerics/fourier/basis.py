@@ -15,6 +15,8 @@ from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.simd import WIDTH, complex_at, dot, pair, put, real_at
 
 _MOST_SITES_WITHOUT_FFT = 100
+_DRAWN_TOGETHER = 8
+"""Wavenumbers take their noise in groups of this size, so a seed serves any `WIDTH`."""
 
 
 class FourierBasis:
@@ -115,7 +117,7 @@ class ObservationOperator:
         return self.fourier.field(spectra)[:, rows, columns]
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _gather(spectrum: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(spectrum)):
         for k in range(index.size):
@@ -125,7 +127,7 @@ def _gather(spectrum: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.
             out[block, t, 1, lane] = value.imag * scale[block, lane] * (scale[block, lane] > 1)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _scatter(given: np.ndarray, index: np.ndarray, mirror: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(out)):
         for k in range(index.size):
@@ -137,22 +139,23 @@ def _scatter(given: np.ndarray, index: np.ndarray, mirror: np.ndarray, out: np.n
                 out[t, mirror[k]] = value.conjugate()
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _refresh(
     noise: np.ndarray, parts: np.ndarray, correlation: float, rng: np.random.Generator
 ) -> None:
     fresh = np.sqrt(1 - correlation * correlation)
     blocks, scans, channels, _ = noise.shape
-    for b in range(blocks):
+    for first in range(0, blocks * WIDTH, _DRAWN_TOGETHER):
         for t in range(scans):
             for c in range(channels):
-                for lane in range(WIDTH):
+                for k in range(first, min(first + _DRAWN_TOGETHER, blocks * WIDTH)):
+                    b, lane = k // WIDTH, k % WIDTH
                     if c % 2 < parts[b, lane]:
                         old = noise[b, t, c, lane]
                         noise[b, t, c, lane] = correlation * old + fresh * rng.standard_normal()
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def read_block(basis: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
     """Add one block's waves at the sites to `sums` (time, site, lane)."""
     for t in range(len(sums)):
@@ -161,7 +164,7 @@ def read_block(basis: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) ->
             put(sums, (t, s), real_at(sums, (t, s)) + dot(complex_at(basis, (s, 0)), value))
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def spread_block(basis: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """One block of the coefficients of `values` (time, site)."""
     for t in range(len(values)):
@@ -171,13 +174,13 @@ def spread_block(basis: np.ndarray, values: np.ndarray, out: np.ndarray) -> None
         put(out, (t, 0), total)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _read(basis: np.ndarray, coefficients: np.ndarray, sums: np.ndarray) -> None:
     for block in range(len(basis)):
         read_block(basis[block], coefficients[block], sums)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def _spread(basis: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     for block in range(len(basis)):
         spread_block(basis[block], values, out[block])

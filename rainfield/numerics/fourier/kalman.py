@@ -50,14 +50,14 @@ class System(NamedTuple):
         return cls(simd.zeros(blocks, scans, 5), simd.zeros(blocks, scans, 4))
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def transition_at(transition: np.ndarray, k: int, t: int) -> tuple[Any, Any, Any]:
     """a, b and d."""
     a, b = complex_at(transition, (k, t, A)), complex_at(transition, (k, t, B))
     return a, b, real_at(transition, (k, t, D))
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def factor_at(innovation: np.ndarray, k: int, t: int) -> tuple[Any, Any, Any]:
     """L = [[l1, lc], [0, l2]]."""
     l2 = root(real_at(innovation, (k, t, Q2)))
@@ -65,14 +65,14 @@ def factor_at(innovation: np.ndarray, k: int, t: int) -> tuple[Any, Any, Any]:
     return root(real_at(innovation, (k, t, Q1)) - dot(lc, lc)), lc, l2
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def gain_at(gains: np.ndarray, r: float, k: int, t: int) -> tuple[Any, Any, Any]:
     """1 / f and the gain (k1, k2). The filtered covariance's first column is r times the gain."""
     inverse_f = real_at(gains, (k, t, INVERSE_F))
     return inverse_f, 1.0 - r * inverse_f, complex_at(gains, (k, t, K2))
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def variances_at(m: Any, gains: np.ndarray, r: float, k: int, t: int) -> tuple[Any, Any]:
     """The variance N of λ[t], and that of u[t], from M = F[t+1]^H N[t+1] F[t+1].
 
@@ -85,7 +85,7 @@ def variances_at(m: Any, gains: np.ndarray, r: float, k: int, t: int) -> tuple[A
     return n, k1 * (k1 * m11 + 2.0 * cross) + rest
 
 
-@njit(cache=True, inline="always")
+@njit(cache=simd.CACHE, inline="always")
 def carried_back(n: Any, transition: np.ndarray, k: int, t: int) -> tuple[Any, Any]:
     """G = N F, row by row, and M = F^H G."""
     n11, n12, n22 = n
@@ -94,7 +94,7 @@ def carried_back(n: Any, transition: np.ndarray, k: int, t: int) -> tuple[Any, A
     return (g11, g12, g21, g22), (dot(a, g11), conj(a) * g12, dot(b, g12) + d * g22)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def filter_gains(system: System, r: float, parts: np.ndarray, gains: np.ndarray) -> float:
     """Fill `gains`, which do not depend on the data, and return log det(Σ + r I)."""
     transition, innovation = system
@@ -125,7 +125,7 @@ def filter_gains(system: System, r: float, parts: np.ndarray, gains: np.ndarray)
     return log_det
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def smooth_block(
     transition: np.ndarray, gains: np.ndarray, r: float, k: int, work: np.ndarray, states: bool
 ) -> None:
@@ -160,14 +160,14 @@ def smooth_block(
         s1, s2 = conj(a) * (s1 + u), conj(b) * (s1 + u) + d * s2
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def load_block(y: np.ndarray, scale: float, k: int, work: np.ndarray) -> None:
     """Put `scale` times one block of y into `work`."""
     for t in range(len(work)):
         put(work, (t, U), scale * complex_at(y, (k, t, 0)))
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def simulate_block(system: System, noise: np.ndarray, k: int, work: np.ndarray) -> None:
     """The states that `noise` drives."""
     transition, innovation = system
@@ -181,7 +181,7 @@ def simulate_block(system: System, noise: np.ndarray, k: int, work: np.ndarray) 
         put(work, (t, X2), x2)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def load_difference(
     r: float, y: np.ndarray, noise: np.ndarray, prior: np.ndarray, k: int, work: np.ndarray
 ) -> None:
@@ -192,7 +192,7 @@ def load_difference(
         put(work, (t, U), complex_at(y, (k, t, 0)) - simulated)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def simulate(system: System, noise: np.ndarray, out: np.ndarray, last: np.ndarray) -> None:
     """The x1 that `noise` drives, and both states at the last scan as in `last_states`."""
     work = np.empty((out.shape[1], SCRATCH, WIDTH))
@@ -204,7 +204,7 @@ def simulate(system: System, noise: np.ndarray, out: np.ndarray, last: np.ndarra
         put(last, (k, 1, 0), complex_at(work, (len(work) - 1, X2)))
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def solve(transition: np.ndarray, gains: np.ndarray, r: float, y: np.ndarray, out: Any) -> None:
     """(Σ + r I)^-1 y, for as many blocks as y has. `out` may be y."""
     work = np.empty((y.shape[1], 2, WIDTH))
@@ -215,7 +215,7 @@ def solve(transition: np.ndarray, gains: np.ndarray, r: float, y: np.ndarray, ou
             put(out, (k, t, 0), complex_at(work, (t, U)))
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def solve_at_sites(
     transition: np.ndarray, gains: np.ndarray, r: float, basis: Any, values: Any, sums: Any
 ) -> None:
@@ -227,7 +227,7 @@ def solve_at_sites(
         read_block(basis[k], work, sums)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def covariances(transition: np.ndarray, gains: Any, r: float, same: Any, lagged: Any) -> None:
     """Var(x1[t] | y), and Cov(x1[t], x1[t-1] | y), which is zero at the first scan."""
     zero = pair(0.0, 0.0)
@@ -246,7 +246,7 @@ def covariances(transition: np.ndarray, gains: Any, r: float, same: Any, lagged:
                 m = carried_back(n, transition, k, t)[1]
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def last_states(transition: np.ndarray, gains: np.ndarray, r: float, y: Any, out: Any) -> None:
     """E(x | y) at the last scan, with x1 and x2 along the time axis of `out`."""
     work = np.empty((y.shape[1], SCRATCH, WIDTH))
@@ -257,7 +257,7 @@ def last_states(transition: np.ndarray, gains: np.ndarray, r: float, y: Any, out
         put(out, (k, 1, 0), complex_at(work, (len(work) - 1, X2)))
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def draw(system: System, gains: np.ndarray, r: float, y: Any, noise: Any, out: Any) -> None:
     """x1 given y: simulate from `noise`, then smooth what that leaves of y."""
     sd, work = np.sqrt(r), np.empty((y.shape[1], SCRATCH, WIDTH))
@@ -270,7 +270,7 @@ def draw(system: System, gains: np.ndarray, r: float, y: Any, noise: Any, out: A
             put(out, (k, t, 0), complex_at(y, (k, t, 0)) - error)
 
 
-@njit(cache=True)
+@njit(cache=simd.CACHE)
 def pull(system: System, gains: np.ndarray, r: float, w: np.ndarray, noise: np.ndarray) -> None:
     """Make the least change to `noise` that adds Cov(x1 | y) w to what `draw` gives."""
     transition, innovation = system
