@@ -76,14 +76,14 @@ class EnKS(FieldStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
         inputs, field = self.parameters.inputs(point), point[self.field_name]
-        weighted, precision, imputed = np.zeros(field.size), np.zeros(field.size), []
+        weighted, precision, completed = np.zeros(field.size), np.zeros(field.size), []
         for instrument, bias, sd in (
             (self.graph.radar, inputs.radar_bias, inputs.radar_sd),
             (self.graph.gauges, inputs.gauge_bias, inputs.gauge_sd),
         ):
             mean = field.ravel()[instrument.index] + bias
             values = augment(mean, instrument.observed, mean, sd, instrument.limit, 0.0, self.rng)
-            imputed.append(values)
+            completed.append(values)
             weighted += (
                 np.bincount(instrument.index, values - bias - inputs.mean, field.size) / sd**2
             )
@@ -102,10 +102,10 @@ class EnKS(FieldStep):
                 "members can correct them. Use more members, a taper, or the exact sampler."
             )
         point = {**point, self.field_name: states[1 :: self.stencil.steps, 0] + inputs.mean}
-        return self.update(point, inputs, states, imputed), [{}]
+        return self.update(point, inputs, states, completed), [{}]
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, imputed: list[np.ndarray]
+        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
     ) -> Point:
         """Update the parameters, given the states at all steps and the imputed readings."""
         return point
@@ -141,7 +141,7 @@ class EnKSGibbs(EnKS):
         return list(self.conjugate.values())
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, imputed: list[np.ndarray]
+        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
     ) -> Point:
         """Draw each parameter from its full conditional."""
         p = StencilParameters(*inputs.dynamics)
@@ -156,7 +156,7 @@ class EnKSGibbs(EnKS):
             new["mean"] = self._draw("mean", precision, shift)
             states[:, 0] += inputs.mean - new["mean"]
         if "radar_bias" in self.conjugate:
-            new["radar_bias"] = self._bias(point, self.graph.radar, imputed[0], inputs.radar_sd)
+            new["radar_bias"] = self._bias(point, self.graph.radar, completed[0], inputs.radar_sd)
 
         regression = Regression(states)
         alpha, beta, velocity = p.persistence, p.diffusion, self.stencil.on_grid(p.velocity)
@@ -177,8 +177,8 @@ class EnKSGibbs(EnKS):
             {v.name: new[role] for role, v in self.conjugate.items()}
         )
 
-    def _bias(self, point: Point, radar: Instrument, imputed: np.ndarray, sd: float) -> float:
-        excess = imputed - point[self.field_name].ravel()[radar.index]
+    def _bias(self, point: Point, radar: Instrument, completed: np.ndarray, sd: float) -> float:
+        excess = completed - point[self.field_name].ravel()[radar.index]
         return self._draw("radar_bias", excess.size / sd**2, excess.sum() / sd**2)
 
     def _draw(self, role: str, precision: float, shift: float) -> float:
