@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +131,10 @@ class Workflow(ABC):
     """Scans, rows, columns and gauges of a simulated storm, by default."""
     needs_future_radar: bool = False
     """Whether `forecast` must be given a radar nowcast."""
+    joint_hindcast: bool = False
+    """Whether each draw of `hindcast` is one history of the rain, in all cells and scans."""
+    former_defaults: Mapping[str, Any] = MappingProxyType({})
+    """Release 1's values of the settings that are new or have new defaults, for stored work."""
     max_rhat: float = 1.01
     min_ess: float = 400
     """What the scalar parameters must reach for a fit to be called converged."""
@@ -172,6 +177,23 @@ class Workflow(ABC):
     @abstractmethod
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Roughly the bytes that one chain's sampler needs. `settings` has its options too."""
+
+    def hindcast_members(
+        self, fit: Fitted, members: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """Joint draws in space and time of the rain over the fitted scans, each (time, y, x).
+
+        If `joint_hindcast`, they are the draws of `hindcast`, none repeated before all are used.
+        """
+        if not self.joint_hindcast or isinstance(self.samplers[fit.sampler], Filter):
+            raise RainfieldError(
+                f"A fit of {self.name} by the {fit.sampler} sampler has no joint draws of past "
+                "rain, which members, depths and catchment averages need. Leave those out, or "
+                "fit spectral."
+            )
+        rain = [fields.rain.astype(np.float32) for fields in self.hindcast(fit, rng)]
+        order = np.resize(rng.permutation(len(rain[0])), members)
+        return (np.stack([scan[sample] for scan in rain]) for sample in order)
 
     def predict_sites(
         self,

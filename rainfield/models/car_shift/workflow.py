@@ -74,6 +74,7 @@ class CarShiftWorkflow(Workflow):
         "nuts": Mcmc(nuts_and_metropolis),
     }
     unstored = ("log_rain",)
+    joint_hindcast = True
     simulation_size = (3, 32, 32, 20)
     max_rhat, min_ess = 1.05, 200
 

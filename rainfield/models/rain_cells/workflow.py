@@ -60,6 +60,7 @@ class RainCellsWorkflow(Workflow):
         }
     )
     unstored = ("gusts", "advection", "cells")
+    joint_hindcast = True
     simulation_size = (12, 48, 48, 8)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
