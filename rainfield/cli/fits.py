@@ -32,12 +32,10 @@ def fit_with(storm: Storm, options: dict[str, Any], **extra: Any) -> xr.DataTree
     return fit_storm(storm, name, options["settings"], **run_arguments(options), **extra)
 
 
-def open_or_fit(source: Path, options: dict[str, Any]) -> xr.DataTree:
-    """The fit in a file, or a new fit of the storm in it. Either way, say if it has converged."""
+def fit_of(found: Storm | xr.DataTree, source: Path, options: dict[str, Any]) -> xr.DataTree:
+    """The fit found in a file, or a new fit of its storm. Either way, say if it has converged."""
     from rainfield.data.storm import Storm
-    from rainfield.io.files import open_storm_or_fit
 
-    found = open_storm_or_fit(source)
     if isinstance(found, Storm):
         found = fit_with(found, options | {"model": options["model"] or FORECAST_MODEL})
         echo_summary(found)

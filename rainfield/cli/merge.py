@@ -5,39 +5,33 @@ from typing import Any
 
 import click
 
-from rainfield.cli import options
-from rainfield.cli.fits import open_or_fit
+from rainfield.cli import options, products
+from rainfield.cli.fits import fit_of
 
 
 @click.command("merge")
 @click.argument("source", type=options.FILE, metavar="FIT|STORM")
 @click.option(
-    "--quantiles", metavar="P,P...", callback=options.numbers, help="[default: 0.05,0.5,0.95]"
+    "--members", type=click.IntRange(1), help="Also write so many joint draws in space and time."
 )
-@click.option(
-    "--thresholds", metavar="R,R...", callback=options.numbers, help="mm/h.  [default: 0.1,1,5,10]"
-)
+@options.products
 @options.fitting
-@options.output("The merged field to write.")
-def command(
-    source: Path,
-    output: Path,
-    quantiles: list[float] | None,
-    thresholds: list[float] | None,
-    **fitting: Any,
-) -> None:
+@options.output("The merged field to write: NAME.nc, or NAME.csv for the series alone.")
+def command(source: Path, output: Path, **given: Any) -> None:
     """Estimate the rain at the ground from radar and gauges.
 
-    Writes its mean, sd, quantiles and exceedance probabilities. A storm is fitted first.
+    Writes its mean, sd, quantiles and exceedance probabilities, and prints its total at the gauges
+    beside theirs. A storm is fitted first.
     """
-    from rainfield.io.atomic import check_output
-    from rainfield.io.files import save
-    from rainfield.prediction.grids import THRESHOLDS, merge
-    from rainfield.prediction.summary import QUANTILES, checked_levels
+    from rainfield.models.fitted import Fitted
+    from rainfield.prediction.ensemble import check_joint_draws
+    from rainfield.prediction.grids import merged
+    from rainfield.prediction.volume import volume_sentence
 
-    check_output(output, [source])
-    quantiles, thresholds = checked_levels(quantiles or QUANTILES, thresholds or THRESHOLDS)
-    fit = open_or_fit(source, fitting)
-    rain = merge(fit, quantiles=quantiles, thresholds=thresholds, random_seed=fitting["seed"])
-    save(rain, output)
-    click.echo(f"Wrote {output}")
+    found, request = products.opened(source, output, given)
+    if request.joint and (workflow := products.to_be_fitted(found, given)):
+        check_joint_draws(workflow, given["sampler"])
+    rain = merged(Fitted(fit_of(found, source, given)), request, given["seed"])
+    if totals := volume_sentence(rain.attrs):
+        click.echo(totals)
+    products.write(rain, request, output)

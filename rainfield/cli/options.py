@@ -83,6 +83,32 @@ steps = click.option(
 members = click.option(
     "--members", type=click.IntRange(1), default=24, show_default=True, help="Forecast members."
 )
+products = together(
+    click.option(
+        "--accumulate",
+        metavar="DURATION|all",
+        help="Write depths in mm, over periods such as 1h or over all scans, in place of rates.",
+    ),
+    click.option(
+        "--catchment",
+        type=FILE,
+        help="GeoJSON polygons, or a NetCDF mask on the grid: adds each catchment's average.",
+    ),
+    click.option(
+        "--points",
+        type=FILE,
+        help="A CSV of names with x,y or longitude,latitude: adds the series in their cells.",
+    ),
+    click.option(
+        "--quantiles", metavar="P,P...", callback=numbers, help="[default: 0.05,0.5,0.95]"
+    ),
+    click.option(
+        "--thresholds",
+        metavar="R,R...",
+        callback=numbers,
+        help="mm/h, or mm with --accumulate.  [default: 0.1,1,5,10, and for depths also 25,50]",
+    ),
+)
 fitting = together(
     model,
     click.option("--sampler", metavar="NAME", help="The sampler.  [default: the model's fastest]"),

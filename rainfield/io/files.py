@@ -1,5 +1,6 @@
 """Rainfield's own NetCDF files: storms, fits, merged fields and nowcasts."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,16 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.atomic import PathLike, replacing
+from rainfield.io.series import has_series, series_table
+from rainfield.io.tables import write_csv
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rainfield_format"
 KIND_ATTRIBUTE = "rainfield_kind"
+_OTHER_FORMATS = re.compile(
+    r"\.(tiff?|zarr|asc|gri?b2?|shp|gpkg|(geo)?json|xlsx?|ods|tsv|txt|parquet|np[yz]|png|jpe?g|pdf"
+    r"|html?|gz|zip)"
+)
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -20,7 +27,14 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def save(result: Storm | xr.DataTree | xr.Dataset, path: PathLike) -> None:
-    """Write a storm, a fit, a merged field or a nowcast to NetCDF, all of it or nothing."""
+    """Write a storm, a fit, a merged field or a nowcast to NetCDF, all of it or nothing.
+
+    If the name ends in .csv, a result's series over catchments and at points are written as a
+    table instead.
+    """
+    if isinstance(result, xr.Dataset) and is_table(path, has_series(result)):
+        write_csv(series_table(result), path)
+        return
     if isinstance(result, Storm):
         result = result.dataset.assign_attrs(stamp("storm"))
     tree = xr.DataTree(result) if isinstance(result, xr.Dataset) else result.copy()
@@ -31,6 +45,25 @@ def save(result: Storm | xr.DataTree | xr.Dataset, path: PathLike) -> None:
             tree.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
         except RuntimeError as error:  # the NetCDF library's word for a full disk
             raise OSError(str(error)) from error
+
+
+def is_table(path: PathLike, series: bool) -> bool:
+    """Whether a result, with or without `series`, goes to `path` as CSV rather than as NetCDF.
+
+    A name that promises any other format is refused.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix == ".csv" and not series:
+        raise RainfieldError(
+            f"{path} would be a table, which holds series and not a grid. Add --points or "
+            "--catchment, or end the name in .nc."
+        )
+    if _OTHER_FORMATS.fullmatch(suffix):
+        raise RainfieldError(
+            f"Cannot write {path}: rainfield does not write {suffix} files. End the name in .nc "
+            "for NetCDF, or in .csv for the series of --points or --catchment."
+        )
+    return suffix == ".csv"
 
 
 def open_storm(path: PathLike) -> Storm:

@@ -19,7 +19,7 @@ from rainfield.errors import RainfieldError, unknown
 from rainfield.io.units import required_units
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
-_DURATION = re.compile(r"([+-]?\d+\.?\d*) ?(s|sec|seconds?|min|minutes?|h|hr|hours?|days?)")
+_DURATION = re.compile(r"([+-]?\d+\.?\d*) ?(s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?)")
 
 
 @dataclass(frozen=True)
@@ -87,19 +87,20 @@ def _box(flag: str, value: Any) -> tuple[float, ...]:
     return box
 
 
-def _duration(flag: str, value: Any) -> pd.Timedelta:
+def duration(flag: str, value: Any) -> pd.Timedelta:
+    """A length of time, from text such as 10min or 1h."""
     if isinstance(value, dt.timedelta | np.timedelta64):
         return pd.Timedelta(value)
     match = _DURATION.fullmatch(str(value).strip().lower())
     if match is None or abs(float(match[1])) > 1e5:
         raise RainfieldError(f"{flag} takes a time with its unit, as 10min or 1h, not {value!r}.")
-    return pd.Timedelta(float(match[1]), match[2])
+    return pd.Timedelta(float(match[1]), "days" if match[2] == "d" else match[2])
 
 
 def _interval(flag: str, value: Any) -> pd.Timedelta:
     if flag == "--gauge-interval" and str(value) == "tips":
         return pd.Timedelta(0)
-    if (length := _duration(flag, value)) < pd.Timedelta(seconds=1):
+    if (length := duration(flag, value)) < pd.Timedelta(seconds=1):
         raise RainfieldError(f"{flag} must be a second or longer, not {value!r}.")
     return length
 
@@ -160,7 +161,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "box": _box,
     "coarsen": partial(checks.whole, least=1),
     "elevation_angle": partial(checks.number, low=-5, high=90),
-    "shift_gauges": _duration,
+    "shift_gauges": duration,
     "timezone": _timezone,
     "date_order": _one_of("dmy", "mdy", "ymd"),
     "encoding": _encoding,

@@ -1,54 +1,127 @@
-"""Averages of a nowcast over catchments, member by member, for any model."""
+"""Averages over catchments, member by member, for any model."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from rainfield.errors import RainfieldError, some
 from rainfield.io.atomic import PathLike
+from rainfield.io.conventions import is_dataset
+from rainfield.io.earth import grid_of
 from rainfield.io.files import read_tree
+from rainfield.io.polygons import coverage, polygons, read_geojson
+from rainfield.prediction.supports import Support
+
+type Catchments = PathLike | Mapping[str, Any] | xr.DataArray | ArrayLike
+"""A mask or GeoJSON, or the file of either."""
 
 _MAP = ("y", "x")
 
 
-def catchment_average(nowcast: xr.Dataset, mask: ArrayLike | xr.DataArray) -> xr.Dataset:
+def catchment_average(nowcast: xr.Dataset, mask: Catchments) -> xr.Dataset:
     """Each member's rain averaged over a catchment, so that the spread is the average's own.
 
-    `mask` is (y, x), or (catchment, y, x) for several. It holds true or false, or each pixel's
-    share from 0 to 1 that lies inside. The result has `catchment_rain_rate` and `catchment_radar`
-    in mm/h, and `catchment_rain_depth`, the mm fallen since the forecast was issued. An average is
-    missing if any of its pixels is.
+    `nowcast` may also be a merged field with members. `mask` is (y, x), or (catchment, y, x) for
+    several. It holds true or false, or each pixel's share from 0 to 1 that lies inside. GeoJSON
+    polygons, or the file of either, will do too.
+
+    The result has `catchment_rain_rate` and any `catchment_radar` in mm/h, and
+    `catchment_rain_depth`, the mm fallen since the forecast was issued or the storm began. Members
+    that are depths already give each period's `catchment_rain_depth` alone. An average is missing
+    if any of its pixels is.
     """
-    rain = nowcast.get("rain_rate") if isinstance(nowcast, xr.Dataset) else None
-    if rain is None or "lead" not in nowcast.coords:
-        raise RainfieldError("A catchment average needs a nowcast, from rainfield.nowcast.")
-    shares, averages = weights(mask, rain), xr.Dataset()
-    for name in (name for name in ("rain_rate", "radar") if name in nowcast):
-        field = nowcast[name]
-        mean = xr.dot(field.fillna(0), shares, dim=_MAP)
-        mean = mean.where(xr.dot(field.isnull(), shares, dim=_MAP) == 0)
+    held = nowcast.data_vars if isinstance(nowcast, xr.Dataset) else ()
+    if "rain_rate" not in held and "rain_depth" not in held:
+        raise RainfieldError(
+            "A catchment average needs members: a nowcast from rainfield.nowcast, or the result of "
+            "rainfield.merge with members=..."
+        )
+    return member_averages(nowcast, over_catchments(mask, nowcast))
+
+
+def member_averages(members: xr.Dataset, catchments: Support) -> xr.Dataset:
+    """What `catchment_average` returns, for catchments that have been read."""
+    averages = xr.Dataset(coords=catchments.coords)
+    for name in (name for name in ("rain_rate", "radar", "rain_depth") if name in members):
+        field = members[name]
+        mean = xr.apply_ufunc(
+            catchments.take,
+            field,
+            input_core_dims=[_MAP],
+            output_core_dims=[tuple(catchments.sizes)],
+        )
         meaning = f"catchment average of the {field.attrs.get('long_name', name)}"
-        mean.attrs = {"units": "mm h-1", "long_name": meaning}
+        mean.attrs = {"units": "mm" if name == "rain_depth" else "mm h-1", "long_name": meaning}
         averages[f"catchment_{name}"] = mean
-    hours = xr.Variable("time", np.diff(nowcast["lead"].values, prepend=0) / 60)
+    if "rain_depth" in members:
+        return averages
+    if "lead" in members.coords:
+        hours, since = xr.Variable("time", np.diff(members["lead"], prepend=0) / 60), "issue"
+    elif "interval_seconds" in members.attrs:
+        hours, since = members.attrs["interval_seconds"] / 3600, "start"
+    else:
+        return averages
     depth = (averages["catchment_rain_rate"] * hours).cumsum("time", skipna=False)
-    depth.attrs = {"units": "mm", "long_name": "catchment average of the rain since the issue"}
+    depth.attrs = {"units": "mm", "long_name": f"catchment average of the rain since the {since}"}
     return averages.assign(catchment_rain_depth=depth)
+
+
+def over_catchments(catchment: Any, dataset: xr.Dataset) -> Support:
+    """Area-weighted averages on the grid of `dataset`. A lone mask (y, x) adds no dimension."""
+    where, catchment = "the GeoJSON", getattr(catchment, "__geo_interface__", catchment)
+    if isinstance(catchment, str | os.PathLike):
+        path = Path(catchment)
+        where, catchment = str(path), open_mask(path) if is_dataset(path) else read_geojson(path)
+    if isinstance(catchment, xr.Dataset):
+        catchment = _mask_in(catchment, "The dataset")
+    if isinstance(catchment, Mapping):
+        grid = grid_of(dataset)
+        outlines = polygons(catchment, grid, where)
+        shares = sparse.lil_array((len(outlines), grid.y.size * grid.x.size))
+        for row, outline in enumerate(outlines.values()):
+            cells, areas = coverage(outline, grid)
+            shares[row, cells] = areas / areas.sum()
+        return _averaging(shares, {"catchment": len(outlines)}, {"catchment": list(outlines)})
+    mask = weights(catchment, dataset).transpose(..., *_MAP)
+    sizes = {str(dim): mask.sizes[dim] for dim in mask.dims[:-2]}
+    coords = {dim: mask[dim].variable for dim in sizes if dim in mask.coords}
+    return _averaging(mask.values.reshape(math.prod(sizes.values()), -1), sizes, coords)
+
+
+def _averaging(shares: Any, sizes: dict[str, int], coords: dict[str, Any]) -> Support:
+    """A sparse product touches only the cells inside, so only their missing values count."""
+    matrix = sparse.csr_array(shares)
+
+    def take(rain: np.ndarray) -> np.ndarray:
+        means = [matrix @ field for field in rain.reshape(-1, matrix.shape[1])]
+        return np.reshape(means, (*rain.shape[:-2], *sizes.values()))
+
+    return Support("catchment_", sizes, take, ", averaged over the catchment", coords)
 
 
 def open_mask(path: PathLike) -> xr.DataArray:
     """The mask in a NetCDF file: the variable `mask`, or else the only one on a map."""
-    dataset = read_tree(path).to_dataset()
+    return _mask_in(read_tree(path).to_dataset(), str(path))
+
+
+def _mask_in(dataset: xr.Dataset, where: str) -> xr.DataArray:
     maps = [name for name, variable in dataset.data_vars.items() if set(_MAP) <= set(variable.dims)]
     if "mask" not in maps and len(maps) != 1:
         raise RainfieldError(
-            f"{path} should hold one variable with the dimensions y and x, but has "
+            f"{where} should hold one variable with the dimensions y and x, but has "
             f"{some(maps) or 'none'}. Call the catchment's variable mask(y, x)."
         )
     return dataset["mask" if "mask" in maps else maps[0]]
 
 
-def weights(mask: ArrayLike | xr.DataArray, field: xr.DataArray) -> xr.DataArray:
+def weights(mask: ArrayLike | xr.DataArray, field: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """`mask` on the grid of `field`, scaled to add up to one in each catchment.
 
     A mask with coordinates may run either way and be cropped; a bare array has the field's shape

@@ -1,78 +1,117 @@
-"""The rain on the grid: over the fitted period, and after it."""
+"""The rain on the grid, over the fitted period and after it, with its depths and series."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.inference import memory
-from rainfield.inference.record import THRESHOLDS
 from rainfield.io.files import stamp
+from rainfield.io.points import Points
+from rainfield.io.series import BOUNDS
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Workflow
+from rainfield.prediction.catchments import Catchments, member_averages
+from rainfield.prediction.ensemble import LEAST_DRAWS, PastDraws, from_draws
+from rainfield.prediction.marginals import marginal_summaries
+from rainfield.prediction.periods import Accumulation
+from rainfield.prediction.request import Request, requested
 from rainfield.prediction.summary import (
     GRID,
     QUANTILES,
-    Summary,
-    checked_levels,
     future_radar,
     generator,
     one_thread,
     provenance,
     seed_for,
 )
+from rainfield.prediction.volume import check_volume
 
-_RATE = {"units": "mm h-1", "standard_name": "rainfall_rate"}
-_MEANINGS = {
-    "rain_rate_mean": "posterior mean rain rate",
-    "rain_rate_sd": "posterior sd of the rain rate",
-    "rain_rate_quantile": "posterior quantile of the rain rate",
-    "exceedance_probability": "probability of rain above the threshold",
-}
+_CLOCK = {"units": "seconds since 1970-01-01", "dtype": "float64", "_FillValue": None}
 
 
-@one_thread
 def merge(
     fit: xr.DataTree,
     *,
+    members: int | None = None,
+    accumulate: Accumulation | None = None,
+    catchment: Catchments | None = None,
+    points: Points | None = None,
     quantiles: Sequence[float] = QUANTILES,
-    thresholds: Sequence[float] = THRESHOLDS,
+    thresholds: Sequence[float] | None = None,
     random_seed: int | None = None,
 ) -> xr.Dataset:
     """The rain at the ground in every cell and fitted scan, given radar and gauges, in mm/h.
 
     The result has `rain_rate_mean`, `rain_rate_sd`, `rain_rate_quantile` and
-    `exceedance_probability`. The attribute `draws` of each says how many draws it rests on: all,
-    where the fit has running sums for it, and otherwise the whole draws that the fit kept.
-    """
-    levels, limits = checked_levels(quantiles, thresholds)
-    fitted = Fitted(fit)
-    seed = seed_for(fitted, random_seed)
-    summary = Summary(fitted.storm.shape, levels, limits)
-    for scan, fields in enumerate(workflow_named(fitted.name).hindcast(fitted, generator(seed))):
-        summary.fill((scan,), fields.rain)
+    `exceedance_probability`, by default of 0.1, 1, 5 and 10 mm/h.
 
-    rain = summary.dataset(GRID)
-    rain["rain_rate_mean"].attrs |= _RATE
-    for name, meaning in _MEANINGS.items():
-        rain[name].attrs |= {"draws": summary.draws, "long_name": meaning}
-    _prefer_running_sums(rain, fitted)
-    return on_grid(rain, fitted, fitted.storm.time, "merged field", seed)
+    - `members` adds so many joint draws in space and time, `rain_rate(member, time, y, x)`.
+    - `accumulate`, a duration such as "1h" or else "all", gives `rain_depth*` in mm in place of
+      `rain_rate*`, and `thresholds` are then in mm. Periods are counted back from the last scan,
+      so the first may be shorter. `time` is their end, and `time_bounds` has their start too.
+    - `catchment`, a mask or GeoJSON polygons or the file of either, adds the same variables for
+      each catchment's average, as `catchment_*`.
+    - `points`, a table of names with x and y or longitude and latitude, adds them for each point's
+      grid cell, as `point_*`.
+
+    The attributes `merged_total_mm` and `gauge_total_mm` compare the rain in the gauges' cells with
+    what the gauges caught, and a `DataWarning` says when they part.
+    """
+    fitted = Fitted(fit)
+    asked = requested(
+        fitted.storm,
+        members=members,
+        accumulate=accumulate,
+        catchment=catchment,
+        points=points,
+        quantiles=quantiles,
+        thresholds=thresholds,
+    )
+    return merged(fitted, asked, random_seed)
 
 
 @one_thread
+def merged(fit: Fitted, request: Request, random_seed: int | None) -> xr.Dataset:
+    """`merge`, for a request that has been checked."""
+    seed, storm = seed_for(fit, random_seed), fit.storm
+    draws = PastDraws(fit, seed, request.members)
+    if request.members >= LEAST_DRAWS:
+        rain = from_draws(draws, draws.count, request, request.supports)
+        at_gauges = draws.at_gauges
+    else:
+        cellwise = [s for s in (request.grid, request.points) if s and not request.periods]
+        joint = [support for support in request.supports if support not in cellwise]
+        rain = from_draws(draws, draws.count, request, joint) if request.joint else xr.Dataset()
+        summaries, mean = marginal_summaries(fit, seed, request, cellwise)
+        rain, at_gauges = summaries.merge(rain, compat="equals"), mean[:, *storm.gauge_cells]
+        # A mean is linear, so it is taken from the field's: then every product adds up exactly.
+        for support in joint:
+            name = f"{support.prefix}rain_{'depth' if request.periods else 'rate'}_mean"
+            rain[name].values = support.take(request.values(mean)).astype(np.float32)
+            del rain[name].attrs["draws"]
+    if request.joint:
+        rain.attrs["distinct_draws"] = len(draws.checksums)
+    return on_grid(rain, fit, request, "merged field", seed).assign_attrs(
+        check_volume(storm, at_gauges)
+    )
+
+
 def nowcast(
     fit: xr.DataTree,
     steps: int = 6,
     members: int = 24,
     *,
     radar: xr.Dataset | xr.DataArray | Storm | None = None,
+    accumulate: Accumulation | None = None,
+    catchment: Catchments | None = None,
+    points: Points | None = None,
+    quantiles: Sequence[float] | None = None,
+    thresholds: Sequence[float] | None = None,
     random_seed: int | None = None,
 ) -> xr.Dataset:
     """An ensemble forecast of the `steps` scans after the last fitted one, in mm/h.
@@ -80,32 +119,49 @@ def nowcast(
     `rain_rate(member, time, y, x)` is the rain at the ground, and `radar` is what the radar would
     read. A model that uses the radar as a covariate needs a forecast of it as `radar`: the nowcast
     of another model will do. Without `random_seed`, the fit's own seed is used.
-    """
-    steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
-    fitted = Fitted(fit)
-    workflow, storm = workflow_named(fitted.name), fitted.storm
-    memory.check_nowcast(steps, members, storm)
-    seed = seed_for(fitted, random_seed)
-    leads = pd.to_timedelta(np.arange(1, steps + 1) * storm.interval).to_numpy()
-    time = storm.time[-1] + leads
-    check_future_radar(workflow, radar is not None)
-    future = None if radar is None else future_radar(radar, storm, time, members)
-    fields = workflow.forecast(fitted, steps, members, generator(seed), future)
 
-    dims = ("member", *GRID)
-    forecast = xr.Dataset(coords={"member": np.arange(members, dtype=np.int32)})
-    for name, values, meaning in (
-        ("rain_rate", fields.rain, "rain rate at the ground"),
-        ("radar", future if fields.radar is None else fields.radar, "rain rate read by the radar"),
-    ):
-        forecast[name] = (dims, np.asarray(values, np.float32), _RATE | {"long_name": meaning})
-    forecast["member"].attrs["standard_name"] = "realization"
-    issued = ((), storm.time[-1], {"standard_name": "forecast_reference_time"})
-    period = {"standard_name": "forecast_period", "units": "min"}
-    forecast = forecast.assign_coords(
-        forecast_reference_time=issued, lead=("time", leads / np.timedelta64(1, "m"), period)
+    `accumulate`, `catchment` and `points` are as for `merge`, with summaries of the members.
+    Periods are counted on from the issue time, so the last may be shorter. Rates on the grid get
+    summaries if `quantiles` or `thresholds` are given.
+    """
+    fitted = Fitted(fit)
+    asked = requested(
+        fitted.storm,
+        checks.whole("steps", steps, 1),
+        members=members,
+        accumulate=accumulate,
+        catchment=catchment,
+        points=points,
+        quantiles=quantiles,
+        thresholds=thresholds,
     )
-    return on_grid(forecast, fitted, time, "nowcast", seed)
+    return forecast(fitted, asked, radar, random_seed)
+
+
+@one_thread
+def forecast(fit: Fitted, request: Request, radar: Any, random_seed: int | None) -> xr.Dataset:
+    """`nowcast`, for a request that has been checked."""
+    workflow, storm, members = workflow_named(fit.name), fit.storm, request.members
+    seed = seed_for(fit, random_seed)
+    check_future_radar(workflow, radar is not None)
+    future = None if radar is None else future_radar(radar, storm, request.scans, members)
+    fields = workflow.forecast(fit, request.scans.size, members, generator(seed), future)
+
+    whole_grid = request.periods or request.levels_given
+    summarised = [s for s in request.supports if whole_grid or s is not request.grid]
+    rain = from_draws(np.asarray(fields.rain, np.float32), members, request, summarised)
+    leads = (request.time - storm.time[-1]) / np.timedelta64(1, "m")
+    rain = rain.assign_coords(
+        forecast_reference_time=((), storm.time[-1], {"standard_name": "forecast_reference_time"}),
+        lead=("time", leads, {"standard_name": "forecast_period", "units": "min"}),
+    )
+    if request.grid and not request.periods:
+        read = np.asarray(future if fields.radar is None else fields.radar, np.float32)
+        meaning = {"long_name": "rain rate read by the radar"}
+        rain["radar"] = ("member", *GRID), read, rain["rain_rate"].attrs | meaning
+        if request.catchments:
+            rain = rain.assign(member_averages(rain, request.catchments).data_vars)
+    return on_grid(rain, fit, request, "nowcast", seed)
 
 
 def check_future_radar(workflow: Workflow, given: bool) -> None:
@@ -120,36 +176,27 @@ def check_future_radar(workflow: Workflow, given: bool) -> None:
         raise RainfieldError(f"{workflow.name} forecasts the radar itself. Leave out --radar.")
 
 
-def on_grid(result: xr.Dataset, fit: Fitted, time: np.ndarray, kind: str, seed: int) -> xr.Dataset:
-    """`result` with the storm's grid, projection and credit, and a note of where it came from."""
+def on_grid(result: xr.Dataset, fit: Fitted, request: Request, kind: str, seed: int) -> xr.Dataset:
+    """`result` with its times, places, projection and credit, and a note of where it came from."""
     storm = fit.storm.dataset
-    result = result.assign_coords(time=("time", time, {"standard_name": "time"}))
+    copied = ("source", "license", "proj_string", "interval_seconds")
+    attrs: dict[str, Any] = {key: storm.attrs[key] for key in copied if key in storm.attrs}
+    result = result.assign_coords(time=("time", request.time, {"standard_name": "time"}))
+    if request.periods:
+        result[BOUNDS] = ("time", "bounds"), request.periods.bounds
+        result["time"].attrs["bounds"] = BOUNDS
+        result["time"].encoding, result[BOUNDS].encoding = dict(_CLOCK), dict(_CLOCK)
+        attrs |= {"comment": request.periods.remainder} if request.periods.remainder else {}
     on_map = {
         k: c.variable for k, c in storm.coords.items() if c.dims and set(c.dims) <= {"y", "x"}
     }
     result = result.assign_coords(on_map)
+    for support in request.supports:
+        result = result.assign_coords(support.coords)
     mapping = storm["radar"].attrs.get("grid_mapping")
     if mapping in storm.variables:
-        for variable in result.data_vars.values():
+        for variable in (v for v in result.data_vars.values() if "x" in v.dims):
             variable.attrs["grid_mapping"] = mapping
         result[mapping] = storm[mapping].variable
-    attrs: dict[str, Any] = {
-        key: storm.attrs[key] for key in ("source", "license", "proj_string") if key in storm.attrs
-    }
     attrs |= provenance(fit, seed)
     return result.assign_attrs(stamp(kind) | {"Conventions": "CF-1.10"} | attrs)
-
-
-def _prefer_running_sums(rain: xr.Dataset, fit: Fitted) -> None:
-    summary, sizes = fit.group("summary"), fit.group("posterior").sizes
-    if "exceedance_probability" not in summary:
-        return
-    running = {name: summary[name] for name in ("rain_rate_mean", "rain_rate_sd")}
-    # Counts from two sets of draws could rise with the threshold, so they are not mixed.
-    if np.isin(rain["threshold"], summary["threshold"]).all():
-        running["exceedance_probability"] = summary["exceedance_probability"].sel(
-            threshold=rain["threshold"].values
-        )
-    for name, variable in running.items():
-        rain[name].values = variable.values.copy()
-        rain[name].attrs["draws"] = sizes["chain"] * sizes["draw"]

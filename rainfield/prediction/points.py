@@ -1,6 +1,6 @@
-"""Prediction at any place and time, by the models that are continuous in both."""
+"""Prediction at any place and time: by the model itself, or else from its whole scans."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from rainfield.errors import RainfieldError
 from rainfield.inference.record import THRESHOLDS
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Workflow
+from rainfield.prediction import whole_scans
+from rainfield.prediction.grids import check_future_radar
 from rainfield.prediction.summary import (
     QUANTILES,
     Summary,
@@ -26,7 +29,7 @@ from rainfield.prediction.summary import (
 )
 
 _LONGEST_MINUTES = 24 * 60
-_MOST_VALUES = 2e8
+_MOST_VALUES, _MEMBERS = 2e8, 2000
 _METRES = {"units": "m"}
 
 
@@ -44,9 +47,13 @@ def predict_sites(
 ) -> xr.Dataset:
     """What gauges at the places (`x`, `y`), in metres, would read at each `time`, in mm/h.
 
-    `fit` is of `rounded-gauge` or `kriged-kalman`. Times default to the scans and may fall between
-    them. After the last scan `radar` must be a radar nowcast, as for `nowcast`. It may instead
-    give the radar's rates (time, site) themselves, and then any place and time will do.
+    Times default to the scans. `rounded-gauge` and `kriged-kalman` interpolate between them. After
+    the last scan they need a radar nowcast as `radar`, as for `nowcast`. It may instead give the
+    radar's rates (time, site) themselves, and then any place and time will do.
+
+    The other models take no `radar`. They give a time between two scans the rate of the later one,
+    whose interval holds it. After the last scan they give the forecast rain in the place's grid
+    cell, without a gauge's own error.
 
     The result has the variables of `merge` along (time, site): `rain_rate_sd` is the standard
     error of prediction.
@@ -63,6 +70,9 @@ def predict_sites(
     asked = (time - storm.time[0]) / storm.interval.to_timedelta64()
     scans, first, order = np.unique(asked, return_index=True, return_inverse=True)
     rates = future = None
+    continuous = type(workflow).predict_sites is not Workflow.predict_sites
+    if not continuous and (radar is not None or scans[-1] > storm.shape[0] - 1):
+        check_future_radar(workflow, radar is not None)
     if isinstance(radar, Storm | xr.Dataset) or "x" in getattr(radar, "dims", ()):
         future = _future(fitted, radar, scans[-1])
     elif radar is not None:
@@ -72,16 +82,23 @@ def predict_sites(
             raise RainfieldError("A time is given twice, with different radar rates. Give it once.")
 
     summary = Summary((scans.size, east.size), levels, limits)
-    for part, rain in workflow.predict_sites(
-        fitted, east, north, scans, generator(seed), rates=rates, future=future
-    ):
-        summary.fill((slice(None), part), rain)
+    parts: Iterable[whole_scans.Part]
+    rng, attrs = generator(seed), provenance(fitted, seed)
+    if continuous:
+        sites = workflow.predict_sites(fitted, east, north, scans, rng, rates=rates, future=future)
+        parts = (((slice(None), part), rain) for part, rain in sites)
+    else:
+        parts = whole_scans.gauges_at(fitted, east, north, scans, rng, future)
+        attrs["comment"] = whole_scans.TREATMENT
+    for index, rain in parts:
+        summary.fill(index, rain)
     result = summary.dataset(("time", "site")).assign_coords(
         x=("site", east, _METRES), y=("site", north, _METRES), time=time[first]
     )
-    return result.assign_attrs(provenance(fitted, seed), draws=summary.draws).isel(time=order)
+    return result.assign_attrs(attrs, draws=summary.draws).isel(time=order)
 
 
+@one_thread
 def forecast_at(
     fit: xr.DataTree,
     x: ArrayLike,
@@ -90,14 +107,19 @@ def forecast_at(
     *,
     quantiles: Sequence[float] = QUANTILES,
     thresholds: Sequence[float] = THRESHOLDS,
-    members: int = 2000,
+    members: int | None = None,
+    radar: xr.Dataset | xr.DataArray | Storm | None = None,
     random_seed: int | None = None,
 ) -> xr.Dataset:
     """The rain at places (x, y) in metres, so many `minutes` after the last scan, in mm/h.
 
-    Places need not be pixel centres, nor leads whole scans; a lead of zero is the last scan. The
-    result has `rain_rate_mean`, `rain_rate_sd`, `rain_rate_quantile` and `exceedance_probability`
-    along `lead` and `place`. Without `random_seed`, the fit's own seed is used.
+    A lead of zero is the last scan. `rain-cells` forecasts the very place and time, by default with
+    2,000 `members`. The other models forecast the place's grid cell, by default with 200, and give
+    a lead between two scans the rate of the later one. `radar` is as for `nowcast`.
+
+    The result has `rain_rate_mean`, `rain_rate_sd`, `rain_rate_quantile` and
+    `exceedance_probability` along `lead` and `place`. Without `random_seed`, the fit's own seed is
+    used.
     """
     fitted = Fitted(fit)
     workflow, storm = workflow_named(fitted.name), fitted.storm
@@ -107,20 +129,33 @@ def forecast_at(
         raise RainfieldError(f"There are {east.size} x and {north.size} y. Give one pair a place.")
     storm.cells(east, north)
     leads = _numbers("A lead in minutes", minutes, 0, _LONGEST_MINUTES)
+    continuous = type(workflow).forecast_at is not Workflow.forecast_at
+    if members is None:
+        members = _MEMBERS if continuous else whole_scans.MEMBERS
+    if radar is not None or leads.any():
+        check_future_radar(workflow, radar is not None)
     if checks.whole("members", members, 2) * leads.size * east.size > _MOST_VALUES:
         raise RainfieldError("That is too much at once. Ask for fewer places, leads or members.")
     seed = seed_for(fitted, random_seed)
     summary = Summary((leads.size, east.size), levels, limits, np.float64)
-    summary.fill(
-        (slice(None),), workflow.forecast_at(fitted, east, north, leads / 60, members, seed)
-    )
+    attrs = provenance(fitted, seed)
+    if continuous:
+        rain = workflow.forecast_at(fitted, east, north, leads / 60, members, seed)
+        summary.fill((slice(None),), rain)
+    else:
+        ahead = leads * 60 / storm.interval.total_seconds()
+        until = storm.shape[0] - 1 + ahead.max()
+        future = None if radar is None else _future(fitted, radar, until)
+        rng, attrs["comment"] = generator(seed), whole_scans.TREATMENT
+        for index, rain in whole_scans.rain_ahead(fitted, east, north, ahead, members, rng, future):
+            summary.fill(index, rain)
     result = summary.dataset(("lead", "place")).assign_coords(
         lead=("lead", leads, {"units": "min"}),
         time=("lead", storm.time[-1] + pd.to_timedelta(leads, "min").to_numpy()),
         x=("place", east, _METRES),
         y=("place", north, _METRES),
     )
-    return result.assign_attrs(provenance(fitted, seed), members=members)
+    return result.assign_attrs(attrs, members=members)
 
 
 def _future(fit: Fitted, nowcast: Any, until: float) -> np.ndarray | None:

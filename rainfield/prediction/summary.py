@@ -102,14 +102,16 @@ class Summary:
         unknown = np.where(np.isnan(mean), np.nan, 0)
         self.above[:, *part] = [(rain > limit).mean(0) + unknown for limit in self.limits]
 
-    def dataset(self, dims: tuple[str, ...]) -> xr.Dataset:
+    def dataset(
+        self, dims: tuple[str, ...], name: str = "rain_rate", units: str = "mm h-1"
+    ) -> xr.Dataset:
         """The four variables along `dims`."""
-        rate = {"units": "mm h-1"}
+        rain = {"units": units}
         variables = {
-            "rain_rate_mean": (dims, self.mean, rate),
-            "rain_rate_sd": (dims, self.sd, rate),
-            "rain_rate_quantile": (("quantile", *dims), self.quantile, rate),
+            f"{name}_mean": (dims, self.mean, rain),
+            f"{name}_sd": (dims, self.sd, rain),
+            f"{name}_quantile": (("quantile", *dims), self.quantile, rain),
             "exceedance_probability": (("threshold", *dims), self.above, {"units": "1"}),
         }
-        coords = {"quantile": self.levels, "threshold": ("threshold", self.limits, rate)}
+        coords = {"quantile": self.levels, "threshold": ("threshold", self.limits, rain)}
         return xr.Dataset(variables, coords)

@@ -21,7 +21,7 @@ def saved(tmp_path):
 def test_a_storm_comes_back_whole_and_stamped(saved):
     storm, path = saved
     back = rf.open_storm(path).dataset
-    assert back.equals(storm.dataset) and back.attrs["rainfield_format"] == 1
+    assert back.equals(storm.dataset) and back.attrs["rainfield_format"] == 2
     assert list(back["station"].values) == ["007", "Ögärde"]
 
 

@@ -61,12 +61,3 @@ def test_it_summarises_as_merge_does_and_carries_the_verdict(fit):
         2**0.5 * rain["rain_rate_sd"].item()
     )
     assert all(rain.attrs[key] == fit.attrs[key] for key in ("converged", "verdict"))
-
-
-def test_a_model_without_a_point_prediction_refuses_by_name(fit):
-    with pytest.raises(rf.RainfieldError, match="rain-cells predicts on its grid only"):
-        rf.predict_sites(fit, 0, 0)
-    other = fit.copy()
-    other.attrs = fit.attrs | {"model": "spectral"}
-    with pytest.raises(rf.RainfieldError, match="spectral forecasts whole pixels"):
-        forecast_at(other, 0, 0, 10)

@@ -1,0 +1,105 @@
+"""What a merge or a nowcast is asked for, checked against the storm before any long work."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.inference import memory
+from rainfield.inference.record import THRESHOLDS
+from rainfield.io.points import Points
+from rainfield.prediction.catchments import Catchments, over_catchments
+from rainfield.prediction.periods import Accumulation, Periods, periods_of
+from rainfield.prediction.summary import QUANTILES, checked_levels
+from rainfield.prediction.supports import Support, at_points, every_cell
+
+DEPTHS = (0.1, 1.0, 5.0, 10.0, 25.0, 50.0)
+"""Depths in mm whose exceedance probabilities are given by default."""
+# Single precision, and a copy while the file is written.
+_MEMBER_BYTES = 8
+
+
+@dataclass(frozen=True)
+class Request:
+    """The times, places and statistics of a result."""
+
+    scans: np.ndarray
+    periods: Periods | None
+    """None for rates, scan by scan."""
+    members: int
+    """How many joint draws to write."""
+    grid: Support | None
+    catchments: Support | None
+    points: Support | None
+    levels: list[float]
+    limits: list[float]
+    levels_given: bool
+
+    @property
+    def time(self) -> np.ndarray:
+        """The scans, or the ends of the periods."""
+        return self.scans if self.periods is None else self.periods.bounds[:, 1]
+
+    @property
+    def supports(self) -> list[Support]:
+        """All that were asked for."""
+        return [support for support in (self.grid, self.catchments, self.points) if support]
+
+    @property
+    def joint(self) -> bool:
+        """Whether it takes joint draws: each cell's and scan's own distribution will not do."""
+        return bool(self.members or self.periods or self.catchments)
+
+    def values(self, rates: np.ndarray, block: slice = slice(None)) -> np.ndarray:
+        """Rates (scan, ...) as the rates or depths of a `block` of the result's times."""
+        return rates[block] if self.periods is None else self.periods.depths(rates, block)
+
+
+def requested(
+    storm: Storm,
+    steps: int | None = None,
+    *,
+    members: int | None = None,
+    accumulate: Accumulation | None = None,
+    catchment: Catchments | None = None,
+    points: Points | None = None,
+    quantiles: Sequence[float] | None = None,
+    thresholds: Sequence[float] | None = None,
+    grid: bool = True,
+) -> Request:
+    """The request for the storm's own scans, or for so many `steps` after them.
+
+    Without `grid`, it is for the series alone.
+    """
+    scans, ahead = storm.time, steps is not None
+    count = 0 if members is None and not ahead else checks.whole("members", members, 1)
+    if steps is not None:
+        memory.check_nowcast(checks.whole("steps", steps, 1), count, storm)
+        scans = storm.time[-1] + np.arange(1, steps + 1) * storm.interval.to_timedelta64()
+    periods = None
+    if accumulate is not None:
+        periods = periods_of(accumulate, scans, storm.interval, forward=ahead)
+    usual = THRESHOLDS if periods is None else DEPTHS
+    request = Request(
+        scans,
+        periods,
+        count,
+        every_cell(storm) if grid else None,
+        None if catchment is None else over_catchments(catchment, storm.dataset),
+        None if points is None else at_points(points, storm),
+        *checked_levels(
+            QUANTILES if quantiles is None else quantiles,
+            usual if thresholds is None else thresholds,
+        ),
+        levels_given=quantiles is not None or thresholds is not None,
+    )
+    places = sum(math.prod(support.shape) for support in request.supports)
+    memory._check(
+        _MEMBER_BYTES * count * request.time.size * places,
+        f"Keeping {count} members of {request.time.size} times and {places} places",
+        "Ask for fewer members, for depths (--accumulate) or for series alone (-o NAME.csv)",
+    )
+    return request
