@@ -29,7 +29,8 @@ def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> No
     """Score a model on data that it has not seen.
 
     The model is fitted once for each fold, and its scores stand beside those of the raw radar and
-    of persistence. --json adds the reliability and ROC curves.
+    of persistence. With gauges left out, so do those of the field that `merge` writes, for scans,
+    hours, totals and volume. --json adds the reliability and ROC curves.
     """
     from rainfield.evaluation import validate
     from rainfield.io.atomic import check_output

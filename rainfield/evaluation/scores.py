@@ -19,6 +19,8 @@ COVERAGES = (50, 90, 95)
 WINDOWS = (1, 5, 11, 21)
 """The sides, in cells, of the neighbourhoods of the fractions skill score."""
 _BINS, _LEVELS = 10, 100
+# A file's single precision must not put 1.2 outside [1.2, 2.4].
+_SLACK = 1e-6
 
 type Tally = dict[str, Any]
 """Sums by name."""
@@ -53,6 +55,12 @@ def crps(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
         return np.abs(members[0] - observed)
     # This estimator equals the fair one, without its table of all pairs of members.
     return scoringrules.crps_ensemble(observed, members, 0, estimator="pwm", backend="numpy")
+
+
+def covered(seen: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Which readings lie in their intervals. Whatever is at most `DRY` counts as zero."""
+    seen, low, high = (np.where(_above(values, DRY), values, 0) for values in (seen, low, high))
+    return (low <= seen * (1 + _SLACK)) & (seen * (1 - _SLACK) <= high)
 
 
 def fractions_tally(
@@ -158,7 +166,7 @@ def _calibration(seen: np.ndarray, members: np.ndarray) -> Tally:
     tails = (1 - np.array(COVERAGES) / 100) / 2
     # With these quantiles, one more draw like the members is covered as often as it says.
     low, high = np.quantile(members, [tails, 1 - tails], axis=0, method="weibull")
-    slack = 1e-6 * seen  # a file's single precision must not put 1.2 outside [1.2, 2.4]
+    slack = _SLACK * seen
     below, tied = (members < seen - slack).sum(0), (np.abs(members - seen) <= slack).sum(0)
     edges = np.linspace(0, len(members) + 1, _BINS + 1)[:, None]
     return {

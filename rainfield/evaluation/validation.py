@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,16 @@ import xarray as xr
 
 from rainfield import checks
 from rainfield.data.storm import Storm
-from rainfield.errors import ConvergenceWarning, RainfieldError, some
-from rainfield.evaluation import scores
-from rainfield.evaluation.folds import Case, Fold, future_folds, gauge_folds, random_folds
+from rainfield.errors import ConvergenceWarning, DataWarning, RainfieldError, some
+from rainfield.evaluation import delivered, scores
+from rainfield.evaluation.folds import (
+    Case,
+    Fold,
+    GaugesOut,
+    future_folds,
+    gauge_folds,
+    random_folds,
+)
 from rainfield.evaluation.plain import plain, sentences, tabulated
 from rainfield.evaluation.tasks import Failure, run_tasks
 from rainfield.inference.fitting import fit_storm, seed_or_fresh
@@ -45,7 +52,9 @@ class Validation:
     seed: int
     scores: pd.DataFrame
     """A row for each `instrument` and `forecast`; errors are in mm/h. `crps_ratio` is the model's
-    CRPS over a baseline's, on the readings that both predict."""
+    CRPS over a baseline's, on the readings that both predict. Leaving out gauges adds scores of
+    hours, totals and volume, and in the model's row the same of the field that `merge` writes, as
+    `merged_*`."""
     details: dict[str, xr.Dataset]
     """By instrument: Brier score, reliability, ROC, rank histogram, FSS and CRPS by lead."""
     folds: pd.DataFrame
@@ -78,8 +87,11 @@ class Validation:
     def __repr__(self) -> str:
         lines = [f"{self.model}, leaving out {self.leave_out}: {len(self.folds)} fits"]
         lines[0] += f", seed {self.seed}. Errors are in mm/h."
+        if "volume" in self.scores:
+            lines += ["", delivered.side_by_side(self.scores.loc["gauge"])]
+        readings = self.scores.drop(columns=list(delivered.COLUMNS), errors="ignore")
         for instrument, found in self.details.items():
-            rows = self.scores.loc[instrument].T.dropna(how="all").map("{:.3f}".format)
+            rows = readings.loc[instrument].T.dropna(how="all").map("{:.3f}".format)
             counts = rows.index.isin(["readings", "d2_degrees"])
             rows.loc[counts] = rows.loc[counts].map(lambda text: text.removesuffix(".000"))
             rows = rows.replace("nan", "-").rename_axis(columns=f"Against the {instrument}")
@@ -105,6 +117,8 @@ class Plan:
     thresholds: list[float]
     run: dict[str, Any]
     """Arguments of `fit`."""
+    merging: bool = False
+    """Whether to score the merged field too, where gauges are left out."""
 
 
 def validate(
@@ -127,7 +141,7 @@ def validate(
 
     `leave_out` is one of these, each with its further arguments:
 
-    - "gauges": one at a time, or in so many `folds`.
+    - "gauges": one at a time, or in so many `folds`. The field that `merge` writes is scored too.
     - "future": from rolling `origins` (a count, 3, or times), forecast `steps` (6) scans with
       `members` (24), fitted to the last `window` (all) scans.
     - "random": a `fraction` (0.1) of the radar and gauge readings, `repeats` (10) times.
@@ -139,6 +153,7 @@ def validate(
     plan = planned(
         storm, model, leave_out, design, run | {"random_seed": seed_or_fresh(random_seed)}
     )
+    plan = replace(plan, merging=True)
     tasks = {n: partial(score_fold, plan, n, dict(settings or {})) for n in range(len(plan.folds))}
     done = dict(run_tasks(tasks, cores=cores, scheduler=scheduler, progressbar=progressbar))
     result = gathered(plan, [done[number] for number in tasks])
@@ -174,10 +189,18 @@ def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
     fit = fit_storm(training, plan.model, settings, **plan.run, cores=1, progressbar=False)
     rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
     sums: dict[str, dict[str, scores.Tally]] = {}
+    outcome = {"converged": bool(fit.attrs["converged"]), "sums": sums}
     for case in fold.cases(plan.storm, fit, rng):
         for forecast, more in _tallies(case, plan.thresholds, getattr(fold, "steps", 0)).items():
             scores.add(sums.setdefault(case.instrument, {}).setdefault(forecast, {}), more)
-    return plain({"converged": bool(fit.attrs["converged"]), "sums": sums})
+        if plan.merging and isinstance(fold, GaugesOut):
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore", DataWarning
+                )  # the scores show what a merge warns of
+                found, notes = delivered.delivered_tallies(plan.storm, fold.stations, fit, case)
+            outcome |= {"delivered": found, "notes": notes}
+    return plain(outcome)
 
 
 def _tallies(case: Case, thresholds: list[float], steps: int) -> dict[str, scores.Tally]:
@@ -219,6 +242,13 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
         )
     table = pd.DataFrame([scores.summary(sums) for sums in kept.values()])
     table.index = pd.MultiIndex.from_tuples(kept, names=["instrument", "forecast"])
+    merging: dict[str, scores.Tally] = {}
+    skipped: list[str] = []
+    for outcome in (o for o in outcomes if not isinstance(o, Failure)):
+        skipped += [note for note in outcome.get("notes", ()) if note not in skipped]
+        for forecast, sums in outcome.get("delivered", {}).items():
+            scores.add(merging.setdefault(forecast, {}), sums)
+    table = delivered.with_delivered(table, merging) if merging else table
     details = {}
     for instrument in dict.fromkeys(key[0] for key in kept):
         parts = {
@@ -230,7 +260,7 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
     rows = [_fold_row(outcome, next(iter(details))) for outcome in outcomes]
     folds = pd.DataFrame([{"fold": f.label} | row for f, row in zip(plan.folds, rows, strict=True)])
     unpredicted = int(sum(sums.get("unpredicted", 0) for sums in totals.values()))
-    notes = _notes(plan, folds, unpredicted)
+    notes = _notes(plan, folds, unpredicted) + skipped + ([delivered.NOTE] if merging else [])
     seed = plan.run["random_seed"]
     return Validation(plan.model, plan.leave_out, seed, table, details, folds, notes)
 

@@ -32,6 +32,8 @@ def test_validate_prints_json_alone_on_standard_output(folder):
     table = pd.read_csv(folder / "scores.csv")
     assert table["forecast"].tolist() == ["model", "radar", "persistence"]
     assert table["rmse"][0] == pytest.approx(printed["rmse"])
+    for score in ("merged_rmse_scans", "merged_rmse_totals", "merged_volume", "volume"):
+        assert table[score][0] == pytest.approx(printed[score])
 
 
 def test_compare_prints_a_table_and_draws_a_plot(folder):
