@@ -1,6 +1,7 @@
-"""Gauge readings that are log-normal depths, rounded up to a top threshold."""
+"""Gauge readings whose depths are normal on a log or Box-Cox scale, and then rounded."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +15,12 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from rainfield import checks
 from rainfield.distributions.observation import Measure
 from rainfield.errors import RainfieldError
 from rainfield.numerics.gauge_regression import rounding
+from rainfield.numerics.gauge_regression.scale import DepthScale
 from rainfield.numerics.normal import log_between
-
-_LARGEST_LOG = 60.0  # a depth beyond it would overflow as a rate in single precision
 
 
 class RoundedLogNormalRV(SymbolicRandomVariable):
@@ -33,16 +34,7 @@ class RoundedLogNormalRV(SymbolicRandomVariable):
     def rv_op(
         cls, mu: Any, sigma: Any, thresholds: Any, *, size: Any = None, rng: Any = None
     ) -> Any:
-        parameters = [pt.as_tensor(p) for p in (mu, sigma, thresholds)]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        if rv_size_is_none(size):
-            size = implicit_size_from_params(*parameters, ndims_params=[0, 0, 1])
-        next_rng, latent = pt.random.normal(
-            *parameters[:2], size=size, rng=rng, return_next_rng=True
-        )
-        inputs = [rng, size, *parameters]
-        reading = _rounded(pt.exp(latent), parameters[2])
-        return cls(inputs=inputs, outputs=[next_rng, reading])(*inputs)
+        return _reading(cls, pt.exp, [mu, sigma, thresholds], size, rng)
 
 
 class RoundedLogNormal(Distribution):
@@ -59,27 +51,104 @@ class RoundedLogNormal(Distribution):
 
     @classmethod
     def dist(cls, mu: Any, sigma: Any, thresholds: Any, **kwargs: Any) -> TensorVariable:
-        if not isinstance(thresholds, TensorVariable):
-            thresholds = np.atleast_1d(np.asarray(thresholds, float))
-            ordered = (thresholds > 0).all() and (np.diff(thresholds) >= 0).all()
-            if not (thresholds.size and ordered and np.isfinite(thresholds).all()):
-                raise RainfieldError("thresholds must be one or more ascending depths above zero.")
-        return super().dist([pt.as_tensor(p) for p in (mu, sigma, thresholds)], **kwargs)
+        return super().dist([pt.as_tensor(p) for p in (mu, sigma, _checked(thresholds))], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
         return _rounded(pt.exp(pt.full_like(rv, mu)), thresholds)
 
     def logp(value: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
-        lower, upper = _interval(value, thresholds)
-        dry, exact = value < thresholds[..., 0], value >= thresholds[..., -1]
-        # The cases not taken get harmless numbers, or their gradients would bring in NaN.
-        upper = pt.switch(exact, 2 * lower, upper)
-        lower = pt.switch(dry, upper / 2, lower)
-        low, high = ((pt.log(limit) - mu) / sigma for limit in (lower, upper))
-        between = log_normal_between(low, high, dry)
-        density = pm.logp(pm.LogNormal.dist(mu, sigma), pt.switch(exact, value, upper))
-        logp = pt.switch(value < 0, -np.inf, pt.switch(exact, density, between))
+        def density(depth: Any) -> TensorVariable:
+            return pm.logp(pm.LogNormal.dist(mu, sigma), depth)
+
+        logp = _logp(value, thresholds, lambda depth: (pt.log(depth) - mu) / sigma, density)
         return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+
+class RoundedBoxCoxRV(SymbolicRandomVariable):
+    """The operation behind `RoundedBoxCox`."""
+
+    name = "rounded_box_cox"
+    extended_signature = "[rng],[size],(),(),(),(),(k)->[rng],()"
+    _print_name = ("RoundedBoxCox", "\\operatorname{RoundedBoxCox}")
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+        return _reading(cls, _box_cox_depth, list(parameters), size, rng)
+
+
+class RoundedBoxCox(Distribution):
+    """As `RoundedLogNormal`, with the depth Normal(mu, sigma) on a `DepthScale` of power above 0.
+
+    Values below the range of that scale are depths of zero, and so read zero.
+    """
+
+    rv_type = RoundedBoxCoxRV
+    rv_op = RoundedBoxCoxRV.rv_op
+
+    @classmethod
+    def dist(
+        cls, mu: Any, sigma: Any, scale: DepthScale, thresholds: Any, **kwargs: Any
+    ) -> TensorVariable:
+        power, hours = (np.float64(checks.positive(k, v)) for k, v in vars(scale).items())
+        parameters = (mu, sigma, power, hours, _checked(thresholds))
+        return super().dist([pt.as_tensor(p) for p in parameters], **kwargs)
+
+    def support_point(
+        rv: Any, size: Any, mu: Any, sigma: Any, power: Any, hours: Any, thresholds: Any
+    ) -> TensorVariable:
+        return _rounded(_box_cox_depth(pt.full_like(rv, mu), power, hours), thresholds)
+
+    def logp(
+        value: Any, mu: Any, sigma: Any, power: Any, hours: Any, thresholds: Any
+    ) -> TensorVariable:
+        def score(depth: Any) -> TensorVariable:
+            return (pt.log(hours) + pt.expm1(power * pt.log(depth / hours)) / power - mu) / sigma
+
+        def density(depth: Any) -> TensorVariable:
+            jacobian = power * pt.log(depth / hours) - pt.log(depth * sigma)
+            return pm.logp(pm.Normal.dist(), score(depth)) + jacobian
+
+        logp = _logp(value, thresholds, score, density)
+        return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+
+def _box_cox_depth(latent: Any, power: Any, hours: Any) -> TensorVariable:
+    return hours * pt.maximum(1 + power * (latent - pt.log(hours)), 0) ** (1 / power)
+
+
+def _checked(thresholds: Any) -> Any:
+    if not isinstance(thresholds, TensorVariable):
+        thresholds = np.atleast_1d(np.asarray(thresholds, float))
+        ordered = (thresholds > 0).all() and (np.diff(thresholds) >= 0).all()
+        if not (thresholds.size and ordered and np.isfinite(thresholds).all()):
+            raise RainfieldError("thresholds must be one or more ascending depths above zero.")
+    return thresholds
+
+
+def _reading(op: Any, depth: Callable[..., Any], given: list[Any], size: Any, rng: Any) -> Any:
+    """A random reading. `given` holds mu, sigma, any further arguments of `depth`, thresholds."""
+    mu, sigma, *further, thresholds = parameters = [pt.as_tensor(p) for p in given]
+    rng, size = normalize_rng_param(rng), normalize_size_param(size)
+    if rv_size_is_none(size):
+        size = implicit_size_from_params(*parameters, ndims_params=[0] * (len(given) - 1) + [1])
+    next_rng, latent = pt.random.normal(mu, sigma, size=size, rng=rng, return_next_rng=True)
+    inputs = [rng, size, *parameters]
+    reading = _rounded(depth(latent, *further), thresholds)
+    return op(inputs=inputs, outputs=[next_rng, reading])(*inputs)
+
+
+def _logp(
+    value: Any, thresholds: Any, score: Callable[[Any], Any], density: Callable[[Any], Any]
+) -> TensorVariable:
+    """The log-likelihood of readings, from a depth's standard normal score and its log density."""
+    lower, upper = _interval(value, thresholds)
+    dry, exact = value < thresholds[..., 0], value >= thresholds[..., -1]
+    # The cases not taken get harmless numbers, or their gradients would bring in NaN.
+    upper = pt.switch(exact, 2 * lower, upper)
+    lower = pt.switch(dry, upper / 2, lower)
+    between = log_normal_between(score(lower), score(upper), dry)
+    logp = pt.switch(exact, density(pt.switch(exact, value, upper)), between)
+    return pt.switch(value < 0, -np.inf, logp)
 
 
 def _interval(depth: Any, thresholds: Any) -> tuple[TensorVariable, TensorVariable]:
@@ -111,14 +180,14 @@ def as_depth(rate: np.ndarray, hours: float) -> np.ndarray:
     return np.round(np.asarray(rate, float) * hours, 6)
 
 
-def as_rate(latent: np.ndarray, thresholds: np.ndarray, hours: float) -> np.ndarray:
-    """What gauges read, in mm/h, for these log depths."""
-    return rounding.rounded(np.exp(np.minimum(latent, _LARGEST_LOG)), thresholds) / hours
+def as_rate(latent: np.ndarray, thresholds: np.ndarray, scale: DepthScale) -> np.ndarray:
+    """What gauges read, in mm/h, for these values on `scale`."""
+    return rounding.rounded(scale.depth(latent), thresholds) / scale.hours
 
 
 @dataclass(frozen=True)
 class RoundedReadings:
-    """Rates (time, station) whose log depths are normal about `location`, and then rounded."""
+    """Rates (time, station) whose depths on `scale` are normal about `location`, then rounded."""
 
     location: np.ndarray
     sd: np.ndarray
@@ -126,7 +195,13 @@ class RoundedReadings:
     """(station, k) in mm. With k = 0 nothing is rounded, and a zero is taken for `dry_depth`."""
     hours: float
     dry_depth: float
+    power: float = 0.0
     focus = ("location", "sd")
+
+    @property
+    def scale(self) -> DepthScale:
+        """The scale of `location` and `sd`."""
+        return DepthScale(self.power, self.hours)
 
     @property
     def measure(self) -> Measure:
@@ -143,8 +218,8 @@ class RoundedReadings:
         depth = as_depth(observed, self.hours)
         if not self.thresholds.size:
             depth = np.where(depth == 0, self.dry_depth, depth)
-        lower, upper = rounding.log_limits(depth, self.thresholds)
-        logp = rounding.log_likelihood(lower, upper, self.location, self.sd)
+        lower, upper = rounding.limits(depth, self.thresholds, self.scale)
+        logp = rounding.log_likelihood(lower, upper, self.location, self.sd, self.scale)
         return logp + np.log(self.hours) * (lower == upper)
 
     def log_between(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -152,11 +227,11 @@ class RoundedReadings:
 
         def score(rate: np.ndarray) -> np.ndarray:
             depth = rounding.depth_reading_above(np.asarray(rate) * self.hours, self.thresholds)
-            with np.errstate(divide="ignore"):
-                return (np.log(depth) - self.location) / self.sd
+            latent = np.where(np.less(rate, 0), -np.inf, self.scale.latent(depth))
+            return (latent - self.location) / self.sd
 
         return log_between(score(lower), score(upper))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Readings in mm/h."""
-        return as_rate(rng.normal(self.location, self.sd), self.thresholds, self.hours)
+        return as_rate(rng.normal(self.location, self.sd), self.thresholds, self.scale)

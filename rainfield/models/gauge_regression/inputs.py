@@ -1,7 +1,6 @@
 """A storm as the models that regress gauges on the radar see it."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,14 @@ from scipy.spatial.distance import cdist
 from rainfield import checks
 from rainfield.data import resolution
 from rainfield.data.storm import Storm
-from rainfield.distributions.rounded import RoundedLogNormal, RoundedReadings, as_depth
+from rainfield.distributions.rounded import (
+    RoundedBoxCox,
+    RoundedLogNormal,
+    RoundedReadings,
+    as_depth,
+)
 from rainfield.errors import RainfieldError, some
+from rainfield.numerics.gauge_regression.scale import DepthScale
 
 type Depths = float | Sequence[float] | None
 
@@ -25,8 +30,8 @@ USUAL_STEP = 0.1
 class NetworkData(NamedTuple):
     """The network as data of a PyMC model."""
 
-    log_radar: TensorVariable
-    """(time, used_station), of mm/h."""
+    covariate: TensorVariable
+    """The transformed radar, (time, used_station). Its name is `log_radar` at every power."""
     distance: TensorVariable
     """Between the sites, in km."""
     lag: TensorVariable
@@ -50,8 +55,10 @@ class Network:
         thresholds: Depths,
         dry_depth: float,
         radar_floor: float,
+        power: float,
     ) -> None:
         self.storm, self.hours = storm, resolution.hours(storm)
+        self.scale = DepthScale(checks.number("power", power, 0, 1), self.hours)
         self.censored = checks.flag("censored", censored)
         self.dry_depth = checks.positive("dry_depth", dry_depth)
         self.radar_floor = checks.positive("radar_floor", radar_floor)
@@ -68,7 +75,7 @@ class Network:
         )
         self.sites, self.site_of = np.unique(self.locations[self.used], axis=0, return_inverse=True)
         self.distance = cdist(self.sites, self.sites)
-        self.log_radar = filled_log(storm.radar.values, self.radar_floor)
+        self.covariate = self.transformed(storm.radar.values)
         """On the whole grid."""
 
         if (resolution_mm is not None) + (thresholds is not None) + (not censored) > 1:
@@ -89,7 +96,7 @@ class Network:
 
     @classmethod
     def of(cls, storm: Storm, settings: Mapping[str, Any]) -> "Network":
-        """From the settings of a model."""
+        """From the settings of a model. Those of older fits have no `power`."""
         names = (
             "censored",
             "resolution",
@@ -97,8 +104,10 @@ class Network:
             "thresholds",
             "dry_depth",
             "radar_floor",
+            "power",
         )
-        return cls(storm, *(settings[name] for name in names))
+        given: dict[str, Any] = {"power": 0.0, **settings}
+        return cls(storm, *(given[name] for name in names))
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -107,40 +116,52 @@ class Network:
         sites = names[np.unique(self.site_of, return_index=True)[1]]
         return {"time": self.storm.time, "used_station": names, "site": sites, "other_site": sites}
 
-    @cached_property
-    def log_radar_at_gauges(self) -> np.ndarray:
-        """(time, station)."""
-        return self.log_radar[:, *self.storm.gauge_cells].astype(float)
+    def transformed(self, radar: np.ndarray) -> np.ndarray:
+        """Radar rates (time, ...) in mm/h as the covariate: floored, filled in and transformed."""
+        return self.scale.covariate(filled_log(radar, self.radar_floor))
 
     def data(self) -> NetworkData:
         """Put the network into the current model."""
         scans = np.arange(self.storm.shape[0])
-        log_radar = self.log_radar_at_gauges[:, self.used]
+        covariate = self.covariate[:, *self.storm.gauge_cells].astype(float)[:, self.used]
         return NetworkData(
-            pm.Data("log_radar", log_radar, dims=("time", "used_station")),
+            pm.Data("log_radar", covariate, dims=("time", "used_station")),
             pm.Data("distance", self.distance, dims=("site", "other_site")),
             pm.Data("interval", self.hours) * pt.abs(pt.as_tensor(scans)[:, None] - scans),
             pm.Data("site_of", self.site_of, dims="used_station"),
         )
 
     def observe(self, name: str, mean: TensorVariable, variance: TensorVariable) -> TensorVariable:
-        """Add the readings, in mm, of log depths with this mean (time, used_station)."""
+        """Add the readings, in mm, of latent values with this mean (time, used_station)."""
         depth = self.depth[:, self.used]
         seen = np.isfinite(depth)
         mean = mean[pm.Data("seen", seen.astype(np.int8), dims=("time", "used_station")).nonzero()]
         pm.modelcontext(None).add_coord("reading", np.arange(seen.sum()))
         sd, depth = pt.sqrt(variance), depth[seen]
+        thresholds = self.thresholds[self.used][seen.nonzero()[1]]
         if not self.censored:
             depth = np.where(depth == 0, self.dry_depth, depth)
-            return pm.LogNormal(name, mean, sd, observed=depth, dims="reading")
-        thresholds = self.thresholds[self.used][seen.nonzero()[1]]
-        return RoundedLogNormal(name, mean, sd, thresholds, observed=depth, dims="reading")
+            # A power gives zero a probability. One threshold under every reading holds that.
+            thresholds = np.array([1e-9 * self.dry_depth])
+        data: dict[str, Any] = {"observed": depth, "dims": "reading"}
+        if self.scale.power:
+            return RoundedBoxCox(name, mean, sd, self.scale, thresholds, **data)
+        if self.censored:
+            return RoundedLogNormal(name, mean, sd, thresholds, **data)
+        return pm.LogNormal(name, mean, sd, **data)
 
-    def readings(self, mean: np.ndarray, sd: np.ndarray) -> RoundedReadings:
-        """The distribution of all stations' readings, for a mean (time, used_station)."""
-        location = np.zeros(self.depth.shape)
+    def readings(self, values: Mapping[str, np.ndarray]) -> RoundedReadings:
+        """The distribution of all stations' readings, given a draw's variables and constants."""
+        mean = values.get("intercept", 0) + values["radar_slope"] * values["log_radar"]
+        if "process" in values:
+            mean = mean + values["process"][:, values["site_of"]]
+        if "weights" in values:
+            mean = mean + values["weights"] @ values["kriging_functions"][values["site_of"]].T
+        location, sd = np.zeros(self.depth.shape), np.sqrt(values["noise_variance"])
         location[:, self.used] = mean
-        return RoundedReadings(location, sd, self.thresholds, self.hours, self.dry_depth)
+        return RoundedReadings(
+            location, sd, self.thresholds, self.hours, self.dry_depth, self.scale.power
+        )
 
     def notes(self) -> list[str]:
         """What was detected or filled in, as sentences for the user."""

@@ -21,6 +21,7 @@ def kriged_kalman(
     *,
     functions: int = 5,
     basis_decay: float | None = None,
+    power: float = 0.0,
     censored: bool = True,
     resolution: Depths = None,
     rounded_steps: int = 10,
@@ -39,7 +40,7 @@ def kriged_kalman(
 
     The maps are the first `functions` principal kriging functions of the gauge network, for the
     decay `basis_decay` per km: by default `spatial_decay` if that is fixed, and otherwise 0.05.
-    The settings for rounding and for the radar are those of `rounded_gauge`.
+    `power` and the settings for rounding and for the radar are those of `rounded_gauge`.
 
     The paper's symbols are `functions` p, `kriging_functions` H, `weights` α, `walk_precision`
     Q_η, `walk_degrees` 2a_η (by default p), `walk_rate` b_η, `first_weight_sd` √C_α,
@@ -47,7 +48,7 @@ def kriged_kalman(
     `noise_variance` σ_ε².
     """
     network = Network(
-        storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor
+        storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor, power
     )
     p = _checked_functions(functions, network)
     degrees = p if walk_degrees is None else checks.whole("walk_degrees", walk_degrees, p)
@@ -59,7 +60,7 @@ def kriged_kalman(
     )
 
     with pm.Model(coords=network.coords | {"basis": range(p), "other_basis": range(p)}) as model:
-        log_radar, distance, _, site_of = network.data()
+        radar, distance, _, site_of = network.data()
         pm.Data("basis_decay", float(basis_decay))
         basis = pm.Data("kriging_functions", maps, dims=("site", "basis"))
         scale = np.eye(p) / (2 * checks.positive("walk_rate", walk_rate))
@@ -77,7 +78,7 @@ def kriged_kalman(
         in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)
         process = pm.MvNormal("process", mu=0, cov=variance * in_space, dims=("time", "site"))
         mean = (weights @ basis.T + process)[:, site_of]
-        mean += parameter("radar_slope", radar_slope) * log_radar
+        mean += parameter("radar_slope", radar_slope) * radar
         network.observe("gauge", mean, positive_parameter("noise_variance", noise_variance))
     return model
 

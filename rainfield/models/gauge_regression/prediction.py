@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from rainfield.distributions.observation import MOST_RAIN
 from rainfield.distributions.rounded import as_rate
 from rainfield.errors import RainfieldError
-from rainfield.models.gauge_regression.inputs import Network, filled_log, kilometres
+from rainfield.models.gauge_regression.inputs import Network, kilometres
 from rainfield.numerics import kriging
 from rainfield.numerics.kriging import Kriging
 
@@ -42,6 +42,11 @@ class Surface:
     ) -> None:
         self.network, self.basis_decay = network, basis_decay
         self.functions = np.empty((len(network.sites), 0)) if functions is None else functions
+
+    @classmethod
+    def of(cls, network: Network, values: Mapping[str, np.ndarray]) -> "Surface":
+        """From the constants of a model."""
+        return cls(network, values.get("kriging_functions"), float(values.get("basis_decay", 1)))
 
     def at_times(
         self, values: Mapping[str, np.ndarray], times: np.ndarray, rng: np.random.Generator
@@ -76,26 +81,26 @@ class Surface:
         self,
         timed_draws: Sequence[DrawAtTimes],
         locations: np.ndarray,
-        log_radar: np.ndarray,
+        covariate: np.ndarray,
         rng: np.random.Generator,
         joint: bool = False,
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """A few of the locations at a time, with readings (sample, time, location) there in mm/h.
 
-        `log_radar` is (member, time, location), and the draws take its members in turn.
+        `covariate` is (member, time, location), and the draws take its members in turn.
         Each reading has its exact distribution. Only with `joint` are they also dependent as they
         should be, and then they come as one chunk.
         """
         size = int(
-            np.clip(_CHUNK_VALUES / (len(timed_draws) * log_radar.shape[1]), 16, _CHUNK_LOCATIONS)
+            np.clip(_CHUNK_VALUES / (len(timed_draws) * covariate.shape[1]), 16, _CHUNK_LOCATIONS)
         )
         size = len(locations) if joint else size
         for start in range(0, len(locations), size):
             part = slice(start, start + size)
             target = _Target(self, locations[part])
-            rain = np.empty((len(timed_draws), *log_radar[0, :, part].shape), np.float32)
+            rain = np.empty((len(timed_draws), *covariate[0, :, part].shape), np.float32)
             for sample, at_times in enumerate(timed_draws):
-                mean = target.mean(at_times, log_radar[sample % len(log_radar), :, part])
+                mean = target.mean(at_times, covariate[sample % len(covariate), :, part])
                 variance = at_times.noise_variance
                 if joint:
                     mean += target.residual(at_times, rng)
@@ -113,7 +118,7 @@ class Surface:
         return kilometres(x.ravel(), y.ravel())
 
     def field(
-        self, at_times: DrawAtTimes, log_radar: np.ndarray, rng: np.random.Generator
+        self, at_times: DrawAtTimes, covariate: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """One draw of the rain (time, y, x) in mm/h that hangs together in space and time."""
         network, cells = self.network, self.cells
@@ -125,13 +130,13 @@ class Surface:
         # A free draw, less its own kriged values, has the distribution of the kriging errors.
         free, at_sites = np.split(at_times.process_variance**0.5 * free, [len(cells)], axis=1)
         steered = replace(at_times, process=at_times.process - at_sites)
-        covariate = log_radar.reshape(free.shape)
+        by_cell = covariate.reshape(free.shape)
         for start in range(0, len(cells), _CHUNK_LOCATIONS):
             part = slice(start, start + _CHUNK_LOCATIONS)
             target = _Target(self, cells[part])
-            mean = target.mean(steered, covariate[:, part]) + free[:, part]
+            mean = target.mean(steered, by_cell[:, part]) + free[:, part]
             free[:, part] = target.read(rng.normal(mean, at_times.noise_variance**0.5))
-        return free.reshape(log_radar.shape)
+        return free.reshape(covariate.shape)
 
 
 class _Target:
@@ -154,11 +159,11 @@ class _Target:
             self._kriging = Kriging(self.network.distance, self.towards, at_times.spatial_decay)
         return self._kriging
 
-    def mean(self, at_times: DrawAtTimes, log_radar: np.ndarray) -> np.ndarray:
+    def mean(self, at_times: DrawAtTimes, covariate: np.ndarray) -> np.ndarray:
         mean = (
             at_times.weights @ self.functions
             + at_times.intercept
-            + at_times.radar_slope * log_radar
+            + at_times.radar_slope * covariate
         )
         return (
             mean + self.kriging(at_times).mean(at_times.process)
@@ -178,21 +183,21 @@ class _Target:
         return kriging.stationary(noise, at_times.times, at_times.temporal_decay)
 
     def read(self, latent: np.ndarray) -> np.ndarray:
-        """Log depths as rates, rounded by the gauge at the location or else by the usual one."""
-        rain = as_rate(latent, self.network.usual, self.network.hours)
+        """Latent values as rates, rounded by the gauge at the location or else by the usual one."""
+        rain = as_rate(latent, self.network.usual, self.network.scale)
         if self.at_gauge.any():
             rain[:, self.at_gauge] = as_rate(
-                latent[:, self.at_gauge], self.thresholds, self.network.hours
+                latent[:, self.at_gauge], self.thresholds, self.network.scale
             )
         return np.minimum(rain, MOST_RAIN)
 
 
-def log_radar_at(
+def covariate_at(
     network: Network, x: np.ndarray, y: np.ndarray, scans: np.ndarray, future: np.ndarray | None
 ) -> np.ndarray:
-    """The log radar (member, time, site), linear in time between the scans and `future` ones."""
+    """The covariate (member, time, site), linear in time between the scans and `future` ones."""
     cells = network.storm.cells(x, y)
-    series = network.log_radar[None, :, *cells]
+    series = network.covariate[None, :, *cells]
     if scans[0] < 0:
         raise RainfieldError(
             "A time is before the first scan, and the radar is this model's covariate. Give its "
@@ -204,7 +209,7 @@ def log_radar_at(
                 "A time is after the last scan, and the radar is this model's covariate. Give a "
                 "radar nowcast, such as that of advection-diffusion, as radar=..."
             )
-        ahead = [filled_log(member, network.radar_floor)[:, *cells] for member in future]
+        ahead = [network.transformed(member)[:, *cells] for member in future]
         series = np.concatenate([series.repeat(len(future), 0), ahead], axis=1)
     before, after = (series[:, near(scans).astype(int)] for near in (np.floor, np.ceil))
     return before + (scans % 1)[:, None] * (after - before)

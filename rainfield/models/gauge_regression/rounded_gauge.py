@@ -15,6 +15,7 @@ def rounded_gauge(
     storm: Storm,
     *,
     random_effect: bool = True,
+    power: float = 0.0,
     censored: bool = True,
     resolution: Depths = None,
     rounded_steps: int = 10,
@@ -35,17 +36,20 @@ def rounded_gauge(
     may take its place. With `censored=False` every reading is exact and a zero is `dry_depth` mm.
     `random_effect=False` leaves out the process. The radar is raised to `radar_floor` mm/h.
 
+    A `power` above 0, up to 1, replaces both logarithms by the Box-Cox transform of the rate in
+    mm/h. Its lighter tail keeps the mean in bounds where most readings are dry; try 0.5.
+
     Every parameter takes a number, which fixes it, or a prior. The paper's symbols are
     `intercept` β_0, `radar_slope` β_1, `noise_variance` σ_ε², `process` v, `process_variance`
     σ_v², `spatial_decay` φ_s (per km) and `temporal_decay` φ_t (per hour).
     """
     network = Network(
-        storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor
+        storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor, power
     )
 
     with pm.Model(coords=network.coords) as model:
-        log_radar, distance, lag, site_of = network.data()
-        mean = parameter("intercept", intercept) + parameter("radar_slope", radar_slope) * log_radar
+        radar, distance, lag, site_of = network.data()
+        mean = parameter("intercept", intercept) + parameter("radar_slope", radar_slope) * radar
         if checks.flag("random_effect", random_effect):
             variance = positive_parameter("process_variance", process_variance)
             in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)

@@ -1,47 +1,32 @@
 """How the models that regress gauges on the radar start, predict and simulate."""
 
 from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.shape_utils import change_dist_size
 
 from rainfield import checks
-from rainfield.data.resolution import hours, stated_resolution
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models.declaration import constants, declaration, defaults
+from rainfield.models.declaration import declaration
 from rainfield.models.fitted import Fitted, each_draw
 from rainfield.models.gauge_regression.inputs import (
-    USUAL_STEP,
     Network,
-    filled_log,
     kilometres,
-    steps_for,
 )
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
-from rainfield.models.gauge_regression.prediction import Surface, log_radar_at
+from rainfield.models.gauge_regression.prediction import Surface, covariate_at
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
-from rainfield.models.priors import prior_draws
+from rainfield.models.gauge_regression.simulation import PAPER, simulated, vector_of_draws
+from rainfield.models.gauge_regression.tail import tail_cautions, warn_of_tail
 from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, nuts
-from rainfield.numerics import kriging
 from rainfield.numerics.values import Values
 from rainfield.samplers.gauge_regression.gibbs import GaugeGibbs
 from rainfield.samplers.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
 
-PAPER = {
-    "intercept": (-1.080, 0.088),
-    "radar_slope": (0.044, 0.020),
-    "noise_variance": (0.485, 0.059),
-    "process_variance": (0.537, 0.093),
-    "spatial_decay": (0.05, 0.0),
-    "temporal_decay": (6.0, 0.0),
-}
-"""The means and sds of Table 3 in Sahu et al. (2005), and the decay rates chosen there."""
-_VARIABLES = (*COEFFICIENTS, *COVARIANCE_PARAMETERS, "process", "weights", "walk_precision")
 _MERGE_BYTES, _MERGE_LEAST_DRAWS = 600e6, 100
-_WIDE_VARIANCE = 4.0  # a log-normal's mean is then over seven times its median
 
 
 def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
@@ -54,7 +39,7 @@ def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
 
 
 class GaugeWorkflow(Workflow):
-    """A regression of log gauge depths on the log radar, plus Gaussian fields."""
+    """A regression of transformed gauge depths on the transformed radar, plus Gaussian fields."""
 
     samplers: Mapping[str, Mcmc] = {
         "gibbs": Mcmc(gibbs, draws=1000, tune=200),
@@ -63,6 +48,7 @@ class GaugeWorkflow(Workflow):
     unstored = ("process",)
     simulation_size = (27, 52, 52, 44)
     needs_future_radar = True
+    former_defaults = MappingProxyType({"power": 0.0})
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Near the paper's values, as far as the priors allow."""
@@ -71,7 +57,7 @@ class GaugeWorkflow(Workflow):
             if variable.name in PAPER:
                 usual, shift = PAPER[variable.name][0], rng.normal(0, 0.5)
                 aim = usual + shift if variable.name in COEFFICIENTS else usual * np.exp(shift)
-                possible = _vector_of_draws(variable, 2000, rng)
+                possible = vector_of_draws(variable, 2000, rng)
                 if variable.name in COVARIANCE_PARAMETERS:
                     possible = possible[possible > 1e-8]
                 if possible.size:
@@ -87,7 +73,7 @@ class GaugeWorkflow(Workflow):
             kept: Labelled = (
                 {"process": (("time", "site"), values["process"])} if "process" in values else {}
             )
-            law = network.readings(_signal(values), np.sqrt(values["noise_variance"]))
+            law = network.readings(values)
             return Draw(gauge=law, keep=lambda rng: kept)
 
         return observe
@@ -95,11 +81,12 @@ class GaugeWorkflow(Workflow):
     def surface(self, fit: Fitted) -> tuple[Surface, list[Values]]:
         """What predicts from a fit, and the draws that it can predict from."""
         fixed = {str(name): variable.values for name, variable in fit.constants.items()}
-        return _surface(Network.of(fit.storm, fit.settings), fixed), each_draw(fit.kept)
+        return Surface.of(Network.of(fit.storm, fit.settings), fixed), each_draw(fit.kept)
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """Kriged draws of each cell. A large grid gets fewer draws, and a few scans at a time."""
         surface, draws = self.surface(fit)
+        warn_of_tail(fit, surface, draws)
         scans, *shape = fit.storm.shape
         cells = surface.cells
         room = int(_MERGE_BYTES / 4 / len(cells))
@@ -109,12 +96,23 @@ class GaugeWorkflow(Workflow):
             np.arange(scans), min(scans, -(-scans * count // max(room, 1)))
         ):
             timed_draws = [surface.at_times(values, block, rng) for values in draws]
-            log_radar = surface.network.log_radar[block].reshape(block.size, -1)
-            rain = np.empty((count, *log_radar.shape), np.float32)
-            for part, drawn in surface.chunks(timed_draws, cells, log_radar[None], rng):
+            covariate = surface.network.covariate[block].reshape(block.size, -1)
+            rain = np.empty((count, *covariate.shape), np.float32)
+            for part, drawn in surface.chunks(timed_draws, cells, covariate[None], rng):
                 rain[..., part] = drawn
             for scan in range(block.size):
                 yield Fields(rain[:, scan].reshape(count, *shape).copy(), None)
+
+    def hindcast_members(
+        self, fit: Fitted, members: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """Each member simulates the process on the grid, given one draw of it at the gauges."""
+        surface, draws = self.surface(fit)
+        warn_of_tail(fit, surface, draws)
+        scans = np.arange(fit.storm.shape[0])
+        for draw in fit.choose(members, rng):
+            at_times = surface.at_times(draws[draw], scans, rng)
+            yield surface.field(at_times, surface.network.covariate, rng).astype(np.float32)
 
     def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
@@ -124,8 +122,8 @@ class GaugeWorkflow(Workflow):
         timed_draws = [
             surface.at_times(values, np.arange(fit.storm.shape[0]), rng) for values in draws
         ]
-        log_radar = surface.network.log_radar[None, :, *fit.storm.cells(x, y)]
-        return next(surface.chunks(timed_draws, kilometres(x, y), log_radar, rng, joint=True))[1]
+        covariate = surface.network.covariate[None, :, *fit.storm.cells(x, y)]
+        return next(surface.chunks(timed_draws, kilometres(x, y), covariate, rng, joint=True))[1]
 
     def predict_sites(
         self,
@@ -141,11 +139,11 @@ class GaugeWorkflow(Workflow):
         """Kriged in space, and bridged in time between the scans."""
         surface, draws = self.surface(fit)
         if rates is None:
-            log_radar = log_radar_at(surface.network, x, y, scans, future)
+            covariate = covariate_at(surface.network, x, y, scans, future)
         else:
-            log_radar = filled_log(rates, surface.network.radar_floor)[None]
+            covariate = surface.network.transformed(rates)[None]
         timed_draws = [surface.at_times(values, scans, rng) for values in draws]
-        return surface.chunks(timed_draws, kilometres(x, y), log_radar, rng)
+        return surface.chunks(timed_draws, kilometres(x, y), covariate, rng)
 
     def forecast(
         self,
@@ -161,8 +159,8 @@ class GaugeWorkflow(Workflow):
         times = fit.storm.shape[0] + np.arange(steps)
         rain = np.empty(radar.shape, np.float32)
         for member, draw in enumerate(fit.choose(members, rng)):
-            log_radar = filled_log(radar[member], surface.network.radar_floor)
-            rain[member] = surface.field(surface.at_times(draws[draw], times, rng), log_radar, rng)
+            covariate = surface.network.transformed(radar[member])
+            rain[member] = surface.field(surface.at_times(draws[draw], times, rng), covariate, rng)
         return Fields(rain, None)
 
     def simulate(
@@ -173,50 +171,7 @@ class GaugeWorkflow(Workflow):
         The priors are too vague to simulate from, so a parameter that is not given is drawn from
         the paper's posterior.
         """
-        return self.simulate_with(template, rng, settings, lambda model: {})
-
-    def simulate_with(
-        self,
-        template: Storm,
-        rng: np.random.Generator,
-        settings: Mapping[str, Any],
-        further: Callable[[pm.Model], Values],
-    ) -> tuple[Storm, Labelled]:
-        """`simulate`, with `further` giving the variables that only this model has."""
-        known = defaults(self.build)
-        usual = {
-            k: abs(rng.normal(*v)) if k in COVARIANCE_PARAMETERS else rng.normal(*v)
-            for k, v in PAPER.items()
-        }
-        given = {k: v for k, v in usual.items() if k in known} | dict(settings)
-        storm = _blank(template, known | given, rng)
-        model = self.build(storm, **given)
-        network = Network.of(storm, known | given)
-        values = constants(model)
-        for variable in (v for v in model.free_RVs if v.name in PAPER):
-            if not (drawn := _vector_of_draws(variable, 1, rng)).size:
-                raise RainfieldError(
-                    f"{variable.name} has an improper prior. Simulate with a number."
-                )
-            values[variable.name] = drawn[0]
-        values |= further(model)
-        scans = np.arange(storm.shape[0])
-        if "process" in model.named_vars:
-            white = rng.standard_normal((scans.size, len(network.sites)))
-            noise = kriging.correlated(network.sites, float(values["spatial_decay"]), white)
-            decay = float(values.get("temporal_decay", np.inf)) * network.hours
-            values["process"] = values["process_variance"] ** 0.5 * kriging.stationary(
-                noise, scans, decay
-            )
-        gauge = network.readings(_signal(values), np.sqrt(values["noise_variance"])).draw(rng)
-        surface = _surface(network, values)
-        rain = surface.field(surface.at_times(values, scans, rng), network.log_radar, rng)
-        truth: Labelled = {
-            name: (tuple(model.named_vars_to_dims.get(name, ())), np.asarray(values[name]))
-            for name in _VARIABLES
-            if name in values and name != "process"
-        }
-        return storm.with_readings(gauge=gauge), truth | {"rain_rate": (("time", "y", "x"), rain)}
+        return simulated(self.build, template, rng, settings, lambda model: {})
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """A few matrices over the gauges, over the scans, and over both."""
@@ -225,51 +180,8 @@ class GaugeWorkflow(Workflow):
 
     def cautions(self, fit: Fitted) -> list[str]:
         """The detected resolutions, any gaps in the data, and a tail that rules the means."""
-        notes = Network.of(fit.storm, fit.settings).notes()
-        names = [name for name in ("process_variance", "noise_variance") if name in fit.kept]
-        if (variance := sum(float(fit.kept[name].median()) for name in names)) > _WIDE_VARIANCE:
-            notes.append(
-                f"Log depths have a variance of {variance:.1f}, so away from the gauges a few very "
-                "wet draws rule the means and standard errors. Read the quantiles there."
-            )
-        return notes
-
-
-def _signal(values: Values) -> np.ndarray:
-    """The mean log depths, (time, used_station)."""
-    signal = values.get("intercept", 0) + values["radar_slope"] * values["log_radar"]
-    if "process" in values:
-        signal = signal + values["process"][:, values["site_of"]]
-    if "weights" in values:
-        signal = signal + values["weights"] @ values["kriging_functions"][values["site_of"]].T
-    return signal
-
-
-def _surface(network: Network, values: Values) -> Surface:
-    return Surface(network, values.get("kriging_functions"), float(values.get("basis_decay", 1)))
-
-
-def _vector_of_draws(variable: Any, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws of a scalar's prior, made at once; none if that is improper."""
-    many = change_dist_size(variable, (count,))
-    return prior_draws([many], rng).get(many.name, np.empty(0))
-
-
-def _blank(template: Storm, settings: Mapping[str, Any], rng: np.random.Generator) -> Storm:
-    """The template with dry gauges of a stated resolution, and rain on its radar."""
-    radar = template.radar.values
-    if not (radar > 0).any():
-        x, y, scans = template.x / 1000, template.y / 1000, np.arange(len(radar))
-        noise = kriging.random_waves(x, y, np.empty((0, 2)), 0.08, len(scans), rng)
-        showers = kriging.stationary(noise, scans, hours(template)).reshape(radar.shape)
-        radar = np.maximum(2 * np.expm1(showers + 0.5), 0)
-    storm = template.with_readings(radar=radar, gauge=np.zeros(template.gauge.shape))
-    if not (settings["censored"] and settings["thresholds"] is None and storm.gauge.size):
-        return storm
-    steps = np.nan_to_num(stated_resolution(storm), nan=USUAL_STEP)
-    if settings["resolution"] is not None:
-        steps = steps_for(settings["resolution"], steps.size)
-    return Storm(storm.dataset.assign_coords(gauge_resolution=("station", steps, {"units": "mm"})))
+        surface, draws = self.surface(fit)
+        return surface.network.notes() + tail_cautions(surface, draws)
 
 
 class KrigedKalmanWorkflow(GaugeWorkflow):
@@ -293,7 +205,7 @@ class KrigedKalmanWorkflow(GaugeWorkflow):
             steps[0] = PAPER["intercept"][0] * level[0]
             return {"weights": steps.cumsum(0), "walk_precision": level / sd**2}
 
-        return self.simulate_with(template, rng, settings, walk)
+        return simulated(self.build, template, rng, settings, walk)
 
 
 KRIGED_KALMAN = KrigedKalmanWorkflow()

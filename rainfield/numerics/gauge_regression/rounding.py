@@ -7,6 +7,7 @@ is rounded.
 
 import numpy as np
 
+from rainfield.numerics.gauge_regression.scale import DepthScale
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI, log_between
 
 
@@ -28,23 +29,29 @@ def rounded(depth: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     return np.where(depth < thresholds[..., -1], level, depth)
 
 
-def log_limits(reading: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Between which log depths each reading lies: equal if it is exact, infinite if missing."""
+def limits(
+    reading: np.ndarray, thresholds: np.ndarray, scale: DepthScale
+) -> tuple[np.ndarray, np.ndarray]:
+    """Between which values on `scale` each reading lies: equal if exact, infinite if missing."""
     passed = reading[..., None] >= thresholds
     lower = np.where(passed, thresholds, 0).max(-1, initial=0)
     upper = np.where(passed, np.inf, thresholds).min(-1, initial=np.inf)
     exact, missing = passed.all(-1), np.isnan(reading)
-    with np.errstate(divide="ignore"):
-        lower, upper = (np.log(np.where(exact, reading, limit)) for limit in (lower, upper))
-    return np.where(missing, -np.inf, lower), np.where(missing, np.inf, upper)
+    unbounded = missing | (~exact & (lower == 0))
+    lower, upper = (scale.latent(np.where(exact, reading, limit)) for limit in (lower, upper))
+    return np.where(unbounded, -np.inf, lower), np.where(missing, np.inf, upper)
 
 
 def log_likelihood(
-    lower: np.ndarray, upper: np.ndarray, mean: np.ndarray, sd: np.ndarray | float
+    lower: np.ndarray,
+    upper: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray | float,
+    scale: DepthScale,
 ) -> np.ndarray:
-    """For normal log depths: the log probability of an interval, or the log density per mm."""
+    """The log probability of an interval on `scale`, or the log density per mm of a point."""
     low, high = (lower - mean) / sd, (upper - mean) / sd
-    density = -0.5 * high**2 - LOG_ROOT_TWO_PI - np.log(sd) - upper
+    density = -0.5 * high**2 - LOG_ROOT_TWO_PI - np.log(sd) + scale.log_slope(upper)
     return np.where(lower == upper, density, log_between(low, high))
 
 

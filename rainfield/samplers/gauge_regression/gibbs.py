@@ -26,8 +26,8 @@ class GaugeGibbsState(StepMethodState):
 class GaugeGibbs(BlockedStep):
     """Samples every variable of `rounded_gauge` or `kriged_kalman`, with `sweeps` sweeps a draw.
 
-    The log depths behind the readings are drawn privately, and the parameters given them with the
-    process integrated out. Variances and decay rates may have any prior; the regression
+    The latent values behind the readings are drawn privately, and the parameters given them with
+    the process integrated out. Variances and decay rates may have any prior; the regression
     coefficients need normal ones.
     """
 
@@ -52,7 +52,7 @@ class GaugeGibbs(BlockedStep):
         self.graph = graph = RegressionGraph(model)
         lower, upper = graph.problem.lower, graph.problem.upper
         scans, gauges = lower.shape
-        # Log depths without a lower limit are what slows the chain, and what reflection helps.
+        # Latent values without a lower limit are what slows the chain, and what reflection helps.
         unbounded = np.mean(lower == -np.inf)
         # A walk's precision is slower still, and gains more from sweeps than from reflections.
         more_sweeps, reflections = (110, 3) if "weights" in graph.free else (25, 10)

@@ -11,10 +11,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy import stats
 
-from rainfield.distributions.rounded import RoundedLogNormalRV
+from rainfield.distributions.rounded import RoundedBoxCoxRV, RoundedLogNormalRV
 from rainfield.errors import RainfieldError, some
 from rainfield.numerics.gauge_regression import rounding
 from rainfield.numerics.gauge_regression.random_walk import WalkPrior
+from rainfield.numerics.gauge_regression.scale import DepthScale
 from rainfield.numerics.gauge_regression.sweep import Problem, State
 from rainfield.samplers.transforms import QUICK, Point, Transforms
 
@@ -57,6 +58,7 @@ class RegressionGraph:
         }
         if "walk_precision" in self._fixed:
             raise _refusal("needs a Wishart prior for 'walk_precision'")
+        self._thresholds, self._scale = self._rounding()
         self.problem = self._problem()
 
         self._transforms = Transforms(model, model.free_RVs)
@@ -102,15 +104,18 @@ class RegressionGraph:
             np.array(values.get("walk_precision", np.zeros((0, 0))), order="C"),
         )
 
+    def _rounding(self) -> tuple[np.ndarray, DepthScale]:
+        node = self._variable("gauge").owner
+        if not isinstance(node.op, RoundedLogNormalRV | RoundedBoxCoxRV):
+            return np.empty(0), DepthScale()
+        *scale, thresholds = (self._constant(p, "gauge") for p in node.op.dist_params(node)[2:])
+        return thresholds, DepthScale(*(value.item() for value in scale))
+
     def _problem(self) -> Problem:
         log_radar, seen = self._data("log_radar"), self._data("seen").astype(bool)
-        gauge = self._variable("gauge")
-        thresholds = np.empty(0)
-        if isinstance(gauge.owner.op, RoundedLogNormalRV):
-            thresholds = self._constant(gauge.owner.inputs[-1], "gauge")
         lower, upper = np.full(seen.shape, -np.inf), np.full(seen.shape, np.inf)
-        readings = self._constant(self.model.rvs_to_values[gauge], "gauge")
-        lower[seen], upper[seen] = rounding.log_limits(readings, thresholds)
+        readings = self._constant(self.model.rvs_to_values[self.model["gauge"]], "gauge")
+        lower[seen], upper[seen] = rounding.limits(readings, self._thresholds, self._scale)
 
         columns = {"intercept": np.ones(seen.shape), "radar_slope": log_radar}
         mean, sd = np.array([self._normal(name) for name in self._coefficients]).T.copy()
@@ -183,7 +188,9 @@ class RegressionGraph:
             np.eye(count) + 0.5,
         )
         point = self.point(probe)
-        expected = _log_densities(problem, self.state(point), self._gauge_of, self.free)
+        expected = _log_densities(
+            problem, self.state(point), self._gauge_of, self.free, self._scale
+        )
         terms = model.logp([model[name] for name in expected], sum=False)
         found = pm.compile(model.value_vars, terms, **QUICK)(**point)
         if wrong := [
@@ -239,13 +246,14 @@ def tabulated(log_density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
 
 
 def _log_densities(
-    problem: Problem, state: State, gauge_of: np.ndarray, free: list[str]
+    problem: Problem, state: State, gauge_of: np.ndarray, free: list[str], scale: DepthScale
 ) -> dict[str, Any]:
     """The terms of the log-density that the sweeps assume, the parameters' priors apart."""
     spatial, variance, temporal, noise = np.exp(state.log_covariance)
     mean = np.tensordot(state.coefficients, problem.design, 1) + state.process
     mean += state.weights @ problem.basis.T
-    terms = {"gauge": rounding.log_likelihood(problem.lower, problem.upper, mean, noise**0.5).sum()}
+    readings = rounding.log_likelihood(problem.lower, problem.upper, mean, noise**0.5, scale)
+    terms = {"gauge": readings.sum()}
     if "process" in free:
         scans = np.arange(len(mean))
         lags = np.abs(scans[:, None] - scans)

@@ -91,6 +91,7 @@ def test_the_papers_values_are_recovered_at_its_size(name):
         drawn = fit.posterior[key]
         assert abs(drawn.mean() - value) < limit(10) * drawn.std(), key
         assert drawn.std() < 0.2
+    assert "merged mean" not in " ".join(rf.diagnose(fit).cautions)
 
     held = storm.gauge[:, 38:]
     band = predict_sites(fit, held.station_x, held.station_y, quantiles=[0.05, 0.95])
@@ -208,6 +209,8 @@ def test_prior_predictive_readings_are_rounded_by_the_users_thresholds(build, se
     ("settings", "message"),
     [
         ({"functions": 5}, "5 different places or more, and this storm has 4"),
+        ({"power": -0.5}, "power must be from 0 to 1"),
+        ({"power": "Uniform(0, 1)"}, "power must be a finite number"),
         ({"functions": 0}, "functions must be a whole number"),
         ({"walk_degrees": 1}, "walk_degrees must be a whole number of at least 2"),
         ({"resolution": [0.1, 0.2]}, "2 values for 5 gauges"),
@@ -254,11 +257,6 @@ def test_a_model_without_unknowns_simulates_but_is_not_fitted():
         rf.fit(rounded_gauge(storm, **fixed), **SHORT)
     with pytest.raises(rf.RainfieldError, match="intercept has an improper prior"):
         rf.simulate("rounded-gauge", like=storm, intercept="Flat()")
-
-
-def test_a_tail_that_rules_the_means_is_reported():
-    fit = rf.fit(rounded_gauge(gauge_storm(), process_variance=5, noise_variance=1), **SHORT)
-    assert "variance of 6.0" in rf.diagnose(fit).cautions[-1]
 
 
 def test_one_gauge_and_one_scan_are_enough_for_the_regression():

@@ -1,7 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import rainfield as rf
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
@@ -31,12 +31,20 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_gibbs_agrees_with_importance_sampling_from_the_prior(case):
+@pytest.mark.parametrize(
+    ("case", "power"),
+    [
+        ("rounded", 0),
+        ("kalman", 0),
+        ("rounded", 0.5),
+        pytest.param("kalman", 1 / 3, marks=pytest.mark.slow),
+    ],
+)
+def test_gibbs_agrees_with_importance_sampling_from_the_prior(case, power):
     build, settings = CASES[case]
     storm = gauge_storm(3, 4)
     storm = storm.with_readings(gauge=[[0, 0, 1.2, 0.6], [np.nan, 0, 0, 0], [9, 2.4, 0, 1.2]])
-    model = build(storm, resolution=0.2, rounded_steps=3, **settings)
+    model = build(storm, resolution=0.2, rounded_steps=3, power=power, **settings)
     fit = rf.fit(model, draws=1000, tune=100, sweeps=3, **RUN)
 
     rng, count, data = np.random.default_rng(0), 200_000, fit.constant_data
@@ -62,21 +70,24 @@ def test_gibbs_agrees_with_importance_sampling_from_the_prior(case):
         steps[:, 0] = rng.normal(0, 1.5, (count, 2))
         prior["weights"] = steps.cumsum(1)
         field += prior["weights"] @ data.kriging_functions.values.T
-    law = stats.lognorm(
-        noise**0.5, scale=np.exp(field[..., data.site_of] + slope * data.log_radar.values)
+    # Of the Box-Cox transform of the rate.
+    law = stats.norm(
+        field[..., data.site_of] + slope * data.log_radar.values + np.log(6), noise**0.5
     )
     depth = storm.gauge.values / 6
     middle = np.floor(depth / 0.2 + 0.501) * 0.2
-    terms = np.where(depth > 0.7, law.pdf(depth), law.cdf(middle + 0.1) - law.cdf(middle - 0.1))
+    exact, low, high = (special.boxcox(6 * d, power) for d in (depth, middle - 0.1, middle + 0.1))
+    between = law.cdf(high) - law.cdf(np.where(middle == 0, -np.inf, low))
+    terms = np.where(depth > 0.7, law.pdf(exact), between)  # the Jacobian is a constant
     weight = np.nanprod(terms, axis=(1, 2))
     weight /= weight.sum()
 
     for name, values in prior.items():
         values, drawn = values.reshape(count, -1), fit.posterior[name].values.reshape(2, 1000, -1)
         centre = weight @ values
-        for power in (1, 2):
-            moment = (values - centre) ** power
-            mean, error = mean_and_error((drawn - centre) ** power)
+        for order in (1, 2):
+            moment = (values - centre) ** order
+            mean, error = mean_and_error((drawn - centre) ** order)
             other_error = np.sqrt(weight**2 @ (moment - weight @ moment) ** 2)
             assert (abs(mean - weight @ moment) < limit(30) * np.hypot(error, other_error)).all(), (
                 name
@@ -84,10 +95,11 @@ def test_gibbs_agrees_with_importance_sampling_from_the_prior(case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("power", [0, 0.5])
 @pytest.mark.parametrize("case", CASES)
-def test_gibbs_agrees_with_nuts(case):
+def test_gibbs_agrees_with_nuts(case, power):
     build, settings = CASES[case]
-    model = build(gauge_storm(), **settings)
+    model = build(gauge_storm(), power=power, **settings)
     fast = rf.fit(model, draws=3000, **RUN)
     slow = rf.fit(model, sampler="nuts", draws=2000, tune=500, target_accept=0.9, **RUN)
     for name, drawn in fast.posterior.data_vars.items():
