@@ -1,4 +1,4 @@
-"""rounded-gauge and kriged-kalman: at the paper's size, on real networks, and in prediction."""
+"""rounded-gauge and kriged-kalman: at the paper's size, on real networks, and their volume."""
 
 import argparse
 import tempfile
@@ -13,9 +13,15 @@ import xarray as xr
 
 import rainfield as rf
 from benchmarks.measure import data_folder, rainfield, row, seconds
+from rainfield.models.fitted import Fitted
+from rainfield.models.gauge_regression.tail import largest_reading, share_above
+from rainfield.models.gauge_regression.workflow import ROUNDED_GAUGE
+from rainfield.models.registry import workflow_named
 from rainfield.prediction.points import predict_sites
 
 MODELS = ("rounded-gauge", "kriged-kalman")
+EVENTS = ("gothenburg-0725", "gothenburg-0726", "newcastle")
+POWERS = {"0": 0.0, "1/3": 1 / 3, "1/2": 0.5}
 SIDE, CELL = 52, 2000.0
 
 
@@ -51,13 +57,42 @@ def fitted(model: str, label: str, storm: rf.Storm, target: str, options: list[s
     return fit
 
 
+def volume(model: str, storm: rf.Storm, power: float) -> str:
+    """The merged mean over the gauges' at their cells and on the grid, and the tail's share."""
+    declared = workflow_named(model).build(storm, power=power)
+    fit = rf.fit(declared, draws=100, tune=100, cores=1, random_seed=1, progressbar=False)
+    mean, gauge = rf.merge(fit)["rain_rate_mean"].values, storm.gauge.values
+    seen = np.isfinite(gauge)
+    at_gauges = mean[:, *storm.gauge_cells][seen].sum() / gauge[seen].sum()
+    share = share_above(*ROUNDED_GAUGE.surface(Fitted(fit)), largest_reading(storm))
+    return f"{at_gauges:.2f}, {mean.mean() / gauge[seen].mean():.2f}, {share:.0%}"
+
+
+def volumes() -> None:
+    """A row for each event and model, with a column for each power. The runs are short."""
+    warnings.simplefilter("ignore", rf.ConvergenceWarning)
+    storms = {event: rf.open_storm(data_folder() / "events" / f"{event}.nc") for event in EVENTS}
+    row("Event", "Model", *POWERS)
+    for event, storm in storms.items():
+        for model in MODELS:
+            row(event, model, *(volume(model, storm, power) for power in POWERS.values()))
+    late = storms["newcastle"]
+    earlier = late.with_readings(gauge=late.gauge.shift(time=-7)).select(until=late.time[-8])
+    row("newcastle, gauges 7 scans earlier", MODELS[0], volume(MODELS[0], earlier, 0.0))
+
+
 def main() -> None:
     """Print the rows."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that the benchmark runs")
-    tiny = parser.parse_args().tiny
+    parser.add_argument("--volumes", action="store_true", help="measure merged volumes instead")
+    arguments = parser.parse_args()
+    tiny = arguments.tiny
     options = ["--seed=1", "--quiet", *["--draws=10", "--tune=0", "--cores=1"] * tiny]
     warnings.simplefilter("ignore", rf.DataWarning)
+    if arguments.volumes:
+        volumes()
+        return
 
     x, y = np.random.default_rng(2).uniform(0, (SIDE - 1) * CELL, (2, 2710))
     for model in MODELS:
@@ -70,7 +105,7 @@ def main() -> None:
     storm = rf.prepare(raw / "openrainer_RAD.nc", raw / "openrainer_AWS.nc", quiet=True)
     fitted(MODELS[0], f"{storm.gauge.shape[1]} OpenRainER gauges", storm, "300 s, 2 GB", options)
 
-    for event in () if tiny else ("gothenburg-0725", "gothenburg-0726", "newcastle"):
+    for event in () if tiny else EVENTS:
         storm = rf.open_storm(data_folder() / "events" / f"{event}.nc")
         for model in MODELS:
             fitted(model, event, storm, "runs", options)
