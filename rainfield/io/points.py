@@ -17,6 +17,7 @@ from rainfield.io.gauges.places import positions
 from rainfield.io.gauges.sheets import Sheet, read_sheets
 from rainfield.io.gauges.tabular import read_stations
 from rainfield.io.radar.grid import Grid
+from rainfield.io.remarks import warn
 from rainfield.io.settings import Settings
 
 type Points = str | os.PathLike[str] | pd.DataFrame | Mapping[str, tuple[float, float]]
@@ -33,6 +34,13 @@ def read_points(points: Points, grid: Grid) -> pd.DataFrame:
         raise RainfieldError(
             f"The points in {sheet.name} are in degrees, but the storm names no projection. Give "
             "their x and y in the storm's metres, or make the storm with `rainfield prepare --crs`."
+        )
+    column = sheet.roles["station" if "station" in sheet.roles else "name"]
+    names = set(sheet.texts(column.position)) - {"", column.text, *table.index}
+    if skipped := sorted(name for name in names if not name.startswith("#")):
+        warn(
+            f"In {sheet.name}, the rows of {some(map(repr, skipped))} were taken for remarks and "
+            "skipped. If they are points, give them a position, and a name that is not a total's."
         )
     x, y = positions(table, grid, [], "points")
     if (unplaced := np.isnan(x) | np.isnan(y)).any():

@@ -101,6 +101,13 @@ def test_points_as_spreadsheets_save_them(text, encoding, tmp_path):
     np.testing.assert_allclose(points.loc[["Sjö"]], [[601_200, 5_998_100]], 0, 0.01)
 
 
+def test_no_point_is_lost_silently(tmp_path):
+    (tmp_path / "places.csv").write_text("name,x,y\na,−601200,−5998100\nb,,\n", "utf-8")
+    with pytest.warns(rf.DataWarning, match="rows of 'b' were taken for remarks"):
+        points = read_points(tmp_path / "places.csv", grid_of(BARE.assign(x=-BARE.x, y=-BARE.y)))
+    assert points.to_dict("index") == {"a": {"x": -601_200, "y": -5_998_100}}
+
+
 @pytest.mark.parametrize(
     ("text", "storm", "cause"),
     [

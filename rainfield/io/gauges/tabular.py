@@ -113,7 +113,7 @@ def _with_units_row(sheet: Sheet, settings: Settings) -> Sheet:
     if sheet.cells.empty:
         return sheet
     row = [tidy(cell) for cell in sheet.cells.iloc[0]]
-    numeric = [cell for cell in row if re.match(r"[-+.,]?\d", cell) and not parse_units(cell)]
+    numeric = [cell for cell in row if re.match(r"[-−+(]?[.,]?\d", cell) and not parse_units(cell)]
     remark = _is_remark(row, sheet.header) and not any(map(parse_units, row))
     if numeric or remark:
         return sheet
