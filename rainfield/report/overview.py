@@ -1,4 +1,4 @@
-"""One picture of it all: readings, merged field and nowcast."""
+"""One picture of it all: readings, merged field, event total and nowcast."""
 
 import textwrap
 from dataclasses import replace
@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.report import canvas, facts, style
 from rainfield.report.maps import gauge_series, wettest_gauges
 
-_WIDTH_INCHES, _SERIES_INCHES = 11.0, 2.7
+_WIDTH_INCHES, _SERIES_INCHES = 13.0, 2.7
 _THRESHOLD = 1.0
 
 
@@ -25,14 +26,15 @@ _THRESHOLD = 1.0
 def plot_overview(
     merged: xr.Dataset, forecast: xr.Dataset, storm: Storm, *, time: Any = None
 ) -> Figure:
-    """Maps of the readings, the merged field and the nowcast, above the rain through time.
+    """Maps of the readings, the merged field, its total and the nowcast, above a series.
 
-    `time` is a scan's, by default the wettest. The series is at the wettest gauge, or without
-    gauges the mean of the grid. The storm's source and licence stand at the foot.
+    `time` is a scan's, by default the wettest. The total is over all merged scans, with the gauges'
+    own as circles; under 0.1 mm it is white. The series is at the wettest gauge, or without gauges
+    the mean of the grid. The storm's source and licence stand at the foot.
     """
     facts.require_result(merged, "rain_rate_mean", "merge", storm)
     facts.require_result(forecast, "rain_rate", "nowcast", storm)
-    tall = np.clip(np.ptp(storm.y) / np.ptp(storm.x), 0.5, 1.6) * _WIDTH_INCHES / 4.3 + 0.9
+    tall = np.clip(np.ptp(storm.y) / np.ptp(storm.x), 0.5, 1.6) * _WIDTH_INCHES / 5.35 + 0.9
     figure = style.Plot((_WIDTH_INCHES, tall + _SERIES_INCHES), layout="constrained")
     rows = figure.add_gridspec(2, height_ratios=(tall, _SERIES_INCHES))
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
@@ -40,16 +42,23 @@ def plot_overview(
     time = facts.scan_to_show(storm.radar.sel(time=merged["time"]), time)
     scan, last = merged.sel(time=time), forecast["rain_rate"].isel(time=-1)
     chance = f"Chance of over {_THRESHOLD:g} mm/h, {facts.clock(last['time'])}"
+    total, caught = (
+        rates.sum("time", skipna=False) * hours(storm)
+        for rates in (merged["rain_rate_mean"], storm.gauge.sel(time=merged["time"]))
+    )
+    depths = replace(canvas.depth_scale(total, caught), label="Posterior mean (mm)")
     maps = (
         ("Radar and gauges" if storm.gauge.size else "Radar", storm.radar.sel(time=time)),
         ("Merged rain", scan["rain_rate_mean"]),
         ("Its uncertainty", scan["rain_rate_sd"]),
+        ("Event total", total),
         (f"Nowcast, +{float(last['lead']):g} min", facts.chance_above(last, _THRESHOLD)),
     )
     keys = (
         replace(canvas.RAIN, label=f"Readings at {facts.clock(time)} (mm/h)"),
         replace(canvas.RAIN, label="Posterior mean (mm/h)"),
         canvas.SPREAD,
+        depths,
         replace(canvas.CHANCE, label=f"{chance} (%)"),
     )
     axes = above.subplots(1, len(maps))
@@ -58,11 +67,12 @@ def plot_overview(
         panel.set(xticks=[], yticks=[], xlabel="", ylabel="", anchor="N")
         panel.title.set_fontsize(11)
     canvas.mark_gauges(axes[0], storm.gauge.sel(time=time))
+    canvas.mark_gauges(axes[3], caught, depths)
     _draw_scale_bar(axes[0])
 
     _draw_series(below.add_subplot(), merged, forecast["rain_rate"], storm)
     below.supxlabel(
-        textwrap.fill(facts.credit(storm), 160),
+        textwrap.fill(facts.credit(storm), 200),
         fontsize=7,
         color=style.GREY,
     )

@@ -1,3 +1,4 @@
+import numpy as np
 import xarray as xr
 from click.testing import CliRunner
 from PIL import Image
@@ -24,6 +25,13 @@ def test_the_demo_writes_its_results_and_credits_the_data(storm, tmp_path, monke
     assert rf.open_storm(folder / "storm.nc").radar.equals(storm.radar)
     assert xr.load_dataset(folder / "rain.nc")["rain_rate_mean"].shape == storm.shape
     assert xr.load_dataset(folder / "nowcast.nc")["time"][0] > storm.time[-1]
+    total = xr.load_dataset(folder / "total.nc").isel(time=0)
+    depth = xr.load_dataset(folder / "rain.nc")["rain_rate_mean"].values.sum(0) / 6
+    np.testing.assert_allclose(total["rain_depth_mean"], depth, 1e-5)
+    rows, columns = storm.gauge_cells  # the first gauge lacks a reading, so it has no total
+    assert f"2 gauges: {depth[rows[1:], columns[1:]].mean():.2f} mm (90 % interval" in result.output
+    assert f"they caught {storm.gauge.values[:, 1:].sum(0).mean() / 6:.2f} mm" in result.output
+    assert f"area: {depth.mean():.2f} mm (90 % interval" in result.output
     with Image.open(folder / "overview.png") as picture:
         assert picture.format == "PNG"
     assert max(folder.iterdir(), key=lambda path: path.stat().st_mtime_ns).name == "report.html"
