@@ -1,6 +1,7 @@
 """The README and the docs: their links lead somewhere, and their code runs, with a few draws."""
 
 import dataclasses
+import json
 import re
 import runpy
 import shlex
@@ -14,6 +15,7 @@ import pymc as pm
 import pyproj
 import pytest
 from click.testing import CliRunner
+from shapely.geometry import box, mapping
 
 import rainfield as rf
 from rainfield.cli import demo, main
@@ -21,6 +23,7 @@ from rainfield.models.registry import WORKFLOWS
 from tests.raw_files import radar, write_odim
 
 ROOT = Path(__file__).parents[1]
+PROJECTION = "+proj=aeqd +lon_0=12 +lat_0=57.7 +datum=WGS84"
 PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
@@ -73,13 +76,28 @@ def write_raw_files(folder):
     (folder / "hourly.csv").write_text(hourly)
 
 
+def write_places(folder, storm):
+    """Two catchments and two points on the storm's grid, in degrees."""
+    lon, lat = pyproj.Proj(PROJECTION)(storm.x[[1, 4, 7]], storm.y[[1, 3, 6]], inverse=True)
+    boxes = {"upper": (lon[0], lat[0], lon[1], lat[1]), "lower": (lon[1], lat[1], lon[2], lat[2])}
+    features = [
+        {"type": "Feature", "properties": {"name": k}, "geometry": mapping(box(*corners))}
+        for k, corners in boxes.items()
+    ]
+    basins = {"type": "FeatureCollection", "features": features}
+    (folder / "basins.geojson").write_text(json.dumps(basins))
+    places = pd.DataFrame({"name": ["weir", "school"], "longitude": lon[:2], "latitude": lat[:2]})
+    places.to_csv(folder / "places.csv", index=False)
+
+
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     """Those that the manual's examples name."""
     folder = tmp_path_factory.mktemp("manual")
     dataset = rf.simulate(scans=12, rows=8, columns=10, gauges=8, mean=1.0, random_seed=1).dataset
     time = pd.date_range("2018-08-12T10:00", periods=12, freq="10min")
-    storm = rf.Storm(dataset.assign_coords(time=time))
+    dataset = dataset.assign_coords(time=time).assign_attrs(proj_string=PROJECTION)
+    storm = rf.Storm(dataset)
     for name in ("storm.nc", "gothenburg-0725.nc"):
         rf.save(storm, folder / name)
     run = {"draws": 20, "tune": 4, "cores": 1, "random_seed": 1, "progressbar": False}
@@ -89,6 +107,7 @@ def files(tmp_path_factory):
     shutil.copy(folder / "a.nc", folder / "fit.nc")
     (storm.radar[0].drop_attrs() >= 0).to_netcdf(folder / "mask.nc")
     write_raw_files(folder)
+    write_places(folder, storm)
     return folder
 
 
