@@ -37,7 +37,9 @@ def test_spellings(text, length):
     assert periods_of(text, scans(3), STEP).length == length
 
 
-@pytest.mark.parametrize("bad", ["15min", "5min", "0h", "-1h", "1", 60, "", np.timedelta64("NaT", "s")])
+@pytest.mark.parametrize(
+    "bad", ["15min", "5min", "0h", "-1h", "1", 60, "", np.timedelta64("NaT", "s")]
+)
 def test_a_duration_that_is_no_multiple_is_refused(bad):
     with pytest.raises(rf.RainfieldError, match="--accumulate"):
         periods_of(bad, scans(3), STEP)
