@@ -1,85 +1,153 @@
-"""The rain at the ground that a draw of the `spectral` model implies."""
+"""The rain at the ground that a draw of the `spectral` model implies, jointly in space and time.
+
+The bias is separable, so at each scan its shared part is kriged from the gauges at that scan. The
+kriging errors are a free draw less its own kriged values (Matheron's rule).
+"""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from rainfield.data.resolution import by_frequency
-from rainfield.distributions.censored import CensoredReadings
-from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs
+from rainfield.distributions.tipping import tipping_limits
+from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledInputs
 from rainfield.numerics import kriging
+from rainfield.numerics.spectral import latent_rain, two_memories
+from rainfield.numerics.spectral.faults import works
+from rainfield.numerics.spectral.random_modes import RandomModes
 from rainfield.numerics.values import Values
 
 
 class GroundRain:
-    """The radar, corrected by the bias that is kriged from the gauges."""
+    """The radar, corrected by the bias. `radar` is always the gauges' `covariate`, (time, y, x)."""
 
     def __init__(self, gauges: GaugeInputs) -> None:
         self.gauges = gauges
+        self.local = isinstance(gauges, ScaledInputs)
+        """Whether what a site does not share with others is rain, or an error of its gauge."""
 
     def new_gauges(
         self, values: Values, locations: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """What gauges would have read, (time, location). At a gauge's site, it is that gauge."""
-        data = self.gauges.data
-        footprint = data.footprint(values).at_locations(data.radar, *locations.T)
-        mean, loadings = self._kriged(values, values["bias"], locations)
-        unreliability = UNRELIABILITY[1] / rng.gamma(UNRELIABILITY[0], size=len(locations))
-        left = values["bias_sd"] ** 2 * np.exp(-cdist(locations, locations) / values["bias_range"])
-        left += np.diag(values["own_sd"] ** 2 * unreliability) - loadings.T @ loadings
-        bias = mean + self._lasting(
-            values, rng.standard_normal(mean.shape) @ kriging.square_root(left).T
-        )
+        """What working gauges would have read, (time, location). A gauge's site keeps its bias."""
+        gauges, (scans, _) = self.gauges, values["bias"].shape
+        shared, weights = self._kriging(values, locations), _unreliability(len(locations), rng)
+        left = np.exp(-cdist(locations, locations) / values["bias_range"])
+        left = values["bias_sd"] ** 2 * (left - shared.loadings.T @ shared.loadings)
+        root = kriging.square_root(left + np.diag(self._own(values, weights)))
+        bias = shared.mean(values["bias"]) + self._series(values, scans, len(root), rng) @ root.T
 
-        step = np.full(len(locations), next(iter(by_frequency(self.gauges.step)), 0.0))
-        same = cdist(locations, self.gauges.locations) == 0
+        step = np.full(len(locations), next(iter(by_frequency(gauges.step)), 0.0))
+        same = cdist(locations, gauges.locations) == 0
         known, which = same.any(1), same.argmax(1)[same.any(1)]
-        bias[:, known], step[known] = values["bias"][:, which], self.gauges.step[which]
-        unreliability[known] = values["unreliability"][which]
-        signal = values["intercept"] + values["slope"] * footprint + bias
-        sd = values["gauge_sd"] * np.sqrt(unreliability)
-        return CensoredReadings(signal, sd, self.gauges.scale, step).draw(rng)
+        bias[:, known], step[known] = values["bias"][:, which], gauges.step[which]
+        weights[known] = values["unreliability"][which]
+        mean, scale = gauges.at(values, locations)
+        sd = scale * values["gauge_sd"] * np.sqrt(weights)
+        return gauges.readings_about(mean + scale * bias, sd, step).draw(rng)
 
     def past(
-        self, values: Values, radar: np.ndarray, scans: slice, rng: np.random.Generator
+        self,
+        values: Values,
+        radar: np.ndarray,
+        scans: slice,
+        rng: np.random.Generator,
+        signs: tuple[int, ...] = (1,),
     ) -> np.ndarray:
-        """The rain at some scans. Each cell has its exact distribution, but independent noise."""
-        mean, loadings = self._kriged(values, values["bias"][scans], self._cells)
-        left = np.maximum(values["bias_sd"] ** 2 - (loadings**2).sum(0), 0)
-        return self._rain(values, radar, scans, mean + left**0.5 * rng.standard_normal(mean.shape))
+        """The rain (sign, time, y, x) at some scans. The sign -1 gives the antithetic draw."""
+        centre, error = self._on_grid(values, radar, scans, values["bias"][scans], rng)
+        rain = np.stack([self.gauges.scale.rate(centre + sign * error) for sign in signs])
+        if self.local:
+            readings, gauges = self.gauges.readings(values), self.gauges
+            working = works(values["fault"], len(gauges.rates))[scans]
+            limits = tipping_limits(gauges.scale, gauges.rates[scans], gauges.step, working)
+            for one in rain:
+                z = latent_rain.impute(readings.location[scans], readings.sd[scans], *limits, rng)
+                self._put_at_gauges(one, z[0])
+        return rain
 
     def future(
         self, values: Values, radar: np.ndarray, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
         """The rain at the last `steps` scans of `radar`, which follow the storm's."""
-        rows, columns = (np.arange(float(size)) for size in self.gauges.storm.shape[1:])
-        sites, decay = self.gauges.locations[:, ::-1], 1 / values["bias_range"]
-        free = kriging.random_waves(columns, rows, sites, decay, steps + 1, rng)
-        free = self._lasting(values, values["bias_sd"] * free)
-        free, at_sites = np.split(free, [len(self._cells)], axis=1)
-        # A free draw, corrected by what it has wrong at the gauges in the last scan.
-        own = rng.normal(0, values["own_sd"] * np.sqrt(values["unreliability"]))
-        wrong = self._kriged(values, values["bias"][-1:] - at_sites[0] - own, self._cells)[0]
-        fading = np.exp(-np.arange(1, steps + 1) / values["bias_duration"])
-        return self._rain(values, radar, slice(-steps, None), free[1:] + fading[:, None] * wrong)
+        gauges, known, weights = self.gauges, values["bias"], values["unreliability"]
+        covariance = values["bias_sd"] ** 2 * np.exp(-gauges.distance / values["bias_range"])
+        root = kriging.square_root(covariance + np.diag(self._own(values, weights)))
+        white = rng.standard_normal((steps, len(root))) @ root.T
+        bias = two_memories.extend(self._form(values, len(known) + steps), known, white)
+        centre, error = self._on_grid(values, radar, slice(-steps, None), bias, rng)
+        rain = gauges.scale.rate(centre + error)
+        if self.local:
+            series, at = np.ascontiguousarray(radar.transpose(1, 2, 0), float), gauges.locations.T
+            mean, scale = gauges.mean_and_scale(
+                values, lambda window: window.at_locations(series, *at)[-steps:]
+            )
+            noisy = rng.normal(bias, values["gauge_sd"] * np.sqrt(weights))
+            self._put_at_gauges(rain, mean + scale * noisy)
+        return rain
+
+    def _on_grid(
+        self, values: Values, radar: np.ndarray, scans: slice, bias: np.ndarray, rng: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On the gauges' scale: the mean given their `bias` at these scans, and an error of it."""
+        gauges, count = self.gauges, len(bias)
+        mean, scale = gauges.mean_and_scale(values, lambda window: window.on_grid(radar, scans))
+        modes = RandomModes(1 / values["bias_range"], rng)
+        amplitudes = values["bias_sd"] * self._series(values, count, modes.size, rng)
+        own = np.sqrt(self._own(values, values["unreliability"]))
+        at_sites = modes.at(amplitudes, gauges.locations)
+        at_sites += own * self._series(values, count, own.size, rng)
+        kriged = self._kriging(values, self._cells).mean(np.vstack([bias, at_sites]))
+        kriged = kriged.astype(np.float32).reshape(2, *mean.shape)
+        error = modes.on_grid(amplitudes, mean.shape[1:]) - kriged[1]
+        if self.local:
+            own, white = rng.standard_normal((2, count, len(self._cells)), np.float32)
+            own = two_memories.extend(self._form(values, count), own[:0], own)
+            white *= values["gauge_sd"] * np.sqrt(_unreliability(white.shape[1], rng))
+            error += (float(values["own_sd"]) * own + white).reshape(error.shape)
+        return mean + scale * kriged[0], scale * error
+
+    def _put_at_gauges(self, rain: np.ndarray, z: np.ndarray) -> None:
+        """A cell with gauges gets the mean of the rain at their sites."""
+        cells, means = self._gauged_cells
+        rain[:, *cells] = (means @ self.gauges.scale.rate(z).T).T
+
+    @cached_property
+    def _gauged_cells(self) -> tuple[np.ndarray, Any]:
+        cells, which, counts = np.unique(
+            self.gauges.storm.gauge_cells, axis=1, return_inverse=True, return_counts=True
+        )
+        return cells, sparse.csr_array((1 / counts[which], (which, np.arange(which.size))))
 
     @cached_property
     def _cells(self) -> np.ndarray:
         return np.indices(self.gauges.storm.shape[1:]).reshape(2, -1).T
 
-    def _rain(self, values: Values, radar: np.ndarray, scans: slice, bias: Any) -> np.ndarray:
-        line = values["slope"] * self.gauges.data.footprint(values).on_grid(radar, scans)
-        return self.gauges.scale.rate(values["intercept"] + line + bias.reshape(line.shape))
+    def _own(self, values: Values, unreliability: np.ndarray) -> np.ndarray:
+        """The variance of the bias that sites do not share."""
+        return values["own_sd"] ** 2 * (
+            np.ones(unreliability.size) if self.local else unreliability
+        )
 
-    def _kriged(self, values: Values, bias: np.ndarray, locations: np.ndarray) -> tuple[Any, Any]:
-        """The shared bias at locations given the gauges', and loadings of what that explains."""
-        nugget = (values["own_sd"] / values["bias_sd"]) ** 2 * values["unreliability"]
+    def _kriging(self, values: Values, locations: np.ndarray) -> kriging.Kriging:
+        nugget = self._own(values, values["unreliability"]) / values["bias_sd"] ** 2
         towards = cdist(locations, self.gauges.locations)
-        shared = kriging.Kriging(self.gauges.distance, towards, 1 / values["bias_range"], nugget)
-        return shared.mean(bias), values["bias_sd"] * shared.loadings
+        return kriging.Kriging(self.gauges.distance, towards, 1 / values["bias_range"], nugget)
 
-    @staticmethod
-    def _lasting(values: Values, noise: np.ndarray) -> np.ndarray:
-        return kriging.stationary(noise, np.arange(len(noise)), 1 / values["bias_duration"])
+    def _form(self, values: Values, scans: int) -> two_memories.Innovations:
+        """The bias in time. The additive ground's has no slow part."""
+        slow = float(values.get("slow_hours", 1)) / self.gauges.hours
+        durations, ratio = (float(values["bias_duration"]), slow), values.get("slow_ratio", 0)
+        return two_memories.innovations(np.ones(1), float(ratio), durations, 0.0, scans)
+
+    def _series(self, values: Values, scans: int, count: int, rng: Any) -> np.ndarray:
+        """Independent series (time, count) with the bias's covariance in time."""
+        white = rng.standard_normal((scans, count))
+        return two_memories.extend(self._form(values, scans), white[:0], white)
+
+
+def _unreliability(count: int, rng: np.random.Generator) -> np.ndarray:
+    return UNRELIABILITY[1] / rng.gamma(UNRELIABILITY[0], size=count)

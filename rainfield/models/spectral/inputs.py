@@ -1,12 +1,13 @@
 """The gauges of the `spectral` model, and the radar above them."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import boxcox
 
@@ -14,15 +15,22 @@ from rainfield import checks
 from rainfield.data.resolution import gauge_resolution, hours
 from rainfield.data.storm import Storm
 from rainfield.distributions.box_cox import PowerScale
-from rainfield.distributions.censored import CensoredReadings
+from rainfield.distributions.censored import CensoredReadings, Scale
 from rainfield.distributions.fourier_field import signs
+from rainfield.distributions.tipping import ShiftedPowerScale, TippingReadings, tipping_limits
 from rainfield.numerics.gaps import filled
-from rainfield.numerics.spectral.footprint import GaugeData
+from rainfield.numerics.spectral.faults import works
+from rainfield.numerics.spectral.footprint import Footprint, GaugeData, RadarAtGauges
+from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
 
 UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of the inverse gamma prior of a gauge's unreliability, whose mean is one."""
+_NEARBY_HOURS, _NEARBY_METRES = 1 / 3, 6000.0
 _FAINTEST = 1e-3
+
+type Average = Callable[[Footprint], np.ndarray]
+"""The radar's averages in a window, at some locations and scans."""
 
 
 def power_scale(name: str, power: float, dry_threshold: float) -> PowerScale:
@@ -31,59 +39,139 @@ def power_scale(name: str, power: float, dry_threshold: float) -> PowerScale:
     return PowerScale(checks.number(name, power, 0, 1), dry_threshold)
 
 
-class GaugeInputs:
-    """A storm's gauges. Locations are rows and columns, and the radar is on the gauges' scale."""
+def gauge_inputs(storm: Storm, settings: Mapping[str, Any]) -> "ScaledInputs | AdditiveInputs":
+    """A storm's gauges under these settings. Fits of format 1 lack `ground`, and are additive."""
+    ground = checks.choice("ground", settings.get("ground", "additive"), "scaled", "additive")
+    scale = power_scale("gauge_power", settings["gauge_power"], settings["dry_threshold"])
+    if ground == "additive":
+        return AdditiveInputs(storm, scale)
+    return ScaledInputs(storm, ShiftedPowerScale(scale.power, scale.dry_threshold))
 
-    def __init__(self, storm: Storm, power: float, dry_threshold: float) -> None:
-        self.storm, self.scale = storm, power_scale("gauge_power", power, dry_threshold)
-        gauge = storm.gauge
-        self.rates = np.where(gauge.values <= dry_threshold, 0, gauge.values.astype(float))
+
+class GaugeInputs[S: Scale](ABC):
+    """A storm's gauges. Locations are rows and columns."""
+
+    data: RadarAtGauges
+
+    def __init__(self, storm: Storm, scale: S) -> None:
+        self.storm, self.scale, gauge = storm, scale, storm.gauge
+        self.rates = np.where(gauge.values <= scale.dry_threshold, 0, gauge.values.astype(float))
         self.seen = np.nonzero(np.isfinite(self.rates))
         self.any = bool(self.seen[0].size)
         self.coords = {"station": gauge["station"].values} if self.any else {}
         self.locations = self.locations_at(gauge["station_x"].values, gauge["station_y"].values)
         self.distance = cdist(self.locations, self.locations)
-        self.gaps = linalg.toeplitz(np.arange(float(storm.shape[0])))
+        timed = "interval_seconds" in storm.dataset.attrs
+        self.hours = hours(storm) if timed else 1.0
         self.step = np.zeros(gauge.shape[1])
-        """In mm/h; zero where a gauge is not known to round."""
-        if self.any and "interval_seconds" in storm.dataset.attrs:
-            self.step = np.nan_to_num(gauge_resolution(storm) / hours(storm))
+        """In mm/h; zero where a gauge is not known to have one."""
+        if self.any and timed:
+            self.step = np.nan_to_num(gauge_resolution(storm) / self.hours)
+
+    @abstractmethod
+    def covariate(self, radar: np.ndarray) -> np.ndarray:
+        """Radar rates as the windows average them."""
+
+    @abstractmethod
+    def mean_and_scale(self, values: Values, average: Average) -> tuple[np.ndarray, Any]:
+        """On the gauges' scale, the rain is mean + scale × bias."""
+
+    @abstractmethod
+    def readings_about(self, signal: np.ndarray, sd: np.ndarray, step: Any) -> CensoredReadings:
+        """The distribution of the readings of working gauges."""
+
+    def readings(self, values: Values) -> CensoredReadings:
+        """The distribution of the gauges' readings."""
+        mean, scale = self.at(values, self.locations)
+        sd = scale * values["gauge_sd"] * np.sqrt(values["unreliability"])
+        return self.readings_about(mean + scale * values["bias"], sd, self.step)
+
+    def at(self, values: Values, locations: np.ndarray) -> tuple[np.ndarray, Any]:
+        """`mean_and_scale` at some locations, (time, location)."""
+        return self.mean_and_scale(
+            values, lambda window: window.at_locations(self.data.radar, *locations.T)
+        )
 
     def locations_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Locations in metres as (location, 2)."""
         first = self.storm.y[0], self.storm.x[0]
         return (np.column_stack([y, x]) - first) / self.storm.spacing
 
-    def covariate(self, radar: np.ndarray) -> np.ndarray:
-        """Radar rates on the gauges' scale. They are not censored, so zero is well under dry."""
-        return boxcox(np.maximum(radar, _FAINTEST), self.scale.power, dtype=float)
-
-    @cached_property
-    def data(self) -> GaugeData:
-        """For the sampler. A missing radar reading is replaced by the nearest in space and time."""
-        radar = self.covariate(self.storm.radar.values)
-        if np.isnan(radar).any():
-            radar = filled(radar)
-        series = np.ascontiguousarray(radar.transpose(1, 2, 0))
-        limits = self.scale.limits(self.rates, self.step)
-        return GaugeData(*limits, series, self.locations, *signs(self.storm.spacing))
+    def gaps(self) -> TensorVariable:
+        """Between the scans, in scans."""
+        scans = pt.arange(self.storm.shape[0], dtype="float64")
+        return pt.abs(scans[:, None] - scans)
 
     def footprint(self, lag: Any, spread: Any, east: Any, north: Any, blur: Any) -> TensorVariable:
         """The radar's average (time, station) in a Gaussian window before and beside each gauge."""
-
-        def window(centres: Any, sd: Any, size: int) -> TensorVariable:
-            return pt.special.softmax(
-                -((np.arange(size) - centres[:, None]) ** 2) / (2 * sd**2), -1
-            )
-
         data, (scans, rows, columns) = self.data, self.storm.shape
-        by_row = window(self.locations[:, 0] - data.north * north, blur, rows)
-        by_column = window(self.locations[:, 1] - data.east * east, blur, columns)
+        by_row = _window(self.locations[:, 0] - data.north * north, blur, rows)
+        by_column = _window(self.locations[:, 1] - data.east * east, blur, columns)
         in_rows = pt.dot(by_row, data.radar.reshape(rows, -1)).reshape((-1, columns, scans))
         in_space = (by_column[:, :, None] * in_rows).sum(1)
-        return window(np.arange(scans) - lag, spread, scans) @ in_space.T
+        return _window(np.arange(scans) - lag, spread, scans) @ in_space.T
 
-    def readings(self, values: Values) -> CensoredReadings:
-        """The distribution of the gauges' readings."""
-        sd = values["gauge_sd"] * np.sqrt(values["unreliability"])
-        return CensoredReadings(self.data.line(values) + values["bias"], sd, self.scale, self.step)
+    def _radar_at_gauges(self) -> tuple[np.ndarray, np.ndarray, int, int]:
+        """A missing radar reading is replaced by the nearest in space and time."""
+        radar = filled(self.covariate(self.storm.radar.values))
+        series = np.ascontiguousarray(radar.transpose(1, 2, 0), float)
+        return series, self.locations, *signs(self.storm.spacing)
+
+
+class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
+    """For a ground whose errors scale with the radar's echo, and gauges that tip."""
+
+    def __init__(self, storm: Storm, scale: ShiftedPowerScale) -> None:
+        super().__init__(storm, scale)
+        # A single tip of so fine a gauge counts as dry.
+        self.step = np.where(self.step > 1.01 * scale.dry_threshold, self.step, 0)
+
+    @cached_property
+    def data(self) -> ScaledData:  # type: ignore[override]
+        """For the sampler."""
+        limits = np.array(tipping_limits(self.scale, self.rates, self.step))
+        sds = _NEARBY_HOURS / self.hours, _NEARBY_METRES / float(np.abs(self.storm.spacing).mean())
+        return ScaledData(*self._radar_at_gauges(), self.scale.transform, sds, self.hours, limits)
+
+    def surroundings(self, lag: Any) -> TensorVariable:
+        """The radar's average (time, station) in a wide window round each gauge."""
+        scans = self.storm.shape[0]
+        return _window(np.arange(scans) - lag, self.data.surroundings[0], scans) @ self.data.around
+
+    def covariate(self, radar: np.ndarray) -> np.ndarray:
+        """In mm/h, so that an average keeps the volume."""
+        return np.asarray(radar, np.float32)
+
+    def mean_and_scale(self, values: Values, average: Average) -> tuple[np.ndarray, np.ndarray]:
+        windows = self.data.footprint(values), self.data.nearby(values)
+        return self.data.mean_and_scale(values, *map(average, windows))
+
+    def readings_about(self, signal: np.ndarray, sd: np.ndarray, step: Any) -> TippingReadings:
+        return TippingReadings(signal, sd, self.scale, step)
+
+    def readings(self, values: Values) -> TippingReadings:
+        readings, working = super().readings(values), works(values["fault"], len(self.rates))
+        return TippingReadings(readings.location, readings.sd, self.scale, self.step, working)
+
+
+class AdditiveInputs(GaugeInputs[PowerScale]):
+    """For a ground whose errors are of one size everywhere, and gauges that round."""
+
+    @cached_property
+    def data(self) -> GaugeData:  # type: ignore[override]
+        """For the sampler."""
+        return GaugeData(*self._radar_at_gauges(), *self.scale.limits(self.rates, self.step))
+
+    def covariate(self, radar: np.ndarray) -> np.ndarray:
+        """On the gauges' scale. Rates are not censored, so zero is well under dry."""
+        return boxcox(np.maximum(radar, _FAINTEST), self.scale.power, dtype=float)
+
+    def mean_and_scale(self, values: Values, average: Average) -> tuple[np.ndarray, float]:
+        return values["intercept"] + values["slope"] * average(self.data.footprint(values)), 1.0
+
+    def readings_about(self, signal: np.ndarray, sd: np.ndarray, step: Any) -> CensoredReadings:
+        return CensoredReadings(signal, sd, self.scale, step)
+
+
+def _window(centres: Any, sd: Any, size: int) -> TensorVariable:
+    return pt.special.softmax(-((np.arange(size) - centres[:, None]) ** 2) / (2 * sd**2), -1)

@@ -6,14 +6,22 @@ from pytensor.tensor import TensorVariable
 
 from rainfield import checks
 from rainfield.data.storm import Storm
-from rainfield.distributions.box_cox import power_gauge
 from rainfield.distributions.layers import AdvectedLayers
+from rainfield.distributions.tipping import tipping_gauge
 from rainfield.distributions.tobit import Tobit
 from rainfield.models.declaration import declares
 from rainfield.models.periodic_grid import field_coords, readings_of
 from rainfield.models.priors import Prior, parameter, positive_parameter
-from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, power_scale
+from rainfield.models.spectral.additive import declare_additive
+from rainfield.models.spectral.inputs import (
+    UNRELIABILITY,
+    AdditiveInputs,
+    gauge_inputs,
+    power_scale,
+)
+from rainfield.numerics.spectral.faults import fault_prior, works
 from rainfield.numerics.spectral.layers import Layer
+from rainfield.numerics.spectral.scaled_ground import error_scale
 
 
 @declares("spectral")
@@ -21,7 +29,7 @@ def spectral(
     storm: Storm,
     *,
     power: float = 1 / 3,
-    gauge_power: float = 0.5,
+    gauge_power: float = 2 / 3,
     dry_threshold: float = 0.1,
     padding: int = 24,
     mean: Prior = "Normal(0, 3)",
@@ -53,6 +61,11 @@ def spectral(
     bias_duration: Prior = "LogNormal(1.8, 0.7)",
     own_sd: Prior = "LogNormal(-1.2, 0.7)",
     gauge_sd: Prior = "LogNormal(-0.9, 0.7)",
+    echo_floor: Prior = "LogNormal(-9, 2)",
+    slow_ratio: Prior = "LogNormal(-0.5, 0.5)",
+    slow_hours: Prior = 6.0,
+    fault_chance: float = 0.02,
+    ground: str = "scaled",
 ) -> pm.Model:
     """Rain as two layers that drift and fade scale by scale, and gauges that correct the radar.
 
@@ -60,16 +73,18 @@ def spectral(
     `power`, and reads dry up to `dry_threshold` in mm/h. The grid is periodic, with at least
     `padding` unseen cells between its opposite edges.
 
-    The rain at the ground is a line in what the radar read `lag` scans before and a shift away, on
-    the scale of `gauge_power`, plus a bias that varies in space and time. A gauge adds errors of
-    its own, larger the more unreliable it is, and rounds. Without gauges the ground has what the
-    radar reads.
+    On the scale of `gauge_power`, the rain at the ground is a linear regression on what the radar
+    read `lag` scans before and a shift away. Its errors grow with the echo nearby, and all but
+    vanish where there is none. They are partly shared between sites and partly local, and have a
+    quick and a slow part. A gauge counts that rain in whole tips, unless it is blocked, which has
+    the prior probability `fault_chance`. Without gauges the ground has what the radar reads.
+    `ground="additive"` is the form of fits stored in format 1, which loses rain.
 
     Lengths are in cells and times in scans. Every parameter with a prior also takes another
     prior, or a number, which fixes it.
     """
-    scale = power_scale("power", power, dry_threshold)
-    gauges = GaugeInputs(storm, gauge_power, dry_threshold)
+    settings = dict(locals())
+    scale, gauges = power_scale("power", power, dry_threshold), gauge_inputs(storm, settings)
     radar, gauge = readings_of(storm)
     coords = field_coords(storm, padding, quick=True) | radar.coords | gauge.coords | gauges.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
@@ -115,31 +130,49 @@ def spectral(
         )
         if not gauge.rates.size:
             return model
+        if isinstance(gauges, AdditiveInputs):
+            declare_additive(gauges, settings)
+            return model
 
-        # The gauges, given the radar's readings.
-        footprint = gauges.footprint(
-            parameter("lag", lag),
+        # What the radar says of the rain at the ground: its mean, and the scale of its errors.
+        delay = parameter("lag", lag)
+        above = gauges.footprint(
+            delay,
             positive_parameter("lag_spread", lag_spread),
             parameter("shift_east", shift_east),
             parameter("shift_north", shift_north),
             positive_parameter("blur", blur),
         )
-        line = parameter("intercept", intercept) + parameter("slope", slope) * footprint
-        unreliability = pm.InverseGamma("unreliability", *UNRELIABILITY, dims="station")
+        line = parameter("slope", slope) * gauges.scale.transform(above, pt)
+        floor = positive_parameter("echo_floor", echo_floor)
+        spread = error_scale(floor, above, gauges.surroundings(delay))
+
+        # The radar's errors: shared between sites or local, and quick or slow.
         shared = pt.exp(-gauges.distance / positive_parameter("bias_range", bias_range))
         shared *= positive_parameter("bias_sd", bias_sd) ** 2
-        own = pt.diag(positive_parameter("own_sd", own_sd) ** 2 * unreliability)
-        in_time = pt.exp(-gauges.gaps / positive_parameter("bias_duration", bias_duration))
-        bias = pm.MatrixNormal("bias", 0, in_time, colcov=shared + own, dims=("time", "station"))
-        noise = positive_parameter("gauge_sd", gauge_sd) * pt.sqrt(unreliability)
-        scan, station = gauges.seen
-        power_gauge(
+        local = positive_parameter("own_sd", own_sd) ** 2 * pt.eye(len(gauges.distance))
+        quick = pt.exp(-gauges.gaps() / positive_parameter("bias_duration", bias_duration))
+        slow = pt.exp(-gauges.gaps() * gauges.hours / positive_parameter("slow_hours", slow_hours))
+        slow *= positive_parameter("slow_ratio", slow_ratio) ** 2
+        bias = pm.MatrixNormal(
+            "bias", 0, quick + slow, colcov=shared + local, dims=("time", "station")
+        )
+        centre = line + spread * (parameter("intercept", intercept) + bias)
+        unreliability = pm.InverseGamma("unreliability", *UNRELIABILITY, dims="station")
+        sd = spread * positive_parameter("gauge_sd", gauge_sd) * pt.sqrt(unreliability)
+
+        # A gauge counts the rain in whole tips, unless it is blocked.
+        states = fault_prior(checks.number("fault_chance", fault_chance, 0, 0.5), storm.shape[0])
+        working = works(pm.Categorical("fault", states, dims="station"), storm.shape[0])
+        seen = gauges.seen
+        tipping_gauge(
             "gauge",
-            (line + bias)[scan, station],
-            noise[station],
+            centre[seen],
+            sd[seen],
             gauges.scale,
-            gauges.step[station],
-            observed=gauges.rates[scan, station],
+            gauges.step[seen[1]],
+            working[seen],
+            observed=gauges.rates[seen],
             dims="gauge_reading",
         )
     return model

@@ -1,16 +1,16 @@
 """A storm on the padded grid of the `spectral` model, and the radar that a draw implies."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import signs
 from rainfield.models.periodic_grid import field_coords
-from rainfield.models.spectral.inputs import GaugeInputs, power_scale
+from rainfield.models.spectral.inputs import gauge_inputs, power_scale
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.spectral.imputation import impute
@@ -28,14 +28,14 @@ class PaddedGrid:
     def __init__(self, storm: Storm, settings: Mapping[str, Any]) -> None:
         self.storm, dry = storm, settings["dry_threshold"]
         self.scale = power_scale("power", settings["power"], dry)
-        self.gauges = GaugeInputs(storm, settings["gauge_power"], dry)
+        self.gauges = gauge_inputs(storm, settings)
         coords = field_coords(storm, settings["padding"], quick=True)
         self.shape = (len(coords["row"]), len(coords["column"]))
         self.dynamics = Layers(*signs(storm.spacing))
 
-    def readings(self, scans: int, grid: tuple[int, ...]) -> np.ndarray:
-        """The last scans on the field's scale, with NaN in the padding."""
-        radar = self.scale.latent(self.storm.radar.values[-scans:])
+    def readings(self, scans: int, grid: tuple[int, ...], stop: int | None = None) -> np.ndarray:
+        """The last scans, or the last before `stop`, on the field's scale. The padding is NaN."""
+        radar = self.scale.latent(self.storm.radar.values[:stop][-scans:])
         padding = [(0, whole - seen) for whole, seen in zip(grid, radar.shape[1:], strict=True)]
         return np.pad(radar, [(0, 0), *padding], constant_values=np.nan)
 
@@ -47,11 +47,14 @@ class PaddedGrid:
         """What the radar reads of a field, in mm/h."""
         return self.scale.rate(rng.normal(self.cropped(field), values["radar_sd"]))
 
-    def impute(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """An approximate draw of the field at all scans."""
-        scans = self.storm.shape[0]
+    def impute(
+        self, values: Values, rng: np.random.Generator, part: slice = slice(None)
+    ) -> np.ndarray:
+        """An approximate draw of the field at a run of scans, given the readings of those."""
+        first, stop, _ = part.indices(self.storm.shape[0])
+        scans, values = stop - first, values | {"cell_velocity": values["cell_velocity"][:, part]}
         smoother = self._smoother(values, scans, self.shape)
-        y = self._impute(smoother, self.readings(scans, self.shape), values, rng)[0]
+        y = self._impute(smoother, self.readings(scans, self.shape, stop), values, rng)[0]
         grid, noise = smoother.fourier, smoother.fourier.white(scans, 3, rng)
         return values["mean"] + grid.field(smoother.draw(grid.transform(y), noise))
 
@@ -101,6 +104,42 @@ class PaddedGrid:
         parameters = _recent({**values, "cell_velocity": path}, steps)
         coefficients = self.dynamics.advance(grid, parameters, field, envelope, rng)
         return values["mean"] + grid.field(coefficients, np.float32)
+
+
+class RadarDraws(Sequence[np.ndarray]):
+    """The radar's readings (time, y, x), with the missing ones imputed once for each of `draws`.
+
+    Without draws, nothing may be missing, and it holds the readings once.
+    """
+
+    def __init__(self, padded: PaddedGrid, draws: list[Values], rng: np.random.Generator) -> None:
+        self.radar = padded.storm.radar.values
+        self.missing = np.isnan(self.radar)
+        counts = self.missing.sum((1, 2))
+        self.ends = np.append(0, counts.cumsum())
+        self.imputed = np.empty((max(1, len(draws)), self.ends[-1]), np.float32)
+        # Only the scans near a gap say much about it.
+        runs = ndimage.find_objects(ndimage.label(ndimage.binary_dilation(counts, None, RECENT))[0])
+        for (part,) in runs:
+            held = self.imputed[:, self.ends[part.start] : self.ends[part.stop]]
+            for row, values in zip(held, draws, strict=True):
+                drawn = "field" in values
+                field = values["field"][part] if drawn else padded.impute(values, rng, part)
+                row[:] = padded.read(field, values, rng)[self.missing[part]]
+
+    def __len__(self) -> int:
+        return len(self.imputed)
+
+    def __getitem__(self, number: Any) -> Any:
+        whole = self.radar.copy()
+        whole[self.missing] = self.imputed[number]
+        return whole
+
+    def at(self, scan: int) -> np.ndarray:
+        """All draws of one scan, (draw, y, x)."""
+        drawn = np.repeat(self.radar[scan][None], len(self), 0)
+        drawn[:, self.missing[scan]] = self.imputed[:, self.ends[scan] : self.ends[scan + 1]]
+        return drawn
 
 
 def _recent(values: Values, scans: int) -> LayersParameters:

@@ -1,5 +1,7 @@
 """The samplers of the `spectral` model, with all their priors read from the PyMC model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,24 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration
-from rainfield.models.spectral.inputs import UNRELIABILITY
+from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.models.workflow import Run, Sampled
 from rainfield.numerics.values import Values
 from rainfield.progress import progress_bars
 from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
 from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.spectral import bias_gibbs, stochastic_em
-from rainfield.samplers.spectral.bias_gibbs import BiasChain, BiasGibbs
+from rainfield.samplers.spectral import rain_gibbs, stochastic_em
+from rainfield.samplers.spectral.bias_gibbs import BiasChain
+from rainfield.samplers.spectral.gauge_step import GaugeChain, GaugeStep
+from rainfield.samplers.spectral.rounds import run_rounds
 from rainfield.samplers.spectral.stochastic_em import StochasticEM
 
 WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
 _LATER_ITERATIONS = 2
-_STRUCTURED = ("field", "cell_velocity", "unreliability", "bias")
-_KNOWN = (*stochastic_em.NAMES, *bias_gibbs.NAMES, "gust", "field", "radar", "gauge")
+_FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 5
+_STRUCTURED = ("field", "cell_velocity", "unreliability", "fault", "bias")
+_KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, "gust", "field", "radar", "gauge")
 
 
 def fast(
@@ -39,7 +44,8 @@ def fast(
     """Stochastic EM for the layers on the last `window` scans, and MCMC for the gauges on all.
 
     EM starts twice, with the envelope still and with it riding with the cells. The posterior often
-    has a peak of each kind, and the draws take them in turn.
+    has a peak of each kind, and the draws take them in turn. Unless `sweeps` to a draw are given,
+    the gauges' chains of a small storm run on for a few rounds if they mix slowly, and are thinned.
     """
     window, iterations = (
         checks.whole("window", window, 1),
@@ -50,13 +56,13 @@ def fast(
         padded_grid_in(model),
         constants(model),
     )
-    # Few gauges leave the posterior rough, and make a sweep cheap.
-    usual = int(np.clip(60 // max(1, len(padded.gauges.locations)), 1, 3))
+    gauges = padded.gauges
+    small = gauges.rates.size <= _FEW_READINGS and sweeps is None and run.draws >= _FEW_DRAWS
+    usual = 2 if gauges.rates.size <= _FEW_READINGS else 1
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
     priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
     em = _em(padded, priors, fixed, window, detail)
     scans, count = padded.storm.shape[0], run.chains * run.draws
-    chains = run.chains if padded.gauges.any else 0
     with progress_bars(run.progressbar) as progress:
         task, parts, centres = progress.add_task("Layers", total=2), [], []
         for riding in (0, 1):
@@ -72,28 +78,29 @@ def fast(
         for name, both in values.items():
             both[1::2] = parts[1][name][1::2]
 
-        gauged, rates = [], np.ones((run.chains, run.draws))
-        for number in range(chains):
-            task = progress.add_task(f"Gauges, chain {number + 1}", total=run.tune + run.draws)
-            rng = np.random.default_rng([run.seed, number])
-            chain = BiasChain(padded.gauges.data, priors, UNRELIABILITY, run.tune, sweeps)
-            draw = chain.start(fixed, rng)
-            for index in range(-run.tune, run.draws):
-                draw, rate = chain.draw(draw, index < 0, rng)
-                if index >= 0:
-                    gauged.append(draw)
-                    rates[number, index] = rate
-                progress.advance(task)
-    for name in (name for name in bias_gibbs.NAMES if gauged and name not in fixed):
-        values[name] = np.array([draw[name] for draw in gauged])
-    values = {k: v.reshape(run.chains, run.draws, *v.shape[1:]) for k, v in values.items()}
-    stats = {"acceptance_rate": rates} if gauged else {}
+        values = {k: v.reshape(run.chains, run.draws, *v.shape[1:]) for k, v in values.items()}
+
+        stats = {}
+        if gauges.any:
+            task = progress.add_task("Gauges", total=None)
+            new_chain = _gauge_chains(model, padded, priors, sweeps)
+            drawn = run_rounds(
+                [new_chain(run.tune) for _ in range(run.chains)],
+                [np.random.default_rng([run.seed, number]) for number in range(run.chains)],
+                fixed,
+                run.tune,
+                run.draws,
+                _MOST_ROUNDS if small else 1,
+                lambda total: progress.update(task, total=total, advance=1),
+            )
+            stats["acceptance_rate"] = drawn.pop("acceptance_rate")
+            values |= {name: draws for name, draws in drawn.items() if name not in fixed}
     return Sampled(values, stats, _state(centres, em.wet, scans))
 
 
 def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: int = 1) -> list[Any]:
     """The exact sampler for the layers, and beside it the gauges' own."""
-    gauged = [variable for variable in model.free_RVs if variable.name in bias_gibbs.NAMES]
+    gauged = [variable for variable in model.free_RVs if variable.name in rain_gibbs.NAMES]
     others = [variable for variable in model.free_RVs if variable not in gauged]
     steps = [Exact(others, overrelaxation=overrelaxation, model=model)]
     if not gauged:
@@ -102,11 +109,16 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
         FixedPriors(model, _STRUCTURED, _KNOWN, "exact"),
         checks.whole("sweeps", sweeps, 1),
     )
-    data = padded_grid_in(model).gauges.data
-    bias = BiasGibbs(
-        gauged, data=data, priors=priors, unreliability=UNRELIABILITY, sweeps=sweeps, model=model
-    )
-    return [*steps, bias]
+    new_chain = _gauge_chains(model, padded_grid_in(model), priors, sweeps)
+    return [*steps, GaugeStep(gauged, new_chain=new_chain, fixed=constants(model), model=model)]
+
+
+def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
+    """Plain NUTS, and Metropolis for the gauges' faults, which are discrete. For small grids."""
+    faults = [variable for variable in model.free_RVs if variable.name == "fault"]
+    others = [variable for variable in model.free_RVs if variable.name != "fault"]
+    steps = [pm.NUTS(others, model=model, target_accept=target_accept)]
+    return steps + [pm.CategoricalGibbsMetropolis([fault], model=model) for fault in faults]
 
 
 def start(model: pm.Model, rng: np.random.Generator) -> Values:
@@ -121,7 +133,7 @@ def start(model: pm.Model, rng: np.random.Generator) -> Values:
     draws = _whole_storm(fixed | draws, draws, padded.storm.shape[0], rng)
     values = {name: draw[0] for name, draw in draws.items()}
     if padded.gauges.any:
-        values |= BiasChain(padded.gauges.data, priors, UNRELIABILITY, 0, 1).start(fixed, rng)
+        values |= _gauge_chains(model, padded, priors, 1)(0).start(fixed, rng)
     return values | {"field": padded.impute(fixed | values, rng)}
 
 
@@ -129,6 +141,17 @@ def padded_grid_in(model: pm.Model) -> PaddedGrid:
     """The padded grid that a model was built in."""
     declared = declaration(model)
     return PaddedGrid(declared.storm, declared.settings)
+
+
+def _gauge_chains(
+    model: pm.Model, padded: PaddedGrid, priors: FixedPriors, sweeps: int
+) -> Callable[[int], GaugeChain]:
+    """What makes a chain of the gauges' part, given its number of tuning draws."""
+    gauges = padded.gauges
+    if isinstance(gauges, AdditiveInputs):
+        return partial(BiasChain, gauges.data, priors, UNRELIABILITY, sweeps=sweeps)
+    fixed = constants(model) | {"fault_chance": declaration(model).settings["fault_chance"]}
+    return rain_gibbs.RainSampler(gauges.data, priors, fixed, UNRELIABILITY, sweeps)
 
 
 def _em(

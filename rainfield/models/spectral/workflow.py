@@ -8,17 +8,16 @@ import pymc as pm
 import xarray as xr
 
 from rainfield import checks
-from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.distributions.censored import CensoredReadings
-from rainfield.errors import some
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.fitted import Fitted
 from rainfield.models.priors import prior_draws
 from rainfield.models.spectral import sampling
+from rainfield.models.spectral.cautions import cautions
 from rainfield.models.spectral.ground import GroundRain
 from rainfield.models.spectral.model import spectral
-from rainfield.models.spectral.radar import RECENT, PaddedGrid
+from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
 from rainfield.models.workflow import (
     Approximation,
     Draw,
@@ -27,14 +26,13 @@ from rainfield.models.workflow import (
     Mcmc,
     Workflow,
     motion_dataset,
-    nuts,
 )
+from rainfield.numerics.gaps import filled
 from rainfield.numerics.values import Values
-from rainfield.samplers.spectral import bias_gibbs
+from rainfield.samplers.spectral import rain_gibbs
 
-_MERGED_DRAWS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
+_MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
 _BYTES_PER_CELL = 700
-_FAULTY, _LONGEST_FALL = 8, 20
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS = {
     "mean": -0.3,
@@ -52,6 +50,7 @@ _SHOWERS = {
     "decay_power": 1.5,
     "level_sd": 0.03,
     "speed_sd": 1.5,
+    "fault_chance": 0.0,
 }
 
 
@@ -63,17 +62,18 @@ class SpectralWorkflow(Workflow):
     samplers = {  # noqa: RUF012
         "fast": Approximation(
             sampling.fast,
-            chained=bias_gibbs.NAMES,
+            chained=rain_gibbs.NAMES,
             draws=500,
-            tune=250,
+            tune=260,
             approximation="the layers' parameters are normal about estimates from the last few "
             "scans, in which short waves count less, and dry cells are completed roughly. The "
             "exact sampler does none of that. The gauges' parameters are sampled exactly.",
         ),
         "exact": Mcmc(sampling.exact, draws=2000, tune=500),
-        "nuts": Mcmc(nuts, draws=1000, tune=1000),
+        "nuts": Mcmc(sampling.nuts, draws=1000, tune=1000),
     }
     unstored = ("field", "bias")
+    former_defaults = {"ground": "additive", "gauge_power": 0.5}  # noqa: RUF012
     max_rhat, min_ess = 1.05, 100
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
@@ -102,21 +102,38 @@ class SpectralWorkflow(Workflow):
         return observe
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
-        """The radar's readings, imputed where they are missing, and corrected by the gauges."""
+        """The radar's readings, imputed where they are missing, and corrected by the gauges.
+
+        Draws come in antithetic pairs, which leaves less Monte Carlo noise in the mean.
+        """
         padded = PaddedGrid(fit.storm, fit.settings)
-        radars, gauges, scans = _imputations(fit, padded, rng), padded.gauges, fit.storm.shape[0]
+        radars, gauges, scans = _radar_draws(fit, padded, rng), padded.gauges, fit.storm.shape[0]
         if not gauges.any:
-            yield from (Fields(radar, radar) for radar in radars.swapaxes(0, 1))
+            yield from (Fields(radar, radar) for radar in map(radars.at, range(scans)))
             return
-        draws = fit.draws(min(_MERGED_DRAWS, fit.kept.sizes["sample"]), rng)
-        ground, latent = GroundRain(gauges), [gauges.covariate(radar) for radar in radars]
-        size = max(1, int(_CHUNK_VALUES / (len(draws) * radars[0, 0].size)))
+        draws, ground = fit.draws(_MERGED_PAIRS, rng), GroundRain(gauges)
+        size = max(1, int(_CHUNK_VALUES / (2 * len(draws) * fit.storm.radar[0].size)))
         for first in range(0, scans, size):
-            chunk = slice(first, first + size)
-            rain = np.empty((len(draws), *radars[0, chunk].shape), np.float32)
-            for sample, values in enumerate(draws):
-                rain[sample] = ground.past(values, latent[sample % len(latent)], chunk, rng)
-            yield from map(Fields, rain.swapaxes(0, 1), radars[:, chunk].swapaxes(0, 1))
+            chunk = slice(first, min(first + size, scans))
+            rain = np.empty((len(draws), 2, *fit.storm.radar[chunk].shape), np.float32)
+            for number, radar in enumerate(map(gauges.covariate, radars)):
+                for pair in range(number, len(draws), len(radars)):
+                    rain[pair] = ground.past(draws[pair], radar, chunk, rng, signs=(1, -1))
+            for scan in range(first, chunk.stop):
+                yield Fields(np.concatenate(rain[:, :, scan - first]), radars.at(scan))
+
+    def hindcast_members(
+        self, fit: Fitted, members: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """Each has its own draw of the parameters, as far as those last, and its own noise."""
+        padded = PaddedGrid(fit.storm, fit.settings)
+        radars, gauges = _radar_draws(fit, padded, rng, members), padded.gauges
+        ground = GroundRain(gauges)
+        for member, values in enumerate(fit.draws(members, rng)):
+            rain = radars[member % len(radars)]
+            if gauges.any:
+                rain = ground.past(values, gauges.covariate(rain), slice(None), rng)[0]
+            yield np.asarray(rain, np.float32)
 
     def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
@@ -124,7 +141,7 @@ class SpectralWorkflow(Workflow):
         """With a gauge's errors and rounding; if the fit had no gauges, the radar's readings."""
         padded, cells = PaddedGrid(fit.storm, fit.settings), fit.storm.cells(x, y)
         if not padded.gauges.any:
-            return _imputations(fit, padded, rng)[:, :, *cells]
+            return np.stack([radar[:, *cells] for radar in _radar_draws(fit, padded, rng)])
         locations, draws = (
             padded.gauges.locations_at(x, y),
             fit.draws(fit.kept.sizes["sample"], rng),
@@ -147,6 +164,8 @@ class SpectralWorkflow(Workflow):
         recent = padded.readings(RECENT, padded.roomy_grid(velocity, steps))
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
         ground = GroundRain(gauges)
+        if gauges.any:
+            past = gauges.covariate(filled(fit.storm.radar.values))
         for member, values in enumerate(fit.draws(members, rng)):
             if "field" in values:
                 field = padded.carried_on(values, steps, rng)
@@ -154,8 +173,8 @@ class SpectralWorkflow(Workflow):
                 field = padded.from_readings(values, recent, steps, rng)
             rain[member] = read[member] = padded.read(field, values, rng)
             if gauges.any:
-                whole = [gauges.data.radar.transpose(2, 0, 1), gauges.covariate(read[member])]
-                rain[member] = ground.future(values, np.concatenate(whole), steps, rng)
+                whole = np.concatenate([past, gauges.covariate(read[member])])
+                rain[member] = ground.future(values, whole, steps, rng)
         return Fields(rain, read)
 
     def simulate(
@@ -172,7 +191,7 @@ class SpectralWorkflow(Workflow):
         if padded.gauges.any:
             gauges = PaddedGrid(storm, declaration(model).settings).gauges
             storm = storm.with_readings(gauge=gauges.readings(values).draw(rng))
-            rain = GroundRain(gauges).past(values, gauges.covariate(rain), slice(None), rng)
+            rain = GroundRain(gauges).past(values, gauges.covariate(rain), slice(None), rng)[0]
         dims = model.named_vars_to_dims
         truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
         return storm, truth | {"rain_rate": (("time", "y", "x"), rain)}
@@ -184,26 +203,8 @@ class SpectralWorkflow(Workflow):
         return motion_dataset(dx * velocity[:, 0], dy * velocity[:, 1], time=storm.time)
 
     def cautions(self, fit: Fitted) -> list[str]:
-        """The ground without gauges, gauges that look faulty, and a lag that looks like a clock."""
-        if "unreliability" not in fit.kept:
-            return [
-                "Without gauges the rain at the ground is taken to be what the radar reads, so the "
-                "radar's own errors are not in its spread."
-            ]
-        cautions, typical = [], fit.kept["unreliability"].median("sample")
-        faulty = typical["station"].values[typical.values > _FAULTY * np.median(typical)]
-        if faulty.size:
-            cautions.append(
-                f"These gauges disagree with the radar and the other gauges far more than the rest "
-                f"do, and count for little: {some(faulty)}. Check them."
-            )
-        lag = float(fit.kept["lag"].median())
-        if abs(lag) > 1 and abs(minutes := lag * 60 * hours(fit.storm)) > _LONGEST_FALL:
-            cautions.append(
-                f"The gauges {'trail' if lag > 0 else 'lead'} the radar by {abs(minutes):.0f} "
-                "minutes, and the rain at the ground follows their clock. Check the time zones."
-            )
-        return cautions
+        """Gauges that look faulty, among other things."""
+        return cautions(fit)
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Some ninety arrays of the field's size; for the fast sampler, of its window's."""
@@ -218,16 +219,11 @@ def _radar(padded: PaddedGrid, values: Values) -> CensoredReadings:
     return CensoredReadings(padded.cropped(values["field"]), values["radar_sd"], padded.scale)
 
 
-def _imputations(fit: Fitted, padded: PaddedGrid, rng: np.random.Generator) -> np.ndarray:
-    """The radar's readings (draw, time, y, x) with the missing ones drawn; if none is, just one."""
-    radar = fit.storm.radar.values
-    if not np.isnan(radar).any():
-        return radar[None]
-    drawn = np.empty((_IMPUTATIONS, *radar.shape), np.float32)
-    for whole, values in zip(drawn, fit.draws(_IMPUTATIONS, rng), strict=True):
-        field = values["field"] if "field" in values else padded.impute(values, rng)
-        whole[:] = np.where(np.isnan(radar), padded.read(field, values, rng), radar)
-    return drawn
+def _radar_draws(
+    fit: Fitted, padded: PaddedGrid, rng: np.random.Generator, most: int = _IMPUTATIONS
+) -> RadarDraws:
+    missing = np.isnan(fit.storm.radar.values).any()
+    return RadarDraws(padded, fit.draws(min(most, _IMPUTATIONS), rng) if missing else [], rng)
 
 
 WORKFLOW = SpectralWorkflow()

@@ -26,22 +26,19 @@ class Footprint(NamedTuple):
 
     def at_locations(self, series: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The window's averages (time, location) of `series` (row, column, time)."""
-        by_row = window(rows - self.down, self.blur, series.shape[0])
-        by_column = window(columns - self.across, self.blur, series.shape[1])
-        return self.in_time(series.shape[2]) @ _averages(series, by_row, by_column).T
+        near = in_space(series, rows - self.down, columns - self.across, self.blur)
+        return in_time(near, self.lag, self.spread)
 
     def on_grid(self, maps: np.ndarray, scans: slice) -> np.ndarray:
         """The window's averages of `maps` (time, row, column) in every cell, at some scans."""
-        weights, (_, rows, columns) = self.in_time(len(maps))[scans], maps.shape
+        (count, rows, columns), kind = maps.shape, maps.dtype
+        weights = window(np.arange(count)[scans] - self.lag, self.spread, count).astype(kind)
         used = np.flatnonzero(weights.any(0))
         near = slice(used[0], used[-1] + 1)
         mixed = np.tensordot(weights[:, near], maps[near], 1)
-        by_row = window(np.arange(rows) - self.down, self.blur, rows)
-        return by_row @ mixed @ window(np.arange(columns) - self.across, self.blur, columns).T
-
-    def in_time(self, scans: int) -> np.ndarray:
-        """The weights (ground scan, radar scan)."""
-        return window(np.arange(scans) - self.lag, self.spread, scans)
+        by_row = window(np.arange(rows) - self.down, self.blur, rows).astype(kind)
+        by_column = window(np.arange(columns) - self.across, self.blur, columns).astype(kind)
+        return by_row @ (mixed.reshape(-1, columns) @ by_column.T).reshape(mixed.shape)
 
 
 @njit(cache=True)
@@ -63,7 +60,9 @@ def window(centres: np.ndarray, sd: float, size: int) -> np.ndarray:
 
 
 @njit(cache=True)
-def _averages(series: np.ndarray, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
+def in_space(series: np.ndarray, rows: np.ndarray, columns: np.ndarray, sd: float) -> np.ndarray:
+    """The averages (time, location) of `series` (row, column, time) in windows about locations."""
+    by_row, by_column = window(rows, sd, series.shape[0]), window(columns, sd, series.shape[1])
     averages = np.zeros((len(by_row), series.shape[2]))
     for location in range(len(by_row)):
         for row in range(series.shape[0]):
@@ -73,15 +72,34 @@ def _averages(series: np.ndarray, by_row: np.ndarray, by_column: np.ndarray) -> 
                     total, values = averages[location], series[row, column]
                     for t in range(total.size):
                         total[t] += weight * values[t]
+    return averages.T.copy()
+
+
+@njit(cache=True)
+def in_time(series: np.ndarray, lag: float, sd: float) -> np.ndarray:
+    """The averages of `series` (time, location) in the `window` about `lag` scans earlier."""
+    averages, scans, fall = np.zeros(series.shape), len(series), np.exp(-1 / sd**2)
+    for t in range(scans):
+        centre, total, row = t - lag, 0.0, averages[t]
+        nearest = int(min(max(np.rint(centre), 0), scans - 1))
+        for step in (1, -1):  # each weight is a multiple of the one before
+            j, weight = nearest, 1.0
+            ratio = np.exp(-(0.5 + step * (nearest - centre)) / sd**2)
+            while 0 <= j < scans and weight >= _NEGLIGIBLE:
+                if j != nearest or step == 1:
+                    total, values = total + weight, series[j]
+                    for i in range(row.size):
+                        row[i] += weight * values[i]
+                j, weight, ratio = j + step, weight * ratio, ratio * fall
+        for i in range(row.size):
+            row[i] /= total
     return averages
 
 
 @dataclass(frozen=True)
-class GaugeData:
-    """The readings' limits (time, gauge), and the radar, all on the gauges' scale."""
+class RadarAtGauges:
+    """Where the gauges stand, and the radar."""
 
-    lower: np.ndarray
-    upper: np.ndarray
     radar: np.ndarray
     """(row, column, time), with nothing missing."""
     locations: np.ndarray
@@ -103,6 +121,14 @@ class GaugeData:
         down, across = self.north * values["shift_north"], self.east * values["shift_east"]
         parts = (values["lag"], values["lag_spread"], down, across, values["blur"])
         return Footprint(*map(float, parts))
+
+
+@dataclass(frozen=True)
+class GaugeData(RadarAtGauges):
+    """For the additive ground: with the readings' limits (time, gauge), all on their scale."""
+
+    lower: np.ndarray
+    upper: np.ndarray
 
     def line(self, values: Mapping[str, Any]) -> np.ndarray:
         """The mean of Z."""

@@ -1,4 +1,4 @@
-"""The exact sampler of how gauges depart from the radar in the `spectral` model.
+"""The exact sampler of the gauges in the `spectral` model with `ground="additive"`.
 
     Z = intercept + slope × (the radar's footprint) + bias + noise,    lower <= Z <= upper
 
@@ -8,13 +8,10 @@ steps given Z, with the bias integrated out.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.step_methods.state import dataclass_state
 from scipy.spatial.distance import cdist
 
 from rainfield.numerics import kriging, separable
@@ -22,14 +19,13 @@ from rainfield.numerics.normal import draw_between
 from rainfield.numerics.separable import Eigenbasis
 from rainfield.numerics.spectral.footprint import LINE, GaugeData
 from rainfield.numerics.values import Values
-from rainfield.samplers.metropolis import AdaptiveProposal, DirectionsState
+from rainfield.samplers.metropolis import AdaptiveProposal
 from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.transforms import Point, Transforms
+from rainfield.samplers.spectral import moves
 
 SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
 """The parameters of the mean of Z and of its covariance, the dearest to change first."""
 NAMES = (*LINE, *SPREAD, "unreliability", "bias")
-_POSITIVE = ("blur", "lag_spread", *SPREAD)
 _MOST_LAG, _MOST_SHIFT = 15, 4
 _REFLECTIONS, _LEAPS = 8, 2
 
@@ -94,9 +90,9 @@ class BiasChain:
             ]
             values |= max(tries, key=merit)
         for name in (*LINE, *SPREAD):
-            moved = _moved(name, values[name], 0.2 * rng.standard_normal())
-            if name in free and np.isfinite(self.priors.logp({name: moved}, [name])):
-                values[name] = moved
+            moved = moves.moved(values, [name], [0.2 * rng.standard_normal()])
+            if name in free and np.isfinite(self.priors.logp(moved, [name])):
+                values = moved
         # A chain is slow to find a bad gauge by itself, once the shared bias has bent to it.
         bias = np.where(seen, z - data.line(values), 0)
         squares = np.mean((bias - np.median(bias, 1, keepdims=True)) ** 2, 0) + 0.1
@@ -109,8 +105,8 @@ class BiasChain:
             values, now = self._sweep(values, rng)
             accepted += now / self.sweeps
         if tuning:
-            self.line.adapt(_vector(values, LINE), accepted[: len(LINE)])
-            self.spread.adapt(_vector(values, SPREAD), accepted[len(LINE) :])
+            self.line.adapt(moves.vector(values, LINE), accepted[: len(LINE)])
+            self.spread.adapt(moves.vector(values, SPREAD), accepted[len(LINE) :])
         moving = np.concatenate([self.line.moving, self.spread.moving])
         return values, accepted[moving].mean() if moving.any() else 1.0
 
@@ -123,11 +119,12 @@ class BiasChain:
             return separable.log_likelihood(modes, (z - self.data.line(at)) @ eigen.forward)
 
         # The lag trades against the shift, often with a peak at each whole scan.
-        steps = _tries(self.line.steps, rng)
+        steps = moves.tries(self.line.steps, rng)
         leaps = self.data.trade * rng.choice([-1, -0.5, 0.5, 1], (_LEAPS, 1))
         leaps[:, :2] += rng.normal(0, 0.3, (_LEAPS, 2))
         steps = np.vstack([steps, self.line.moving * leaps])
-        values, first = self._metropolis(values, LINE, steps, of_line, rng)
+        walk = moves.Walk(self.priors, values, of_line, rng)
+        first, values = walk.along(LINE, steps), walk.values
         residual = z - self.data.line(values)
         eigens = {values["bias_range"]: eigen}
 
@@ -136,9 +133,8 @@ class BiasChain:
             eigens[at["bias_range"]] = there
             return separable.log_likelihood(self._modes(at, there), residual @ there.forward)
 
-        values, second = self._metropolis(
-            values, SPREAD, _tries(self.spread.steps, rng), of_spread, rng
-        )
+        walk = moves.Walk(self.priors, values, of_spread, rng)
+        second, values = walk.along(SPREAD, moves.tries(self.spread.steps, rng)), walk.values
         values = self._reweigh(values, eigens[values["bias_range"]], residual, rng)
         return values, np.concatenate([first[: len(LINE)], second])
 
@@ -163,30 +159,6 @@ class BiasChain:
             z = np.where((lower < mirrored) & (mirrored < upper), mirrored, z)
         return z
 
-    def _metropolis(
-        self,
-        values: Values,
-        names: tuple[str, ...],
-        steps: np.ndarray,
-        likelihood: Callable[[Values], float],
-        rng: np.random.Generator,
-    ) -> tuple[Values, np.ndarray]:
-        def height(at: Values) -> float:
-            jacobian = sum(math.log(at[name]) for name in names if name in _POSITIVE)
-            prior = self.priors.logp(at, names) + jacobian
-            return prior + likelihood(at) if prior > -math.inf else prior
-
-        here, accepted = height(values), np.zeros(len(steps))
-        for i in np.flatnonzero(steps.any(1)):
-            tried = dict(values)
-            for name, change in zip(names, steps[i].tolist(), strict=True):
-                if change:
-                    tried[name] = _moved(name, values[name], change)
-            there = height(tried)
-            if there - here > -rng.standard_exponential():
-                values, here, accepted[i] = tried, there, 1
-        return values, accepted
-
     def _reweigh(
         self, values: Values, eigen: Eigenbasis, residual: np.ndarray, rng: np.random.Generator
     ) -> Values:
@@ -205,19 +177,8 @@ class BiasChain:
         weights = (scale + squares / 2) / rng.gamma(shape + self.scans / 2, size=shared.size)
         sd = np.sqrt(weights)
         bias = common + sd * separable.draw(alone, errors / sd, rng)
-        return self._rescale(values | {"unreliability": weights, "bias": bias}, rng)
-
-    def _rescale(self, values: Values, rng: np.random.Generator) -> Values:
-        """Trade the unreliabilities against the two sds, which only the priors notice."""
-        names, weights, (shape, scale) = SPREAD[-2:], values["unreliability"], self.unreliability
-        if not self.priors.free.issuperset(names):
-            return values
-        change = 1.2 * rng.standard_normal() / math.sqrt(weights.size)
-        tried = values | {name: values[name] * math.exp(-change / 2) for name in names}
-        tried["unreliability"] = weights * math.exp(change)
-        gain = self.priors.logp(tried, names) - self.priors.logp(values, names) - change
-        gain -= shape * weights.size * change + scale * math.expm1(-change) * (1 / weights).sum()
-        return tried if gain > -rng.standard_exponential() else values
+        values = values | {"unreliability": weights, "bias": bias}
+        return moves.rescaled(self.priors, values, SPREAD[-2:], self.unreliability, rng)
 
     def _eigenbasis(self, values: Values) -> Eigenbasis:
         sd = np.sqrt(values["unreliability"])
@@ -229,63 +190,3 @@ class BiasChain:
         variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
         decay, noise = 1 / float(values["bias_duration"]), float(values["gauge_sd"]) ** 2
         return separable.factorise(variances, 1.0, decay, noise, self.scans)
-
-
-def _tries(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013)."""
-    return steps * rng.normal(rng.choice([-1, 1], (len(steps), 1)), 1 / 3)
-
-
-def _moved(name: str, value: float, change: float) -> float:
-    return value * math.exp(min(change, 30)) if name in _POSITIVE else value + change
-
-
-def _vector(values: Values, names: tuple[str, ...]) -> np.ndarray:
-    return np.array([math.log(values[n]) if n in _POSITIVE else values[n] for n in names])
-
-
-@dataclass_state
-class GroundGibbsState(StepMethodState):
-    """What a chain has learnt while tuning. Checkpoints name this class, so its name stays."""
-
-    tune: bool
-    line: DirectionsState
-    spread: DirectionsState
-
-
-class BiasGibbs(BlockedStep):
-    """`BiasChain` as a step method."""
-
-    name = "bias_gibbs"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance_rate": (float, [])}
-    _state_class = GroundGibbsState
-
-    def __init__(
-        self,
-        vars: Any,
-        *,
-        data: GaugeData,
-        priors: FixedPriors,
-        unreliability: tuple[float, float],
-        sweeps: int,
-        model: pm.Model,
-    ) -> None:
-        self.vars = [model.rvs_to_values.get(variable, variable) for variable in vars]
-        self.transforms = Transforms(model, [model.values_to_rvs[value] for value in self.vars])
-        self.fixed = {v.name: v.get_value() for v in model.data_vars if v.name in NAMES}
-        self.arguments = data, priors, unreliability, sweeps
-        self.setup_chain(np.random.default_rng(), 0, 0)
-
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Forget the chain before."""
-        super().setup_chain(rng, tune, draws)
-        data, priors, unreliability, sweeps = self.arguments
-        self.tune, self.chain = True, BiasChain(data, priors, unreliability, tune, sweeps)
-        self.line, self.spread = self.chain.line, self.chain.spread
-
-    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
-        """The next draw."""
-        given = self.fixed | self.transforms.own(point)
-        values = {name: np.array(a) if a.ndim else float(a) for name, a in given.items()}
-        values, rate = self.chain.draw(values, self.tune, self.rng)
-        return {**point, **self.transforms.point(values)}, [{"acceptance_rate": rate}]

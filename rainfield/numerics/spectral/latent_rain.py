@@ -1,0 +1,186 @@
+"""The rain at the gauges on its transformed scale, Z, which their readings confine to intervals.
+
+    Z = mean + scale × error,    lower[fill] <= Z <= upper[fill],    all (time, gauge)
+
+The errors times `forward` are the independent series of `two_memories`. The bucket's `fill` is
+unknown too, and each of its values gives an interval. If that is a point, the reading is exact.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from rainfield.numerics.normal import LOG_ROOT_TWO_PI, draw_within
+from rainfield.numerics.quantiles import level_of, log_mass, quantile
+from rainfield.numerics.spectral.two_memories import Innovations, advance, precisions, solve
+
+_REFACTORISE = 1.15
+
+
+class Errors(NamedTuple):
+    """The joint distribution of the errors."""
+
+    form: Innovations
+    forward: np.ndarray
+    """(gauge, series)."""
+    back: np.ndarray
+    """Its inverse."""
+    roots: np.ndarray
+    """Cholesky factors, transposed, that are close to those of each scan's innovations."""
+    root_at: np.ndarray
+    """Which of them each scan takes."""
+    log_det: float
+    """Of the covariance."""
+
+
+@njit(cache=True, error_model="numpy")
+def errors_of(form: Innovations, vectors: np.ndarray, sd: np.ndarray) -> Errors:
+    """Errors that are the series of `form` once divided by `sd` and turned onto `vectors`."""
+    scans, count = form.variance.shape
+    forward, back = vectors / sd.reshape(-1, 1), np.ascontiguousarray(vectors.T) * sd
+    firsts, root_at = [0], np.zeros(scans, np.int64)
+    log_det = 2 * scans * np.log(sd).sum()
+    for t in range(scans):
+        stale = False
+        for i in range(count):
+            stale |= form.variance[firsts[-1], i] > _REFACTORISE * form.variance[t, i]
+            log_det += math.log(form.variance[t, i])
+        if stale:
+            firsts.append(t)
+        root_at[t] = len(firsts) - 1
+    roots = np.empty((len(firsts), count, count))
+    for index, t in enumerate(firsts):
+        weighted = back * np.sqrt(form.variance[t]).reshape(-1, 1)
+        roots[index] = np.linalg.cholesky(weighted.T @ weighted).T
+    return Errors(form, np.ascontiguousarray(forward), back, roots, root_at, log_det)
+
+
+@njit(cache=True, error_model="numpy")
+def sequential(
+    errors: Errors,
+    mean: np.ndarray,
+    scale: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    levels: np.ndarray,
+    z: np.ndarray,
+    find_levels: bool,
+) -> float:
+    """Write the Z that has these `levels` into `z`; or, if `find_levels`, the levels of `z`.
+
+    A value's level is its quantile within its interval, given all values before it: the map of
+    the GHK simulator (Geweke, 1989). The result is the log density of the readings and the levels,
+    which are uniform whatever the parameters, and so say far less about them than Z does.
+    """
+    scans, count = mean.shape
+    state, total = np.zeros((2, count)), -0.5 * errors.log_det - mean.size * LOG_ROOT_TWO_PI
+    predicted, shift, innovation = np.empty(count), np.empty(count), np.empty(count)
+    for t in range(scans):
+        predicted[:], shift[:], innovation[:] = 0, 0, 0
+        for i in range(count):
+            level = state[0, i] + state[1, i]
+            for j in range(count):
+                predicted[j] += level * errors.back[i, j]
+        root, jacobian = errors.roots[errors.root_at[t]], 1.0
+        for j in range(count):
+            centre = mean[t, j] + scale[t, j] * (predicted[j] + shift[j])
+            sd = scale[t, j] * root[j, j]
+            low, high = (lower[t, j] - centre) / sd, (upper[t, j] - centre) / sd
+            if lower[t, j] == upper[t, j]:
+                value, jacobian = high, jacobian / scale[t, j]
+            else:
+                if find_levels:
+                    levels[t, j] = level_of(low, high, (z[t, j] - centre) / sd)
+                value, density = quantile(low, high, levels[t, j])
+                total, jacobian = total - density, jacobian * root[j, j]
+            z[t, j] = centre + sd * value
+            for i in range(j, count):
+                shift[i] += value * root[j, i]
+            for i in range(count):
+                innovation[i] += shift[j] * errors.forward[j, i]
+            if j % 16 == 15 or j == count - 1:  # logarithms are dear, but a long product overflows
+                total, jacobian = total + math.log(jacobian), 1.0
+        for i in range(count):
+            total -= 0.5 * innovation[i] ** 2 / errors.form.variance[t, i]
+        advance(errors.form, t, state, innovation)
+    return total
+
+
+@njit(cache=True, error_model="numpy")
+def gibbs(
+    errors: Errors,
+    mean: np.ndarray,
+    scale: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    fill: np.ndarray,
+    z: np.ndarray,
+    passes: int,
+    rng: np.random.Generator,
+) -> None:
+    """Update each value of `z`, with its `fill`, given all others. Limits are (time, gauge, fill).
+
+    Every fourth pass draws afresh. The others mirror a value about its mean where its interval
+    allows (overrelaxation), which carries a dry spell's level steadily across its range.
+    """
+    form, forward, (scans, count) = errors.form, errors.forward, z.shape
+    diagonal, pull = precisions(form)
+    precision, change = diagonal @ (forward * forward).T, np.empty(count)
+    for number in range(passes):
+        solved, moved = solve(form, (z - mean) / scale @ forward), np.zeros((2, count))
+        for t in range(scans):
+            # What this pass has changed in the earlier scans.
+            for i in range(count):
+                change[i] = -moved[0, i] - moved[1, i]
+            advance(form, t, moved, change)
+            for i in range(count):
+                later = pull[t, 0, i] * moved[0, i] + pull[t, 1, i] * moved[1, i]
+                solved[t, i] += change[i] / form.variance[t, i] + later
+            for j in range(count):
+                k, old, score = fill[t, j], z[t, j], 0.0
+                if lower[t, j, k] == upper[t, j, k]:
+                    continue
+                for i in range(count):
+                    score += forward[j, i] * solved[t, i]
+                centre = old - scale[t, j] * score / precision[t, j]
+                if number % 4:
+                    if lower[t, j, k] < 2 * centre - old < upper[t, j, k]:
+                        z[t, j] = 2 * centre - old
+                else:
+                    for _ in range(2):
+                        other = int(rng.random() * lower.shape[2])
+                        k = other if lower[t, j, other] < old < upper[t, j, other] else k
+                    sd, fill[t, j] = scale[t, j] / math.sqrt(precision[t, j]), k
+                    low, high = (lower[t, j, k] - centre) / sd, (upper[t, j, k] - centre) / sd
+                    z[t, j] = centre + sd * draw_within(low, high, rng)
+                step = (z[t, j] - old) / scale[t, j]
+                for i in range(count):
+                    solved[t, i] += diagonal[t, i] * forward[j, i] * step
+                    moved[0, i] += form.gain[t, 0, i] * forward[j, i] * step
+                    moved[1, i] += form.gain[t, 1, i] * forward[j, i] * step
+
+
+@njit(cache=True, error_model="numpy")
+def impute(
+    location: np.ndarray,
+    sd: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of Z and the fills, if the values are independent normals before their readings."""
+    z, fill = upper[:, :, 0].copy(), np.zeros(location.shape, np.int64)
+    for t, j in np.ndindex(location.shape):
+        centre, spread, best, chosen = location[t, j], sd[t, j], -np.inf, 0
+        if lower[t, j, 0] == upper[t, j, 0]:
+            continue
+        for k in range(lower.shape[2]):  # the largest after Gumbel noise is a categorical draw
+            score = log_mass((lower[t, j, k] - centre) / spread, (upper[t, j, k] - centre) / spread)
+            score -= math.log(rng.standard_exponential())
+            if score > best:
+                best, chosen = score, k
+        low, high = (lower[t, j, chosen] - centre) / spread, (upper[t, j, chosen] - centre) / spread
+        z[t, j], fill[t, j] = centre + spread * draw_within(low, high, rng), chosen
+    return z, fill

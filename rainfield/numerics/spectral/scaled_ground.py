@@ -1,0 +1,50 @@
+"""How the radar sets the mean and the spread of the rain at the ground, on the gauges' scale."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rainfield.numerics.spectral.footprint import Footprint, RadarAtGauges, in_space
+
+
+def error_scale(floor: Any, above: Any, nearby: Any) -> Any:
+    """The cube root of the radar's echo in mm/h, so all but zero where there is none."""
+    echo = floor + (above + nearby) / 2
+    return np.cbrt(echo) if isinstance(echo, np.ndarray) else echo ** np.float64(1 / 3)
+
+
+@dataclass(frozen=True)
+class ScaledData(RadarAtGauges):
+    """The radar in mm/h, and what the readings say of the rain on the scale of `transform`."""
+
+    transform: Callable[[np.ndarray], np.ndarray]
+    surroundings: tuple[float, float]
+    """The sds of the window that finds the echo nearby, in scans and in cells."""
+    hours: float
+    """Between scans."""
+    limits: np.ndarray
+    """Of working gauges: (lower or upper, time, gauge, fill)."""
+
+    @cached_property
+    def around(self) -> np.ndarray:
+        """The radar's average in the gauges' surroundings in space, (time, gauge)."""
+        return in_space(self.radar, *self.locations.T, self.surroundings[1])
+
+    def nearby(self, values: Mapping[str, Any]) -> Footprint:
+        """The window of the surroundings."""
+        return Footprint(float(values["lag"]), self.surroundings[0], 0, 0, self.surroundings[1])
+
+    def mean_and_scale(
+        self, values: Mapping[str, Any], above: np.ndarray, nearby: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the rain, given the radar's averages in the footprint and in the surroundings."""
+        scale = error_scale(float(values["echo_floor"]), above, nearby)
+        mean = float(values["slope"]) * self.transform(above) + float(values["intercept"]) * scale
+        return mean, scale
+
+    def durations(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        """Of the quick and the slow part of the bias, in scans."""
+        return float(values["bias_duration"]), float(values["slow_hours"]) / self.hours
