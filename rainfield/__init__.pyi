@@ -15,6 +15,8 @@ from .evaluation import validate as validate
 from .inference.convergence import diagnose as diagnose
 from .inference.fitting import fit as fit
 from .inference.online import update as update
+from .inference.whole import rebuild_model as rebuild_model
+from .inference.whole import whole_draws as whole_draws
 from .io.examples import load_example as load_example
 from .io.files import open_fit as open_fit
 from .io.files import open_storm as open_storm

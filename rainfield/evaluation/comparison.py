@@ -186,12 +186,20 @@ def named_fits(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Sourc
     for fit in fits:
         name = str(fit) if isinstance(fit, str | os.PathLike) else "fit"
         if isinstance(fit, xr.DataTree) and "model" in fit.attrs:
-            name, ours = fit.attrs["model"], json.loads(fit.attrs["settings"])
-            kin = [json.loads(attrs["settings"]) for attrs in trees if attrs["model"] == name]
+            name, ours = fit.attrs["model"], _settings(fit.attrs)
+            kin = [_settings(attrs) for attrs in trees if attrs["model"] == name]
             name += "".join(f" {k}={v}" for k, v in ours.items() if any(o.get(k) != v for o in kin))
         seen[name] += 1
         named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit
     return named
+
+
+def _settings(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """A fit's settings, with the numbers that parameters were given afterwards."""
+    fixed = json.loads(attrs.get("changes", "{}")).get("fixed", {})
+    return json.loads(attrs["settings"]) | {
+        name: "fixed" if isinstance(value, list) else value for name, value in fixed.items()
+    }
 
 
 def opened(fit: Source) -> xr.DataTree:

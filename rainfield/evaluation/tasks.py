@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import psutil
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from rainfield import checks
 from rainfield.errors import ConvergenceWarning, RainfieldError
+from rainfield.models import registry
 from rainfield.progress import progress_bars
 
 _BYTES_A_FIT = 1.5e9
@@ -50,9 +52,9 @@ def run_tasks(
     cores = min(checks.whole("cores", cores, 1), len(tasks))
     outcomes: Any
     if scheduler is not None and tasks:
-        outcomes = _on_cluster(tasks, scheduler)
+        outcomes = _on_cluster(_portable(tasks), scheduler)
     elif cores > 1:
-        outcomes = _on_processes(tasks, cores)
+        outcomes = _on_processes(_portable(tasks), cores)
     else:
         outcomes = ((key, _guarded(task)) for key, task in tasks.items())
     said = set()
@@ -65,6 +67,17 @@ def run_tasks(
                     warnings.warn(warning, stacklevel=3)
             bars.advance(bar)
             yield key, result
+
+
+def _portable(tasks: Mapping[Any, Task]) -> dict[Any, Task]:
+    """The tasks, taking along the models that this process has registered."""
+    workflows = registry.packed()
+    return {key: partial(_with_models, workflows, task) for key, task in tasks.items()}
+
+
+def _with_models(workflows: dict[str, bytes | str], task: Task) -> Any:
+    registry.receive(workflows)
+    return task()
 
 
 def _guarded(task: Task) -> tuple[Any, list[Any]]:

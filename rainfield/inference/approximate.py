@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from rainfield.inference.chain import coords_of
 from rainfield.inference.likelihood_layout import Groups
-from rainfield.inference.record import STATE, combine, recorded
+from rainfield.inference.record import STATE, combine, observer, recorded
 from rainfield.models.declaration import declaration
 from rainfield.models.workflow import Approximation, Run, Workflow
 
@@ -27,7 +27,5 @@ def approximate_groups(
     # One BLAS thread, so that the draws do not depend on the number of cores.
     with threadpool_limits(1):
         found = method.sample(model, run, state, **options)
-        records = recorded(
-            model, workflow, workflow.generated_quantities(model), storm, run, found, rng
-        )
+        records = recorded(model, workflow, observer(model, workflow), storm, run, found, rng)
     return combine(records, coords_of(model)) | {STATE: found.state}

@@ -18,7 +18,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from threadpoolctl import threadpool_limits
 
 from rainfield.inference.checkpoint import Checkpoints
-from rainfield.inference.record import Record, stored
+from rainfield.inference.record import Record, observer, stored
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.workflow import Mcmc, Run, Workflow
 from rainfield.numerics.values import Values
@@ -47,7 +47,7 @@ class Chains:
         with model:
             self.step = CompoundStep(job.sampler.steps(model, **job.options))
         self.untuned = self.step.sampling_state
-        self.observe = job.workflow.generated_quantities(model)
+        self.observe = observer(model, job.workflow)
         self.constants = constants(model)
         self.variables = [*model.free_RVs, *model.deterministics]
         self.evaluate = pytensor.function(

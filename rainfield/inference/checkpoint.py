@@ -6,6 +6,7 @@ import time
 import warnings
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,6 @@ from rainfield.io.atomic import PathLike, make_folder, replacing
 INTERVAL_VARIABLE = "RAINFIELD_CHECKPOINT_SECONDS"
 _LEAST_SECONDS = 10.0
 _WORK_PER_WRITE = 50
-_SETTINGS = ("settings", "sampler_options")
 
 
 class Checkpoints:
@@ -36,10 +36,20 @@ class Checkpoints:
         """Whether any chain has been saved."""
         return any(self.folder.glob("chain-*.npz"))
 
-    def begin(self, run: dict[str, Any], resume: bool) -> dict[str, Any]:
+    def saved(self, key: str) -> dict[str, Any]:
+        """The saved run's "settings", "sampler_options" or "versions"."""
+        try:
+            return dict(json.loads(json.loads((self.folder / "run.json").read_text())[key]))
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            raise self._damaged(error) from error
+
+    def begin(
+        self, run: dict[str, Any], resume: bool, differing: Mapping[str, list[str]]
+    ) -> dict[str, Any]:
         """Start a run, or join the same one that the folder holds. None matches any value.
 
-        An upgrade must not cost a run, so other versions and newer settings are no difference.
+        `differing` names the settings and the sampler's options that are not the saved run's.
+        An upgrade must not cost a run, so other versions are no difference.
         """
         run = json.loads(json.dumps(run))
         if not self.started:
@@ -51,9 +61,20 @@ class Checkpoints:
             )
         try:
             saved = dict(json.loads((self.folder / "run.json").read_text()))
-            changed, upgraded = _differences(saved, run), _changed(saved, run, "versions")
-        except (OSError, ValueError, TypeError, KeyError) as error:
+        except (OSError, ValueError, TypeError) as error:
             raise self._damaged(error) from error
+        changed = [f"{key} ({', '.join(names)})" for key, names in differing.items() if names]
+        # Release 1 did not save the changes to a model.
+        before = {"changes": run["changes"]} | saved
+        changed += [
+            key
+            for key, value in run.items()
+            if key not in (*differing, "versions") and value not in (None, before.get(key))
+        ]
+        versions = json.loads(run["versions"])
+        upgraded = [
+            k for k, version in self.saved("versions").items() if versions.get(k) != version
+        ]
         if changed:
             raise RainfieldError(
                 f"The fit in {self.folder} differs from this one in its {', '.join(changed)}. "
@@ -116,25 +137,6 @@ class Checkpoints:
             f"The checkpoint in {self.folder} is damaged ({error}). Delete that folder to start "
             "again."
         )
-
-
-def _differences(saved: dict[str, Any], run: dict[str, Any]) -> list[str]:
-    """What makes `run` another fit than the saved one."""
-    found = []
-    for key, value in run.items():
-        if key in _SETTINGS:
-            if names := _changed(saved, run, key):
-                found.append(f"{key} ({', '.join(names)})")
-        elif key != "versions" and value is not None and saved.get(key) != value:
-            found.append(key)
-    return found
-
-
-def _changed(saved: dict[str, Any], run: dict[str, Any], key: str) -> list[str]:
-    """The entries of the saved JSON object `key` that the run no longer has with that value."""
-    before, now = (dict(json.loads(side[key])) for side in (saved, run))
-    # Compared as text, in which NaN equals itself.
-    return [k for k in before if k not in now or json.dumps(before[k]) != json.dumps(now[k])]
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

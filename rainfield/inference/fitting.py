@@ -22,13 +22,15 @@ from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.convergence import judged
 from rainfield.inference.online import filter_groups
 from rainfield.inference.record import combine, dims_of, labelled
+from rainfield.inference.resuming import as_it_was_started, differing
 from rainfield.inference.workers import run_chains
 from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
+from rainfield.models.changes import accepted
 from rainfield.models.declaration import constants, declaration, defaults, with_defaults
 from rainfield.models.priors import describe, prior_draws, scalars_of, support
 from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Approximation, Filter, Run, Sampler, Workflow
+from rainfield.models.workflow import Approximation, Filter, Mcmc, Run, Sampler, Workflow, entry_of
 
 _PRIOR_DRAWS = 1000
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
@@ -48,17 +50,20 @@ def fit(
     resume: bool = False,
     **options: Any,
 ) -> xr.DataTree:
-    """Sample the posterior of a model from `rainfield.models`.
+    """Sample the posterior of a model from `rainfield.models`, or of one registered there.
 
     `sampler`, `draws` and `tune` default to the model's fastest sampler and what it needs;
     `options` go to the sampler. One seed gives the same draws on any number of `cores`. Chains
     are saved as they run in the folder `checkpoint`, and `resume` goes on from there with the
     draws of an unbroken run. A `ConvergenceWarning` says if the chains have not converged.
+
+    Parameters may have been fixed by `pm.do`, `pm.observe` or `pm.set_data`. A change that
+    predictions would not follow, such as one to an input or to the readings, is refused.
     """
-    declared = declaration(model)
-    workflow = workflow_named(declared.name)
+    workflow = workflow_named(declaration(model).name)
+    model, changes = accepted(model, workflow)
     sampler, method = _sampler(workflow, sampler)
-    options = with_defaults(_entry(method), options, f"option of the {sampler} sampler")
+    options = with_defaults(entry_of(method), options, f"option of the {sampler} sampler")
     run = Run(
         draws=checks.whole("draws", method.draws if draws is None else draws, 1),
         tune=checks.whole("tune", method.tune if tune is None else tune),
@@ -67,14 +72,19 @@ def fit(
         progressbar=progressbar,
     )
     cores = _cores(cores)
-    memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
+    checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
+    if resume and checkpoints and checkpoints.started:
+        model = as_it_was_started(model, changes, workflow, checkpoints.saved("settings"))
+    declared = declaration(model)
+    memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
 
     attrs = {
         "model": workflow.name,
         "sampler": sampler,
         "settings": json.dumps(describe(declared.settings)),
+        "changes": json.dumps(describe(vars(changes)), sort_keys=True),
         "sampler_options": json.dumps(describe(options)),
         "versions": json.dumps({library: version(library) for library in _LIBRARIES}),
         "tuning_steps": run.tune,
@@ -84,18 +94,12 @@ def fit(
     elif isinstance(method, Approximation):
         groups = approximate_groups(model, workflow, method, run, options)
     else:
-        checkpoints = None if checkpoint is None else Checkpoints(checkpoint)
-        if checkpoints:
-            ours = attrs | {
-                "draws": run.draws,
-                "chains": run.chains,
-                "data": digest(declared.storm),
-            }
-            seed = None if random_seed is None else run.seed
-            seed = checkpoints.begin(ours | {"seed": seed}, resume)["seed"]
-            run = dataclasses.replace(run, seed=run.seed if seed is None else seed)
-            checkpoints.describe(ours | {"seed": run.seed})
         job = Job(model, workflow, method, options, run, checkpoints)
+        if checkpoints:
+            run = _joined(
+                checkpoints, job, attrs, None if random_seed is None else run.seed, resume
+            )
+            job = dataclasses.replace(job, run=run)
         groups = combine(run_chains(job, cores), coords_of(model))
 
     groups = _model_groups(model, groups["posterior"], run.seed) | groups
@@ -108,7 +112,7 @@ def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) 
     """Build the model called `name` and fit it. `settings` may hold its sampler's options too."""
     workflow = workflow_named(name)
     sampler, method = _sampler(workflow, run.get("sampler"))
-    of_model, of_sampler = defaults(workflow.build), defaults(_entry(method))
+    of_model, of_sampler = defaults(workflow.build), defaults(entry_of(method))
     given = {key.replace("-", "_"): value for key, value in settings.items()}
     for key in given:
         if key not in of_model | of_sampler:
@@ -146,10 +150,30 @@ def _sampler(workflow: Workflow, name: str | None) -> tuple[str, Sampler]:
     ]
 
 
-def _entry(method: Sampler) -> Any:
-    if isinstance(method, Approximation):
-        return method.sample
-    return method.scans if isinstance(method, Filter) else method.steps
+def _joined(
+    checkpoints: Checkpoints,
+    job: Job,
+    attrs: dict[str, Any],
+    seed: int | None,
+    resume: bool,
+) -> Run:
+    """The job's run, with the seed of the saved one if it goes on from that."""
+    declared, run, workflow = declaration(job.model), job.run, job.workflow
+    ours = attrs | {"draws": run.draws, "chains": run.chains, "data": digest(declared.storm)}
+    different = {}
+    if resume and checkpoints.started:
+        implied = defaults(workflow.build) | dict(workflow.former_defaults)
+        for key, now, usual in (
+            ("settings", declared.settings, implied),
+            ("sampler_options", job.options, defaults(entry_of(job.sampler))),
+        ):
+            different[key] = differing(checkpoints.saved(key), now, usual)
+    seed = checkpoints.begin(ours | {"seed": seed}, resume, different)["seed"]
+    run = dataclasses.replace(run, seed=run.seed if seed is None else seed)
+    # A saved run keeps its description, so that the same call can resume it again.
+    if not checkpoints.started:
+        checkpoints.describe(ours | {"seed": run.seed})
+    return run
 
 
 def _cores(cores: int | None) -> int:

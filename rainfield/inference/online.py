@@ -15,11 +15,12 @@ from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import coords_of
 from rainfield.inference.convergence import judged
 from rainfield.inference.likelihood_layout import Groups, join_periods
-from rainfield.inference.record import STATE, combine, recorded
-from rainfield.models.declaration import declaration
+from rainfield.inference.record import STATE, combine, observer, recorded
+from rainfield.models.declaration import declaration, defaults
 from rainfield.models.fitted import Fitted
+from rainfield.models.rebuilding import rebuilt
 from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Filter, Mcmc, Run, Workflow
+from rainfield.models.workflow import Filter, Mcmc, Run, Workflow, entry_of
 from rainfield.progress import progress_bars
 
 _BY_SCAN = ("posterior", "sample_stats", "kept", "summary")
@@ -51,11 +52,17 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     sizes, attrs = fit["posterior"].sizes, fit.attrs
     tune, seed = int(attrs["tuning_steps"]), int(attrs["seed"])
     run = Run(sizes["draw"], tune, sizes["chain"], seed, progressbar)
+    settings = dict(workflow.former_defaults) | fitted.settings
+    options = defaults(entry_of(method)) | fitted.options
     memory.check_fit(
-        workflow, whole, fitted.sampler, fitted.settings | fitted.options, run.chains, 1
+        workflow,
+        whole,
+        fitted.sampler,
+        defaults(workflow.build) | settings | options,
+        run.chains,
+        1,
     )
-    model = workflow.build(whole, **fitted.settings)
-    pm.set_data({name: value.values for name, value in fitted.constants.items()}, model=model)
+    model = rebuilt(workflow, fitted, whole)
     groups = {name: fitted.group(name) for name in fit.children if name != "storm"}
     if isinstance(method, Filter):
         groups |= filter_groups(model, workflow, method, run, fitted.options, fitted)
@@ -82,7 +89,7 @@ def filter_groups(
     if past is not None:
         first, state = past.storm.shape[0], past.group(STATE)
         parts.append((first, {name: past.group(name) for name in past.tree.children}))
-    observe = workflow.generated_quantities(model)
+    observe = observer(model, workflow)
     # One BLAS thread, so that the draws do not depend on the number of cores.
     with threadpool_limits(1), progress_bars(run.progressbar) as progress:
         task = progress.add_task("Scans", total=storm.shape[0] - first)

@@ -1,5 +1,6 @@
 """Summaries of a chain whose size does not grow with the fields it draws."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,9 +9,10 @@ import pymc as pm
 import xarray as xr
 
 from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
-from rainfield.models.declaration import constants
-from rainfield.models.workflow import Draw, Labelled, Run, Sampled, Workflow
+from rainfield.models.declaration import constants, declaration
+from rainfield.models.workflow import Draw, Labelled, Run, Sampled, Workflow, keep_unstored
 from rainfield.numerics.moments import add_draw, add_exceedances, pooled
 from rainfield.numerics.values import Values
 
@@ -99,6 +101,50 @@ def stored(model: pm.Model, workflow: Workflow, values: Values) -> Labelled:
     """Those of a draw's variables that go into the posterior group."""
     wanted = {name: value for name, value in values.items() if name not in workflow.unstored}
     return {name: (dims_of(model, name, value.ndim), value) for name, value in wanted.items()}
+
+
+def observer(model: pm.Model, workflow: Workflow) -> Callable[[Values], Draw]:
+    """The workflow's `generated_quantities`, with its first draw checked and the default `keep`."""
+    generate, unchecked = workflow.generated_quantities(model), True
+    if not callable(generate):
+        raise _misuse(workflow, f"it returned a {type(generate).__name__}")
+
+    def observe(values: Values) -> Draw:
+        nonlocal unchecked
+        draw = generate(values)
+        if unchecked:
+            _check(draw, declaration(model).storm, workflow)
+            unchecked = False
+        if draw.keep is not keep_unstored:
+            return draw
+        large = {name: values[name] for name in workflow.unstored if name in values}
+        kept = {name: (dims_of(model, name, a.ndim), a) for name, a in large.items()}
+        return dataclasses.replace(draw, keep=lambda rng: kept)
+
+    return observe
+
+
+def _check(draw: Any, storm: Storm, workflow: Workflow) -> None:
+    if not isinstance(draw, Draw):
+        raise _misuse(workflow, f"that function returned a {type(draw).__name__}")
+    arrays = {} if draw.rain is None else {"rain": draw.rain}
+    for name in ("radar", "gauge"):
+        if (readings := getattr(draw, name)) is not None:
+            if not hasattr(readings, "log_between"):
+                raise _misuse(workflow, f"its {name} is not an ObservationModel")
+            with np.errstate(all="ignore"):
+                arrays[name] = readings.draw(np.random.default_rng(0))
+    for name, array in arrays.items():
+        wanted, shape = storm.gauge.shape if name == "gauge" else storm.shape, np.shape(array)
+        if shape not in (wanted, (1, *wanted[1:])):  # a filter gives one scan at a time
+            raise _misuse(workflow, f"its {name} has the shape {shape}, not the storm's {wanted}")
+
+
+def _misuse(workflow: Workflow, fault: str) -> RainfieldError:
+    return RainfieldError(
+        f"generated_quantities of {workflow.name} must return a function from a draw's variables "
+        f"to a Draw, but {fault}."
+    )
 
 
 def recorded(

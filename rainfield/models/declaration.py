@@ -8,26 +8,50 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.numerics.values import Values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Declaration:
-    """Where a `pm.Model` came from."""
+    """Where a `pm.Model` came from, and what it held then."""
 
     name: str
     storm: Storm
     settings: dict[str, Any]
     """Every argument of the model's function, defaults included."""
+    roles: dict[str, str]
+    """What each variable was, as in `roles_of`."""
+    values: Values
+    """Of the data and the observed variables."""
+    parameters: frozenset[str]
+    """The data that are fixed parameters, as opposed to inputs derived from the storm."""
 
 
 def declares[F: Callable[..., pm.Model]](name: str) -> Callable[[F], F]:
-    """Make a function of a storm and keyword-only settings record them on the model it returns."""
+    """Decorate the function that builds the model called `name`.
+
+    It takes a Storm and keyword-only settings with defaults, and returns a `pm.Model`. That model
+    then has `model.declaration.storm` and `model.declaration.settings`.
+    """
+    if not isinstance(name, str) or not name.strip():
+        raise RainfieldError('declares needs the name of the model, as in @declares("my-model").')
+    name = name.replace("_", "-")
 
     def decorate(function: Any) -> Any:
+        for setting in list(inspect.signature(function).parameters.values())[1:]:
+            if setting.kind is not setting.KEYWORD_ONLY or setting.default is setting.empty:
+                raise RainfieldError(
+                    f"The setting {setting.name} of {name} must be keyword-only and have a "
+                    f"default, as in (storm, *, {setting.name}=1.0)."
+                )
+
         @functools.wraps(function)
         def build(storm: Storm, **settings: Any) -> pm.Model:
             if not isinstance(storm, Storm):
@@ -37,27 +61,82 @@ def declares[F: Callable[..., pm.Model]](name: str) -> Callable[[F], F]:
                 )
             settings = with_defaults(function, settings, f"setting of {name}")
             model = function(storm, **settings)
-            model.declaration = Declaration(name, storm, settings)
+            if not isinstance(model, pm.Model):
+                raise RainfieldError(
+                    f"The function of {name} must return its pm.Model, not {type(model).__name__}."
+                )
+            model.declaration = Declaration(
+                name, storm, settings, roles_of(model), given(model), _parameters(model, settings)
+            )
+            # pm.do, pm.observe and copy keep the variables' tags, but not the model's attributes.
+            for variable in model.named_vars.values():
+                variable.tag.declaration = model.declaration
             return model
 
+        build.model_name = name  # type: ignore[attr-defined]
         return build
 
     return decorate
 
 
 def declaration(model: pm.Model) -> Declaration:
-    """The storm and the settings that `model` was built from."""
-    if not hasattr(model, "declaration"):
+    """The storm and the settings that `model`, or the one that it was copied from, was built of."""
+    if hasattr(model, "declaration"):
+        return model.declaration
+    variables = model.named_vars.values() if isinstance(model, pm.Model) else ()
+    found = {v.tag.declaration for v in variables if hasattr(v.tag, "declaration")}
+    if len(found) != 1:
         raise RainfieldError(
             "This is not a model from rainfield.models, so rainfield does not know how it "
-            "predicts. Sample a model of your own with pm.sample and rainfield.samplers."
+            "predicts. Give a model of your own rainfield.models.declares and register, or sample "
+            "it with pm.sample and rainfield.samplers."
         )
-    return model.declaration
+    return found.pop()
+
+
+def roles_of(model: pm.Model) -> dict[str, str]:
+    """Whether each variable is "free", "observed", "data", "deterministic" or a "potential"."""
+    groups = {
+        "free": model.free_RVs,
+        "observed": model.observed_RVs,
+        "data": model.data_vars,
+        "deterministic": model.deterministics,
+        "potential": model.potentials,
+    }
+    return {variable.name: role for role, variables in groups.items() for variable in variables}
+
+
+def given(model: pm.Model) -> Values:
+    """The values of the model's data and of its observed variables."""
+    observed = {v.name: _value(model.rvs_to_values[v]) for v in model.observed_RVs}
+    return {variable.name: _value(variable) for variable in model.data_vars} | observed
 
 
 def constants(model: pm.Model) -> Values:
-    """The model's fixed parameters and other `pm.Data`."""
-    return {variable.name: np.asarray(variable.get_value()) for variable in model.data_vars}
+    """The model's fixed parameters and other `pm.Data`, and the parameters that were observed."""
+    declared = getattr(model, "declaration", None)
+    roles = declared.roles if declared else {}
+    observed = [v for v in model.observed_RVs if roles.get(v.name) == "free"]
+    values = {variable.name: _value(variable) for variable in model.data_vars}
+    return values | {v.name: _value(model.rvs_to_values[v]) for v in observed}
+
+
+def _parameters(model: pm.Model, settings: Mapping[str, Any]) -> frozenset[str]:
+    """The scalars made by `parameter`, and the settings that act through the model's graph."""
+    used = set(ancestors([*model.basic_RVs, *model.potentials]))
+    return frozenset(
+        v.name
+        for v in model.data_vars
+        if hasattr(v.tag, "is_parameter") or (not v.ndim and v.name in settings and v in used)
+    )
+
+
+def _value(variable: TensorVariable) -> np.ndarray:
+    if isinstance(variable, SharedVariable):
+        return np.asarray(variable.get_value())
+    if isinstance(variable, Constant):
+        return np.asarray(variable.data)
+    return np.asarray(variable.eval(mode="FAST_COMPILE"))
 
 
 def defaults(function: Callable[..., Any]) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """Parameters that the user may fix, or give any prior."""
 
-import ast
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -13,13 +11,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.utils import ParameterValueError
-from pymc.printing import str_for_dist
-from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
-from rainfield.errors import RainfieldError, unknown
+from rainfield.errors import RainfieldError
+from rainfield.models.prior_text import as_text, from_text
 from rainfield.numerics.values import Values
 
 type Prior = float | str | TensorVariable | Callable[[str], TensorVariable]
@@ -27,11 +23,7 @@ type Prior = float | str | TensorVariable | Callable[[str], TensorVariable]
 and its arguments; or `pm.Gamma.dist(4, 0.1)`; or a function that makes the variable from its name.
 """
 
-_DISTRIBUTIONS = {
-    name.lower(): getattr(pm, name)
-    for name in pm.distributions.continuous.__all__
-    if name not in ("Interpolated", "PolyaGamma")
-}
+MADE_BY_FUNCTION = "a prior made by a function"
 
 
 def parameter(
@@ -39,13 +31,17 @@ def parameter(
 ) -> TensorVariable:
     """Add a scalar to the current model: as data if `prior` is a number, else as random.
 
-    A fixed value must lie from `low` to `high`, and so must the support of a prior.
+    A prior is text such as "Gamma(4, 0.1)", `pm.Gamma.dist(4, 0.1)`, or a function that makes the
+    variable from its name. A fixed value must lie from `low` to `high`, and so must the
+    support of a prior.
     """
     if isinstance(prior, Real) and not isinstance(prior, bool):
-        return pm.Data(name, checks.number(name, prior, low, high))
+        fixed = pm.Data(name, checks.number(name, prior, low, high))
+        fixed.tag.is_parameter = True
+        return fixed
     model = pm.modelcontext(None)
     if isinstance(prior, str):
-        variable = model.register_rv(_from_text(name, prior), name)
+        variable = model.register_rv(from_text(name, prior), name)
     elif isinstance(prior, TensorVariable) and prior.owner is not None and prior.name is None:
         variable = model.register_rv(_afresh(prior), name)
     elif callable(prior):
@@ -74,14 +70,14 @@ def positive_parameter(name: str, prior: Prior) -> TensorVariable:
 def describe(setting: Any) -> Any:
     """A setting as JSON can hold it. A prior given as an object becomes its description."""
     if isinstance(setting, TensorVariable):
-        return _as_text(setting)
+        return as_text(setting)
     if isinstance(setting, np.ndarray | np.generic):
         return setting.tolist()
     if isinstance(setting, list | tuple):
         return [describe(item) for item in setting]
     if isinstance(setting, dict):
         return {str(key): describe(item) for key, item in setting.items()}
-    return "a prior made by a function" if callable(setting) else setting
+    return MADE_BY_FUNCTION if callable(setting) else setting
 
 
 def support(model: pm.Model, variable: TensorVariable) -> list[float]:
@@ -95,49 +91,14 @@ def support(model: pm.Model, variable: TensorVariable) -> list[float]:
     return np.where(huge, np.copysign(np.inf, ends), np.where(huge, 0, ends).round(12)).tolist()
 
 
-def _as_text(prior: TensorVariable) -> str:
-    """A distribution with its arguments in PyMC's inner form, such as a Gamma's scale."""
-    text = str_for_dist(prior).rpartition("~ ")[2]
-    if not isinstance(prior.owner.op, RandomVariable):
-        return text
-    arguments = prior.owner.op.dist_params(prior.owner)
-    if any(a.ndim or rvs_in_graph(a) for a in arguments):
-        return text
-    values = (f"{float(a.eval(mode='FAST_COMPILE')):.6g}" for a in arguments)
-    names = list(inspect.signature(type(prior.owner.op).__call__).parameters)[1:]
-    if "args" not in names:
-        values = (f"{name}={value}" for name, value in zip(names, values, strict=False))
-    return f"{text.partition('(')[0]}({', '.join(values)})"
-
-
 def _afresh(prior: TensorVariable) -> TensorVariable:
     """A new variable of the same distribution, so that one `.dist()` can serve many parameters."""
     return change_dist_size(prior, (), expand=True)
 
 
-def _from_text(name: str, text: str) -> TensorVariable:
-    try:
-        call = ast.parse(text.strip(), mode="eval").body
-        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
-            raise ValueError("it is not a distribution with arguments")
-        if call.func.id.lower() not in _DISTRIBUTIONS:
-            known = (d.__name__ for d in _DISTRIBUTIONS.values())
-            raise unknown(f"prior for {name}:", call.func.id, known)
-        arguments = [float(ast.literal_eval(argument)) for argument in call.args]
-        keywords = {str(k.arg): float(ast.literal_eval(k.value)) for k in call.keywords}
-        return _DISTRIBUTIONS[call.func.id.lower()].dist(*arguments, **keywords)
-    except RainfieldError:
-        raise
-    except (SyntaxError, ValueError, TypeError) as error:
-        raise RainfieldError(
-            f"Cannot read {name}={text!r} ({error}). Give a number, or a PyMC distribution with "
-            'numbers as arguments, such as "Gamma(alpha=4, beta=0.1)".'
-        ) from error
-
-
 @cache
 def _check_text(name: str, text: str, low: float, high: float) -> None:
-    _check_support(name, _from_text(name, text), low, high)
+    _check_support(name, from_text(name, text), low, high)
 
 
 def _check_support(name: str, variable: TensorVariable, low: float, high: float) -> None:

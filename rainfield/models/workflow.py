@@ -16,10 +16,17 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.observation import ObservationModel
 from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
+from rainfield.models.generic import gauge_draws, jittered_start, rain_draws
 from rainfield.numerics.values import Values
 
 type Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """Arrays by name, each with the names of its dimensions."""
+_BYTES_PER_READING = 200.0
+
+
+def keep_unstored(rng: np.random.Generator) -> Labelled:
+    """Stands for keeping the workflow's `unstored` variables as they are."""
+    return {}
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Draw:
     """Ground rain in mm/h, (time, y, x), for running moments; None if `hindcast` is to do."""
     average: Labelled = field(default_factory=dict)
     """Further arrays whose mean and sd over all draws go into the fit's group `summary`."""
-    keep: Callable[[np.random.Generator], Labelled] = lambda rng: {}
+    keep: Callable[[np.random.Generator], Labelled] = keep_unstored
     """What prediction needs. It is called for a bounded set of draws, for the group `kept`."""
 
 
@@ -117,16 +124,46 @@ class Approximation:
 type Sampler = Mcmc | Filter | Approximation
 
 
+def entry_of(sampler: Sampler) -> Callable[..., Any]:
+    """The function whose keyword-only arguments are a sampler's options."""
+    if isinstance(sampler, Approximation):
+        return sampler.sample
+    return sampler.scans if isinstance(sampler, Filter) else sampler.steps
+
+
+def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
+    """NUTS, and Metropolis for discrete variables: the reference for every fast sampler."""
+    if not model.free_RVs:
+        raise RainfieldError(
+            "Every parameter is fixed, so there is nothing to fit. Give one a prior."
+        )
+    smooth, steps = model.continuous_value_vars, []
+    if smooth:
+        steps.append(pm.NUTS(smooth, model=model, target_accept=target_accept))
+    for value in model.discrete_value_vars:
+        binary = isinstance(model.values_to_rvs[value].owner.op, pm.Bernoulli)
+        steps.append((pm.BinaryGibbsMetropolis if binary else pm.Metropolis)([value], model=model))
+    return steps
+
+
 class Workflow(ABC):
-    """A model together with its samplers and the way it predicts."""
+    """A model together with its samplers and the way it predicts.
+
+    A subclass needs only `build`, the model's function, and the method `generated_quantities`. It
+    is then sampled by NUTS, and predicts at gauges; and on the grid, if its draws have `rain`.
+    Whatever it has no method for, such as `forecast` or `simulate`, is refused by name.
+    """
 
     name: str
+    """By default, the one given to `declares`."""
     build: Callable[..., pm.Model]
-    """The model's public function, wrapped by `declares`, as a static method."""
-    samplers: Mapping[str, Sampler]
+    """The model's public function, wrapped by `declares`."""
+    samplers: Mapping[str, Sampler] = MappingProxyType({"nuts": Mcmc(nuts, tune=1000)})
     """By name; the first is the default."""
     unstored: tuple[str, ...] = ()
     """Variables too large for the posterior group."""
+    fixable_arrays: tuple[str, ...] = ()
+    """Arrays whose values, if given by `pm.do` or `pm.set_data`, samplers and predictions use."""
     simulation_size: tuple[int, int, int, int] = (12, 32, 32, 8)
     """Scans, rows, columns and gauges of a simulated storm, by default."""
     needs_future_radar: bool = False
@@ -139,25 +176,34 @@ class Workflow(ABC):
     min_ess: float = 400
     """What the scalar parameters must reach for a fit to be called converged."""
 
-    @abstractmethod
-    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
-        """Where one chain starts, dispersed. Variables left out start at PyMC's initial point."""
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "build" in vars(cls) and hasattr(cls.build, "model_name"):
+            cls.name = vars(cls).get("name", cls.build.model_name)
+            cls.build = staticmethod(cls.build)
 
     @abstractmethod
     def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
         """A function of one draw's variables, fixed parameters among them."""
 
-    @abstractmethod
+    def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
+        """Where one chain starts, dispersed. Variables left out start at PyMC's initial point."""
+        return jittered_start(model, rng)
+
+    def complete(self, fit: Fitted, values: Values, rng: np.random.Generator) -> Values:
+        """The model's free variables that a kept draw lacks, computed or drawn given `values`."""
+        return {}
+
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """For each fitted scan in turn, draws on the grid: (sample, y, x)."""
+        return (Fields(rain, None) for rain in rain_draws(self, fit, rng).swapaxes(0, 1))
 
-    @abstractmethod
     def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draws of what gauges at these places would have read: (sample, time, site), mm/h."""
+        return gauge_draws(self, fit, x, y, rng)
 
-    @abstractmethod
     def forecast(
         self,
         fit: Fitted,
@@ -167,16 +213,23 @@ class Workflow(ABC):
         radar: np.ndarray | None,
     ) -> Fields:
         """The next scans, (member, time, y, x). `radar` has that shape, if the model needs it."""
+        raise RainfieldError(
+            f"{self.name} cannot nowcast: its workflow has no method forecast. Add one, or fit "
+            "spectral."
+        )
 
-    @abstractmethod
     def simulate(
         self, template: Storm, rng: np.random.Generator, **settings: Any
     ) -> tuple[Storm, Labelled]:
         """A storm drawn from the model on the template's grid and gauges, and its true values."""
+        raise RainfieldError(
+            f"{self.name} cannot simulate a storm: its workflow has no method simulate. Add one, "
+            "or simulate from another model."
+        )
 
-    @abstractmethod
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Roughly the bytes that one chain's sampler needs. `settings` has its options too."""
+        return _BYTES_PER_READING * (storm.radar.size + storm.gauge.size)
 
     def hindcast_members(
         self, fit: Fitted, members: int, rng: np.random.Generator
@@ -234,11 +287,6 @@ class Workflow(ABC):
         They have the dimension `sample`, and `time`, or `y` and `x`, or all three.
         """
         return None
-
-
-def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
-    """Plain NUTS on everything: the reference for every fast sampler, on small problems."""
-    return [pm.NUTS(model=model, target_accept=target_accept)]
 
 
 def motion_dataset(eastward: np.ndarray, northward: np.ndarray, **coords: Any) -> xr.Dataset:

@@ -214,7 +214,10 @@ def _digits(mean: float, sd: float) -> int:
 
 
 def _merged(fitted: Fitted) -> Part:
-    merged = merge(fitted.tree)
+    try:
+        merged = merge(fitted.tree)
+    except RainfieldError as error:
+        return dict.fromkeys(("maps", "series"), Exhibit(absent=str(error)))
     return {
         "maps": exhibit(maps.plot_merged, merged, fitted.storm),
         "series": exhibit(maps.plot_gauges, merged, fitted.storm),

@@ -28,6 +28,9 @@ class FixedPriors:
         for term in (*model.potentials, *model.basic_RVs):
             if term.name not in known:
                 raise RainfieldError(self._refusal.format(f"the extra term {term.name!r}"))
+        for term in model.observed_RVs:
+            if not term.ndim:
+                raise RainfieldError(self._refusal.format(f"the observed parameter {term.name!r}"))
         self._model = model
         self._variables = {v.name: v for v in model.free_RVs if v.name not in apart}
         self._arguments = self._constants()

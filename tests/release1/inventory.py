@@ -162,7 +162,7 @@ def _members(kind):
 
 
 def arguments(value):
-    if not inspect.isroutine(value):
+    if not (inspect.isroutine(value) and callable(value)):  # a cached_property passes for a routine
         return {}
     found = {}
     given = [

@@ -67,6 +67,7 @@ class AdvectionDiffusionWorkflow(Workflow):
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("field",)
+    fixable_arrays = ("velocity",)
     joint_hindcast = True
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:

@@ -119,7 +119,8 @@ def car_shift(
                 observed=design.gauge[np.isfinite(design.gauge)],
                 dims="gauge_reading",
             )
-    model.design = design
+    # The tag, unlike the attribute, is kept by copies of the model.
+    model.design = log_rain.tag.design = design
     return model
 
 

@@ -22,7 +22,7 @@ from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, mo
 from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import ABSENT, CarDesign, State, dynamics_of, zero_logit
 from rainfield.numerics.values import Values
-from rainfield.samplers.car_shift.gibbs import CarShiftGibbs
+from rainfield.samplers.car_shift.gibbs import CarShiftGibbs, design_in
 
 _GRID = ("time", "y", "x")
 _CELLS_PER_DRAW, _MOST_ROUNDS = 80_000, 4
@@ -51,13 +51,13 @@ _LIFELIKE: dict[str, Any] = {
 def gibbs(model: pm.Model, *, rounds: int | None = None) -> list[Any]:
     """`CarShiftGibbs`, with `rounds` rounds to a draw: by default four, and fewer if large."""
     if rounds is None:
-        rounds = min(max(_CELLS_PER_DRAW // model.design.wet.size, 1), _MOST_ROUNDS)
+        rounds = min(max(_CELLS_PER_DRAW // design_in(model).wet.size, 1), _MOST_ROUNDS)
     return [CarShiftGibbs(model=model, rounds=rounds)]
 
 
 def nuts_and_metropolis(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
     """NUTS, and Metropolis for a rounded shift, which has no gradient. For small grids."""
-    names = ("motion_weights", "wind_effect") if model.design.motion.rounded else ()
+    names = ("motion_weights", "wind_effect") if design_in(model).motion.rounded else ()
     stepped = [v for v in model.free_RVs if v.name in names]
     smooth = [v for v in model.free_RVs if v.name not in names]
     steps = [pm.NUTS(smooth, model=model, target_accept=target_accept)]
@@ -74,6 +74,7 @@ class CarShiftWorkflow(Workflow):
         "nuts": Mcmc(nuts_and_metropolis),
     }
     unstored = ("log_rain",)
+    fixable_arrays = ("motion_weights", "bias_weights", "initial_effects", "change_effects")
     joint_hindcast = True
     simulation_size = (3, 32, 32, 20)
     max_rhat, min_ess = 1.05, 200
@@ -81,7 +82,7 @@ class CarShiftWorkflow(Workflow):
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         fixed = constants(model)
         spread = declaration(model).settings["motion_spread"]
-        values = rough_values(model.design, fixed, spread, rng)
+        values = rough_values(design_in(model), fixed, spread, rng)
         return {
             v.name: np.asarray(values[v.name])
             for v in model.free_RVs
@@ -89,7 +90,7 @@ class CarShiftWorkflow(Workflow):
         }
 
     def generated_quantities(self, model: pm.Model) -> Any:
-        design, storm = model.design, declaration(model).storm
+        design, storm = design_in(model), declaration(model).storm
         screened = np.isfinite(storm.gauge.values) & np.isnan(design.gauge)
 
         def observe(given: Values) -> Draw:
@@ -172,7 +173,7 @@ class CarShiftWorkflow(Workflow):
             radar=np.ones(template.shape), gauge=np.ones(template.gauge.shape)
         )
         model = self.build(wet, **(_LIFELIKE | settings))
-        design, parameters = model.design, [v for v in model.free_RVs if v.name != "log_rain"]
+        design, parameters = design_in(model), [v for v in model.free_RVs if v.name != "log_rain"]
         given = constants(model) | prior_draws(parameters, rng, required=True)
         for name, weights in (("motion_weights", motion_weights), ("bias_weights", bias_weights)):
             if weights is not None:

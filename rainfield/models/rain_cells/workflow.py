@@ -85,6 +85,15 @@ class RainCellsWorkflow(Workflow):
 
         return observe
 
+    def complete(self, fit: Fitted, values: Values, rng: np.random.Generator) -> Values:
+        """The standardised steps of the kept wind."""
+        process = geometry_of(fit).process(values)
+        steps = np.diff(values["advection"].astype(float), axis=0, prepend=0)
+        first = np.arange(len(steps))[:, None] == 0
+        later_sd = process.wind_change_sd * process.interval**0.5
+        sd = np.broadcast_to(np.where(first, process.wind_sd, later_sd), steps.shape)
+        return {"gusts": np.divide(steps, sd, out=np.zeros_like(steps), where=sd > 0)}
+
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The kept cells of each scan, painted."""
         geometry = geometry_of(fit)

@@ -31,6 +31,17 @@ _OVERRELAXATION = np.array([0.85, 0.85, 0.85, 0.5, 0.0])
 _EVERYWHERE = np.array([False, False, False, True, True])
 _WINDOWS = (0.15, 0.35, 0.6, 0.95)  # shares of the tuning after which the noise path is learnt
 _WIDEST = 30.0
+_WHOLE_MODEL = (
+    "CarShiftGibbs samples all variables of a model as rainfield.models.car_shift made it. Give it "
+    "no variables, and sample any other model with NUTS."
+)
+
+
+def design_in(model: pm.Model) -> CarDesign:
+    """The design of a `car_shift` model, or of a copy of one."""
+    if "log_rain" not in model.named_vars or not hasattr(model["log_rain"].tag, "design"):
+        raise RainfieldError(_WHOLE_MODEL)
+    return model["log_rain"].tag.design
 
 
 @dataclass_state
@@ -58,13 +69,10 @@ class CarShiftGibbs(BlockedStep):
         self, vars: Any = None, *, rounds: int = 1, model: Any = None, rng: Any = None, **_: Any
     ) -> None:
         model = pm.modelcontext(model)
-        if not isinstance(getattr(model, "design", None), CarDesign) or vars is not None:
-            raise RainfieldError(
-                "CarShiftGibbs samples all variables of a model as rainfield.models.car_shift made "
-                "it. Give it no variables, and sample any other model with NUTS."
-            )
+        if vars is not None:
+            raise RainfieldError(_WHOLE_MODEL)
         self.vars, self.rounds = model.value_vars, checks.whole("rounds", rounds, 1)
-        self.design: CarDesign = model.design
+        self.design = design_in(model)
         self.priors = FixedPriors(model, ["log_rain"], _KNOWN, "gibbs")
         self.free = free = self.priors.free
         moving = free & {"motion_weights", "wind_effect"}

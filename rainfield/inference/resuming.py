@@ -1,0 +1,58 @@
+"""Going on with a run that was saved before a model gained a setting or changed a default."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from rainfield.errors import RainfieldError, some
+from rainfield.models.changes import Changes, applied
+from rainfield.models.declaration import declaration, defaults
+from rainfield.models.prior_text import rounded_text
+from rainfield.models.priors import describe
+from rainfield.models.workflow import Workflow
+
+
+def as_it_was_started(
+    model: pm.Model, changes: Changes, workflow: Workflow, saved: Mapping[str, Any]
+) -> pm.Model:
+    """The model with former defaults in place of today's, if the `saved` settings predate these."""
+    declared, former, usual = declaration(model), workflow.former_defaults, defaults(workflow.build)
+    now = declared.settings
+    if all(key in saved for key in former):
+        return model
+    earlier = {
+        key: value
+        for key, value in former.items()
+        if _same(now[key], usual[key]) and not _same(saved.get(key, value), now[key])
+    }
+    if not earlier:
+        return model
+    if changes.added:
+        settings = ", ".join(f"{key}={value!r}" for key, value in earlier.items())
+        raise RainfieldError(
+            f"The saved fit has the defaults of an earlier release, and a model with "
+            f"{some(changes.added)} added cannot be rebuilt. To resume, build it with {settings}."
+        )
+    return applied(workflow.build(declared.storm, **now | earlier), changes, workflow)
+
+
+def differing(
+    saved: Mapping[str, Any], now: Mapping[str, Any], implied: Mapping[str, Any]
+) -> list[str]:
+    """The settings that differ from a saved run's. It had the `implied` value of any it lacks."""
+    before = {**implied, **saved}
+    return [
+        key
+        for key in {**saved, **now}
+        if key not in now or key not in before or not _same(before[key], now[key])
+    ]
+
+
+def _same(before: Any, now: Any) -> bool:
+    if isinstance(now, TensorVariable) and isinstance(before, str) and before == rounded_text(now):
+        return True
+    # Compared as text, in which NaN equals itself.
+    return json.dumps(describe(before)) == json.dumps(describe(now))

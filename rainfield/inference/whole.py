@@ -1,0 +1,75 @@
+"""A fit in the form that PyMC's own functions of a posterior need."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from rainfield.errors import RainfieldError
+from rainfield.inference.chain import coords_of
+from rainfield.inference.fitting import digest, seed_or_fresh
+from rainfield.inference.record import dims_of, labelled
+from rainfield.models.changes import accepted
+from rainfield.models.declaration import constants, declaration, given
+from rainfield.models.fitted import Fitted
+from rainfield.models.rebuilding import evaluator, kept_values, rebuilt
+from rainfield.models.registry import workflow_named
+from rainfield.numerics.values import Values
+
+
+def rebuild_model(fit: xr.DataTree) -> pm.Model:
+    """The PyMC model of a fit, with its settings and the parameters that were fixed."""
+    fitted = Fitted(fit)
+    return rebuilt(workflow_named(fitted.name), fitted)
+
+
+def whole_draws(
+    fit: xr.DataTree, model: pm.Model | None = None, *, random_seed: int | None = None
+) -> xr.DataTree:
+    """The kept draws of a fit with all the model's variables, the latent field among them.
+
+    A fit's own `posterior` leaves out the large variables. Give this tree instead to
+    `pm.sample_posterior_predictive` and `pm.compute_log_likelihood`, with the fitted model or
+    `rebuild_model(fit)`. Its `draw` labels are the fit's. `model` is needed only if it cannot be
+    rebuilt. Whatever the sampler integrated out is drawn with `random_seed`, by default the fit's.
+    """
+    fitted = Fitted(fit)
+    workflow = workflow_named(fitted.name)
+    if model is None:
+        model = rebuilt(workflow, fitted)
+    elif (declared := declaration(model)).name != fitted.name or digest(declared.storm) != digest(
+        fitted.storm
+    ):
+        raise RainfieldError(
+            f"This is not the model that was fitted, {fitted.name} of the fit's storm. Give that "
+            "one, or leave the model out."
+        )
+    else:
+        model = accepted(model, workflow)[0]
+    seed = seed_or_fresh(int(fit.attrs["seed"]) if random_seed is None else random_seed)
+    whole = evaluator(model, fitted)
+    draws = [whole(v) for v in kept_values(workflow, fitted, np.random.default_rng(seed))]
+
+    chain, draw = (np.unique(fitted.kept[f"{dim}_index"]) for dim in ("chain", "draw"))
+    coords = coords_of(model) | {"chain": chain, "draw": draw}
+
+    def group(values: Values, *leading: str) -> xr.Dataset:
+        named = {
+            name: ((*leading, *dims_of(model, name, array.ndim - len(leading))), array)
+            for name, array in values.items()
+        }
+        return labelled(xr.Dataset(named), coords)
+
+    posterior = {
+        v.name: np.reshape([d[v.name] for d in draws], (chain.size, draw.size, *first.shape))
+        for v in (*model.free_RVs, *model.deterministics)
+        for first in [np.asarray(draws[0][v.name])]
+    }
+    fixed = constants(model)
+    groups = {
+        "posterior": group(posterior, "chain", "draw"),
+        "observed_data": group({k: v for k, v in given(model).items() if k not in fixed}),
+        "constant_data": group(fixed),
+    }
+    tree = xr.DataTree.from_dict({name: part for name, part in groups.items() if part.data_vars})
+    tree.attrs = {key: fit.attrs[key] for key in ("model", "sampler", "approximation")}
+    return tree
