@@ -17,8 +17,11 @@ from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledI
 from rainfield.numerics import kriging
 from rainfield.numerics.spectral import latent_rain, two_memories
 from rainfield.numerics.spectral.faults import works
+from rainfield.numerics.spectral.footprint import window
 from rainfield.numerics.spectral.random_modes import RandomModes
 from rainfield.numerics.values import Values
+
+_LOCAL_BLUR = 0.7
 
 
 class GroundRain:
@@ -106,9 +109,24 @@ class GroundRain:
         if self.local:
             own, white = rng.standard_normal((2, count, len(self._cells)), np.float32)
             own = two_memories.extend(self._form(values, count), own[:0], own)
-            white *= values["gauge_sd"] * np.sqrt(_unreliability(white.shape[1], rng))
-            error += (float(values["own_sd"]) * own + white).reshape(error.shape)
+            own, white = (self._continuous(noise.reshape(error.shape)) for noise in (own, white))
+            white *= np.sqrt(_unreliability(len(self._cells), rng)).reshape(error.shape[1:])
+            error += float(values["own_sd"]) * own + float(values["gauge_sd"]) * white
         return mean + scale * kriged[0], scale * error
+
+    def _continuous(self, noise: np.ndarray) -> np.ndarray:
+        """Maps of independent values, with the same variance but alike in neighbouring cells.
+
+        Gauges cannot show how far their local rain reaches, but it does not end at a cell's edge.
+        """
+        by_row, by_column = self._blurs
+        return by_row @ (noise.reshape(-1, len(by_column)) @ by_column.T).reshape(noise.shape)
+
+    @cached_property
+    def _blurs(self) -> list[np.ndarray]:
+        sizes = self.gauges.storm.shape[1:]
+        blurs = (window(np.arange(float(size)), _LOCAL_BLUR, size) for size in sizes)
+        return [(a / np.linalg.norm(a, axis=1, keepdims=True)).astype(np.float32) for a in blurs]
 
     def _put_at_gauges(self, rain: np.ndarray, z: np.ndarray) -> None:
         """A cell with gauges gets the mean of the rain at their sites."""

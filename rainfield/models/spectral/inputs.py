@@ -26,7 +26,8 @@ from rainfield.numerics.values import Values
 
 UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of the inverse gamma prior of a gauge's unreliability, whose mean is one."""
-_NEARBY_HOURS, _NEARBY_METRES = 1 / 3, 6000.0
+# The window of the echo nearby. It looks back, since rain lingers after its echo has gone.
+_NEARBY_BEFORE_HOURS, _NEARBY_SD_HOURS, _NEARBY_SD_METRES = 1 / 6, 1 / 5, 4000.0
 _FAINTEST = 1e-3
 
 type Average = Callable[[Footprint], np.ndarray]
@@ -130,13 +131,17 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
     def data(self) -> ScaledData:  # type: ignore[override]
         """For the sampler."""
         limits = np.array(tipping_limits(self.scale, self.rates, self.step))
-        sds = _NEARBY_HOURS / self.hours, _NEARBY_METRES / float(np.abs(self.storm.spacing).mean())
-        return ScaledData(*self._radar_at_gauges(), self.scale.transform, sds, self.hours, limits)
+        blur = _NEARBY_SD_METRES / float(np.abs(self.storm.spacing).mean())
+        wide = Footprint(
+            _NEARBY_BEFORE_HOURS / self.hours, _NEARBY_SD_HOURS / self.hours, 0, 0, blur
+        )
+        scale = self.scale.transform, self.scale.dry_threshold
+        return ScaledData(*self._radar_at_gauges(), *scale, wide, self.hours, limits)
 
     def surroundings(self, lag: Any) -> TensorVariable:
         """The radar's average (time, station) in a wide window round each gauge."""
-        scans = self.storm.shape[0]
-        return _window(np.arange(scans) - lag, self.data.surroundings[0], scans) @ self.data.around
+        scans, wide = self.storm.shape[0], self.data.surroundings
+        return _window(np.arange(scans) - wide.lag - lag, wide.spread, scans) @ self.data.around
 
     def covariate(self, radar: np.ndarray) -> np.ndarray:
         """In mm/h, so that an average keeps the volume."""

@@ -1,5 +1,6 @@
 """The `spectral` model: two advected layers for the radar, and gauges that depart from it."""
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -61,7 +62,7 @@ def spectral(
     bias_duration: Prior = "LogNormal(1.8, 0.7)",
     own_sd: Prior = "LogNormal(-1.2, 0.7)",
     gauge_sd: Prior = "LogNormal(-0.9, 0.7)",
-    echo_floor: Prior = "LogNormal(-9, 2)",
+    echo_floor: Prior = "LogNormal(-9.5, 0.7)",
     slow_ratio: Prior = "LogNormal(-0.5, 0.5)",
     slow_hours: Prior = 6.0,
     fault_chance: float = 0.02,
@@ -145,7 +146,7 @@ def spectral(
         )
         line = parameter("slope", slope) * gauges.scale.transform(above, pt)
         floor = positive_parameter("echo_floor", echo_floor)
-        spread = error_scale(floor, above, gauges.surroundings(delay))
+        spread = error_scale(floor, above, gauges.surroundings(delay), np.float64(dry_threshold))
 
         # The radar's errors: shared between sites or local, and quick or slow.
         shared = pt.exp(-gauges.distance / positive_parameter("bias_range", bias_range))

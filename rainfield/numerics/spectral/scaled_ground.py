@@ -10,9 +10,12 @@ import numpy as np
 from rainfield.numerics.spectral.footprint import Footprint, RadarAtGauges, in_space
 
 
-def error_scale(floor: Any, above: Any, nearby: Any) -> Any:
-    """The cube root of the radar's echo in mm/h, so all but zero where there is none."""
-    echo = floor + (above + nearby) / 2
+def error_scale(floor: Any, above: Any, nearby: Any, dry: Any) -> Any:
+    """The cube root of the radar's echo in mm/h, so all but zero where there is none.
+
+    Echo `nearby` fades out under the `dry` threshold, or drizzle would reach far from every shower.
+    """
+    echo = floor + (above + nearby * nearby / (nearby + dry)) / 2
     return np.cbrt(echo) if isinstance(echo, np.ndarray) else echo ** np.float64(1 / 3)
 
 
@@ -21,8 +24,9 @@ class ScaledData(RadarAtGauges):
     """The radar in mm/h, and what the readings say of the rain on the scale of `transform`."""
 
     transform: Callable[[np.ndarray], np.ndarray]
-    surroundings: tuple[float, float]
-    """The sds of the window that finds the echo nearby, in scans and in cells."""
+    dry_threshold: float
+    surroundings: Footprint
+    """The wide window that finds the echo nearby, before the footprint's lag is added."""
     hours: float
     """Between scans."""
     limits: np.ndarray
@@ -31,17 +35,17 @@ class ScaledData(RadarAtGauges):
     @cached_property
     def around(self) -> np.ndarray:
         """The radar's average in the gauges' surroundings in space, (time, gauge)."""
-        return in_space(self.radar, *self.locations.T, self.surroundings[1])
+        return in_space(self.radar, *self.locations.T, self.surroundings.blur)
 
     def nearby(self, values: Mapping[str, Any]) -> Footprint:
         """The window of the surroundings."""
-        return Footprint(float(values["lag"]), self.surroundings[0], 0, 0, self.surroundings[1])
+        return self.surroundings._replace(lag=self.surroundings.lag + float(values["lag"]))
 
     def mean_and_scale(
         self, values: Mapping[str, Any], above: np.ndarray, nearby: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the rain, given the radar's averages in the footprint and in the surroundings."""
-        scale = error_scale(float(values["echo_floor"]), above, nearby)
+        scale = error_scale(float(values["echo_floor"]), above, nearby, self.dry_threshold)
         mean = float(values["slope"]) * self.transform(above) + float(values["intercept"]) * scale
         return mean, scale
 

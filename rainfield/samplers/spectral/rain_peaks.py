@@ -43,7 +43,7 @@ def best_matches(data: ScaledData, priors: FixedPriors, values: Values) -> list[
         table[..., 1:, :] -= 0.5 * table[..., :-1, :]
         return table
 
-    reach = min(max(_LEAST_REACH, data.surroundings[1]), max(data.radar.shape[:2]) / 2)
+    reach = min(max(_LEAST_REACH, 1.5 * data.surroundings.blur), max(data.radar.shape[:2]) / 2)
     shift = np.unique(np.linspace(-reach, reach, _SHIFTS).round())
     lag = np.arange(-min(_MOST_LAG, scans), min(_MOST_LAG, scans) + 1.0)
     lags, *shifts = (

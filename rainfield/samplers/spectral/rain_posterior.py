@@ -73,7 +73,7 @@ class RainPosterior:
             return in_space(data.radar, rows - window.down, columns - window.across, window.blur)
 
         def nearby() -> np.ndarray:
-            return in_time(data.around, window.lag, data.surroundings[0])
+            return in_time(data.around, *data.nearby(values)[:2])
 
         def parts() -> tuple[np.ndarray, np.ndarray]:
             above = in_time(self._remembered("shifted", window[2:], shifted), *window[:2])
