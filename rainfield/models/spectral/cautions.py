@@ -1,55 +1,84 @@
 """What in a fit of `spectral` should worry its user."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from rainfield.data.resolution import hours
 from rainfield.errors import some
 from rainfield.models.fitted import Fitted
+from rainfield.models.spectral.inputs import ScaledInputs, gauge_inputs
 
 _ODD, _LONGEST_FALL = 8, 20
+_LOW_CATCH, _CLEAR_MM = 0.2, 2.0
+_MOST_NAMED = 20
 
 
-def cautions(fit: Fitted) -> list[str]:
+def cautions(fit: Fitted) -> Iterator[str]:
     """The ground without gauges, gauges that look faulty, and a lag that looks like a clock."""
-    if "unreliability" not in fit.kept:
-        return [
+    gauges = gauge_inputs(fit.storm, fit.settings)
+    if not gauges.any:
+        yield (
             "Without gauges the rain at the ground is taken to be what the radar reads, so the "
             "radar's own errors are not in its spread."
-        ]
-    notes, scaled, typical = [], "fault" in fit.kept, fit.kept["unreliability"].median("sample")
-    if not scaled:
-        notes.append(
+        )
+        return
+    kept, typical = "", fit.kept["unreliability"].median("sample").values
+    if isinstance(gauges, ScaledInputs):
+        kept = " outside their own cells, where their rain is kept"
+        yield from _faults(fit, gauges)
+    else:
+        yield (
             "This fit has the additive ground, whose merged field loses rain. Fit the storm again "
             "with the default settings."
         )
-    elif blocked := _blocked(fit):
-        notes.append(
-            "These gauges look blocked, since they stay dry while the radar and the other "
-            f"gauges show rain, and count for little: {some(blocked, 20)}. Check them."
-        )
-    odd = typical["station"].values[typical.values > _ODD * np.median(typical)]
-    if odd.size:
-        kept = " outside their own cells, where their rain is kept" if scaled else ""
-        notes.append(
+    if (odd := typical > _ODD * np.median(typical)).any():
+        yield (
             "These gauges disagree with the radar and the other gauges far more than the rest do, "
-            f"and count for little{kept}: {some(odd, 20)}. Check them."
+            f"and count for little{kept}: {_named(fit, odd)}. Check them."
         )
     lag = float(fit.kept["lag"].median())
-    if abs(lag) > 1 and abs(minutes := lag * 60 * hours(fit.storm)) > _LONGEST_FALL:
-        notes.append(
+    if abs(lag) > 1 and abs(minutes := lag * 60 * gauges.hours) > _LONGEST_FALL:
+        yield (
             f"The gauges {'trail' if lag > 0 else 'lead'} the radar by {abs(minutes):.0f} "
             "minutes, and the rain at the ground follows their clock. Check the time zones."
         )
-    return notes
 
 
-def _blocked(fit: Fitted) -> list[str]:
-    """The gauges that are more likely blocked than not, and since when."""
-    found, faults = [], fit.kept["fault"]
-    for station, drawn in zip(faults["station"].values, faults.values.T, strict=True):
-        if (faulty := drawn[drawn > 0]).size > drawn.size / 2:
-            onset = int(np.median(faulty)) - 1
-            since = f" (from {pd.Timestamp(fit.storm.time[onset]):%Y-%m-%d %H:%M})"
-            found.append(f"{station}{since if onset else ''}")
-    return found
+def _faults(fit: Fitted, gauges: ScaledInputs) -> Iterator[str]:
+    faults, names = fit.kept["fault"].values, []
+    blocked = (faults > 0).mean(0) > 0.5
+    for station, drawn in zip(gauges.coords["station"][blocked], faults.T[blocked], strict=True):
+        onset = int(np.median(drawn[drawn > 0])) - 1
+        since = f" (from {pd.Timestamp(fit.storm.time[onset]):%Y-%m-%d %H:%M})"
+        names.append(f"{station}{since if onset else ''}")
+    if names:
+        yield (
+            "These gauges look blocked, since they stay dry while the radar and the other gauges "
+            f"show rain, and count for little: {some(names, _MOST_NAMED)}. Check them."
+        )
+    if gauges.stuck.any():
+        yield (
+            "These gauges look stuck, since they repeat one reading for long under a dry radar, "
+            f"and those readings are left out: {_named(fit, gauges.stuck.any(0))}. Check them."
+        )
+    if (low := _low_catch(fit, gauges) & ~blocked).any():
+        yield (
+            "These gauges may be partly blocked, since they catch under a fifth of what the others "
+            f"do for the same radar rain: {_named(fit, low)}. They still lower the rain around "
+            "them, so check them, and remove them if they are."
+        )
+
+
+def _low_catch(fit: Fitted, gauges: ScaledInputs) -> np.ndarray:
+    scalars = {str(k): float(v.median()) for k, v in fit.kept.items() if v.dims == ("sample",)}
+    above = gauges.data.footprint(scalars).at_locations(gauges.data.radar, *gauges.locations.T)
+    caught, seen = np.nansum(gauges.rates, 0), (above * np.isfinite(gauges.rates)).sum(0)
+    if (wet := seen > 0).sum() < 3:
+        return np.zeros(wet.size, bool)
+    expected = seen * np.median(caught[wet] / seen[wet])
+    return (expected * gauges.hours > _CLEAR_MM) & (caught < _LOW_CATCH * expected)
+
+
+def _named(fit: Fitted, which: np.ndarray) -> str:
+    return some(fit.storm.gauge["station"].values[which], _MOST_NAMED)

@@ -19,7 +19,7 @@ from rainfield.distributions.censored import CensoredReadings, Scale
 from rainfield.distributions.fourier_field import signs
 from rainfield.distributions.tipping import ShiftedPowerScale, TippingReadings, tipping_limits
 from rainfield.numerics.gaps import filled
-from rainfield.numerics.spectral.faults import works
+from rainfield.numerics.spectral.faults import stuck, works
 from rainfield.numerics.spectral.footprint import Footprint, GaugeData, RadarAtGauges
 from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
@@ -57,9 +57,7 @@ class GaugeInputs[S: Scale](ABC):
     def __init__(self, storm: Storm, scale: S) -> None:
         self.storm, self.scale, gauge = storm, scale, storm.gauge
         self.rates = np.where(gauge.values <= scale.dry_threshold, 0, gauge.values.astype(float))
-        self.seen = np.nonzero(np.isfinite(self.rates))
-        self.any = bool(self.seen[0].size)
-        self.coords = {"station": gauge["station"].values} if self.any else {}
+        self.any = bool(np.isfinite(self.rates).any())
         self.locations = self.locations_at(gauge["station_x"].values, gauge["station_y"].values)
         self.distance = cdist(self.locations, self.locations)
         timed = "interval_seconds" in storm.dataset.attrs
@@ -68,6 +66,17 @@ class GaugeInputs[S: Scale](ABC):
         """In mm/h; zero where a gauge is not known to have one."""
         if self.any and timed:
             self.step = np.nan_to_num(gauge_resolution(storm) / self.hours)
+
+    @property
+    def seen(self) -> tuple[np.ndarray, ...]:
+        """The scans and stations of the readings that count."""
+        return np.nonzero(np.isfinite(self.rates))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The gauges' dimensions in a model."""
+        stations, readings = self.storm.gauge["station"].values, range(self.seen[0].size)
+        return {"gauge_reading": readings, "station": stations} if self.any else {}
 
     @abstractmethod
     def covariate(self, radar: np.ndarray) -> np.ndarray:
@@ -126,6 +135,11 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
         super().__init__(storm, scale)
         # A single tip of so fine a gauge counts as dry.
         self.step = np.where(self.step > 1.01 * scale.dry_threshold, self.step, 0)
+        above = storm.radar.values[:, *storm.gauge_cells]
+        self.stuck = stuck(self.rates, above <= scale.dry_threshold)
+        """The readings that are left out."""
+        self.rates[self.stuck] = np.nan
+        self.any = bool(np.isfinite(self.rates).any())
 
     @cached_property
     def data(self) -> ScaledData:  # type: ignore[override]
@@ -156,7 +170,9 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
 
     def readings(self, values: Values) -> TippingReadings:
         readings, working = super().readings(values), works(values["fault"], len(self.rates))
-        return TippingReadings(readings.location, readings.sd, self.scale, self.step, working)
+        return TippingReadings(
+            readings.location, readings.sd, self.scale, self.step, working, self.stuck
+        )
 
 
 class AdditiveInputs(GaugeInputs[PowerScale]):

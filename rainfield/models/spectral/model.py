@@ -86,8 +86,8 @@ def spectral(
     """
     settings = dict(locals())
     scale, gauges = power_scale("power", power, dry_threshold), gauge_inputs(storm, settings)
-    radar, gauge = readings_of(storm)
-    coords = field_coords(storm, padding, quick=True) | radar.coords | gauge.coords | gauges.coords
+    radar, _ = readings_of(storm)
+    coords = field_coords(storm, padding, quick=True) | radar.coords | gauges.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
 
     with pm.Model(coords=coords) as model:
@@ -129,7 +129,7 @@ def spectral(
             observed=scale.latent(radar.rates),
             dims="radar_reading",
         )
-        if not gauge.rates.size:
+        if not gauges.any:
             return model
         if isinstance(gauges, AdditiveInputs):
             declare_additive(gauges, settings)

@@ -113,14 +113,6 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
     return [*steps, GaugeStep(gauged, new_chain=new_chain, fixed=constants(model), model=model)]
 
 
-def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
-    """Plain NUTS, and Metropolis for the gauges' faults, which are discrete. For small grids."""
-    faults = [variable for variable in model.free_RVs if variable.name == "fault"]
-    others = [variable for variable in model.free_RVs if variable.name != "fault"]
-    steps = [pm.NUTS(others, model=model, target_accept=target_accept)]
-    return steps + [pm.CategoricalGibbsMetropolis([fault], model=model) for fault in faults]
-
-
 def start(model: pm.Model, rng: np.random.Generator) -> Values:
     """A draw like those of the fast sampler, with the field of the whole storm."""
     padded, fixed = padded_grid_in(model), constants(model)
@@ -149,6 +141,11 @@ def _gauge_chains(
     """What makes a chain of the gauges' part, given its number of tuning draws."""
     gauges = padded.gauges
     if isinstance(gauges, AdditiveInputs):
+        if "unreliability" in constants(model):
+            raise RainfieldError(
+                "The additive ground's sampler cannot honour a fixed unreliability. Use the "
+                "default ground, or the sampler nuts."
+            )
         return partial(BiasChain, gauges.data, priors, UNRELIABILITY, sweeps=sweeps)
     fixed = constants(model) | {"fault_chance": declaration(model).settings["fault_chance"]}
     return rain_gibbs.RainSampler(gauges.data, priors, fixed, UNRELIABILITY, sweeps)

@@ -26,6 +26,7 @@ from rainfield.models.workflow import (
     Mcmc,
     Workflow,
     motion_dataset,
+    nuts,
 )
 from rainfield.numerics.gaps import filled
 from rainfield.numerics.values import Values
@@ -70,9 +71,10 @@ class SpectralWorkflow(Workflow):
             "exact sampler does none of that. The gauges' parameters are sampled exactly.",
         ),
         "exact": Mcmc(sampling.exact, draws=2000, tune=500),
-        "nuts": Mcmc(sampling.nuts, draws=1000, tune=1000),
+        "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("field", "bias")
+    fixable_arrays = ("fault", "unreliability")
     former_defaults = {"ground": "additive", "gauge_power": 0.5}  # noqa: RUF012
     max_rhat, min_ess = 1.05, 100
 
@@ -100,6 +102,12 @@ class SpectralWorkflow(Workflow):
             return Draw(radar=radar, gauge=gauge, keep=keep)
 
         return observe
+
+    def complete(self, fit: Fitted, values: Values, rng: np.random.Generator) -> Values:
+        """The field, which the fast sampler does not keep."""
+        if "field" in values:
+            return {}
+        return {"field": PaddedGrid(fit.storm, fit.settings).impute(values, rng)}
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The radar's readings, imputed where they are missing, and corrected by the gauges.
@@ -204,7 +212,7 @@ class SpectralWorkflow(Workflow):
 
     def cautions(self, fit: Fitted) -> list[str]:
         """Gauges that look faulty, among other things."""
-        return cautions(fit)
+        return list(cautions(fit))
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Some ninety arrays of the field's size; for the fast sampler, of its window's."""

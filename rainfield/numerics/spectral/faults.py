@@ -8,10 +8,22 @@ from typing import Any
 
 import numpy as np
 
+_LONG_RUN = 18
+
 
 def works(fault: Any, scans: int) -> Any:
     """Whether the rain reaches each gauge's bucket, (time, gauge), in NumPy or PyTensor."""
     return (fault < 1) | (fault > 1 + np.arange(scans)[:, None])
+
+
+def stuck(rates: np.ndarray, dry_above: np.ndarray) -> np.ndarray:
+    """The readings (time, gauge) in long runs of one wet value, much of them under a dry radar."""
+    found = np.zeros(rates.shape, bool)
+    for gauge, series in enumerate(rates.T):
+        run = np.append(0, np.cumsum(series[1:] != series[:-1]))
+        length, dry = np.bincount(run), np.bincount(run, dry_above[:, gauge])
+        found[:, gauge] = ((length >= _LONG_RUN) & (3 * dry >= length))[run] & (series > 0)
+    return found
 
 
 def fault_prior(chance: float, scans: int) -> np.ndarray:

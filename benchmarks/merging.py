@@ -1,0 +1,200 @@
+"""The field that `merge` writes from `spectral`, beside mergeplg and the gauges.
+
+python -m benchmarks.merging [left_out | other_storms | week | faults | cost]...
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from loky import get_reusable_executor
+from scipy import ndimage, stats
+from threadpoolctl import threadpool_limits
+
+import rainfield as rf
+from benchmarks import measure, peers
+from benchmarks.measure import row
+
+OPEN = ("gothenburg-0725", "gothenburg-0726", "newcastle")
+MEMBERS, MARGIN, WET, DRY = 200, 12, 2.0, 0.1
+# None of these had a part in choosing the model's form.
+WEEK_EVENTS = {"26 July 11:35": 1290, "27 July 07:35": 1530}
+ITALY_KM = {"Romagna": (80, 150, -95, -55), "Po plain": (30, 85, -12, 30)}
+
+
+def event(name):
+    return rf.open_storm(measure.data_folder() / "events" / f"{name}.nc")
+
+
+def hours(storm):
+    return storm.interval.total_seconds() / 3600
+
+
+def fitted(storm):
+    return rf.fit(rf.models.spectral(storm), random_seed=1, progressbar=False)
+
+
+def at_gauges(field, storm):
+    return field.values[..., *storm.gauge_cells]
+
+
+def spans(rates, storm):
+    """Scans, whole hours counted back from the last scan, and totals, of (..., time, station)."""
+    each, (*before, scans, stations) = round(1 / hours(storm)), rates.shape
+    whole = rates[..., scans % each :, :].reshape(*before, -1, each, stations)
+    return rates, whole.sum(-2) * hours(storm), np.nansum(rates, -2) * hours(storm)
+
+
+def errors(estimate, storm):
+    gauge = storm.gauge.values
+    return np.array([np.sqrt(np.nanmean(e**2)) for e in spans(estimate - gauge, storm)])
+
+
+def volume(estimate, storm):
+    return np.nansum(estimate + 0 * storm.gauge.values) / np.nansum(storm.gauge.values)
+
+
+def fold(storm, stations):
+    """In the cells of these gauges, without them: the mean, its interval, members, the verdict."""
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        fit = fitted(rf.Storm(storm.dataset.drop_isel(station=stations)))
+        rain, members = rf.merge(fit, quantiles=(0.05, 0.95)), rf.merge(fit, members=MEMBERS)
+    fields = rain["rain_rate_mean"], rain["rain_rate_quantile"], members["rain_rate"]
+    return [at_gauges(field, storm)[..., stations] for field in fields], fit.attrs["converged"]
+
+
+def whole_volume(storm):
+    warnings.simplefilter("ignore")
+    return volume(at_gauges(rf.merge(fitted(storm))["rain_rate_mean"], storm), storm)
+
+
+def covered(storm, mean, interval, members):
+    """Whether gauges are in their 90 % intervals: scans estimated as wet, hours and totals."""
+    seen = spans(storm.gauge.values, storm)
+    drawn = spans(members + 0 * storm.gauge.values, storm)
+    limits = [interval, *(np.quantile(depths, (0.05, 0.95), axis=0) for depths in drawn[1:])]
+    inside = [
+        (low <= s + 1e-4) & (s - 1e-4 <= high) for s, (low, high) in zip(seen, limits, strict=True)
+    ]
+    judged = np.isfinite(seen[0]) & (mean > WET), np.isfinite(seen[1]), np.isfinite(seen[2])
+    return [a[which] for a, which in zip(inside, judged, strict=True)]
+
+
+def score(storms):
+    """Each gauge is left out in turn. The peer is mergeplg's best method for each RMSE."""
+    pool, found = get_reusable_executor(), {}
+    for name, storm in storms.items():
+        count = storm.gauge.shape[1]
+        volume_in = pool.submit(whole_volume, storm)
+        parts, verdicts = zip(
+            *pool.map(fold, [storm] * count, np.arange(count)[:, None]), strict=True
+        )
+        mean, *rest = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
+        lag = {"newcastle": 7, "gothenburg-0725": 2}.get(name, 0)
+        theirs = [
+            {k: errors(v, storm) for k, v in one.items()}
+            for one in pool.map(peers.mergeplg, [storm] * 2, [0, lag])
+        ]
+        volumes = volume_in.result(), volume(mean, storm)
+        found[name] = errors(mean, storm), theirs, volumes, covered(storm, mean, *rest), verdicts
+        print(name, found[name][0], volumes, sum(verdicts), file=sys.stderr, flush=True)
+
+    def ratios(lagged):
+        table = np.array([list(one[1][lagged].values()) for one in found.values()])
+        best = stats.gmean(table).argmin(0)
+        return np.array([one[0] for one in found.values()]) / table[:, best, range(3)]
+
+    def listed(values, form="{:.2f}"):
+        return ", ".join(map(form.format, values))
+
+    def shares(masks):
+        return ", ".join(f"{100 * mask.mean():.0f}" if mask.size else "-" for mask in masks)
+
+    row("Storm", "RMSE", "÷ mergeplg", "÷ mergeplg, lagged", "Volume", "In 90 %", "Converged")
+    for (name, one), *both in zip(found.items(), ratios(0), ratios(1), strict=True):
+        cells = listed(one[0], "{:.3f}"), *map(listed, both), listed(one[2]), shares(one[3])
+        row(name, *cells, f"{sum(one[4])} of {len(one[4])}")
+    pooled = [
+        np.concatenate(masks) for masks in zip(*(one[3] for one in found.values()), strict=True)
+    ]
+    row("All", "", *(listed(stats.gmean(ratios(k))) for k in (0, 1)), "", shares(pooled), "")
+
+
+def left_out():
+    score({name: event(name) for name in OPEN})
+
+
+def other_storms():
+    week, folder = event("gothenburg-week").dataset, measure.data_folder() / "raw" / "openrainer"
+    storms = {k: rf.Storm(week.isel(time=slice(t, t + 49))) for k, t in WEEK_EVENTS.items()}
+    italy = rf.prepare(
+        folder / "openrainer_RAD.nc", gauges=folder / "openrainer_AWS.nc", quiet=True
+    )
+    for name, (west, east, south, north) in ITALY_KM.items():
+        data = italy.dataset[["radar", "gauge"]]
+
+        def within(axis, low, high, margin=0, data=data):
+            return np.flatnonzero(
+                abs(data[axis] / 1000 - (low + high) / 2) < (high - low) / 2 + margin
+            )
+
+        inside = np.intersect1d(within("station_x", west, east), within("station_y", south, north))
+        grid = {"x": within("x", west, east, MARGIN), "y": within("y", south, north, MARGIN)}
+        storms[name] = rf.Storm(data.isel(station=inside, **grid))
+    score(storms)
+
+
+def week():
+    """Rain where the radar in that cell, and every gauge, is dry for an hour either side."""
+    storm = event("gothenburg-week")
+    fit, around = fitted(storm), 2 * round(1 / hours(storm)) + 1
+    mean = rf.merge(fit)["rain_rate_mean"].values
+    wet = (storm.radar.values > DRY) | (storm.gauge.values > 0).any(1)[:, None, None]
+    false = mean * ~ndimage.maximum_filter1d(wet, around, axis=0)
+    cells = storm.gauge_cells
+    row("False rain, whole grid", f"{false.sum() / mean.sum():.2%}")
+    row("False rain, gauges' cells", f"{false[:, *cells].sum() / mean[:, *cells].sum():.2%}")
+    row("Volume at the gauges", f"{volume(mean[:, *cells], storm):.2f}", fit.attrs["verdict"])
+
+
+def faults():
+    """Event totals in mm with one gauge of gothenburg-0725 changed."""
+    storm, changed = event(OPEN[0]), 6
+    series, (r, c) = storm.gauge.values[:, changed], (at[changed] for at in storm.gauge_cells)
+    burst = np.roll(np.pad([24, 72, 60, 24], (0, series.size - 4)), series.argmax())
+    tenth = 1.2 * np.diff(np.floor(series.cumsum() / 12), prepend=0)
+    cases = {"As it is": series, "Blocked": 0, "Stuck at 4.8 mm/h": 4.8, "Catches a tenth": tenth}
+    row("The gauge", "It caught", "Its cell", "The 8 cells around", "Named")
+    for name, readings in (cases | {"A cloudburst of 15 mm": series + burst}).items():
+        gauge = storm.gauge.values.copy()
+        gauge[:, changed] = readings
+        fit = fitted(storm.with_readings(gauge=gauge))
+        total = rf.merge(fit)["rain_rate_mean"].values.sum(0) * hours(storm)
+        ring = (total[r - 1 : r + 2, c - 1 : c + 2].sum() - total[r, c]) / 8
+        named = str(storm.gauge["station"].values[changed]) in " ".join(rf.diagnose(fit).cautions)
+        depths = gauge[:, changed].sum() * hours(storm), total[r, c], ring
+        row(name, *(f"{depth:.1f}" for depth in depths), "yes" if named else "no")
+
+
+def cost():
+    """Run it on an otherwise idle machine."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in OPEN:
+            storm = measure.data_folder() / "events" / f"{name}.nc"
+            took = measure.rainfield(
+                "merge", storm, "--seed", 1, "--quiet", "-o", Path(folder, "rain.nc")
+            )
+            row(
+                f"`rainfield merge` of {name}", f"{took.seconds:.0f} s, {took.all_processes:.2f} GB"
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in (left_out, other_storms, week, faults, cost)}
+    for part in sys.argv[1:] or parts:
+        print(f"\n{part}", flush=True)
+        parts[part]()
