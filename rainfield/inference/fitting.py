@@ -70,8 +70,9 @@ def fit(
         chains=checks.whole("chains", chains, 1),
         seed=seed_or_fresh(random_seed),
         progressbar=progressbar,
+        cores=_cores(cores),
     )
-    cores = _cores(cores)
+    cores = run.cores
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
     checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from loky import cpu_count
 from threadpoolctl import threadpool_limits
 
 from rainfield.data.storm import TRUTH, Storm
@@ -51,7 +52,7 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     whole = _extended(fitted.storm, storm)
     sizes, attrs = fit["posterior"].sizes, fit.attrs
     tune, seed = int(attrs["tuning_steps"]), int(attrs["seed"])
-    run = Run(sizes["draw"], tune, sizes["chain"], seed, progressbar)
+    run = Run(sizes["draw"], tune, sizes["chain"], seed, progressbar, cpu_count())
     settings = dict(workflow.former_defaults) | fitted.settings
     options = defaults(entry_of(method)) | fitted.options
     memory.check_fit(

@@ -61,6 +61,8 @@ class Run:
     chains: int
     seed: int
     progressbar: bool = False
+    cores: int = 1
+    """How many a sampler may use. Its draws must not depend on that."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from rainfield.distributions.fourier_field import signs
 from rainfield.distributions.tipping import ShiftedPowerScale, TippingReadings, tipping_limits
 from rainfield.numerics.gaps import filled
 from rainfield.numerics.spectral.faults import stuck, works
-from rainfield.numerics.spectral.footprint import Footprint, GaugeData, RadarAtGauges
+from rainfield.numerics.spectral.footprint import Footprint, GaugeData, RadarAtGauges, in_time
 from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
 
@@ -149,7 +149,7 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
         wide = Footprint(
             _NEARBY_BEFORE_HOURS / self.hours, _NEARBY_SD_HOURS / self.hours, 0, 0, blur
         )
-        scale = self.scale.transform, self.scale.dry_threshold
+        scale = self.scale.transform, self.scale.power, self.scale.dry_threshold
         return ScaledData(*self._radar_at_gauges(), *scale, wide, self.hours, limits)
 
     def surroundings(self, lag: Any) -> TensorVariable:
@@ -167,6 +167,13 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
 
     def readings_about(self, signal: np.ndarray, sd: np.ndarray, step: Any) -> TippingReadings:
         return TippingReadings(signal, sd, self.scale, step)
+
+    def at(self, values: Values, locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data = self.data
+        if locations is not self.locations:
+            return super().at(values, locations)
+        above = data.footprint(values).at_locations(data.radar, *locations.T)
+        return data.mean_and_scale(values, above, in_time(data.around, *data.nearby(values)[:2]))
 
     def readings(self, values: Values) -> TippingReadings:
         readings, working = super().readings(values), works(values["fault"], len(self.rates))

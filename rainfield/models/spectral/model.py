@@ -22,7 +22,7 @@ from rainfield.models.spectral.inputs import (
 )
 from rainfield.numerics.spectral.faults import fault_prior, works
 from rainfield.numerics.spectral.layers import Layer
-from rainfield.numerics.spectral.scaled_ground import error_scale
+from rainfield.numerics.spectral.scaled_ground import echo
 
 
 @declares("spectral")
@@ -146,7 +146,8 @@ def spectral(
         )
         line = parameter("slope", slope) * gauges.scale.transform(above, pt)
         floor = positive_parameter("echo_floor", echo_floor)
-        spread = error_scale(floor, above, gauges.surroundings(delay), np.float64(dry_threshold))
+        nearby = gauges.surroundings(delay)
+        spread = echo(floor, above, nearby, np.float64(dry_threshold)) ** np.float64(1 / 3)
 
         # The radar's errors: shared between sites or local, and quick or slow.
         shared = pt.exp(-gauges.distance / positive_parameter("bias_range", bias_range))

@@ -21,12 +21,12 @@ from rainfield.samplers.priors import FixedPriors
 from rainfield.samplers.spectral import rain_gibbs, stochastic_em
 from rainfield.samplers.spectral.bias_gibbs import BiasChain
 from rainfield.samplers.spectral.gauge_step import GaugeChain, GaugeStep
-from rainfield.samplers.spectral.rounds import run_rounds
+from rainfield.samplers.spectral.rounds import Running, run_rounds
 from rainfield.samplers.spectral.stochastic_em import StochasticEM
 
 WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
 _LATER_ITERATIONS = 2
-_FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 5
+_FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 4
 _STRUCTURED = ("field", "cell_velocity", "unreliability", "fault", "bias")
 _KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, "gust", "field", "radar", "gauge")
 
@@ -58,7 +58,7 @@ def fast(
     )
     gauges = padded.gauges
     small = gauges.rates.size <= _FEW_READINGS and sweeps is None and run.draws >= _FEW_DRAWS
-    usual = 2 if gauges.rates.size <= _FEW_READINGS else 1
+    usual = 3 if gauges.rates.size <= _FEW_READINGS else 1
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
     priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
     em = _em(padded, priors, fixed, window, detail)
@@ -84,14 +84,14 @@ def fast(
         if gauges.any:
             task = progress.add_task("Gauges", total=None)
             new_chain = _gauge_chains(model, padded, priors, sweeps)
+            rngs = (np.random.default_rng([run.seed, number]) for number in range(run.chains))
             drawn = run_rounds(
-                [new_chain(run.tune) for _ in range(run.chains)],
-                [np.random.default_rng([run.seed, number]) for number in range(run.chains)],
-                fixed,
+                [Running(new_chain(run.tune), fixed, rng) for rng in rngs],
                 run.tune,
                 run.draws,
                 _MOST_ROUNDS if small else 1,
-                lambda total: progress.update(task, total=total, advance=1),
+                run.cores,
+                lambda done, total: progress.update(task, completed=done, total=total),
             )
             stats["acceptance_rate"] = drawn.pop("acceptance_rate")
             values |= {name: draws for name, draws in drawn.items() if name not in fixed}

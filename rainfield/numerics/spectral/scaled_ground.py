@@ -6,17 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from rainfield.numerics.spectral.footprint import Footprint, RadarAtGauges, in_space
 
 
-def error_scale(floor: Any, above: Any, nearby: Any, dry: Any) -> Any:
-    """The cube root of the radar's echo in mm/h, so all but zero where there is none.
+@register_jitable
+def echo(floor: Any, above: Any, nearby: Any, dry: Any) -> Any:
+    """The radar rain in mm/h whose cube root scales the errors, for NumPy, numba and PyTensor.
 
     Echo `nearby` fades out under the `dry` threshold, or drizzle would reach far from every shower.
     """
-    echo = floor + (above + nearby * nearby / (nearby + dry)) / 2
-    return np.cbrt(echo) if isinstance(echo, np.ndarray) else echo ** np.float64(1 / 3)
+    return floor + (above + nearby * nearby / (nearby + dry)) / 2
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class ScaledData(RadarAtGauges):
     """The radar in mm/h, and what the readings say of the rain on the scale of `transform`."""
 
     transform: Callable[[np.ndarray], np.ndarray]
+    power: float
     dry_threshold: float
     surroundings: Footprint
     """The wide window that finds the echo nearby, before the footprint's lag is added."""
@@ -45,10 +47,6 @@ class ScaledData(RadarAtGauges):
         self, values: Mapping[str, Any], above: np.ndarray, nearby: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the rain, given the radar's averages in the footprint and in the surroundings."""
-        scale = error_scale(float(values["echo_floor"]), above, nearby, self.dry_threshold)
+        scale = np.cbrt(echo(float(values["echo_floor"]), above, nearby, self.dry_threshold))
         mean = float(values["slope"]) * self.transform(above) + float(values["intercept"]) * scale
         return mean, scale
-
-    def durations(self, values: Mapping[str, Any]) -> tuple[float, float]:
-        """Of the quick and the slow part of the bias, in scans."""
-        return float(values["bias_duration"]), float(values["slow_hours"]) / self.hours

@@ -8,7 +8,7 @@ steps given Z, with the bias integrated out.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,10 @@ from rainfield.numerics.spectral.footprint import LINE, GaugeData
 from rainfield.numerics.values import Values
 from rainfield.samplers.metropolis import AdaptiveProposal
 from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.spectral import moves
+from rainfield.samplers.spectral.coordinates import log_prior, moved, vector
 
 SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
 """The parameters of the mean of Z and of its covariance, the dearest to change first."""
-NAMES = (*LINE, *SPREAD, "unreliability", "bias")
 _MOST_LAG, _MOST_SHIFT = 15, 4
 _REFLECTIONS, _LEAPS = 8, 2
 
@@ -90,9 +89,9 @@ class BiasChain:
             ]
             values |= max(tries, key=merit)
         for name in (*LINE, *SPREAD):
-            moved = moves.moved(values, [name], [0.2 * rng.standard_normal()])
-            if name in free and np.isfinite(self.priors.logp(moved, [name])):
-                values = moved
+            tried = moved(values, [name], [0.2 * rng.standard_normal()])
+            if name in free and np.isfinite(self.priors.logp(tried, [name])):
+                values = tried
         # A chain is slow to find a bad gauge by itself, once the shared bias has bent to it.
         bias = np.where(seen, z - data.line(values), 0)
         squares = np.mean((bias - np.median(bias, 1, keepdims=True)) ** 2, 0) + 0.1
@@ -105,8 +104,8 @@ class BiasChain:
             values, now = self._sweep(values, rng)
             accepted += now / self.sweeps
         if tuning:
-            self.line.adapt(moves.vector(values, LINE), accepted[: len(LINE)])
-            self.spread.adapt(moves.vector(values, SPREAD), accepted[len(LINE) :])
+            self.line.adapt(vector(values, LINE), accepted[: len(LINE)])
+            self.spread.adapt(vector(values, SPREAD), accepted[len(LINE) :])
         moving = np.concatenate([self.line.moving, self.spread.moving])
         return values, accepted[moving].mean() if moving.any() else 1.0
 
@@ -119,12 +118,11 @@ class BiasChain:
             return separable.log_likelihood(modes, (z - self.data.line(at)) @ eigen.forward)
 
         # The lag trades against the shift, often with a peak at each whole scan.
-        steps = moves.tries(self.line.steps, rng)
+        steps = _tries(self.line.steps, rng)
         leaps = self.data.trade * rng.choice([-1, -0.5, 0.5, 1], (_LEAPS, 1))
         leaps[:, :2] += rng.normal(0, 0.3, (_LEAPS, 2))
         steps = np.vstack([steps, self.line.moving * leaps])
-        walk = moves.Walk(self.priors, values, of_line, rng)
-        first, values = walk.along(LINE, steps), walk.values
+        values, first = self._metropolis(values, LINE, steps, of_line, rng)
         residual = z - self.data.line(values)
         eigens = {values["bias_range"]: eigen}
 
@@ -133,8 +131,9 @@ class BiasChain:
             eigens[at["bias_range"]] = there
             return separable.log_likelihood(self._modes(at, there), residual @ there.forward)
 
-        walk = moves.Walk(self.priors, values, of_spread, rng)
-        second, values = walk.along(SPREAD, moves.tries(self.spread.steps, rng)), walk.values
+        values, second = self._metropolis(
+            values, SPREAD, _tries(self.spread.steps, rng), of_spread, rng
+        )
         values = self._reweigh(values, eigens[values["bias_range"]], residual, rng)
         return values, np.concatenate([first[: len(LINE)], second])
 
@@ -159,6 +158,26 @@ class BiasChain:
             z = np.where((lower < mirrored) & (mirrored < upper), mirrored, z)
         return z
 
+    def _metropolis(
+        self,
+        values: Values,
+        names: tuple[str, ...],
+        steps: np.ndarray,
+        likelihood: Callable[[Values], float],
+        rng: np.random.Generator,
+    ) -> tuple[Values, np.ndarray]:
+        def height(at: Values) -> float:
+            prior = log_prior(self.priors, at, names)
+            return prior + likelihood(at) if prior > -math.inf else prior
+
+        here, accepted = height(values), np.zeros(len(steps))
+        for i in np.flatnonzero(steps.any(1)):
+            tried = moved(values, names, steps[i].tolist())
+            there = height(tried)
+            if there - here > -rng.standard_exponential():
+                values, here, accepted[i] = tried, there, 1
+        return values, accepted
+
     def _reweigh(
         self, values: Values, eigen: Eigenbasis, residual: np.ndarray, rng: np.random.Generator
     ) -> Values:
@@ -177,8 +196,19 @@ class BiasChain:
         weights = (scale + squares / 2) / rng.gamma(shape + self.scans / 2, size=shared.size)
         sd = np.sqrt(weights)
         bias = common + sd * separable.draw(alone, errors / sd, rng)
-        values = values | {"unreliability": weights, "bias": bias}
-        return moves.rescaled(self.priors, values, SPREAD[-2:], self.unreliability, rng)
+        return self._rescale(values | {"unreliability": weights, "bias": bias}, rng)
+
+    def _rescale(self, values: Values, rng: np.random.Generator) -> Values:
+        """Trade the unreliabilities against the two sds, which only the priors notice."""
+        names, weights, (shape, scale) = SPREAD[-2:], values["unreliability"], self.unreliability
+        if not self.priors.free.issuperset(names):
+            return values
+        change = 1.2 * rng.standard_normal() / math.sqrt(weights.size)
+        tried = values | {name: values[name] * math.exp(-change / 2) for name in names}
+        tried["unreliability"] = weights * math.exp(change)
+        gain = self.priors.logp(tried, names) - self.priors.logp(values, names) - change
+        gain -= shape * weights.size * change + scale * math.expm1(-change) * (1 / weights).sum()
+        return tried if gain > -rng.standard_exponential() else values
 
     def _eigenbasis(self, values: Values) -> Eigenbasis:
         sd = np.sqrt(values["unreliability"])
@@ -190,3 +220,8 @@ class BiasChain:
         variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
         decay, noise = 1 / float(values["bias_duration"]), float(values["gauge_sd"]) ** 2
         return separable.factorise(variances, 1.0, decay, noise, self.scans)
+
+
+def _tries(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013)."""
+    return steps * rng.normal(rng.choice([-1, 1], (len(steps), 1)), 1 / 3)

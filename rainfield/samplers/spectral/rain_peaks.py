@@ -1,24 +1,31 @@
-"""Finding the peaks of the gauges' posterior in `spectral`, and jumping between them.
+"""Finding the peaks of the gauges' posterior in `spectral`.
 
 Any shower upwind or downwind may match the gauges by chance, so lag and shift have many peaks, and
 a chain does not leave a bad one by small steps.
 """
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from rainfield.numerics.spectral.footprint import in_space, in_time
+from rainfield.numerics.spectral.rain_posterior import (
+    SCALARS,
+    Problem,
+    likelihood,
+    log_prior,
+    parts_of,
+    updated,
+)
+from rainfield.numerics.spectral.rain_sweep import limits_at
 from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
 from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.spectral.moves import log_prior, moved, vector
-from rainfield.samplers.spectral.rain_posterior import LINE, Levels
+from rainfield.samplers.spectral.coordinates import moved, vector
 
-_PLACE = LINE[:3]
+_PLACE = SCALARS[:3]
 _MOST_LAG, _LEAST_REACH, _SHIFTS = 15, 6, 17
 _CANDIDATES, _ITERATIONS = 10, 20
 _LOWER_BY, _APART = 14.0, 0.6
@@ -69,20 +76,45 @@ def best_matches(data: ScaledData, priors: FixedPriors, values: Values) -> list[
     return best[:_CANDIDATES] or [{}]
 
 
-def climbed(levels: Levels, priors: FixedPriors, values: Values, names: Sequence[str]) -> Peak:
-    """The peak that these parameters lead to from `values`."""
-    free = [name for name in names if name in priors.free]
+class Landscape:
+    """The parameters' density, given the faults and unreliabilities in `values`.
 
-    def cost(step: np.ndarray) -> float:
-        at = moved(values, free, step.tolist())
-        prior = log_prior(priors, at, free)
-        return min(1e9, -prior - levels.likelihood(at)) if prior > -np.inf else 1e9
+    Z has fills and levels that are drawn once, so the density is smooth.
+    """
 
-    step, options = np.zeros(len(free)), {"maxiter": _ITERATIONS, "ftol": 1e-5, "eps": 1e-5}
-    if free:
-        bounds = [(-3, 3)] * step.size
-        step = minimize(cost, step, method="L-BFGS-B", bounds=bounds, options=options).x
-    return Peak(-cost(step), moved(values, free, step.tolist()))
+    def __init__(
+        self, problem: Problem, limits: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> None:
+        fill = rng.integers(limits.shape[-1], size=limits.shape[1:3])
+        self.problem, self.limits = problem, limits_at(limits, values["fault"], fill)
+        self.levels, self.z = rng.uniform(0.02, 0.98, fill.shape), np.zeros(fill.shape)
+        self.sd = np.sqrt(values["unreliability"])
+        self.parts = parts_of(problem, self.sd, vector(values, SCALARS))
+
+    def height(self, at: np.ndarray) -> float:
+        """The log density of these coordinates."""
+        if (prior := log_prior(self.problem, at)) == -np.inf:
+            return prior
+        self.parts = updated(self.problem, self.sd, self.parts, at, False)
+        return prior + likelihood(self.parts, self.limits, self.levels, self.z, False)
+
+    def climbed(self, values: Values, moving: np.ndarray) -> Peak:
+        """The peak that the `moving` parameters lead to from `values`."""
+        start, along = vector(values, SCALARS), np.eye(moving.size)[moving]
+
+        def cost(step: np.ndarray) -> float:
+            return min(1e9, -self.height(start + step @ along))
+
+        step, options = np.zeros(len(along)), {"maxiter": _ITERATIONS, "ftol": 1e-5, "eps": 1e-5}
+        if step.size:
+            bounds = [(-3, 3)] * step.size
+            step = minimize(cost, step, method="L-BFGS-B", bounds=bounds, options=options).x
+        return Peak(-cost(step), moved(values, SCALARS, (step @ along).tolist()))
+
+    def with_bias(self, values: Values) -> Values:
+        """The parameters, and a bias that suits them and the readings."""
+        self.height(vector(values, SCALARS))
+        return values | {"bias": (self.z - self.parts.mean) / self.parts.scale}
 
 
 def distinct(found: list[Peak]) -> list[Peak]:
@@ -94,30 +126,3 @@ def distinct(found: list[Peak]) -> list[Peak]:
         if not kept or (apart and peak.height > kept[0].height - _LOWER_BY):
             kept.append(peak)
     return kept
-
-
-class Jumps:
-    """Moves of `LINE` by the difference between the nearest peak and another."""
-
-    def __init__(self, peaks: list[Peak]) -> None:
-        self.at = np.array([vector(peak.values, LINE) for peak in peaks])
-        heights = np.array([peak.height for peak in peaks])
-        # The heights are rough, so lower peaks get more than their share.
-        self.weights = np.exp((heights - heights.max()) / 4)
-
-    def propose(self, values: Values, rng: np.random.Generator) -> tuple[Values, float]:
-        """New values, and the log odds of proposing the way back."""
-        here = vector(values, LINE)
-        others = self.weights.copy()
-        others[source := self._nearest(here)] = 0
-        target = int(np.searchsorted(others.cumsum(), others.sum() * rng.random()))
-        if target in (source, len(others)):
-            return values, -np.inf
-        step = self.at[target] - self.at[source]
-        if self._nearest(here + step) != target:
-            return values, -np.inf
-        back = self.weights[source] / (self.weights.sum() - self.weights[target])
-        return moved(values, LINE, step.tolist()), np.log(back * others.sum() / others[target])
-
-    def _nearest(self, position: np.ndarray) -> int:
-        return int(((self.at - position)[:, : len(_PLACE)] ** 2).sum(1).argmin())

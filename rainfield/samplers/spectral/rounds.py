@@ -1,6 +1,8 @@
 """Running the gauges' chains of `spectral`, for further rounds if they mix slowly."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -10,36 +12,47 @@ from rainfield.samplers.spectral.gauge_step import GaugeChain
 
 # Stricter than a fit's verdict, which a rule that stopped at its very limits would flatter.
 _MOST_RHAT, _LEAST_ESS = 1.03, 150
+_BLOCK = 20
+
+
+class Running:
+    """A chain with its random numbers, and the draws that it has made after tuning."""
+
+    def __init__(self, chain: GaugeChain, fixed: Values, rng: np.random.Generator) -> None:
+        self.chain, self.rng, self.last = chain, rng, chain.start(fixed, rng)
+        self.drawn: list[Values] = []
+
+    def run(self, indices: range) -> None:
+        """Make these draws. Those of tuning have negative numbers."""
+        for index in indices:
+            self.last, rate = self.chain.draw(self.last, index < 0, self.rng)
+            if index >= 0:
+                self.drawn.append(self.last | {"acceptance_rate": rate})
 
 
 def run_rounds(
-    chains: Sequence[GaugeChain],
-    rngs: Sequence[np.random.Generator],
-    fixed: Values,
+    chains: Sequence[Running],
     tune: int,
     draws: int,
     rounds: int,
-    advance: Callable[[int], None],
+    threads: int,
+    report: Callable[[int, int], None],
 ) -> Values:
     """Arrays (chain, draw, ...) of all values and of `acceptance_rate`, thinned to `draws`.
 
-    Each of up to `rounds` rounds adds so many draws. `advance` is told the total after each draw.
+    Each of up to `rounds` rounds adds so many draws. `report` is told how many are done, of all.
+    The kernels release the GIL, so threads run chains side by side without a second process.
     """
-    last = [chain.start(fixed, rng) for chain, rng in zip(chains, rngs, strict=True)]
-    drawn: list[list[Values]] = [[] for _ in chains]
-    for number in range(1, rounds + 1):
-        for which, (chain, rng) in enumerate(zip(chains, rngs, strict=True)):
-            for index in range(-tune if number == 1 else 0, draws):
-                last[which], rate = chain.draw(last[which], index < 0, rng)
-                if index >= 0:
-                    drawn[which].append(last[which] | {"acceptance_rate": rate})
-                advance(len(chains) * (tune + number * draws))
-        thinned = {
-            name: np.array([[draw[name] for draw in one[number - 1 :: number]] for one in drawn])
-            for name in drawn[0][0]
-        }
-        if number == rounds or all(_mixed(values) for values in thinned.values()):
-            break
+    with ThreadPoolExecutor(min(threads, len(chains))) as pool:
+        for number in range(1, rounds + 1):
+            indices = range(-tune if number == 1 else (number - 1) * draws, number * draws)
+            for block in (indices[i : i + _BLOCK] for i in range(0, len(indices), _BLOCK)):
+                list(pool.map(partial(Running.run, indices=block), chains))
+                report(tune + block.stop, tune + indices.stop)
+            kept = [chain.drawn[number - 1 :: number] for chain in chains]
+            thinned = {k: np.array([[draw[k] for draw in one] for one in kept]) for k in kept[0][0]}
+            if number == rounds or all(map(_mixed, thinned.values())):
+                break
     return thinned
 
 
