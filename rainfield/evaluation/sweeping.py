@@ -25,6 +25,7 @@ from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.fitting import digest, fit_storm, seed_or_fresh
 from rainfield.io.atomic import PathLike, make_folder, replacing
 from rainfield.io.files import open_fit, save
+from rainfield.models.declaration import defaults
 from rainfield.models.registry import workflow_named
 
 SCORES = ("crps", "rmse", "mae")
@@ -90,11 +91,15 @@ def sweep(
     """
     if not isinstance(storm, Storm):
         raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    model, grid = workflow_named(model).name, _grid(vary, settings or {})
+    workflow, grid = workflow_named(model), _grid(vary, settings or {})
+    model = workflow.name
     rank_by = _criterion(rank_by, leave_out, design)
     store = _Store(Path(folder))
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
     about = run | {"model": model, "data": digest(storm), "leave_out": leave_out}
+    # Fits made under a model's former defaults must not be ranked beside new ones.
+    today = defaults(workflow.build)
+    changed = {k: today[k] for k, old in workflow.former_defaults.items() if today[k] != old}
     seed = store.join(about | {"design": design}, random_seed)
     run["random_seed"] = seed
 
@@ -102,7 +107,7 @@ def sweep(
     tasks: dict[Path, Any] = {}
     files: dict[str, list[Path]] = {}
     for name, given in grid.items():
-        stem = store.stem(name, given)
+        stem = store.stem(name, changed | given)
         if plan is None:
             files[name] = [Path(f"{stem}.nc")]
             # A cluster's workers may not see the folder.

@@ -35,7 +35,7 @@ def check_fit(
     sampling = _PROCESS_BYTES + workflow.memory(storm, sampler, settings)
     needed = min(chains, cores) * sampling + chains * _SUMMARY_BYTES * cells + 2 * kept
     factor = math.ceil(math.sqrt(2 * needed / _limit()))
-    _check(
+    check(
         needed,
         f"Fitting {scans} scans of {rows} x {columns} cells",
         f"Crop or coarsen the storm (`rainfield prepare` with --box or --coarsen {factor}), fit "
@@ -46,16 +46,17 @@ def check_fit(
 def check_nowcast(steps: int, members: int, storm: Storm) -> None:
     """Refuse a nowcast past the limit."""
     needed = _NOWCAST_BYTES * steps * members * storm.radar[0].size
-    _check(needed, f"Forecasting {steps} steps with {members} members", "Ask for fewer")
+    check(needed, f"Forecasting {steps} steps with {members} members", "Ask for fewer")
 
 
 def check_simulation(scans: int, rows: int, columns: int) -> None:
     """Refuse a simulation past the limit."""
     needed = _SIMULATION_BYTES * scans * rows * columns
-    _check(needed, f"Simulating {scans} scans of {rows} x {columns} cells", "Ask for fewer")
+    check(needed, f"Simulating {scans} scans of {rows} x {columns} cells", "Ask for fewer")
 
 
-def _check(needed: float, work: str, remedy: str) -> None:
+def check(needed: float, work: str, remedy: str) -> None:
+    """Refuse `work` that needs more bytes than the limit."""
     if needed > _limit():
         raise RainfieldError(
             f"{work} needs about {needed / 1e9:.1f} GB of memory, and the limit is "

@@ -97,7 +97,7 @@ def requested(
         levels_given=quantiles is not None or thresholds is not None,
     )
     places = sum(math.prod(support.shape) for support in request.supports)
-    memory._check(
+    memory.check(
         _MEMBER_BYTES * count * request.time.size * places,
         f"Keeping {count} members of {request.time.size} times and {places} places",
         "Ask for fewer members, for depths (--accumulate) or for series alone (-o NAME.csv)",

@@ -15,7 +15,7 @@ PLAIN = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 @cache
 def fitted(name):
-    return rf.fit(build(name), sampler="exact" if name == "spectral" else None, **RUN)
+    return rf.fit(build(name), **RUN)
 
 
 @each_model("rounded-gauge")

@@ -60,7 +60,7 @@ def fast(
     small = gauges.rates.size <= _FEW_READINGS and sweeps is None and run.draws >= _FEW_DRAWS
     usual = 3 if gauges.rates.size <= _FEW_READINGS else 1
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
-    priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
+    priors = priors_of(model, "fast")
     em = _em(padded, priors, fixed, window, detail)
     scans, count = padded.storm.shape[0], run.chains * run.draws
     with progress_bars(run.progressbar) as progress:
@@ -83,7 +83,7 @@ def fast(
         stats = {}
         if gauges.any:
             task = progress.add_task("Gauges", total=None)
-            new_chain = _gauge_chains(model, padded, priors, sweeps)
+            new_chain = gauge_chains(model, padded, priors, sweeps)
             rngs = (np.random.default_rng([run.seed, number]) for number in range(run.chains))
             drawn = run_rounds(
                 [Running(new_chain(run.tune), fixed, rng) for rng in rngs],
@@ -106,10 +106,10 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
     if not gauged:
         return steps
     priors, sweeps = (
-        FixedPriors(model, _STRUCTURED, _KNOWN, "exact"),
+        priors_of(model, "exact"),
         checks.whole("sweeps", sweeps, 1),
     )
-    new_chain = _gauge_chains(model, padded_grid_in(model), priors, sweeps)
+    new_chain = gauge_chains(model, padded_grid_in(model), priors, sweeps)
     return [*steps, GaugeStep(gauged, new_chain=new_chain, fixed=constants(model), model=model)]
 
 
@@ -117,7 +117,7 @@ def start(model: pm.Model, rng: np.random.Generator) -> Values:
     """A draw like those of the fast sampler, with the field of the whole storm."""
     padded, fixed = padded_grid_in(model), constants(model)
     try:
-        priors = FixedPriors(model, _STRUCTURED, _KNOWN, "fast")
+        priors = priors_of(model, "fast")
     except RainfieldError:  # a model that a user has extended starts at PyMC's initial point
         return {}
     em = _em(padded, priors, fixed, WINDOW, DETAIL)
@@ -125,7 +125,7 @@ def start(model: pm.Model, rng: np.random.Generator) -> Values:
     draws = _whole_storm(fixed | draws, draws, padded.storm.shape[0], rng)
     values = {name: draw[0] for name, draw in draws.items()}
     if padded.gauges.any:
-        values |= _gauge_chains(model, padded, priors, 1)(0).start(fixed, rng)
+        values |= gauge_chains(model, padded, priors, 1)(0).start(fixed, rng)
     return values | {"field": padded.impute(fixed | values, rng)}
 
 
@@ -135,7 +135,12 @@ def padded_grid_in(model: pm.Model) -> PaddedGrid:
     return PaddedGrid(declared.storm, declared.settings)
 
 
-def _gauge_chains(
+def priors_of(model: pm.Model, sampler: str) -> FixedPriors:
+    """The scalars' priors. What the sampler of this name cannot honour is refused."""
+    return FixedPriors(model, _STRUCTURED, _KNOWN, sampler)
+
+
+def gauge_chains(
     model: pm.Model, padded: PaddedGrid, priors: FixedPriors, sweeps: int
 ) -> Callable[[int], GaugeChain]:
     """What makes a chain of the gauges' part, given its number of tuning draws."""

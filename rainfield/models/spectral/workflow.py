@@ -16,6 +16,7 @@ from rainfield.models.priors import prior_draws
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.cautions import cautions
 from rainfield.models.spectral.ground import GroundRain
+from rainfield.models.spectral.inputs import gauge_inputs
 from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
 from rainfield.models.workflow import (
@@ -197,8 +198,10 @@ class SpectralWorkflow(Workflow):
         rain = padded.read(values["field"], values, rng)
         storm = storm.with_readings(radar=rain)
         if padded.gauges.any:
-            gauges = PaddedGrid(storm, declaration(model).settings).gauges
-            storm = storm.with_readings(gauge=gauges.readings(values).draw(rng))
+            settings = declaration(model).settings
+            readings = gauge_inputs(storm, settings).readings(values).draw(rng)
+            storm = storm.with_readings(gauge=readings)
+            gauges = gauge_inputs(storm, settings)  # the rain at their sites follows their readings
             rain = GroundRain(gauges).past(values, gauges.covariate(rain), slice(None), rng)[0]
         dims = model.named_vars_to_dims
         truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}

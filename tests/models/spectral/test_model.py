@@ -111,7 +111,7 @@ def test_the_layers_and_the_footprint_are_recovered(showers, fit):
     assert total == pytest.approx(np.hypot(0.4, 0.15), rel=0.2)
 
 
-def test_a_stuck_gauge_is_named_and_leaves_no_hole(showers, fit):
+def test_a_blocked_gauge_is_named_and_leaves_no_hole(showers, fit):
     assert "count for little: g01. Check" in " ".join(rf.diagnose(fit).cautions)
     row, column = (cells[0] for cells in showers.gauge_cells)
     true = showers.dataset["true_rain_rate"][:19, row, column].sum()
@@ -166,6 +166,8 @@ def test_fixed_parameters_stay_fixed_and_bounded_priors_hold():
         ({"power": 2}, "power must be from 0 to 1"),
         ({"dry_threshold": 0}, "dry_threshold must be above zero"),
         ({"cell_sd": "Normal(0, 1)"}, "cell_sd lies from 0"),
+        ({"ground": "linear"}, "Unknown ground 'linear'"),
+        ({"fault_chance": 1}, "fault_chance must be from 0 to 0.5"),
         ({"window": 0}, "window must be a whole number"),
         ({"imputed_steps": 3}, "Unknown setting of spectral 'imputed_steps'"),
     ],

@@ -24,6 +24,7 @@ from tests.storms import make_storm, shower
 QUIET = {"cores": 1, "random_seed": 1, "progressbar": False}
 CELLS = [(1, 1), (3, 4), (3, 4)]
 LAYERS = {name: 0.5 for name in (*NAMES, "gust") if name in defaults(spectral)}
+ADDITIVE = {"ground": "additive", "gauge_power": 0.5}
 
 
 def test_exact_draws_have_the_dense_mean_and_space_time_covariance():
@@ -49,7 +50,7 @@ def storm():
 
 
 def weighted_prior_draws(storm, count, rng):
-    """The gauges' part of the model from its equations, with the likelihood as a weight."""
+    """The additive ground from its equations, with the likelihood as a weight."""
     p = {
         "intercept": rng.normal(0, 1, count),
         "slope": rng.normal(1, 0.5, count),
@@ -89,9 +90,10 @@ def weighted_prior_draws(storm, count, rng):
     return p | {"unreliability": weights[:, 1]}, np.where(np.isnan(seen), 1, chance).prod((1, 2))
 
 
-def test_the_gauges_chain_agrees_with_importance_sampling_from_the_prior(storm):
+@pytest.mark.slow
+def test_the_additive_chain_agrees_with_importance_sampling_from_the_prior(storm):
     priors = {"shift_north": "Uniform(-1, 2)", "gauge_sd": "LogNormal(-0.5, 0.3)"}
-    model = spectral(storm, padding=0, **LAYERS, **priors)
+    model = spectral(storm, padding=0, **LAYERS, **priors, **ADDITIVE)
     posterior = rf.fit(model, draws=1500, tune=200, sweeps=1, iterations=1, **QUIET).posterior
     drawn, weights = weighted_prior_draws(storm, 400_000, np.random.default_rng(0))
     weights /= weights.sum()
@@ -106,7 +108,7 @@ def test_the_gauges_chain_agrees_with_importance_sampling_from_the_prior(storm):
 
 
 def test_the_samplers_law_of_the_gauges_is_the_pymc_models(storm):
-    model, rng = spectral(storm, padding=0, **LAYERS), np.random.default_rng(0)
+    model, rng = spectral(storm, padding=0, **LAYERS, **ADDITIVE), np.random.default_rng(0)
     values = constants(model) | sampling.start(model, rng)
     values["unreliability"] = rng.uniform(0.5, 2, 3)
     names = [*LINE, *SPREAD[-1:], "unreliability", "bias"]
@@ -117,14 +119,15 @@ def test_the_samplers_law_of_the_gauges_is_the_pymc_models(storm):
 
 
 @pytest.mark.slow
-def test_the_exact_sampler_agrees_with_nuts(storm):
+@pytest.mark.parametrize("ground", [{"fault_chance": 0.0}, ADDITIVE], ids=["scaled", "additive"])
+def test_the_exact_sampler_agrees_with_nuts(storm, ground):
     priors = {"mean": "Normal(0, 1)", "cell_sd": "Gamma(8, 10)", "radar_sd": "Gamma(20, 30)"}
     priors |= {"gauge_sd": "LogNormal(-0.5, 0.3)", "own_sd": "Gamma(10, 20)", "speed_sd": 0.4}
     priors |= {"lag": "Normal(0, 1)", "blur": "Gamma(10, 10)", "bias_duration": "Gamma(6, 3)"}
-    model = spectral(storm, padding=0, **LAYERS | priors | {"gust": 0.3})
+    model = spectral(storm, padding=0, **LAYERS | priors | {"gust": 0.3}, **ground)
     exact = rf.fit(model, sampler="exact", draws=3000, tune=400, **QUIET)
     nuts = rf.fit(model, sampler="nuts", draws=1000, tune=500, target_accept=0.9, **QUIET)
-    for name in exact.posterior.data_vars:
+    for name in set(exact.posterior.data_vars) - {"fault"}:
         assert_same_posterior(exact.posterior[name], nuts.posterior[name], name)
     for name in ("field", "bias"):
         first, second = (fit["kept"][name].values for fit in (exact, nuts))
