@@ -1,6 +1,6 @@
-"""`spectral` beside pysteps STEPS and mergeplg, on every file of the folder `events`.
+"""`spectral` beside pysteps STEPS, on every file of the folder `events`.
 
-python -m benchmarks.skill [nowcasts | other_radars | merging | speed | approximation]...
+python -m benchmarks.skill [nowcasts | other_radars | speed | approximation]...
 """
 
 import sys
@@ -10,7 +10,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from loky import get_reusable_executor
 from matplotlib.figure import Figure
 from scipy import stats
 from threadpoolctl import threadpool_limits
@@ -19,8 +18,6 @@ import rainfield as rf
 from benchmarks import measure, peers
 from benchmarks.measure import row
 from rainfield.evaluation.scores import crps
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
 
 LEADS, MEMBERS = 6, 24
 PICTURE = Path("build/members.png")
@@ -119,54 +116,6 @@ def other_radars():
     )
 
 
-def left_out(storm, station):
-    """Draws of one gauge's readings from a fit without it, the lag, and whether it converged."""
-    with threadpool_limits(1):
-        fit = fitted(rf.Storm(storm.dataset.drop_isel(station=station)))
-        x, y = (storm.gauge[f"station_{axis}"].values[[station]] for axis in "xy")
-        workflow, rng = workflow_named("spectral"), np.random.default_rng(station)
-        draws = workflow.predict_gauges(Fitted(fit), x, y, rng)[..., 0]
-    return draws, float(fit.posterior["lag"].median()), fit.attrs["converged"]
-
-
-def merging():
-    row(
-        "Event",
-        "mergeplg",
-        "`spectral`",
-        "Ratio",
-        "In 90 %",
-        "Lag",
-        "mergeplg, lagged",
-        "Converged",
-    )
-    ratios, pool = [], get_reusable_executor()
-    for name, storm in events().items():
-        gauge = storm.gauge.values
-        if not gauge.size:
-            continue
-
-        def rmse(predicted, gauge=gauge):
-            return np.sqrt(np.nanmean((predicted - gauge) ** 2))
-
-        def best(found):
-            method = min(found, key=lambda method: rmse(found[method]))
-            return rmse(found[method]), method
-
-        count = gauge.shape[1]
-        draws, lags, converged = zip(
-            *pool.map(left_out, [storm] * count, range(count)), strict=True
-        )
-        draws, lag = np.stack(draws, -1), round(np.median(lags))
-        theirs, lagged = map(best, pool.map(peers.mergeplg, [storm] * 2, [0, lag]))
-        ours = rmse(draws.mean(0))
-        ratios.append(ours / theirs[0])
-        cells = ["{:.3f} ({})".format(*theirs), f"{ours:.3f}", f"{ratios[-1]:.3f}"]
-        cells += [f"{100 * covered(gauge, draws):.0f} %", lag, "{:.3f} ({})".format(*lagged)]
-        row(name, *cells, f"{sum(converged)} of {count}")
-    row("Geometric mean", "", "", f"{stats.gmean(ratios):.3f}", "", "", "", "")
-
-
 def speed():
     with tempfile.TemporaryDirectory() as folder:
         storm = measure.data_folder() / "events" / "alps-2015.nc"
@@ -250,9 +199,7 @@ def approximation():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        parts = {
-            part.__name__: part for part in (nowcasts, other_radars, merging, speed, approximation)
-        }
+        parts = {part.__name__: part for part in (nowcasts, other_radars, speed, approximation)}
         for part in sys.argv[1:] or parts:
             print(f"\n{part}", flush=True)
             parts[part]()

@@ -268,7 +268,7 @@ class Workflow(ABC):
         x) is the radar at the scans after the last, if the user gave a nowcast and it is needed.
         """
         raise RainfieldError(
-            f"{self.name} predicts on its grid only. Use merge or nowcast, or fit rounded-gauge."
+            f"{self.name} has no predictions between scans. Use rainfield.predict_sites."
         )
 
     def forecast_at(
@@ -276,7 +276,7 @@ class Workflow(ABC):
     ) -> np.ndarray:
         """The rain at any locations, so many hours after the last scan: (member, lead, place)."""
         raise RainfieldError(
-            f"{self.name} forecasts whole pixels and scans only. Use nowcast, and select from it."
+            f"{self.name} forecasts whole cells and scans only. Use rainfield.forecast_at."
         )
 
     def cautions(self, fit: Fitted) -> list[str]:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from rainfield.errors import RainfieldError
 from rainfield.numerics.spectral import rain_sweep
 from rainfield.numerics.spectral.faults import fault_prior
 from rainfield.numerics.spectral.rain_posterior import SCALARS, Problem, log_prior
@@ -70,7 +71,17 @@ class RainSampler:
         )
         silent = ~wet.any(0) & wet.any() & (faults[1] > 0)
         self.typical["fault"] = np.array(fixed.get("fault", silent), np.int64)
-        self.typical["unreliability"] = np.array(fixed.get("unreliability", np.ones(silent.size)))
+        fault = self.typical["fault"]
+        if ((fault < 0) | (fault > len(wet)) | (fault > 0) & (fault <= self.moves.dry_from)).any():
+            raise RainfieldError(
+                "fault must be 0 for a working gauge, or 1 + t for one that reads no rain from "
+                "scan t on. To leave readings out, set them to NaN in the storm."
+            )
+        if np.any(np.asarray(fixed.get("unreliability", 1)) <= 0):
+            raise RainfieldError("unreliability must be above zero. A usual gauge has 1.")
+        self.typical["unreliability"] = np.array(
+            fixed.get("unreliability", np.ones(silent.size)), float
+        )
 
     def __call__(self, tune: int) -> "RainChain":
         """A new chain."""
@@ -132,7 +143,10 @@ class RainChain:
             self.line.steps,
             self.spread.steps,
         )
-        sd, bias = np.sqrt(values["unreliability"]), np.array(values["bias"], order="C")
+        sd, bias = (
+            np.sqrt(values["unreliability"], dtype=float),
+            np.array(values["bias"], order="C"),
+        )
         fault = np.array(values["fault"], np.int64)
         history, accepted = rain_sweep.sweeps(
             sampler.problem, self.moves, steps, vector, sd, fault, bias, sampler.sweeps, rng

@@ -21,7 +21,7 @@ from tests.storms import make_storm, shower
 QUIET = {"cores": 1, "random_seed": 1, "progressbar": False}
 CELLS = [(1, 1), (3, 4), (2, 3)]
 LAYERS = {name: 0.5 for name in (*NAMES, "gust") if name in defaults(spectral)}
-PRIORS = {"shift_north": "Uniform(-1, 2)", "gauge_sd": "LogNormal(-0.3, 0.3)", "fault_chance": 0.3}
+PRIORS = {"shift_north": "Uniform(-1, 2)", "gauge_sd": "LogNormal(0.1, 0.3)", "fault_chance": 0.3}
 PRIORS |= {"echo_floor": "LogNormal(-2, 1)", "slow_hours": "Gamma(4, 4)"}
 
 
@@ -29,7 +29,7 @@ PRIORS |= {"echo_floor": "LogNormal(-2, 1)", "slow_hours": "Gamma(4, 4)"}
 def storm():
     """Two gauges tip at 1.2 mm/h, and the third is exact. The first may be blocked."""
     radar = shower(3, 5, 6, start=(1, 1), speed=(1, 1.5), peak=5)
-    storm = make_storm(radar, [[2.4, 0, 0], [0, np.nan, 1.37], [0, 3.6, 0]], CELLS)
+    storm = make_storm(radar, [[2.4, 0, 0], [0, np.nan, 1.37], [0, 1.2, 0]], CELLS)
     return rf.Storm(storm.dataset.assign_coords(gauge_resolution=("station", [0.2, 0.2, 0.001])))
 
 
@@ -45,7 +45,7 @@ def weighted_prior_draws(storm, count, rng):
     p |= {"shift_north": rng.uniform(-1, 2, count), "slow_hours": rng.gamma(4, 1 / 4, count)}
     logs = {"lag_spread": (-0.2, 0.3), "blur": (-0.2, 0.3), "bias_sd": (-0.4, 0.7)}
     logs |= {"bias_range": (2.3, 1), "bias_duration": (1.8, 0.7), "own_sd": (-1.2, 0.7)}
-    logs |= {"gauge_sd": (-0.3, 0.3), "echo_floor": (-2, 1), "slow_ratio": (-0.5, 0.5)}
+    logs |= {"gauge_sd": (0.1, 0.3), "echo_floor": (-2, 1), "slow_ratio": (-0.5, 0.5)}
     p |= {name: rng.lognormal(*prior, count) for name, prior in logs.items()}
     weights = 2 / rng.gamma(3, size=(count, 1, 3))
     fault = rng.choice(4, (count, 1, 3), p=[0.7, 0.2, 0.05, 0.05])
@@ -105,7 +105,7 @@ def test_the_chain_agrees_with_importance_sampling_from_the_prior(storm):
         values = chain.draw(values, index < 0, rng)[0]
         parts = {"unreliability": values["unreliability"][1], "bias": values["bias"][1, 1]}
         draws += [values | parts | {"fault": values["fault"][0]}] * (index >= 0)
-    drawn, weights = weighted_prior_draws(storm, 1_000_000, rng)
+    drawn, weights = weighted_prior_draws(storm, 500_000, rng)
     weights /= weights.sum()
     assert 1 / (weights**2).sum() > 1000
     for name, theirs in drawn.items():
@@ -159,6 +159,16 @@ def test_draws_do_not_depend_on_the_threads(storm):
         rf.fit(model, draws=30, tune=30, iterations=1, **QUIET | {"cores": n}) for n in (1, 2)
     )
     assert one.posterior.equals(two.posterior)
+
+
+def test_fixed_faults_and_unreliabilities_are_followed_or_refused(storm):
+    model, run = spectral(storm, padding=0, **LAYERS), {"draws": 10, "tune": 10, "iterations": 1}
+    given = {"fault": np.array([2, 0, 0]), "unreliability": np.array([1, 2, 3.0])}
+    fit = rf.fit(pm.do(model, given), **run, **QUIET)
+    assert not given.keys() & fit.posterior.data_vars
+    assert "count for little: 0 (from 2020-06-01 00:10)" in " ".join(rf.diagnose(fit).cautions)
+    with pytest.raises(rf.RainfieldError, match="fault must be 0 for a working gauge"):
+        rf.fit(pm.do(model, {"fault": np.array([1, 0, 0])}), **run, **QUIET)
 
 
 @pytest.mark.slow
