@@ -29,7 +29,8 @@ from rainfield.numerics.spectral.rain_posterior import (
 )
 from rainfield.numerics.spectral.two_memories import extend, solve
 
-_PASSES, _REWEIGHINGS, _JUMPS, _TRADES, _FAULT_TRIES = 4, 2, 2, 2, 2.0
+_PASSES, _REWEIGHINGS, _FAULT_TRIES = 4, 2, 2.0
+_JUMPS, _SINGLES, _TRADES = 4, 2, 1
 _HOPELESS = -500.0
 
 
@@ -41,8 +42,8 @@ class Moves(NamedTuple):
     free: np.ndarray
     """Which parameters move."""
     peaks: np.ndarray
-    weights: np.ndarray
-    """Parameters (peak, parameter) between which to jump, and how often to aim for each."""
+    lattice: np.ndarray
+    """Two sets of points to jump between. A row has the parameters, and then the point's weight."""
     fault_prior: np.ndarray
     """Empty if the faults are fixed."""
     dry_from: np.ndarray
@@ -73,14 +74,14 @@ def sweeps(
         for j in range(gauges):
             location[t, j] = parts.mean[t, j] + parts.scale[t, j] * bias[t, j]
             spread[t, j] = parts.scale[t, j] * math.exp(vector[NOISE]) * sd[j]
-    limits = _opened(moves.limits, fault)
+    limits = opened(moves.limits, fault)
     z, fill = latent_rain.impute(location, spread, limits[0], limits[1], rng)
     history, accepted = np.empty((count, vector.size)), np.zeros((count, len(steps)))
     for sweep in range(count):
         levels.fill(0.5)
         chosen = limits_at(moves.limits, fault, fill)
         here = likelihood(parts, chosen, levels, z, True)
-        for i in range(len(steps) + _JUMPS + _TRADES):
+        for i in range(len(steps) + _JUMPS + _SINGLES + _TRADES):
             tried, odds = _proposal(moves, steps, i, parts.vector, rng)
             odds += log_prior(problem, tried) - log_prior(problem, parts.vector)
             if odds > _HOPELESS:
@@ -97,7 +98,7 @@ def sweeps(
                 tried_limits = limits_at(moves.limits, fault, fill)
                 there = likelihood(parts, tried_limits, levels, location, False)
                 if there - here + odds > -rng.standard_exponential():
-                    here, z, location, limits = there, location, z, _opened(moves.limits, fault)
+                    here, z, location, limits = there, location, z, opened(moves.limits, fault)
                 else:
                     fault[j] = old
         for _ in range(_REWEIGHINGS):
@@ -125,14 +126,14 @@ def limits_at(limits: np.ndarray, fault: np.ndarray, fill: np.ndarray) -> np.nda
 
 
 @njit(cache=True)
-def _opened(limits: np.ndarray, fault: np.ndarray) -> np.ndarray:
-    """The same for all fills."""
-    opened = limits.copy()
+def opened(limits: np.ndarray, fault: np.ndarray) -> np.ndarray:
+    """The same as `limits_at`, for all fills."""
+    both = limits.copy()
     for j in range(fault.size):
         for t in range(fault[j] - 1, limits.shape[1] if fault[j] else -1):
-            opened[0, t, j].fill(-np.inf)
-            opened[1, t, j].fill(np.inf)
-    return opened
+            both[0, t, j].fill(-np.inf)
+            both[1, t, j].fill(np.inf)
+    return both
 
 
 @njit(cache=True, error_model="numpy")
@@ -148,13 +149,19 @@ def _proposal(
             tried[i] += length * steps[number, i]
             odds = 0.0 if steps[number, i] else odds
     elif number < len(steps) + _JUMPS:
-        # By the difference between the nearest peak and another.
-        source, weights = _nearest(moves.peaks, vector), moves.weights
+        # By the difference between the nearest point and another.
+        points = moves.peaks if number == len(steps) else moves.lattice
+        source, weights = _nearest(points, vector), points[:, -1].copy()
         target = _pick(weights, 0, rng)
         for i in range(vector.size):
-            tried[i] += moves.peaks[target, i] - moves.peaks[source, i]
-        if target != source and _nearest(moves.peaks, tried) == target:
+            tried[i] += points[target, i] - points[source, i]
+        if target != source and _nearest(points, tried) == target:
             odds = math.log(weights[source] / weights[target])
+    elif number < len(steps) + _JUMPS + _SINGLES:
+        # One parameter alone, in case tuning learnt its directions on the way between two peaks.
+        i = int(rng.random() * (NORTH + 1 if number == len(steps) + _JUMPS else vector.size))
+        tried[i] += 0.5 * rng.standard_normal()
+        odds = 0.0 if moves.free[i] else odds
     elif moves.free[RANGE] and moves.free[OWN] and moves.free[SHARED]:
         # The same variance, split afresh: a shared bias of short range looks like a local one.
         ratio, gap = rng.standard_normal(), 2 * (vector[OWN] - vector[SHARED])

@@ -16,13 +16,21 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.metropolis import AdaptiveProposal
 from rainfield.samplers.priors import FixedPriors
 from rainfield.samplers.spectral import coordinates
-from rainfield.samplers.spectral.rain_peaks import Landscape, Peak, best_matches, distinct
+from rainfield.samplers.spectral.rain_peaks import (
+    Landscape,
+    Peak,
+    as_table,
+    best_matches,
+    distinct,
+    explored,
+)
 
 NAMES = (*SCALARS, "unreliability", "fault", "bias")
 _LINE = np.arange(SCALARS.index("intercept") + 1)
 _SPREAD = np.append(np.arange(_LINE.size, len(SCALARS)), _LINE[-2:])
 """The two blocks of parameters, each with the dearest to change first and the line's two last."""
-_PILOT_SWEEPS = 60
+_PILOT_SWEEPS, _LANDSCAPES = 120, 3
+_LATTICE_POINTS, _LATTICE_READINGS = 1000, 2_000_000
 
 
 class RainSampler:
@@ -63,8 +71,8 @@ class RainSampler:
         self.moves = rain_sweep.Moves(
             data.limits,
             self.free,
-            np.zeros((1, len(SCALARS))),
-            np.ones(1),
+            np.ones((1, len(SCALARS) + 1)),
+            np.ones((1, len(SCALARS) + 1)),
             np.empty(0) if "fault" in fixed else faults,
             np.max(wet * np.arange(1, len(wet) + 1)[:, None], 0),
             np.array(() if "unreliability" in fixed else unreliability),
@@ -85,11 +93,11 @@ class RainSampler:
 
     def __call__(self, tune: int) -> "RainChain":
         """A new chain."""
-        return RainChain(self, self.peaks, tune)
+        return RainChain(self, *self.survey, tune)
 
     @cached_property
-    def peaks(self) -> list[Peak]:
-        """Of the posterior, roughly. They depend on the data alone, and not on a seed.
+    def survey(self) -> tuple[list[Peak], list[Peak]]:
+        """The posterior's peaks, and a lattice round them. They depend on the data, not on a seed.
 
         A pilot chain from the best match learns the errors, under which all are climbed again.
         """
@@ -99,28 +107,30 @@ class RainSampler:
         values = rough.climbed(self.typical | matches[0], self.free).values
         found = distinct([rough.climbed(values | at, line) for at in matches])
 
-        pilot = RainChain(self, found, _PILOT_SWEEPS // self.sweeps)
-        values = rough.with_bias(found[0].values)
-        for _ in range(_PILOT_SWEEPS // self.sweeps):
-            values = pilot.draw(values, True, rng)[0]
-        starts = [{SCALARS[i]: peak.values[SCALARS[i]] for i in _LINE} for peak in found]
-        better = self.landscape(values, rng)
-        return distinct([better.climbed(values | at, line) for at in [{}, *starts, *matches]])
+        count = max(_LANDSCAPES, _PILOT_SWEEPS // self.sweeps)
+        pilot, drawn = RainChain(self, found, found, count), [rough.with_bias(found[0].values)]
+        for _ in range(count):
+            drawn.append(pilot.draw(drawn[-1], True, rng)[0])
+        better = [self.landscape(at, rng) for at in drawn[:: -max(1, count // 6)][:_LANDSCAPES]]
+        starts = [{}, *({SCALARS[i]: peak.values[SCALARS[i]] for i in _LINE} for peak in found)]
+        peaks = distinct([better[0].climbed(drawn[-1] | at, line) for at in starts + matches])
+        most = min(_LATTICE_POINTS, _LATTICE_READINGS // rough.z.size)
+        return peaks, explored(better, peaks, self.free, most)
 
     def landscape(self, values: Values, rng: np.random.Generator) -> Landscape:
-        """The posterior given these faults and unreliabilities, and fills and levels at random."""
+        """The posterior given these faults and unreliabilities."""
         return Landscape(self.problem, self.data.limits, values, rng)
 
 
 class RainChain:
     """One chain on the parameters' own scales."""
 
-    def __init__(self, sampler: RainSampler, peaks: list[Peak], tune: int) -> None:
+    def __init__(
+        self, sampler: RainSampler, peaks: list[Peak], lattice: list[Peak], tune: int
+    ) -> None:
         self.sampler, self.peaks = sampler, peaks
         self.heights = np.array([peak.height - peaks[0].height for peak in peaks])
-        at = np.array([coordinates.vector(peak.values, SCALARS) for peak in peaks])
-        # The heights are rough, so lower peaks get more than their share of the jumps.
-        self.moves = sampler.moves._replace(peaks=at, weights=np.exp(self.heights / 4))
+        self.moves = sampler.moves._replace(peaks=as_table(peaks), lattice=as_table(lattice))
         self.line, self.spread = (
             AdaptiveProposal(sampler.free[block], tune * sampler.sweeps)
             for block in (_LINE, _SPREAD)

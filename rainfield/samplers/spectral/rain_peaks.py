@@ -1,9 +1,11 @@
 """Finding the peaks of the gauges' posterior in `spectral`.
 
 Any shower upwind or downwind may match the gauges by chance, so lag and shift have many peaks, and
-a chain does not leave a bad one by small steps.
+a chain does not leave a bad one by small steps. The same rain is also found a scan earlier and
+further upwind, so the peaks often lie on a long ridge.
 """
 
+import heapq
 import itertools
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rainfield.numerics.spectral.footprint import in_space, in_time
+from rainfield.numerics.spectral.latent_rain import impute
 from rainfield.numerics.spectral.rain_posterior import (
     SCALARS,
     Problem,
@@ -19,7 +22,7 @@ from rainfield.numerics.spectral.rain_posterior import (
     parts_of,
     updated,
 )
-from rainfield.numerics.spectral.rain_sweep import limits_at
+from rainfield.numerics.spectral.rain_sweep import limits_at, opened
 from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
 from rainfield.samplers.priors import FixedPriors
@@ -29,6 +32,7 @@ _PLACE = SCALARS[:3]
 _MOST_LAG, _LEAST_REACH, _SHIFTS = 15, 6, 17
 _CANDIDATES, _ITERATIONS = 10, 20
 _LOWER_BY, _APART = 14.0, 0.6
+_SPACING, _FLATTER = 0.5, 2.5
 
 
 class Peak(NamedTuple):
@@ -36,6 +40,11 @@ class Peak(NamedTuple):
 
     height: float
     values: Values
+
+
+def without_bias(values: Values) -> Values:
+    """For other parameters, which that bias does not suit."""
+    return {name: value for name, value in values.items() if name != "bias"}
 
 
 def best_matches(data: ScaledData, priors: FixedPriors, values: Values) -> list[Values]:
@@ -79,7 +88,8 @@ def best_matches(data: ScaledData, priors: FixedPriors, values: Values) -> list[
 class Landscape:
     """The parameters' density, given the faults and unreliabilities in `values`.
 
-    Z has fills and levels that are drawn once, so the density is smooth.
+    Z has fills and levels that are drawn once, so the density is smooth. They are drawn given the
+    bias, if `values` has one, and otherwise from their prior.
     """
 
     def __init__(
@@ -90,6 +100,12 @@ class Landscape:
         self.levels, self.z = rng.uniform(0.02, 0.98, fill.shape), np.zeros(fill.shape)
         self.sd = np.sqrt(values["unreliability"])
         self.parts = parts_of(problem, self.sd, vector(values, SCALARS))
+        if "bias" in values:
+            signal = self.parts.mean + self.parts.scale * values["bias"]
+            sd = self.parts.scale * self.sd * values["gauge_sd"]
+            self.z, fill = impute(signal, sd, *opened(limits, values["fault"]), rng)
+            self.limits = limits_at(limits, values["fault"], fill)
+            likelihood(self.parts, self.limits, self.levels, self.z, True)
 
     def height(self, at: np.ndarray) -> float:
         """The log density of these coordinates."""
@@ -109,7 +125,7 @@ class Landscape:
         if step.size:
             bounds = [(-3, 3)] * step.size
             step = minimize(cost, step, method="L-BFGS-B", bounds=bounds, options=options).x
-        return Peak(-cost(step), moved(values, SCALARS, (step @ along).tolist()))
+        return Peak(-cost(step), moved(without_bias(values), SCALARS, (step @ along).tolist()))
 
     def with_bias(self, values: Values) -> Values:
         """The parameters, and a bias that suits them and the readings."""
@@ -126,3 +142,46 @@ def distinct(found: list[Peak]) -> list[Peak]:
         if not kept or (apart and peak.height > kept[0].height - _LOWER_BY):
             kept.append(peak)
     return kept
+
+
+def explored(
+    landscapes: list[Landscape], peaks: list[Peak], free: np.ndarray, most: int
+) -> list[Peak]:
+    """Up to so many points of a lattice in lag and shift, filled outward from the peaks.
+
+    The highest are spread from first, so the lattice follows a ridge. The other parameters are
+    those of the first peak.
+    """
+    values, moving = peaks[0].values, np.eye(len(_PLACE), dtype=int)[free[: len(_PLACE)]]
+    origin, heights = vector(values, SCALARS), {}
+    queue: list[tuple[float, tuple[int, ...]]] = []
+
+    def visit(index: np.ndarray) -> None:
+        if (key := tuple(index.tolist())) not in heights:
+            at = origin + np.pad(_SPACING * index, (0, origin.size - index.size))
+            heights[key] = float(np.mean([landscape.height(at) for landscape in landscapes]))
+            heapq.heappush(queue, (-heights[key], key))
+
+    for peak in peaks:
+        visit(np.rint((vector(peak.values, _PLACE) - origin[: len(_PLACE)]) / _SPACING).astype(int))
+    top = -np.inf
+    while queue and len(heights) < most and -queue[0][0] > top - 1.5 * _LOWER_BY:
+        depth, key = heapq.heappop(queue)
+        top = max(top, -depth)
+        for step in (*moving, *-moving):
+            visit(key + step)
+    return [
+        Peak(height, moved(values, _PLACE, [_SPACING * i for i in key]))
+        for key, height in heights.items()
+        if height >= top - _LOWER_BY
+    ]
+
+
+def as_table(points: list[Peak]) -> np.ndarray:
+    """Each point's coordinates, and last how often to jump to it.
+
+    The heights are rough, so lower points get more than their share.
+    """
+    heights = np.nan_to_num([point.height for point in points], neginf=-1e9)
+    weights = np.exp((heights - heights.max()) / _FLATTER)
+    return np.column_stack([[vector(point.values, SCALARS) for point in points], weights])

@@ -95,11 +95,12 @@ def test_the_chain_agrees_with_importance_sampling_from_the_prior(storm):
         np.random.default_rng(0),
     )
     # Made-up peaks, since jumps must keep the posterior wherever those are.
-    best = sampler.peaks[0].values
+    best = sampler.survey[0][0].values
     others = [
         coordinates.moved(best, SCALARS[:4], step) for step in ([1, 1, 0, 0.2], [-1, 0, 0.5, 0])
     ]
-    chain = RainChain(sampler, [Peak(0.0, best), Peak(-3.0, others[0]), Peak(-6.0, others[1])], 300)
+    peaks = [Peak(0.0, best), Peak(-3.0, others[0]), Peak(-6.0, others[1])]
+    chain = RainChain(sampler, peaks, sampler.survey[1], 300)
     values, draws = chain.start({}, rng), []
     for index in range(-300, 8000):
         values = chain.draw(values, index < 0, rng)[0]
