@@ -1,6 +1,7 @@
 """Write docs/api.md from the public names' signatures and docstrings."""
 
 import inspect
+import re
 import textwrap
 from pathlib import Path
 from types import ModuleType
@@ -22,7 +23,8 @@ def call(name: str, thing: object) -> str:
         return name
     parameters = inspect.signature(getattr(thing, "dist", thing)).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return textwrap.fill(f"{name}{inspect.Signature(bare)}", 96, subsequent_indent="    ")
+    text = re.sub(r"<function (\w+) at \w+>", r"\1", f"{name}{inspect.Signature(bare)}")
+    return textwrap.fill(text, 96, subsequent_indent="    ")
 
 
 def entry(name: str, thing: object) -> str:

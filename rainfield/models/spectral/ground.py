@@ -22,6 +22,8 @@ from rainfield.numerics.spectral.random_modes import RandomModes
 from rainfield.numerics.values import Values
 
 _LOCAL_BLUR = 0.7
+_NO_ECHO = 0.02
+"""The share of the dry threshold under which the echo, without its floor, counts as none."""
 
 
 class GroundRain:
@@ -112,6 +114,9 @@ class GroundRain:
             own, white = (self._continuous(noise.reshape(error.shape)) for noise in (own, white))
             white *= np.sqrt(_unreliability(len(self._cells), rng)).reshape(error.shape[1:])
             error += float(values["own_sd"]) * own + float(values["gauge_sd"]) * white
+            # What gauges catch without any echo, such as dew or a late drip, is not spread further.
+            silent = scale**3 - values["echo_floor"] < _NO_ECHO * gauges.scale.dry_threshold
+            mean[silent], scale[silent] = 0, 0
         return mean + scale * kriged[0], scale * error
 
     def _continuous(self, noise: np.ndarray) -> np.ndarray:
