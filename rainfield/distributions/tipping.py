@@ -123,16 +123,13 @@ class TippingReadings(CensoredReadings):
     """Readings in mm/h of rain that is normal about `location` on `scale`."""
 
     working: Any = True
-    ignored: Any = False
-    """The readings that the model leaves out, which have no log-likelihood."""
 
     def logp(self, observed: np.ndarray) -> np.ndarray:
         """The log-likelihood of rates in mm/h."""
         observed = np.where(observed <= self.scale.dry_threshold, 0, observed.astype(float))
         logp = self._log_mass(*tipping_limits(self.scale, observed, self.step, self.working))
         exact = (observed > 0) & (self.step == 0) & self.working
-        logp = np.where(exact, super().logp(observed), logp) if exact.any() else logp
-        return np.where(self.ignored, np.nan, logp)
+        return np.where(exact, super().logp(observed), logp) if exact.any() else logp
 
     def log_between(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """log P(lower < reading <= upper)."""

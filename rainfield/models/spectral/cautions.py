@@ -62,6 +62,11 @@ def _faults(fit: Fitted, gauges: ScaledInputs) -> Iterator[str]:
             "These gauges look stuck, since they repeat one reading for long under a dry radar, "
             f"and those readings are left out: {_named(fit, gauges.stuck.any(0))}. Check them."
         )
+    if gauges.stray.any():
+        yield (
+            "These gauges have lone wet readings under a dry radar, which are kept in their own "
+            f"cells but left out of the fit: {_named(fit, gauges.stray.any(0))}."
+        )
     if (low := _low_catch(fit, gauges) & ~blocked).any():
         yield (
             "These gauges may be partly blocked, since they catch under a fifth of what the others "

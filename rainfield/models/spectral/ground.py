@@ -16,7 +16,6 @@ from rainfield.distributions.tipping import tipping_limits
 from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledInputs
 from rainfield.numerics import kriging
 from rainfield.numerics.spectral import latent_rain, two_memories
-from rainfield.numerics.spectral.faults import works
 from rainfield.numerics.spectral.footprint import window
 from rainfield.numerics.spectral.random_modes import RandomModes
 from rainfield.numerics.values import Values
@@ -65,10 +64,10 @@ class GroundRain:
         """The rain (sign, time, y, x) at some scans. The sign -1 gives the antithetic draw."""
         centre, error = self._on_grid(values, radar, scans, values["bias"][scans], rng)
         rain = np.stack([self.gauges.scale.rate(centre + sign * error) for sign in signs])
-        if self.local:
-            readings, gauges = self.gauges.readings(values), self.gauges
-            working = works(values["fault"], len(gauges.rates))[scans]
-            limits = tipping_limits(gauges.scale, gauges.rates[scans], gauges.step, working)
+        if isinstance(gauges := self.gauges, ScaledInputs):
+            readings = gauges.readings(values)
+            working = readings.working[scans]
+            limits = tipping_limits(gauges.scale, gauges.caught[scans], gauges.step, working)
             for one in rain:
                 z = latent_rain.impute(readings.location[scans], readings.sd[scans], *limits, rng)
                 self._put_at_gauges(one, z[0])

@@ -19,7 +19,7 @@ from rainfield.distributions.censored import CensoredReadings, Scale
 from rainfield.distributions.fourier_field import signs
 from rainfield.distributions.tipping import ShiftedPowerScale, TippingReadings, tipping_limits
 from rainfield.numerics.gaps import filled
-from rainfield.numerics.spectral.faults import stuck, works
+from rainfield.numerics.spectral.faults import stray, stuck, works
 from rainfield.numerics.spectral.footprint import Footprint, GaugeData, RadarAtGauges, in_time
 from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
@@ -28,6 +28,7 @@ UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of the inverse gamma prior of a gauge's unreliability, whose mean is one."""
 # The window of the echo nearby. It looks back, since rain lingers after its echo has gone.
 _NEARBY_BEFORE_HOURS, _NEARBY_SD_HOURS, _NEARBY_SD_METRES = 1 / 6, 1 / 5, 4000.0
+_STRAY_HOURS = 0.5
 _FAINTEST = 1e-3
 
 type Average = Callable[[Footprint], np.ndarray]
@@ -135,10 +136,12 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
         super().__init__(storm, scale)
         # A single tip of so fine a gauge counts as dry.
         self.step = np.where(self.step > 1.01 * scale.dry_threshold, self.step, 0)
-        above = storm.radar.values[:, *storm.gauge_cells]
-        self.stuck = stuck(self.rates, above <= scale.dry_threshold)
-        """The readings that are left out."""
-        self.rates[self.stuck] = np.nan
+        dry = storm.radar.values[:, *storm.gauge_cells] <= scale.dry_threshold
+        self.stuck = stuck(self.rates, dry)
+        self.caught = np.where(self.stuck, np.nan, self.rates)
+        """The readings that count in the gauges' own cells."""
+        self.stray = stray(self.rates, self.step, dry, max(1, round(_STRAY_HOURS / self.hours)))
+        self.rates[self.stuck | self.stray] = np.nan
         self.any = bool(np.isfinite(self.rates).any())
 
     @cached_property
@@ -176,10 +179,10 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
         return data.mean_and_scale(values, above, in_time(data.around, *data.nearby(values)[:2]))
 
     def readings(self, values: Values) -> TippingReadings:
-        readings, working = super().readings(values), works(values["fault"], len(self.rates))
-        return TippingReadings(
-            readings.location, readings.sd, self.scale, self.step, working, self.stuck
-        )
+        """Those left out of the fit too, so that criteria are of the same readings as others'."""
+        readings = super().readings(values)
+        working = works(values["fault"], len(self.rates)) | self.stuck | self.stray
+        return TippingReadings(readings.location, readings.sd, self.scale, self.step, working)
 
 
 class AdditiveInputs(GaugeInputs[PowerScale]):

@@ -62,7 +62,7 @@ def spectral(
     bias_duration: Prior = "LogNormal(1.8, 0.7)",
     own_sd: Prior = "LogNormal(-1.2, 0.7)",
     gauge_sd: Prior = "LogNormal(-0.9, 0.7)",
-    echo_floor: Prior = "LogNormal(-9.5, 1)",
+    echo_floor: Prior = "LogNormal(-9.5, 0.7)",
     slow_ratio: Prior = "LogNormal(-0.5, 0.5)",
     slow_hours: Prior = 6.0,
     fault_chance: float = 0.02,

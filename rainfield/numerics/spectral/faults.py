@@ -7,6 +7,7 @@ the rest for partly blocked, and multiplies its rain.
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 _LONG_RUN = 18
 
@@ -24,6 +25,18 @@ def stuck(rates: np.ndarray, dry_above: np.ndarray) -> np.ndarray:
         length, dry = np.bincount(run), np.bincount(run, dry_above[:, gauge])
         found[:, gauge] = ((length >= _LONG_RUN) & (3 * dry >= length))[run] & (series > 0)
     return found
+
+
+def stray(rates: np.ndarray, step: np.ndarray, dry_above: np.ndarray, reach: int) -> np.ndarray:
+    """The readings of more than one tip with no other, and no radar rain, within `reach` scans.
+
+    Drizzle can explain a single tip under a dry radar. These would bend every parameter instead.
+    """
+
+    def count(flags: np.ndarray) -> np.ndarray:
+        return ndimage.correlate1d(flags.astype(int), np.ones(2 * reach + 1), 0, mode="constant")
+
+    return (rates > 1.5 * step) & (count(rates > 0) == 1) & (count(~dry_above) == 0)
 
 
 def fault_prior(chance: float, scans: int) -> np.ndarray:

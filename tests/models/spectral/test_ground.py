@@ -80,6 +80,13 @@ def test_a_cloudburst_at_one_gauge_stays_in_its_cell(weather, sound):
     assert total.sum() == pytest.approx(sound[0].sum(), rel=0.1) and "blocked" not in notes
 
 
+def test_a_lone_reading_under_a_dry_radar_stays_in_its_cell_and_bends_nothing(weather, sound):
+    total, mean, notes = merged(weather, weather[2][:, MIDDLE] + 6.0 * (np.arange(36) == 30))
+    assert f"left out of the fit: {MIDDLE}." in notes
+    assert mean[30].sum() == pytest.approx(mean[30, 6, 6]) and abs(mean[30, 6, 6] - 6) < 1.2
+    assert total.sum() == pytest.approx(sound[0].sum(), rel=0.03)
+
+
 @pytest.mark.slow
 def test_a_stuck_gauge_is_left_out_and_a_low_one_is_named(weather, sound):
     total, mean, notes = merged(weather, 4.8)
