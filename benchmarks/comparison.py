@@ -26,6 +26,7 @@ MODELS = (
     "kriged-kalman",
 )
 STEPS, FOLDS = 6, 3
+SETTINGS = {"spectral": {"ground": "additive", "gauge_power": 0.5}}
 
 
 def wettest(storm: rf.Storm, scans: int) -> np.datetime64:
@@ -73,8 +74,8 @@ def one_event(event: str, options: argparse.Namespace) -> None:
     for model in options.models:
         run, results = run_of(model, options), []
         if storm.gauge.size:
-            fits[model] = fit_storm(storm, model, {}, **run)
-            results.append(validate(storm, model, folds=FOLDS, **run))
+            fits[model] = fit_storm(storm, model, SETTINGS.get(model, {}), **run)
+            results.append(validate(storm, model, folds=FOLDS, settings=SETTINGS.get(model), **run))
         if not workflow_named(model).needs_future_radar:
             design = {"origins": [origin], "steps": STEPS, "window": options.scans}
             results.append(validate(whole, model, leave_out="future", **design, **run))

@@ -19,7 +19,7 @@ from benchmarks.measure import row
 
 OPEN = ("gothenburg-0725", "gothenburg-0726", "newcastle")
 MEMBERS, MARGIN, WET, DRY = 200, 12, 2.0, 0.1
-# None of these had a part in choosing the model's form.
+# No choice of the model's form was made by the scores on these.
 WEEK_EVENTS = {"26 July 11:35": 1290, "27 July 07:35": 1530}
 ITALY_KM = {"Romagna": (80, 150, -95, -55), "Po plain": (30, 85, -12, 30)}
 

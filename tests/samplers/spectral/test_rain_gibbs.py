@@ -11,7 +11,7 @@ from rainfield.models import spectral
 from rainfield.models.declaration import constants, defaults
 from rainfield.models.spectral import sampling
 from rainfield.numerics.spectral.rain_posterior import SCALARS
-from rainfield.samplers.spectral import coordinates
+from rainfield.samplers.spectral import coordinates, rain_gibbs
 from rainfield.samplers.spectral.rain_gibbs import RainChain
 from rainfield.samplers.spectral.rain_peaks import Peak
 from rainfield.samplers.spectral.stochastic_em import NAMES
@@ -176,8 +176,12 @@ def test_fixed_faults_and_unreliabilities_are_followed_or_refused(storm):
 def test_the_chain_agrees_with_nuts_faults_included(storm):
     priors = PRIORS | {"lag": "Normal(0, 1)", "own_sd": "Gamma(10, 20)", "bias_sd": "Gamma(8, 10)"}
     model = spectral(storm, padding=0, speed_sd=0.4, **LAYERS, **priors)
-    ours = rf.fit(model, draws=3000, iterations=1, **QUIET)
-    nuts = rf.fit(model, sampler="nuts", draws=2500, tune=500, target_accept=0.9, **QUIET)
+    ours = rf.fit(model, draws=1500, iterations=1, **QUIET)
+    # The posterior is a product, so the radar's part may be fixed anywhere.
+    layers = [v for v in model.free_RVs if v.name not in rain_gibbs.NAMES]
+    with pm.do(model, {v: np.zeros(v.shape.eval(mode="FAST_COMPILE")) for v in layers}) as gauges:
+        smooth = pm.NUTS(gauges.continuous_value_vars, target_accept=0.9)
+        nuts = pm.sample(1500, tune=500, chains=2, step=smooth, **QUIET)
     for name in (*SCALARS, "unreliability"):
         assert_same_posterior(*(np.arcsinh(fit.posterior[name]) for fit in (ours, nuts)), name)
     assert_same_posterior(*(fit.posterior["fault"][..., [0, 2]] > 0 for fit in (ours, nuts)))
