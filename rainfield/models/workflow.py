@@ -17,6 +17,7 @@ from rainfield.distributions.observation import ObservationModel
 from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
 from rainfield.models.generic import gauge_draws, jittered_start, rain_draws
+from rainfield.models.holdout import Holdout
 from rainfield.numerics.values import Values
 
 type Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -172,11 +173,13 @@ class Workflow(ABC):
     """Whether `forecast` must be given a radar nowcast."""
     joint_hindcast: bool = False
     """Whether each draw of `hindcast` is one history of the rain, in all cells and scans."""
+    holdout: Holdout = Holdout()
+    """How it predicts held-out readings without refits. By default `compare` fits again."""
     former_defaults: Mapping[str, Any] = MappingProxyType({})
     """Release 1's values of the settings that are new or have new defaults, for stored work."""
     max_rhat: float = 1.01
     min_ess: float = 400
-    """What the scalar parameters must reach for a fit to be called converged."""
+    """What the scalar parameters must reach. A model may ask for more than this, never less."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

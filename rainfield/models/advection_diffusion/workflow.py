@@ -13,6 +13,8 @@ from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
 from rainfield.errors import RainfieldError
+from rainfield.models.advection_diffusion.exact import EXACT
+from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
 from rainfield.models.advection_diffusion.model import _WIND, advection_diffusion
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.fitted import Fitted
@@ -24,7 +26,6 @@ from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.values import Values
 from rainfield.samplers.fourier.enks import EnKSGibbs
-from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
 
 _BYTES_PER_CELL = 550
 
@@ -43,20 +44,13 @@ def enks(
     return [gibbs, pm.NUTS(rest, model=model)] if rest else [gibbs]
 
 
-def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION) -> list[Any]:
-    """The exact sampler, and Metropolis for any discrete variable that a user has added."""
-    step = Exact(overrelaxation=overrelaxation, model=model)
-    rest = [variable for variable in model.value_vars if variable not in step.vars]
-    return [step, pm.Metropolis(rest, model=model)] if rest else [step]
-
-
 class AdvectionDiffusionWorkflow(Workflow):
     """How the model is sampled, and how it forecasts."""
 
     name = "advection-diffusion"
     build = staticmethod(advection_diffusion)
     samplers = {  # noqa: RUF012
-        "exact": Mcmc(exact, draws=3300, tune=700),
+        "exact": EXACT,
         "enks": Mcmc(
             enks,
             draws=1000,
@@ -67,6 +61,7 @@ class AdvectionDiffusionWorkflow(Workflow):
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("field",)
+    holdout = AdvectionDiffusionHoldout()
     fixable_arrays = ("velocity",)
     joint_hindcast = True
 

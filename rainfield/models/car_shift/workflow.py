@@ -12,6 +12,7 @@ from rainfield import checks
 from rainfield.data.storm import Storm, utc
 from rainfield.distributions.zero_inflated import ZeroInflatedReadings
 from rainfield.errors import RainfieldError
+from rainfield.models.car_shift.holdout import CarShiftHoldout
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.start import rough_values
@@ -74,10 +75,10 @@ class CarShiftWorkflow(Workflow):
         "nuts": Mcmc(nuts_and_metropolis),
     }
     unstored = ("log_rain",)
+    holdout = CarShiftHoldout()
     fixable_arrays = ("motion_weights", "bias_weights", "initial_effects", "change_effects")
     joint_hindcast = True
     simulation_size = (3, 32, 32, 20)
-    max_rhat, min_ess = 1.05, 200
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         fixed = constants(model)

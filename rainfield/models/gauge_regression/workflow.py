@@ -12,6 +12,7 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import declaration
 from rainfield.models.fitted import Fitted, each_draw
+from rainfield.models.gauge_regression.holdout import RegressionHoldout
 from rainfield.models.gauge_regression.inputs import (
     Network,
     kilometres,
@@ -46,6 +47,7 @@ class GaugeWorkflow(Workflow):
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("process",)
+    holdout = RegressionHoldout()
     simulation_size = (27, 52, 52, 44)
     needs_future_radar = True
     former_defaults = MappingProxyType({"power": 0.0})

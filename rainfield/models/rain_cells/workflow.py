@@ -15,6 +15,7 @@ from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants
 from rainfield.models.fitted import Fitted
 from rainfield.models.priors import prior_draws, scalars_of
+from rainfield.models.rain_cells.holdout import RainCellsHoldout
 from rainfield.models.rain_cells.inputs import KM, at_ground, geometry_of, processes_of
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.sampling import geometry_in, laplace, mcmc, tracked
@@ -60,6 +61,7 @@ class RainCellsWorkflow(Workflow):
         }
     )
     unstored = ("gusts", "advection", "cells")
+    holdout = RainCellsHoldout()
     joint_hindcast = True
     simulation_size = (12, 48, 48, 8)
 

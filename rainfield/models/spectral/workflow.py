@@ -16,6 +16,7 @@ from rainfield.models.priors import prior_draws
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.cautions import cautions
 from rainfield.models.spectral.ground import GroundRain
+from rainfield.models.spectral.holdout import SpectralHoldout
 from rainfield.models.spectral.inputs import gauge_inputs
 from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
@@ -75,9 +76,9 @@ class SpectralWorkflow(Workflow):
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("field", "bias")
+    holdout = SpectralHoldout()
     fixable_arrays = ("fault", "unreliability")
     former_defaults = {"ground": "additive", "gauge_power": 0.5}  # noqa: RUF012
-    max_rhat, min_ess = 1.05, 100
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """A draw of the fast approximation."""

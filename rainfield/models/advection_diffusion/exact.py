@@ -1,0 +1,18 @@
+"""The exact sampler of the advection-diffusion model, and the length of its default run."""
+
+from typing import Any
+
+import pymc as pm
+
+from rainfield.models.workflow import Mcmc
+from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
+
+
+def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION) -> list[Any]:
+    """The exact sampler, and Metropolis for any discrete variable that a user has added."""
+    step = Exact(overrelaxation=overrelaxation, model=model)
+    rest = [variable for variable in model.value_vars if variable not in step.vars]
+    return [step, pm.Metropolis(rest, model=model)] if rest else [step]
+
+
+EXACT = Mcmc(exact, draws=3300, tune=700)

@@ -1,0 +1,7 @@
+"""Predictions of held-out readings, without refits."""
+
+from rainfield.models.holdout import Holdout
+
+
+class CarShiftHoldout(Holdout):
+    """The model's shortcuts."""
