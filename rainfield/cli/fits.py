@@ -35,6 +35,7 @@ def fit_with(storm: Storm, options: dict[str, Any], **extra: Any) -> xr.DataTree
 def fit_of(found: Storm | xr.DataTree, source: Path, options: dict[str, Any]) -> xr.DataTree:
     """The fit found in a file, or a new fit of its storm. Either way, say if it has converged."""
     from rainfield.data.storm import Storm
+    from rainfield.inference.convergence import verdict_attributes
 
     if isinstance(found, Storm):
         found = fit_with(found, options | {"model": options["model"] or FORECAST_MODEL})
@@ -51,8 +52,8 @@ def fit_of(found: Storm | xr.DataTree, source: Path, options: dict[str, Any]) ->
             f"{source} is fitted already, so {', '.join(given)} cannot apply. Leave that out, or "
             "give the storm file to fit again."
         )
-    if not found.attrs["converged"]:
-        click.echo(found.attrs["verdict"], err=True)
+    if not (verdict := verdict_attributes(found))["converged"]:
+        click.echo(verdict["verdict"], err=True)
     return found
 
 
@@ -65,13 +66,13 @@ def echo_summary(fit: xr.DataTree, brief: bool = False) -> None:
     click.echo(f"{fitted.name}, {fitted.sampler} sampler, seed {fit.attrs['seed']}")
     click.echo(fitted.storm)
     formats = dict.fromkeys(diagnosis.table.columns, "{:.5g}".format)
-    formats |= {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+    formats |= {"r_hat": "{:.3f}".format} | dict.fromkeys(("ess_bulk", "ess_tail"), "{:.0f}".format)
     table = diagnosis.table
     table = table[table.index.isin(chained_variables(fitted))] if brief else table
     if len(table):
         click.echo(table.to_string(formatters=formats, na_rep="-"))
     if arrays := [name for name in table.index if fit["posterior"][name].ndim > 2]:
-        click.echo(f"Pooled over their elements: {', '.join(arrays)}")
+        click.echo(f"Pooled over their elements, with the worst R-hat and ESS: {', '.join(arrays)}")
     click.echo(diagnosis.verdict)
     for caution in diagnosis.cautions:
         click.echo(f"Note: {caution}")

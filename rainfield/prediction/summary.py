@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.inference.convergence import verdict_attributes
 from rainfield.inference.fitting import seed_or_fresh
 from rainfield.models.fitted import Fitted
 
@@ -75,8 +76,8 @@ def seed_for(fit: Fitted, random_seed: int | None) -> int:
 
 def provenance(fit: Fitted, seed: int) -> dict[str, Any]:
     """The attributes that say where a prediction came from, and whether to trust it."""
-    keys = ("model", "sampler", "converged", "verdict", "approximation")
-    return {key: fit.tree.attrs[key] for key in keys} | {"seed": seed}
+    about = {key: fit.tree.attrs[key] for key in ("model", "sampler", "approximation")}
+    return about | verdict_attributes(fit.tree) | {"seed": seed}
 
 
 class Summary:

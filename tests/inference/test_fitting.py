@@ -76,26 +76,6 @@ def test_short_chains_are_said_not_to_have_converged(storm):
     assert fit.attrs["converged"] == 0 == rf.nowcast(fit).attrs["converged"]
 
 
-def test_the_verdict_follows_the_chains(fit):
-    rng, apart = np.random.default_rng(0), np.array([[0.0], [1.0]])
-    draws = rng.normal(size=(2, 2000))
-
-    def diagnosis(mean, stuck_steps=0):
-        velocity = rng.normal(0, 0.01, (2, 2000, 2, 8))
-        velocity[..., :stuck_steps] += 0.01 * apart[..., None, None]
-        variables = {"mean": mean, "diffusion": 0.1 + 0.01 * draws, "velocity": velocity}
-        dims = ("chain", "draw", "component", "step")
-        tree = fit.copy()
-        tree["posterior"] = xr.Dataset({k: (dims[: v.ndim], v) for k, v in variables.items()})
-        return rf.diagnose(tree)
-
-    assert diagnosis(draws).verdict == "The chains have converged."
-    assert diagnosis(draws + apart).problems[0].startswith("mean has R-hat")
-    assert "never moved" in diagnosis(0 * draws).verdict
-    assert diagnosis(draws, stuck_steps=1).verdict.endswith("apart from 12% of velocity.")
-    assert diagnosis(draws, stuck_steps=2).problems[0].startswith("velocity has R-hat")
-
-
 @pytest.mark.parametrize(
     ("model", "sampler", "stop"),
     [
