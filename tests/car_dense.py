@@ -1,8 +1,11 @@
 """The CAR-plus-shift model in dense matrices, written from its definition."""
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 from scipy.ndimage import map_coordinates
+
+from rainfield.numerics.car_shift.shifts import Smooth
 
 
 def structure(rows, columns, dependence):
@@ -12,10 +15,20 @@ def structure(rows, columns, dependence):
     return np.diag(adjacent.sum(1)) - dependence * adjacent
 
 
+def spline_shares(places, size):
+    """The share of each cell on an axis, (place, cell). Cells beyond it count as its ends."""
+    cells = np.arange(min(int(places.min()), 0) - 3, max(int(places.max()), size) + 4)
+    spline = BSpline.basis_element(np.arange(-2.0, 3), extrapolate=False)
+    return np.nan_to_num(spline(places[:, None] - cells)) @ np.eye(size)[cells.clip(0, size - 1)]
+
+
 def shift_matrix(shift):
-    """S for one step's shift (2, row, column)."""
+    """S for one step's shift (2, row, column), which may be `Smooth`."""
     shape = shift.shape[1:]
-    places = np.indices(shape) - shift[::-1]
+    places = np.indices(shape) - np.asarray(shift[::-1])
+    if isinstance(shift, Smooth):
+        down, across = map(spline_shares, places.reshape(2, -1), shape)
+        return np.einsum("pr,pc->prc", down, across).reshape(len(down), -1)
     units = np.eye(shift[0].size).reshape(-1, *shape)
     return np.array([map_coordinates(u, places, order=1, mode="nearest").ravel() for u in units]).T
 

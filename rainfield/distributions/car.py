@@ -1,5 +1,7 @@
 """Proper conditional autoregressions on a lattice, with normalised densities and exact draws."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
+
+type Sources = tuple[TensorVariable, TensorVariable]
+"""Along one axis, the cells that rain comes from and their shares, each (source, step, y, x)."""
 
 
 class _Fields(RandomVariable):
@@ -64,15 +69,16 @@ class LatticeCAR(pm.distributions.Continuous):
 
 class _ShiftedCARRV(_Fields):
     name = "shifted_car"
-    signature = "(t,y,x),(),(s,c,y,x),(p),(p)->(t,y,x)"
+    signature = "(t,y,x),(),(s,c,y,x),(p),(p),()->(t,y,x)"
     _print_name = ("ShiftedCAR", r"\operatorname{ShiftedCAR}")
 
     @staticmethod
     def colour(
-        white: np.ndarray, forcing: np.ndarray, persistence: float, shift: np.ndarray, *car: Any
+        white: np.ndarray, forcing: np.ndarray, persistence: float, shift: np.ndarray, *others: Any
     ) -> np.ndarray:
-        inputs = forcing + shifts.innovations_from(white, *car)
-        return shifts.evolve(inputs, persistence, np.array(shift, float))
+        *car, smooth = others
+        inputs, shift = forcing + shifts.innovations_from(white, *car), np.array(shift, float)
+        return shifts.evolve(inputs, persistence, shift.view(shifts.Smooth) if smooth else shift)
 
 
 class ShiftedCAR(pm.distributions.Continuous):
@@ -80,8 +86,9 @@ class ShiftedCAR(pm.distributions.Continuous):
 
     Y(1) = forcing(1) + e(1), and Y(t) at cell i is persistence × Y(t − 1) at i − shift, plus
     forcing(t) + e(t). `shift` is (1 or time − 1, 2, y, x): columns, then rows. Between cells it
-    interpolates, and beyond the grid it takes the edge. `precision` and `dependence` are pairs,
-    for e(1) and for the later e(t).
+    interpolates, and beyond the grid it takes the edge. If `smooth`, it averages 4 × 4 cells with
+    cubic B-spline weights instead. `precision` and `dependence` are pairs, for e(1) and for the
+    later e(t).
     """
 
     rv_op = _ShiftedCARRV()
@@ -94,16 +101,20 @@ class ShiftedCAR(pm.distributions.Continuous):
         shift: Any,
         precision: Any,
         dependence: Any,
+        smooth: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
-        return super().dist(_tensors(forcing, persistence, shift, precision, dependence), **kwargs)
+        parameters = _tensors(forcing, persistence, shift, precision, dependence)
+        return super().dist([*parameters, pt.constant(int(smooth))], **kwargs)
 
     def support_point(rv: Any, size: Any, forcing: Any, *_: Any) -> TensorVariable:
         return pt.zeros_like(rv) + forcing[..., :1, :, :]
 
     def logp(value: Any, *parameters: Any) -> TensorVariable:
         signature = "(t,y,x),(t,y,x),(),(s,c,y,x),(p),(p)->()"
-        return pt.vectorize(_shifted_logp, signature)(value, *parameters)
+        *others, smooth = parameters
+        sources = _spline_sources if pt.get_underlying_scalar_constant_value(smooth) else _sources
+        return pt.vectorize(partial(_shifted_logp, sources), signature)(value, *others)
 
 
 def _tensors(*values: Any) -> list[TensorVariable]:
@@ -142,22 +153,39 @@ def _path_spectrum(size: Any, rho: Any) -> TensorVariable:
 
 
 def _shifted_logp(
-    value: Any, forcing: Any, persistence: Any, shift: Any, precision: Any, dependence: Any
+    sources: Callable[[Any, Any], Sources],
+    value: Any,
+    forcing: Any,
+    persistence: Any,
+    shift: Any,
+    precision: Any,
+    dependence: Any,
 ) -> TensorVariable:
     scans, rows, columns = value.shape
     scan = pt.arange(scans - 1)[:, None, None]
-    carried = sum(
-        down * across * value.ravel()[(scan * rows + row) * columns + column]
-        for row, down in _sources(pt.arange(rows)[:, None] - shift[:, 1], rows)
-        for column, across in _sources(pt.arange(columns) - shift[:, 0], columns)
-    )
+    row, down = sources(pt.arange(rows)[:, None] - shift[:, 1], rows)
+    column, across = sources(pt.arange(columns) - shift[:, 0], columns)
+    cells = (scan * rows + row[:, None]) * columns + column
+    taken = value.ravel()[cells.ravel()].reshape(cells.shape)
+    carried = (down[:, None] * across * taken).sum((0, 1))
     later = value[1:] - forcing[1:] - persistence * carried
     first = _car_logp(value[0] - forcing[0], precision[0], dependence[0])
     return first + _car_logp(later, precision[1], dependence[1]).sum()
 
 
-def _sources(place: Any, size: Any) -> list[tuple[TensorVariable, TensorVariable]]:
+def _sources(place: Any, size: Any) -> Sources:
     """The two cells on either side of each place, with their shares."""
     place = pt.clip(place, 0, size - 1)
     low = pt.floor(place).astype("int64").clip(0, size - 1)
-    return [(low, 1 - (place - low)), (pt.minimum(low + 1, size - 1), place - low)]
+    cells = pt.stack([low, pt.minimum(low + 1, size - 1)])
+    return cells, pt.stack([1 - (place - low), place - low])
+
+
+def _spline_sources(place: Any, size: Any) -> Sources:
+    """The four cells round each place, with the cubic B-spline of their distances from it."""
+    place = pt.clip(place, -1, size)
+    low = pt.floor(place).astype("int64")
+    ahead, behind = place - low, 1 - (place - low)
+    inner = (2 / 3 - gap**2 * (1 - gap / 2) for gap in (ahead, behind))
+    cells = pt.stack([low - 1, low, low + 1, low + 2]).clip(0, size - 1)
+    return cells, pt.stack([behind**3 / 6, *inner, ahead**3 / 6])

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from rainfield.distributions.car import LatticeCAR, ShiftedCAR
+from rainfield.numerics.car_shift.shifts import Smooth
 from tests.car_dense import moments, structure
 from tests.monte_carlo import assert_gaussian
 
@@ -32,13 +33,18 @@ def test_car_gradient_in_the_dependence_matches_dense_algebra(dependence):
     assert slope.eval({rho: dependence}, **PLAIN) == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize(("scans", "steps", "whole"), [(3, 2, False), (3, 1, True), (1, 1, True)])
-def test_shifted_car_density_and_draws_match_dense_algebra(scans, steps, whole):
+@pytest.mark.parametrize(
+    ("scans", "steps", "form"),
+    [(3, 2, "linear"), (3, 1, "whole"), (1, 1, "whole"), (3, 2, "smooth")],
+)
+def test_shifted_car_density_and_draws_match_dense_algebra(scans, steps, form):
     rng = np.random.default_rng(2)
     forcing, value = rng.normal(size=(2, scans, 3, 4))
     shift = rng.normal(0, 1.5, (steps, 2, 3, 4))
-    arguments = forcing, 0.8, shift.round() if whole else shift, [1.5, 4.0], [0.95, 0.6]
-    mean, covariance = moments(*arguments)
+    shift, car = shift.round() if form == "whole" else shift, ([1.5, 4.0], [0.95, 0.6])
+    smooth = form == "smooth"
+    mean, covariance = moments(forcing, 0.8, shift.view(Smooth) if smooth else shift, *car)
+    arguments = forcing, 0.8, shift, *car, smooth
     logp = pm.logp(ShiftedCAR.dist(*arguments), value).eval(**PLAIN)
     assert logp == pytest.approx(stats.multivariate_normal(mean, covariance).logpdf(value.ravel()))
     draws = pm.draw(ShiftedCAR.dist(*arguments, size=1500), random_seed=3, **PLAIN)

@@ -74,6 +74,8 @@ def design_of(storm: Storm, settings: Mapping[str, Any]) -> CarDesign:
         tuple(maps),
         bias_basis,
         motion,
+        # The first release's fits lack this setting.
+        checks.flag("smooth", settings.get("smooth", False)) and not motion.rounded,
     )
 
 

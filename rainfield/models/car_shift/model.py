@@ -28,6 +28,7 @@ def car_shift(
     bias: str | None = None,
     basis_functions: int = 9,
     interpolate: bool = False,
+    smooth: bool = False,
     screen_gauges: bool = False,
     covariates: Sequence[str] | bool | None = None,
     zr: tuple[float, float] | None = None,
@@ -91,6 +92,7 @@ def car_shift(
                 _dependence("initial_dependence", initial_dependence),
                 _dependence("innovation_dependence", innovation_dependence),
             ],
+            smooth=design.smooth,
             dims=("time", "y", "x"),
         )
 

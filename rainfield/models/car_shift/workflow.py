@@ -1,6 +1,7 @@
 """How the CAR-plus-shift model is sampled, and what it predicts."""
 
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,7 @@ class CarShiftWorkflow(Workflow):
         "nuts": Mcmc(nuts_and_metropolis),
     }
     unstored = ("log_rain",)
+    former_defaults = MappingProxyType({"interpolate": False, "smooth": False})
     holdout = CarShiftHoldout()
     fixable_arrays = ("motion_weights", "bias_weights", "initial_effects", "change_effects")
     joint_hindcast = True
@@ -278,7 +280,7 @@ def _stacked(fields: list[Fields]) -> Fields:
 
 def _speeds(design: CarDesign, values: State) -> np.ndarray:
     """The shift in km/h east and north, (step, 2, y, x)."""
-    return design.shift(values) / design.motion.cells[:, None, None]
+    return np.asarray(design.shift(values)) / design.motion.cells[:, None, None]
 
 
 def _possible(variable: Any, value: float) -> bool:

@@ -68,6 +68,8 @@ class CarDesign:
     bias_basis: np.ndarray
     """(function, row, column), with no functions if the bias is constant."""
     motion: ShiftBasis
+    smooth: bool = False
+    """Whether the shift acts through cubic B-splines."""
 
     @cached_property
     def motion_basis(self) -> np.ndarray:
@@ -126,7 +128,7 @@ class CarDesign:
         shift = np.empty(self.motion.wind.shape)
         for component in range(2):
             fill_shift(shift, component, self.coefficients(values), self.motion)
-        return shift
+        return shift.view(shifts.Smooth) if self.smooth else shift
 
     def forcing(self, values: State) -> np.ndarray:
         """The mean of what each scan adds to what it was handed."""

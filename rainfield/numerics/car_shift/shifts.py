@@ -2,13 +2,22 @@
 
 A shift is (step, 2, row, column): how many columns, and how many rows, the rain has moved to
 arrive in each cell. One step serves for all scans. S interpolates bilinearly, so a shift of whole
-cells copies values, and a source beyond the grid is the nearest place on its edge.
+cells copies values, and a source beyond the grid is the nearest place on its edge. For a shift of
+the type `Smooth`, S is that of `spline_shift` instead.
 """
 
 import numpy as np
 from numba import njit
+from scipy.sparse import csr_array
 
-from rainfield.numerics.car_shift import lattice
+from rainfield.numerics.car_shift import lattice, spline_shift
+
+
+class Smooth(np.ndarray):
+    """A shift that acts through cubic B-splines: `shift.view(Smooth)`.
+
+    Slices and copies stay smooth, but `np.array` and `np.stack` give a bilinear shift.
+    """
 
 
 @njit(cache=True, inline="always")
@@ -34,9 +43,57 @@ def upstream(
     return value + lower * (below - value)
 
 
-@njit(cache=True)
 def carry(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """S times each map of (scan, row, column)."""
+    if not isinstance(shift, Smooth):
+        return _carry_bilinear(fields, shift)
+    result, slopes = np.empty(fields.shape), np.empty(shift.shape[1:])
+    for scan, field in enumerate(np.ascontiguousarray(fields, float)):
+        spline_shift.gather(field, _step(scan, shift), result[scan], slopes)
+    return result
+
+
+def carry_back(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The transpose of S times each map."""
+    if not isinstance(shift, Smooth):
+        return _carry_back_bilinear(fields, shift)
+    result = np.zeros(fields.shape)
+    for scan, field in enumerate(np.ascontiguousarray(fields, float)):
+        spline_shift.scatter(field, _step(scan, shift), result[scan])
+    return result
+
+
+def matrix(shift: np.ndarray, step: int = 0) -> csr_array:
+    """The S that carries scan number `step` into the next, for maps flattened row by row."""
+    moved, (rows, columns) = _step(step, shift), shift.shape[2:]
+    if isinstance(shift, Smooth):
+        cells, shares = spline_shift.sources(moved)
+    else:
+        cells, shares = _sources_bilinear(moved)
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    result = csr_array((shares.ravel(), cells.ravel(), starts), (rows * columns,) * 2)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
+
+
+def _step(number: int, shift: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(shift[min(number, len(shift) - 1)], float)
+
+
+def _sources_bilinear(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of S for one step: flat indices and shares, (cell, 4)."""
+    last = np.array(shift.shape[1:])[:, None] - 1
+    places = (np.indices(shift.shape[1:]) - shift[::-1]).reshape(2, -1).clip(0, last)
+    low = places.astype(int)
+    row, column = np.stack([low, np.minimum(low + 1, last)], -1)
+    down, across = np.stack([1 - (places - low), places - low], -1)
+    cells = row[:, :, None] * shift.shape[2] + column[:, None]
+    return cells.reshape(-1, 4), (down[:, :, None] * across[:, None]).reshape(-1, 4)
+
+
+@njit(cache=True)
+def _carry_bilinear(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
     result = np.empty(fields.shape)
     for scan in range(fields.shape[0]):
         step = min(scan, len(shift) - 1)
@@ -48,8 +105,7 @@ def carry(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True)
-def carry_back(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """The transpose of S times each map."""
+def _carry_back_bilinear(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
     result = np.zeros(fields.shape)
     scans, rows, columns = fields.shape
     for scan in range(scans):

@@ -7,9 +7,10 @@ from scipy.ndimage import gaussian_filter
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.car_shift.optical_flow import register
 from rainfield.numerics.car_shift.splines import spline_basis, tensor_basis
-from tests.car_dense import moments, structure
+from tests.car_dense import moments, shift_matrix, structure
 
 sizes, seeds = st.integers(2, 5), st.integers(0, 1000)
+forms = st.sampled_from([np.ndarray, shifts.Smooth])
 
 
 @given(sizes, sizes, st.floats(0, 0.9999), seeds)
@@ -22,10 +23,19 @@ def test_lattice_algebra_matches_the_dense_matrix(rows, columns, dependence, see
     np.testing.assert_allclose(lattice.times(field, dependence).ravel(), matrix @ flat, atol=1e-12)
 
 
-@given(sizes, sizes, st.sampled_from([1, 2]), seeds)
-def test_space_time_covariance_matches_the_dense_matrix(rows, columns, steps, seed):
+@given(sizes, sizes, st.sampled_from([1, 2]), forms, st.booleans(), seeds)
+def test_the_sparse_shift_matches_the_dense_one(rows, columns, steps, form, whole, seed):
+    shift = np.random.default_rng(seed).normal(0, 2, (steps, 2, rows, columns))
+    shift = (shift.round() if whole else shift).view(form)
+    found = shifts.matrix(shift, 1).toarray()
+    np.testing.assert_allclose(found, shift_matrix(shift[-1]), atol=1e-12)
+
+
+@given(sizes, sizes, st.sampled_from([1, 2]), forms, seeds)
+def test_space_time_covariance_matches_the_dense_matrix(rows, columns, steps, form, seed):
     rng = np.random.default_rng(seed)
     field, shift = rng.normal(size=(3, rows, columns)), rng.normal(0, 2, (steps, 2, rows, columns))
+    shift = shift.view(form)
     arguments = 0.7, shift, np.array([2.0, 5.0]), np.array([0.9, 0.5])
     mean, covariance = moments(field, *arguments)
     product = shifts.covariance_times(field, *arguments)
