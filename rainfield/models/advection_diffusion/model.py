@@ -1,15 +1,18 @@
 """The advection-diffusion model of Johnson et al. (2021), arXiv:2105.03269."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import AdvectionDiffusion, stencil_of
 from rainfield.distributions.tobit import Log1pScale, Tobit
-from rainfield.errors import RainfieldError
+from rainfield.distributions.varying_wind import VaryingAdvectionDiffusion, wind_functions
+from rainfield.errors import RainfieldError, some
 from rainfield.models.declaration import declares
 from rainfield.models.periodic_grid import field_coords, readings_of
 from rainfield.models.priors import Prior, parameter, positive_parameter
@@ -38,6 +41,9 @@ def advection_diffusion(
     initial_source_sd: Prior = 0.5,
     initial_velocity_sd: Prior = 0.1,
     velocity: tuple[float, float] | None = None,
+    wind_modes: int = 0,
+    wind_sd: Prior = 0.05,
+    wind_amplitudes: ArrayLike | None = None,
 ) -> pm.Model:
     """Rain as a field that drifts, spreads and decays, fed by a slowly changing source.
 
@@ -50,14 +56,22 @@ def advection_diffusion(
     φ_θ, `source_persistence` α*, `source_diffusion` β*, `source_precision` φ_s,
     `velocity_persistence` α_ν, `velocity_precision` φ_ν, `radar_precision` φ_r and
     `gauge_precision` φ_g. A pair (east, north) as `velocity` fixes ν for all steps.
+
+    With `wind_modes` above 0 the wind varies in space, which the sampler `enks-iterated` can fit.
+    A steady local wind is added to ν: a sum of sines and cosines with up to so many cycles across
+    the grid, whose prior sd in each cell is `wind_sd`. `wind_amplitudes`, those of the eastward
+    part and then those of the northward, fixes it.
     """
     states = stencil_of(imputed_steps, storm.spacing).states(storm.shape[0])
     coords = field_coords(storm, padding) | {"component": ["east", "north"], "step": range(states)}
+    functions = wind_functions(wind_modes, (len(coords["row"]), len(coords["column"])))
+    coords |= {"wind_function": functions} if functions else {}
+    fixed = None if wind_amplitudes is None else _amplitudes(wind_amplitudes, functions)
     scale = Log1pScale(checks.number("dry_threshold", dry_threshold, 0))
     radar, gauge = readings_of(storm)
 
     with pm.Model(coords=coords | radar.coords | gauge.coords) as model:
-        # The wind is the same in every cell, and changes slowly.
+        # The velocity is the same in every cell, and changes slowly.
         if velocity is None:
             memory = parameter("velocity_persistence", velocity_persistence, low=-1, high=1)
             gusts = positive_parameter("velocity_precision", velocity_precision)
@@ -68,8 +82,20 @@ def advection_diffusion(
         else:
             wind = pm.Data("velocity", _steady(velocity, states), dims=_WIND)
 
+        # A local wind is smooth in space and steady.
+        dynamics: Any = AdvectionDiffusion
+        if wind_modes:
+            if fixed is None:
+                sd = positive_parameter("wind_sd", wind_sd)
+                local = pm.Normal("wind_amplitudes", 0, sd, dims=_LOCAL)
+            else:
+                local = pm.Data("wind_amplitudes", fixed, dims=_LOCAL)
+            dynamics = partial(
+                VaryingAdvectionDiffusion, wind_modes=wind_modes, wind_amplitudes=local
+            )
+
         # The latent field, with its source and the steps between scans integrated out.
-        field = AdvectionDiffusion(
+        field = dynamics(
             "field",
             mean=parameter("mean", mean),
             persistence=parameter("persistence", persistence, low=0, high=1),
@@ -110,9 +136,24 @@ def advection_diffusion(
 
 
 _WIND = ("component", "step")
+_LOCAL = ("component", "wind_function")
 
 
 def _steady(velocity: Any, states: int) -> np.ndarray:
     if not isinstance(velocity, tuple | list | np.ndarray) or len(velocity) != 2:
         raise RainfieldError(f"velocity must be a pair such as (0.1, -0.05), not {velocity!r}.")
     return np.repeat([[checks.number("velocity", part)] for part in velocity], states, axis=1)
+
+
+def _amplitudes(given: Any, functions: list[str]) -> np.ndarray:
+    if not functions:
+        raise RainfieldError(
+            "wind_amplitudes needs a wind that varies. Set wind_modes to 1 or more."
+        )
+    values = np.ravel(np.array(given, object))
+    if values.size != 2 * len(functions):
+        raise RainfieldError(
+            f"wind_amplitudes must be {2 * len(functions)} numbers: the eastward amplitudes of "
+            f"{some(functions)}, and then the northward ones."
+        )
+    return np.reshape([checks.number("wind_amplitudes", value) for value in values], (2, -1))

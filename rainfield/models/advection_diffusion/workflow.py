@@ -13,35 +13,25 @@ from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
 from rainfield.errors import RainfieldError
+from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
 from rainfield.models.advection_diffusion.exact import EXACT
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
-from rainfield.models.advection_diffusion.model import _WIND, advection_diffusion
+from rainfield.models.advection_diffusion.model import _LOCAL, _WIND, advection_diffusion
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.fitted import Fitted
 from rainfield.models.periodic_grid import field_coords
 from rainfield.models.priors import prior_draws
 from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, motion_dataset, nuts
+from rainfield.numerics.advection_diffusion.evolution import Evolution
+from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
+from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
+from rainfield.numerics.advection_diffusion.wind import wind_basis
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.values import Values
-from rainfield.samplers.fourier.enks import EnKSGibbs
 
 _BYTES_PER_CELL = 550
-
-
-def enks(
-    model: pm.Model,
-    *,
-    members: int = 100,
-    lag: int = 3,
-    taper: float | None = None,
-    inflation: float = 1.0,
-) -> list[Any]:
-    """The paper's Gibbs scheme, and NUTS for any parameter that has no conjugate update."""
-    gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, inflation=inflation, model=model)
-    rest = [variable for variable in model.value_vars if variable not in gibbs.vars]
-    return [gibbs, pm.NUTS(rest, model=model)] if rest else [gibbs]
 
 
 class AdvectionDiffusionWorkflow(Workflow):
@@ -51,18 +41,14 @@ class AdvectionDiffusionWorkflow(Workflow):
     build = staticmethod(advection_diffusion)
     samplers = {  # noqa: RUF012
         "exact": EXACT,
-        "enks": Mcmc(
-            enks,
-            draws=1000,
-            tune=1000,
-            approximation="an ensemble Kalman smoother drew the field, which biases the "
-            "parameters and understates their uncertainty. The exact sampler does neither.",
-        ),
+        "enks": ENKS,
+        "enks-iterated": ITERATED,
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("field",)
     holdout = AdvectionDiffusionHoldout()
-    fixable_arrays = ("velocity",)
+    fixable_arrays = ("velocity", "wind_amplitudes")
+    former_defaults = {"wind_modes": 0, "wind_sd": 0.05, "wind_amplitudes": None}  # noqa: RUF012
     joint_hindcast = True
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
@@ -149,18 +135,26 @@ class AdvectionDiffusionWorkflow(Workflow):
     def _last_source(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
         """The source, which the sampler integrates out but a forecast starts from."""
         field, declared = values["field"], declaration(model)
-        grid = fourier_basis(*field.shape[1:])
-        smoother = Smoother(_stencil(declared.storm, declared.settings), grid, len(field))
-        smoother.set([values[name] for name in StencilParameters._fields], 0.0)
-        source = smoother.last_second_state(grid.transform(field - values["mean"]), rng)
-        return {"last_source": (("row", "column"), grid.field(source)[0].astype(np.float32))}
+        evolution, centred = (
+            _evolution(declared.storm, declared.settings, values),
+            field - values["mean"],
+        )
+        if evolution.modes:  # the field counts as a radar without noise
+            ensemble = IteratedSmoother(GaugeSlots(np.empty(0, int), field.shape))
+            readings = Readings(centred.reshape(len(field), -1), 0.0)
+            source = ensemble.draw(evolution, readings, rng).states[-1, 1]
+        else:
+            grid = fourier_basis(*field.shape[1:])
+            smoother = Smoother(evolution.stencil, grid, len(field)).set(evolution.p, 0.0)
+            source = grid.field(smoother.last_second_state(grid.transform(centred), rng))[0]
+        return {"last_source": (("row", "column"), source.astype(np.float32))}
 
     def _carry_on(
         self, fit: Fitted, draw: Values, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Run the model's recursions on from the last scan."""
-        stencil = _stencil(fit.storm, fit.settings)
-        parameters = StencilParameters(*(draw[name] for name in StencilParameters._fields))
+        evolution = _evolution(fit.storm, fit.settings, draw)
+        stencil = evolution.stencil
         path = np.repeat(draw["velocity"][:, -1:], steps * stencil.steps, axis=1)
         if fit.settings["velocity"] is None:
             gusts = rng.normal(0, draw["velocity_precision"] ** -0.5, path.shape)
@@ -168,25 +162,33 @@ class AdvectionDiffusionWorkflow(Workflow):
                 path[:, j] = draw["velocity_persistence"] * path[:, j - 1] + gusts[:, j]
         field, source, scans = draw["field"][-1] - draw["mean"], draw["last_source"], []
         for part in np.split(path, steps, axis=1):
-            field, source = stencil.advance(field, source, parameters._replace(velocity=part), rng)
+            parameters = evolution.p._replace(velocity=part)
+            field, source = stencil.advance(field, source, parameters, rng, evolution.local)
             scans.append(field + draw["mean"])
         return np.array(scans)
 
     def motion(self, fit: Fitted) -> xr.Dataset:
-        """The mean velocity over the steps that lead to each scan."""
+        """The mean velocity over the steps that lead to each scan; in each cell, if it varies."""
         storm, stencil = fit.storm, _stencil(fit.storm, fit.settings)
         velocity = fit.kept["velocity"].transpose("sample", *_WIND).values[..., :-1]
         firsts = np.maximum(0, 1 + stencil.steps * np.arange(-1, storm.shape[0] - 1))
         mean = np.add.reduceat(velocity, firsts, -1) / np.diff(firsts, append=velocity.shape[-1])
         km_an_hour = 2 * stencil.steps * 3.6 / storm.interval.total_seconds()
         dy, dx = np.abs(storm.spacing) * km_an_hour
-        return motion_dataset(dx * mean[:, 0], dy * mean[:, 1], time=storm.time)
+        if not fit.settings.get("wind_modes"):
+            return motion_dataset(dx * mean[:, 0], dy * mean[:, 1], time=storm.time)
+        local = _local_wind(fit)[..., : storm.shape[1], : storm.shape[2]]
+        east, north = (
+            (unit * mean[:, i, :, None, None]).astype("f4")
+            + (unit * local[:, i, None]).astype("f4")
+            for i, unit in enumerate((dx, dy))
+        )
+        return motion_dataset(east, north, time=storm.time, y=storm.y, x=storm.x)
 
     def cautions(self, fit: Fitted) -> list[str]:
         """Only gauges tell the radar's bias from the rain, and a stencil must not amplify."""
         diffusion = fit.kept["diffusion"]
-        share = float((2 * (fit.kept["velocity"] ** 2).sum("component") > diffusion).mean())
-        cautions = []
+        share, cautions = _amplifying_share(fit), ensemble_cautions(fit)
         if not np.isfinite(fit.storm.gauge.values).any() and "radar_bias" not in fit.constants:
             cautions.append(
                 "Without gauges the radar's bias is known from the priors alone, so the rain at "
@@ -216,6 +218,11 @@ class AdvectionDiffusionWorkflow(Workflow):
             members = checks.whole("members", settings["members"], 2)
             window = min(checks.whole("lag", settings["lag"]), scans) * steps + 8
             needed += cells * (16 * steps * scans + 8 * window * members) + 64 * members**2
+        if sampler == "enks-iterated":
+            members = checks.whole("members", settings["members"], 2)
+            needed += cells * (48 * steps * scans + 64 * members)
+        elif settings.get("wind_modes"):  # for the source at the last scan
+            needed += cells * 48 * steps * scans
         return needed
 
 
@@ -225,6 +232,33 @@ def _scale(settings: Mapping[str, Any]) -> Log1pScale:
 
 def _stencil(storm: Storm, settings: Mapping[str, Any]) -> Stencil:
     return stencil_of(settings["imputed_steps"], storm.spacing)
+
+
+def _evolution(storm: Storm, settings: Mapping[str, Any], values: Values) -> Evolution:
+    modes = settings.get("wind_modes", 0)
+    names = [*StencilParameters._fields, *["wind_amplitudes"] * bool(modes)]
+    shape = values["field"].shape[1:]
+    return Evolution(_stencil(storm, settings), shape, modes, [values[name] for name in names])
+
+
+def _local_wind(fit: Fitted) -> np.ndarray:
+    """(sample, east or north, row, column); one cell of zeros if the wind is uniform."""
+    if not (modes := fit.settings.get("wind_modes")):
+        return np.zeros((fit.kept.sizes["sample"], 2, 1, 1))
+    basis = wind_basis(_stencil(fit.storm, fit.settings), fit.kept["field"].shape[2:], modes)
+    return np.tensordot(fit.kept["wind_amplitudes"].transpose("sample", *_LOCAL).values, basis, 1)
+
+
+def _amplifying_share(fit: Fitted) -> float:
+    """Of the draws, steps and cells, the share in which 2|wind|² exceeds the diffusion."""
+    velocities = fit.kept["velocity"].transpose("sample", *_WIND).values
+    draws = zip(velocities, _local_wind(fit), fit.kept["diffusion"].values, strict=True)
+    shares = []
+    for velocity, local, diffusion in draws:
+        cells = local.reshape(2, -1)
+        squared = (velocity**2).sum(0)[:, None] + 2 * velocity.T @ cells + (cells**2).sum(0)
+        shares.append(np.mean(2 * squared > diffusion))
+    return float(np.mean(shares))
 
 
 def _radar(field: np.ndarray, values: Values, scale: Log1pScale) -> CensoredReadings:

@@ -2,8 +2,9 @@
 
     θ[j+1] - S[j] = α (θ + β laplacian + νx across + νy along)[j] + noise
 
-with the mean taken out of θ. Each parameter's likelihood is Gaussian, and comes as its precision
-and its precision times its mean, per unit precision of the noise.
+with the mean taken out of θ, and with the drift by any local wind counted in the first term. Each
+parameter's likelihood is Gaussian, and comes as its precision and its precision times its mean, per
+unit precision of the noise.
 """
 
 import numpy as np
@@ -14,10 +15,13 @@ type Gaussian = tuple[float, float]
 
 
 class Regression:
-    """The sums of products of each step, from states (step, θ or S, row, column)."""
+    """The sums of products of each step, from states (step, θ or S, row, column).
 
-    def __init__(self, states: np.ndarray) -> None:
-        products = _products(states)
+    `local` is any wind (2, row, column) beside the velocity, along the columns and rows.
+    """
+
+    def __init__(self, states: np.ndarray, local: np.ndarray | None = None) -> None:
+        self.states, products = states, _products(states, local)
         self.gram, self.response = products[:, :4, :4], products[:, :4, 4]
 
     def persistence(self, diffusion: float, velocity: np.ndarray) -> Gaussian:
@@ -35,6 +39,18 @@ class Regression:
         still = np.zeros((2, len(self.gram)))
         precision, shift = self._given_rest(persistence, self._weights(diffusion, still))
         return precision[:, 2:, 2:], shift[:, 2:]
+
+    def amplitudes(
+        self, persistence: float, diffusion: float, velocity: np.ndarray, basis: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihood of a local wind's amplitudes (2, function), flattened.
+
+        `basis` is (function, cell).
+        """
+        weights = persistence * self._weights(diffusion, velocity)
+        xx, xy, yy, *response = _by_cell(self.states, weights).reshape(5, -1)
+        blocks = [[(basis * each) @ basis.T for each in row] for row in ((xx, xy), (xy, yy))]
+        return persistence**2 * np.block(blocks), persistence * (response @ basis.T).ravel()
 
     def _weights(self, diffusion: float, velocity: np.ndarray) -> np.ndarray:
         ones = np.ones(len(self.gram))
@@ -70,7 +86,7 @@ def draw_path(
 
 
 @njit(cache=True, fastmath=True)
-def _products(states: np.ndarray) -> np.ndarray:
+def _products(states: np.ndarray, local: np.ndarray | None) -> np.ndarray:
     steps, _, rows, columns = states.shape
     products, terms = np.empty((steps - 1, 5, 5)), np.empty((5, rows, columns))
     for j in range(steps - 1):
@@ -82,7 +98,32 @@ def _products(states: np.ndarray) -> np.ndarray:
                 terms[0, row, column] = x[row, column]
                 terms[1, row, column] = left + right + up + down - 4 * x[row, column]
                 terms[2, row, column], terms[3, row, column] = left - right, up - down
+                if local is not None:
+                    ux, uy = local[0, row, column], local[1, row, column]
+                    terms[0, row, column] += ux * (left - right) + uy * (up - down)
                 terms[4, row, column] = states[j + 1, 0, row, column] - states[j, 1, row, column]
         flat = terms.reshape(5, -1)
         products[j] = flat @ flat.T
     return products
+
+
+@njit(cache=True)
+def _by_cell(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sums over steps of the products of across and along, with each other and the residual."""
+    steps, _, rows, columns = states.shape
+    sums = np.zeros((5, rows, columns))
+    for j in range(steps - 1):
+        x, (own, spread, vx, vy) = states[j, 0], weights[j]
+        for r in range(rows):
+            for c in range(columns):
+                left, right = x[r, c - 1], x[r, c + 1 - columns]
+                up, down = x[r - 1, c], x[r + 1 - rows, c]
+                across, along = left - right, up - down
+                rest = states[j + 1, 0, r, c] - states[j, 1, r, c] - vx * across - vy * along
+                rest -= own * x[r, c] + spread * (left + right + up + down - 4 * x[r, c])
+                sums[0, r, c] += across * across
+                sums[1, r, c] += across * along
+                sums[2, r, c] += along * along
+                sums[3, r, c] += across * rest
+                sums[4, r, c] += along * rest
+    return sums

@@ -12,12 +12,9 @@ from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from rainfield.numerics.advection_diffusion.ensemble import forecast, normals
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
-
-_CHUNK = 2**15
-"""Random numbers are made and used in pieces that stay in the processor's cache."""
 
 
 class Patch(NamedTuple):
@@ -67,9 +64,17 @@ class EnsembleSmoother:
         self.inflation = inflation
 
     def draw(
-        self, p: StencilParameters, y: np.ndarray, precision: np.ndarray, rng: np.random.Generator
+        self,
+        p: StencilParameters,
+        y: np.ndarray,
+        precision: np.ndarray,
+        rng: np.random.Generator,
+        local: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The states (step, θ or S, row, column), given `y` and its `precision` (time, cell)."""
+        """The states (step, θ or S, row, column), given `y` and its `precision` (time, cell).
+
+        `local` is any wind (2, row, column) beside the velocity, along the columns and rows.
+        """
         (scans, *shape), steps = self.grid, self.stencil.steps
         bits = np.random.SFC64(rng.integers(2**63, size=4))
         states = np.empty((self.stencil.states(scans), 2, *shape))
@@ -85,13 +90,10 @@ class EnsembleSmoother:
             scan, is_scan = -(-(state - 1) // steps), (state - 1) % steps == 0
             self._release(waiting, updates, scan, ring, states)
             before, after = ring[(state - 1) % len(ring)], ring[state % len(ring)]
-            weights = _weights(p, *velocity[:, state - 1])
+            forecast(before, after, p, velocity[:, state - 1], local, sd * (not is_scan), bits)
             if is_scan:
-                _forecast(before, after, weights, 0 * sd, bits)
                 updates[scan] = self._assimilate(after, y[scan], precision[scan], sd, bits)
                 updates.pop(scan - self.lag - 1, None)
-            else:
-                _forecast(before, after, weights, sd, bits)
             waiting.append((state, scan + is_scan, scan + is_scan + self.lag))
         last = deque((state, first, min(stop, scans)) for state, first, stop in waiting)
         self._release(last, updates, scans, ring, states)
@@ -129,7 +131,7 @@ class EnsembleSmoother:
         if self.inflation != 1:
             spread *= self.inflation
             x[:] = centre + spread
-        noise = _normals(bits, 3 * x[0].size).reshape(3, -1, members)
+        noise = normals(bits, 3 * x[0].size).reshape(3, -1, members)
         x += noise[:2] * sd[:2, None, None].astype("f4")
         error_sd = np.where(precision > 0, precision, 1) ** -0.5
         misfit = np.float32(y[:, None]) - x[0] - np.float32(error_sd[:, None]) * noise[2]
@@ -147,79 +149,3 @@ class EnsembleSmoother:
             change[0] += variance * inverse[cells] * (misfit[cells] - change[0])
             x[:, cells] += change
         return mixes
-
-
-def _weights(p: StencilParameters, vx: float, vy: float) -> np.ndarray:
-    """G's centre, left, right, previous and next row; then G*'s centre and neighbours."""
-    beta, source = p.diffusion, p.source_diffusion
-    field = p.persistence * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
-    return np.array([*field, *p.source_persistence * np.array([1 - 4 * source, source])], "f4")
-
-
-def _polar(bits: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log u, cos and sin, for Box and Muller's pairs of normals.
-
-    NumPy's vectorised functions make these four times faster than its own normals.
-    """
-    uniform, angle = _uniforms(bits.random_raw(count).view(np.uint32))
-    return np.log(uniform, out=uniform), np.cos(angle), np.sin(angle, out=angle)
-
-
-def _normals(bits: Any, count: int) -> np.ndarray:
-    normals = np.empty((-(-count // (2 * _CHUNK)), 2, min(_CHUNK, -(-count // 2))), np.float32)
-    for piece in normals:
-        log, piece[0], piece[1] = _polar(bits, piece.shape[1])
-        piece *= np.sqrt(-2 * log)
-    return normals.ravel()[:count]
-
-
-def _forecast(before: Any, after: Any, weights: np.ndarray, sd: np.ndarray, bits: Any) -> None:
-    _, rows, columns, members = before.shape
-    chunk = max(1, _CHUNK // (columns * members))
-    silence = (np.zeros(chunk * columns * members, np.float32),) * 3
-    for first in range(0, rows, chunk):
-        stop = min(rows, first + chunk)
-        polar = _polar(bits, (stop - first) * columns * members) if sd[0] else silence
-        _step(before, after, weights, np.float32(sd[:2]), first, stop, *polar)
-
-
-@njit(cache=True)
-def _uniforms(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = bits.size // 2
-    uniform, angle = np.empty(count, np.float32), np.empty(count, np.float32)
-    for i in range(count):
-        uniform[i] = (np.float32(bits[i]) + np.float32(0.5)) * np.float32(2.0**-32)
-    rest = bits[count:]
-    for i in range(count):
-        angle[i] = np.float32(rest[i]) * np.float32(2 * np.pi * 2.0**-32)
-    return uniform, angle
-
-
-@njit(cache=True, fastmath=True)
-def _step(
-    before: Any, after: Any, w: Any, sd: Any, first: int, stop: int, log: Any, cos: Any, sin: Any
-) -> None:
-    """Equations (5) and (6) for some rows, each row's cells and members as one long vector."""
-    _, rows, columns, members = before.shape
-    size = columns * members
-    old, new = before.reshape(2, rows, size), after.reshape(2, rows, size)
-    w0, w1, w2, w3, w4, w5, w6 = w
-    field_sd, source_sd = sd
-    for row in range(first, stop):
-        up, down, start = row - 1, (row + 1) % rows, (row - first) * size
-        # The first and last columns wrap round; the others have their neighbours beside them.
-        for low, high in ((0, members), (members, size - members), (size - members, size)):
-            left, right, n = (low - members) % size, (low + members) % size, high - low
-            x, s = old[0, row, low:high], old[1, row, low:high]
-            radius, out = log[start + low : start + high], new[0, row, low:high]
-            a, b = old[0, row, left : left + n], old[0, row, right : right + n]
-            c, d, z = old[0, up, low:high], old[0, down, low:high], cos[start + low : start + high]
-            for i in range(n):
-                noise = field_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
-                out[i] = w0 * x[i] + w1 * a[i] + w2 * b[i] + w3 * c[i] + w4 * d[i] + s[i] + noise
-            out = new[1, row, low:high]
-            a, b = old[1, row, left : left + n], old[1, row, right : right + n]
-            c, d, z = old[1, up, low:high], old[1, down, low:high], sin[start + low : start + high]
-            for i in range(n):
-                noise = source_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
-                out[i] = w5 * s[i] + w6 * (a[i] + b[i] + c[i] + d[i]) + noise

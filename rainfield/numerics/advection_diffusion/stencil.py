@@ -101,12 +101,20 @@ class Stencil:
         return np.broadcast_to(-(-np.arange(shape[-1]) // self.steps), shape)
 
     def advance(
-        self, field: np.ndarray, source: np.ndarray, p: StencilParameters, rng: np.random.Generator
+        self,
+        field: np.ndarray,
+        source: np.ndarray,
+        p: StencilParameters,
+        rng: np.random.Generator,
+        local: Any = (0.0, 0.0),
     ) -> tuple[np.ndarray, np.ndarray]:
-        """θ - μ and S, (row, column), after one step for each of the parameters' velocities."""
+        """θ - μ and S, (row, column), after one step for each of the parameters' velocities.
+
+        `local` is any further wind (2, row, column), along the columns and rows.
+        """
         field_sd, source_sd = np.sqrt(self.variances(p)[:2])
-        for velocity in self.on_grid(p.velocity).T:
-            field = spread(field, p.persistence, p.diffusion, *velocity) + source
+        for vx, vy in self.on_grid(p.velocity).T:
+            field = spread(field, p.persistence, p.diffusion, vx + local[0], vy + local[1]) + source
             source = spread(source, p.source_persistence, p.source_diffusion)
             field += field_sd * rng.standard_normal(field.shape)
             source += source_sd * rng.standard_normal(field.shape)

@@ -9,14 +9,16 @@ from pymc.step_methods.compound import StepMethodState
 from pytensor.tensor import TensorVariable
 
 from rainfield import checks
+from rainfield.distributions.varying_wind import VaryingWindRV
 from rainfield.errors import RainfieldError, some
-from rainfield.numerics.advection_diffusion.conjugate import Regression, draw_path
 from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
-from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
-from rainfield.numerics.normal import augment, draw_between
-from rainfield.samplers.fourier.graph import Instrument
+from rainfield.numerics.advection_diffusion.evolution import Evolution
+from rainfield.numerics.advection_diffusion.stencil import Stencil
+from rainfield.numerics.normal import augment
+from rainfield.samplers.fourier.conjugate import ConjugateUpdates
+from rainfield.samplers.fourier.graph import FieldGraph
 from rainfield.samplers.fourier.step import FieldStep, Inputs, Parameters
-from rainfield.samplers.transforms import Point, Transforms
+from rainfield.samplers.transforms import Point
 
 
 @dataclass(kw_only=True)
@@ -51,13 +53,10 @@ class EnKS(FieldStep):
         rng: Any = None,
     ) -> None:
         super().__init__(vars, model, rng)
-        op = self.graph.op
-        if not isinstance(op.dynamics, Stencil):
-            raise self.graph.refusal("needs an AdvectionDiffusion field")
-        self.stencil = op.dynamics
+        self.stencil = stencil_in(self.graph)
         self.smoother = EnsembleSmoother(
             self.stencil,
-            op.grid,
+            self.graph.op.grid,
             checks.whole("members", members, 2),
             checks.whole("lag", lag),
             None if taper is None else checks.number("taper", taper, 1),
@@ -89,17 +88,20 @@ class EnKS(FieldStep):
             )
             precision += np.bincount(instrument.index, minlength=field.size) / sd**2
         y = weighted / np.where(precision > 0, precision, 1)
+        evolution = evolution_of(self.graph, inputs)
         with np.errstate(all="ignore"):
             states = self.smoother.draw(
-                StencilParameters(*inputs.dynamics),
+                evolution.p,
                 y.reshape(len(field), -1),
                 precision.reshape(len(field), -1),
                 self.rng,
+                evolution.local if evolution.modes else None,
             )
         if not np.isfinite(states[-1]).all():
             raise RainfieldError(
                 "The ensemble overflowed, because the stencil amplifies waves faster than so few "
-                "members can correct them. Use more members, a taper, or the exact sampler."
+                "members can correct them. Use more members, a taper, or the sampler "
+                "enks-iterated."
             )
         point = {**point, self.field_name: states[1 :: self.stencil.steps, 0] + inputs.mean}
         return self.update(point, inputs, states, completed), [{}]
@@ -115,88 +117,34 @@ class EnKSGibbs(EnKS):
     """The paper's sampler: `EnKS`, then conjugate updates given the states at every step.
 
     It updates the mean, the radar's bias, the persistence and the diffusion where their priors are
-    normal or truncated normal, and an AR(1) velocity. Other parameters are left to other steps,
-    which `pm.sample` assigns; naming one in `vars` is an error.
+    normal or truncated normal, an AR(1) velocity, and the amplitudes of a wind that varies in
+    space. Other parameters are left to other steps, which `pm.sample` assigns; naming one in
+    `vars` is an error.
     """
 
     name = "enks_gibbs"
 
     def updated(self) -> list[TensorVariable]:
         """The parameters with conjugate updates."""
-        graph, dynamics = self.graph, StencilParameters(*self.graph.dynamics)
-        roles = {
-            "mean": graph.mean,
-            "radar_bias": graph.radar.bias,
-            "persistence": dynamics.persistence,
-            "diffusion": dynamics.diffusion,
-            "velocity": dynamics.velocity,
-        }
-        free = {k: v for k, v in roles.items() if v in self.asked and graph.used_only_as(v, [v])}
-        self.priors = {k: prior for k, v in free.items() if (prior := self.normal_prior(v))}
-        self.conjugate = {role: free[role] for role in self.priors}
-        if "velocity" in free and (expressions := _autoregression(free["velocity"])):
-            self.conjugate["velocity"] = free["velocity"]
-            self.velocity_prior = self.parameters.function(expressions)
-        self.transforms = Transforms(graph.model, list(self.conjugate.values()))
-        return list(self.conjugate.values())
+        self.conjugate = ConjugateUpdates(self, self.parameters, self.asked)
+        return list(self.conjugate.variables.values())
 
     def update(
         self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
     ) -> Point:
         """Draw each parameter from its full conditional."""
-        p = StencilParameters(*inputs.dynamics)
-        noise, _, initial, _ = self.stencil.variances(p)
-        new: dict[str, Any] = {}
-        if "mean" in self.conjugate:
-            level, source = states.mean((2, 3)).T
-            level, cells, leak = level + inputs.mean, states[0, 0].size, 1 - p.persistence
-            gained = level[1:] - p.persistence * level[:-1] - source[:-1]
-            precision = cells * (1 / initial + gained.size * leak**2 / noise)
-            shift = cells * (level[0] / initial + leak * gained.sum() / noise)
-            new["mean"] = self._draw("mean", precision, shift)
-            states[:, 0] += inputs.mean - new["mean"]
-        if "radar_bias" in self.conjugate:
-            new["radar_bias"] = self._bias(point, self.graph.radar, completed[0], inputs.radar_sd)
-
-        regression = Regression(states)
-        alpha, beta, velocity = p.persistence, p.diffusion, self.stencil.on_grid(p.velocity)
-        if "persistence" in self.conjugate:
-            likelihood = np.array(regression.persistence(beta, velocity)) / noise
-            alpha = new["persistence"] = self._draw("persistence", *likelihood)
-        if "diffusion" in self.conjugate:
-            likelihood = np.array(regression.diffusion(alpha, velocity)) / noise
-            beta = new["diffusion"] = self._draw("diffusion", *likelihood)
-        if "velocity" in self.conjugate:
-            precision, shift = regression.velocity(alpha, beta)
-            signs = self.stencil.on_grid(np.ones((2, 1)))
-            prior = tuple(value.item() for value in self.velocity_prior(point))
-            new["velocity"] = draw_path(
-                precision * (signs @ signs.T) / noise, shift * signs.T / noise, prior, self.rng
-            )
-        return point | self.transforms.point(
-            {v.name: new[role] for role, v in self.conjugate.items()}
-        )
-
-    def _bias(self, point: Point, radar: Instrument, completed: np.ndarray, sd: float) -> float:
-        excess = completed - point[self.field_name].ravel()[radar.index]
-        return self._draw("radar_bias", excess.size / sd**2, excess.sum() / sd**2)
-
-    def _draw(self, role: str, precision: float, shift: float) -> float:
-        """From the prior times a Gaussian likelihood with this precision and precision x mean."""
-        prior_mean, prior_sd, lower, upper = self.priors[role]
-        sd = (precision + prior_sd**-2) ** -0.5
-        mean = (shift + prior_mean / prior_sd**2) * sd**2
-        value = mean + sd * draw_between((lower - mean) / sd, (upper - mean) / sd, self.rng)
-        return float(np.clip(value, np.nextafter(lower, upper), np.nextafter(upper, lower)))
+        evolution = evolution_of(self.graph, inputs)
+        return self.conjugate.draw(point, inputs, evolution, states, completed[0], self.rng)
 
 
-def _autoregression(variable: TensorVariable) -> list[TensorVariable] | None:
-    """The coefficient, innovation sd, first mean and first sd of a plain AR(1) prior."""
-    op = variable.owner.op
-    if not isinstance(op, pm.AR) or op.ar_order != 1 or op.constant_term:
-        return None
-    rho, sd, first, *_ = variable.owner.inputs
-    if not isinstance(first.owner.op, pm.Normal):
-        return None
-    expressions = [rho, sd, *first.owner.op.dist_params(first.owner)]
-    return expressions if all(all(e.type.broadcastable) for e in expressions) else None
+def stencil_in(graph: FieldGraph) -> Stencil:
+    """The field's dynamics, which must be advection and diffusion."""
+    if not isinstance(graph.op.dynamics, Stencil):
+        raise graph.refusal("needs an AdvectionDiffusion field")
+    return graph.op.dynamics
+
+
+def evolution_of(graph: FieldGraph, inputs: Inputs) -> Evolution:
+    """The field's dynamics at these inputs."""
+    modes = graph.op.modes if isinstance(graph.op, VaryingWindRV) else 0
+    return Evolution(stencil_in(graph), graph.op.grid[1:], modes, inputs.dynamics)

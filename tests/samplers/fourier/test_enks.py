@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import rainfield as rf
-from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother, _normals
+from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
+from rainfield.numerics.advection_diffusion.ensemble import normals
 from rainfield.samplers import EnKS, EnKSGibbs, Exact
 from tests import dense
 from tests.monte_carlo import assert_gaussian, assert_same_posterior
@@ -78,9 +79,9 @@ def test_inflation_widens_the_prior_of_a_scan_without_readings():
 
 
 def test_its_normals_are_normal():
-    normals = _normals(np.random.SFC64(0), 200_001)
-    assert stats.kstest(normals, "norm").pvalue > 1e-4
-    assert stats.kstest(normals**2, "chi2", (1,)).pvalue > 1e-4
+    drawn = normals(np.random.SFC64(0), 200_001)
+    assert stats.kstest(drawn, "norm").pvalue > 1e-4
+    assert stats.kstest(drawn**2, "chi2", (1,)).pvalue > 1e-4
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,67 @@
+"""The ensemble Kalman smoothers of the advection-diffusion model, and their default runs."""
+
+from typing import Any
+
+import pymc as pm
+
+from rainfield.models.fitted import Fitted
+from rainfield.models.workflow import Mcmc
+from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
+from rainfield.samplers.fourier.enks import EnKSGibbs
+from rainfield.samplers.fourier.iterated import IteratedEnKS
+
+
+def enks(
+    model: pm.Model,
+    *,
+    members: int = 100,
+    lag: int = 3,
+    taper: float | None = None,
+    inflation: float = 1.0,
+) -> list[Any]:
+    """The paper's Gibbs scheme, and NUTS for any parameter that has no conjugate update."""
+    gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, inflation=inflation, model=model)
+    rest = [variable for variable in model.value_vars if variable not in gibbs.vars]
+    return [gibbs, pm.NUTS(rest, model=model)] if rest else [gibbs]
+
+
+def iterated(
+    model: pm.Model,
+    *,
+    members: int = IteratedSmoother.members,
+    tolerance: float = IteratedSmoother.tolerance,
+    iterations: int = IteratedSmoother.iterations,
+) -> list[Any]:
+    """The iterated smoother, and Metropolis for any discrete variable that a user has added."""
+    step = IteratedEnKS(members=members, tolerance=tolerance, iterations=iterations, model=model)
+    rest = [variable for variable in model.value_vars if variable not in step.vars]
+    return [step, pm.Metropolis(rest, model=model)] if rest else [step]
+
+
+def ensemble_cautions(fit: Fitted) -> list[str]:
+    """A sentence if the iterated smoother often stopped before it reached its tolerance."""
+    stats = fit.group("sample_stats")
+    if "smoother_misfit" not in stats:
+        return []
+    share = float((stats["smoother_misfit"] > fit.options["tolerance"]).mean())
+    caution = (
+        f"The smoother stopped short of its tolerance in {share:.0%} of the draws, which biases "
+        "the parameters. Raise iterations or members."
+    )
+    return [caution] if share > 0.01 else []
+
+
+ENKS = Mcmc(
+    enks,
+    draws=1000,
+    tune=1000,
+    approximation="an ensemble Kalman smoother drew the field, which biases the parameters and "
+    "understates their uncertainty. The samplers exact and enks-iterated avoid that.",
+)
+ITERATED = Mcmc(
+    iterated,
+    draws=1500,
+    tune=500,
+    approximation="an ensemble Kalman smoother drew the field, iterated to a tolerance. At the "
+    "default tolerance the bias is a small part of a posterior sd on simulated storms.",
+)

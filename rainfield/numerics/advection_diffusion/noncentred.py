@@ -1,0 +1,146 @@
+"""The states as a function of the parameters, with the noise of every step held.
+
+    θ[j+1] = a[j] (G θ + S)[j] + σ z[j+1],    S[j+1] = G* S[j] + σ* z*[j+1]
+
+With a = 1 this is the non-centred parametrisation (Papaspiliopoulos, Roberts and Sköld, 2007), in
+which the noise z is independent of the parameters. Where G amplifies, a change of the parameters
+would grow without bound; a `damping` a < 1 stops that, and the density of z then depends on them:
+
+    log p(z) = -|z - (1 - a) (G θ + S) / σ|² / 2 + constant.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from rainfield.numerics.advection_diffusion.evolution import Evolution, carry, carry_back, wrap
+from rainfield.numerics.normal import FAR_TAIL, LOG_ROOT_TWO_PI, censored_logp, tail_hazard
+
+
+class HeldNoise:
+    """The noise that gives these `states`, whose array is overwritten by later calls."""
+
+    def __init__(self, evolution: Evolution, states: np.ndarray, damping: np.ndarray) -> None:
+        self.states, self.damping, self.noise = states, damping, np.zeros_like(states)
+        _carry_all(states, self.noise, damping, *_arguments(evolution))
+        np.subtract(states, self.noise, out=self.noise)
+        self.noise /= evolution.noise_sd()
+
+    def field(self, evolution: Evolution) -> np.ndarray:
+        """θ - μ at the scans, under other parameters."""
+        np.multiply(self.noise, evolution.noise_sd(), out=self.states)
+        _carry_all(self.states, self.states, self.damping, *_arguments(evolution))
+        return self.states[1 :: evolution.stencil.steps, 0].copy()
+
+    def gradient(self, evolution: Evolution, slope: np.ndarray) -> tuple[float, list[Any]]:
+        """log p(z), and the gradient of log p(z) + `slope` · field, after a call of `field`."""
+        held = (self.states, self.noise, self.damping, evolution.sd[0], evolution.stencil.steps)
+        logp, *sums = _adjoint(*held, slope, *_arguments(evolution))
+        return logp, evolution.pull_back(*sums)
+
+
+def _arguments(evolution: Evolution) -> tuple[np.ndarray, ...]:
+    return evolution.rates, evolution.velocity, evolution.local
+
+
+@njit(cache=True, error_model="numpy")
+def censored_likelihood(
+    field: Any, index: Any, observed: Any, offset: float, sd: float, limit: float, slope: Any
+) -> tuple[float, float, float]:
+    """The log-likelihood of readings of `field[index] + offset`, and its slopes in offset and sd.
+
+    Its gradient in the field is added to `slope`.
+    """
+    logp = d_offset = d_sd = 0.0
+    constant = math.log(sd) + LOG_ROOT_TWO_PI
+    for i in range(index.size):
+        mean = field[index[i]] + offset
+        if observed[i] > limit:
+            z = pull = (observed[i] - mean) / sd
+            logp -= 0.5 * z * z + constant
+            d_sd -= 1
+        else:
+            z, each = (limit - mean) / sd, censored_logp(limit, mean, sd, limit)
+            far = z <= FAR_TAIL
+            pull = -(tail_hazard(z) if far else math.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - each))
+            logp += each
+        slope[index[i]] += pull / sd
+        d_offset += pull
+        d_sd += pull * z
+    return logp, d_offset / sd, d_sd / sd
+
+
+@njit(cache=True)
+def _carry_all(states: Any, out: Any, damping: Any, rates: Any, velocity: Any, local: Any) -> None:
+    wide = np.empty((2, states.shape[2] + 2, states.shape[3] + 2))
+    for j in range(len(states) - 1):
+        wrap(states[j], wide)
+        carry(wide, out[j + 1], rates, velocity[j], local, damping[j])
+
+
+@njit(cache=True, error_model="numpy")
+def _adjoint(
+    states: Any,
+    noise: Any,
+    damping: Any,
+    sd: float,
+    steps: int,
+    slope: Any,
+    rates: Any,
+    velocity: Any,
+    local: Any,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """log p(z), and the three sums that `Evolution.pull_back` takes."""
+    count, _, rows, columns = states.shape
+    adjoint, by_cell = np.zeros((2, rows, columns)), np.zeros((2, rows, columns))
+    by_step, by_sd, logp = np.zeros((count, 6)), np.zeros(4), 0.0
+    wide, wind = np.empty((2, rows + 2, columns + 2)), np.empty((2, rows + 2, columns + 2))
+    wrap(local, wind)
+    for j in range(count - 2, -1, -1):
+        a, seen, d_field_sd, d_source_sd = damping[j], j % steps == 0, 0.0, 0.0
+        loss, inverse = (1 - a) / a, 1 / sd
+        for r in range(rows):
+            for c in range(columns):
+                z = noise[j + 1, 0, r, c]
+                pull = adjoint[0, r, c] + (slope[j // steps, r, c] if seen else 0.0)
+                lost = loss * (states[j + 1, 0, r, c] * inverse - z)
+                logp += lost * (z - 0.5 * lost)
+                d_field_sd += pull * z - (z - lost) * lost * inverse
+                d_source_sd += adjoint[1, r, c] * noise[j + 1, 1, r, c]
+                adjoint[0, r, c] = a * pull + (1 - a) * (z - lost) * inverse
+        by_sd[0] += d_field_sd
+        by_sd[1] += d_source_sd
+        wrap(states[j], wide)
+        _add_terms(wide, adjoint, by_step[j], by_cell)
+        wrap(adjoint, wide)
+        carry_back(wide, adjoint, rates, velocity[j], wind)
+    for k in range(2):
+        for r in range(rows):
+            for c in range(columns):
+                by_sd[2 + k] += adjoint[k, r, c] * noise[0, k, r, c]
+    return logp, by_step, by_cell, by_sd
+
+
+@njit(cache=True)
+def _add_terms(x: Any, adjoint: Any, sums: Any, by_cell: Any) -> None:
+    """The adjoint times each term of the stencil of the wrapped state x."""
+    _, rows, columns = adjoint.shape
+    own = around = across = along = source = source_around = 0.0
+    for r in range(rows):
+        for c in range(columns):
+            weight = adjoint[0, r, c]
+            left, right = x[0, r + 1, c], x[0, r + 1, c + 2]
+            up, down = x[0, r, c + 1], x[0, r + 2, c + 1]
+            own += weight * x[0, r + 1, c + 1]
+            around += weight * (left + right + up + down)
+            across += weight * (left - right)
+            along += weight * (up - down)
+            by_cell[0, r, c] += weight * (left - right)
+            by_cell[1, r, c] += weight * (up - down)
+            ring = x[1, r + 1, c] + x[1, r + 1, c + 2] + x[1, r, c + 1] + x[1, r + 2, c + 1]
+            source += adjoint[1, r, c] * x[1, r + 1, c + 1]
+            source_around += adjoint[1, r, c] * ring
+    sums[0], sums[1], sums[2], sums[3] = own, around - 4 * own, across, along
+    sums[4], sums[5] = source, source_around - 4 * source
