@@ -4,6 +4,7 @@
 the same step methods, but summarises each draw where it is made and can stop anywhere.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +38,8 @@ class Job:
     options: dict[str, Any]
     run: Run
     checkpoints: Checkpoints | None
+    open_ended: bool = False
+    """Whether finished chains may be extended, so that their states must be held."""
 
 
 class Chains:
@@ -44,6 +47,9 @@ class Chains:
 
     def __init__(self, job: Job) -> None:
         self.job, model = job, job.model
+        self.lengths = [job.run.draws]
+        """A chain's draws after each round so far. `run` goes on to the last."""
+        self._finished: dict[int, dict[str, Any]] = {}
         with model:
             self.step = CompoundStep(job.sampler.steps(model, **job.options))
         self.untuned = self.step.sampling_state
@@ -58,13 +64,20 @@ class Chains:
         )
 
     def run(self, chain: int, report: Report) -> Record | None:
-        """Chain number `chain`, from its checkpoint if it has one; None if told to stop."""
+        """Chain number `chain`, from where it last stopped; None if told to stop again."""
         job, run = self.job, self.job.run
         start_rng, step_rng, rng = np.random.default_rng([run.seed, chain]).spawn(3)
         record = Record(declaration(job.model).storm, run)
         self.step.sampling_state = self.untuned
         self.step.setup_chain(step_rng, run.tune, run.draws)
-        saved = job.checkpoints.read(chain) if job.checkpoints else None
+        saved = self._finished.pop(chain, None)
+        if saved is None and job.checkpoints:
+            saved = job.checkpoints.read(chain)
+
+        def state() -> dict[str, Any]:
+            sampling = {"steps": self.step.sampling_state, "rng": rng.bit_generator.state}
+            return {"done": done, "point": point, "record": record.state} | sampling
+
         # One BLAS thread, so that the draws do not depend on the number of cores.
         with threadpool_limits(1):
             if saved is None:
@@ -72,20 +85,23 @@ class Chains:
             else:
                 done, point, record.state = saved["done"], saved["point"], saved["record"]
                 self.step.sampling_state, rng.bit_generator.state = saved["steps"], saved["rng"]
-            going = report(chain, done)
-            while going and done < run.tune + run.draws:
+                del saved  # or it would hold on to arrays that the chain replaces
+            going, sweeps = report(chain, done), run.tune + self.lengths[-1]
+            while going and done < sweeps:
                 if done == run.tune:
                     self.step.stop_tuning()
+                if done == run.tune + record.draws:
+                    record.extend(min(draws for draws in self.lengths if draws > record.draws))
                 point, stats = self.step.step(point)
                 if done >= run.tune:
                     self._record(record, done - run.tune, point, stats, rng)
                 done += 1
                 going = report(chain, done)
-                last = not going or done == run.tune + run.draws
-                if job.checkpoints and (last or job.checkpoints.due()):
-                    state = {"done": done, "point": point, "record": record.state}
-                    state |= {"steps": self.step.sampling_state, "rng": rng.bit_generator.state}
-                    job.checkpoints.write(chain, state)
+                if job.checkpoints and (not going or done == sweeps or job.checkpoints.due()):
+                    job.checkpoints.write(chain, state())
+        if job.open_ended:
+            # Steps may reuse their arrays for the next chain.
+            self._finished[chain] = state() | {"point": copy.deepcopy(point)}
         return record if going else None
 
     def _record(

@@ -59,10 +59,7 @@ class Checkpoints:
                 f"{self.folder} holds an unfinished fit. Go on with it by --resume (resume=True), "
                 "or delete that folder to start again."
             )
-        try:
-            saved = dict(json.loads((self.folder / "run.json").read_text()))
-        except (OSError, ValueError, TypeError) as error:
-            raise self._damaged(error) from error
+        saved = self._description()
         changed = [f"{key} ({', '.join(names)})" for key, names in differing.items() if names]
         # Release 1 did not save the changes to a model.
         before = {"changes": run["changes"]} | saved
@@ -93,6 +90,17 @@ class Checkpoints:
         """Say which run the chains belong to."""
         with replacing(make_folder(self.folder) / "run.json") as scratch:
             scratch.write_text(json.dumps(run, indent=1))
+
+    def lengths(self, draws: int) -> list[int]:
+        """The chains' draws after each round that was begun. The first round has `draws`."""
+        try:
+            return [int(length) for length in self._description().get("lengths", [draws])]
+        except (ValueError, TypeError) as error:
+            raise self._damaged(error) from error
+
+    def extend(self, lengths: list[int]) -> None:
+        """Say that a further round begins."""
+        self.describe(self._description() | {"lengths": lengths})
 
     def due(self) -> bool:
         """Whether enough work has been done since the last write to be worth another."""
@@ -131,6 +139,12 @@ class Checkpoints:
                 path.unlink()
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()
+
+    def _description(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.folder / "run.json").read_text()))
+        except (OSError, ValueError, TypeError) as error:
+            raise self._damaged(error) from error
 
     def _damaged(self, error: Exception) -> RainfieldError:
         return RainfieldError(

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +52,8 @@ class Diagnosis:
     """The variables that Markov chains drew, to which the rule applies."""
     unassessed: tuple[str, ...] = ()
     """The variables that a filter or an approximation drew."""
+    stopped: str = ""
+    """What ended a run that was to go on until it converged, if it did not get there."""
 
     @property
     def status(self) -> str:
@@ -86,16 +88,24 @@ class Diagnosis:
             )
         if self.converged:
             return f"The chains have converged. {self.scope}".strip()
-        return (
-            f"The chains have NOT converged: {'; '.join(self.problems)}. Do not rely on these "
-            "results yet: run longer (--draws, --tune), with two chains or more. "
-            f"{self.scope}"
-        ).strip()
+        sentences = (
+            f"The chains have NOT converged: {'; '.join(self.problems)}.",
+            self.stopped,
+            "Do not rely on these results yet: run longer (--until-converged, or --draws and "
+            "--tune), with two chains or more.",
+            self.scope,
+        )
+        return " ".join(filter(None, sentences))
 
 
 def status(fit: xr.DataTree) -> str:
     """One of "converged", "not converged" and "not assessed", by today's rule."""
     return str(verdict_attributes(fit)["convergence"])
+
+
+def worst(statuses: Iterable[str]) -> str:
+    """The status of several fits together."""
+    return min(statuses, key=(NOT_CONVERGED, NOT_ASSESSED, CONVERGED).index)
 
 
 def verdict_attributes(fit: xr.DataTree) -> dict[str, Any]:
@@ -108,8 +118,13 @@ def verdict_attributes(fit: xr.DataTree) -> dict[str, Any]:
     return _attributes(_judgement(Fitted(fit)))
 
 
-def judged(fit: xr.DataTree) -> xr.DataTree:
-    """A new fit with its verdict written in, and a warning if its chains have not converged."""
+def judged(fit: xr.DataTree, stopped: str = "") -> xr.DataTree:
+    """A new fit with its verdict written in, and a warning if its chains have not converged.
+
+    `stopped` says what ended a run that was to go on until they had.
+    """
+    fit.attrs.pop("stopped", None)  # an update starts from the attributes of the fit before
+    fit.attrs |= {"stopped": stopped} if stopped else {}
     fit.attrs |= _attributes(_judgement(Fitted(fit)))
     if fit.attrs["convergence"] == NOT_CONVERGED:
         warnings.warn(fit.attrs["verdict"], ConvergenceWarning, stacklevel=3)
@@ -199,6 +214,7 @@ def _judgement(fitted: Fitted) -> Diagnosis:
         approximated=approximated,
         assessed=tuple(names),
         unassessed=tuple(str(k) for k, v in posterior.items() if v.size and k not in names),
+        stopped=fitted.tree.attrs.get("stopped", ""),
     )
 
 

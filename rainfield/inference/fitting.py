@@ -4,6 +4,8 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
+from datetime import timedelta
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -19,7 +21,8 @@ from rainfield.inference import memory
 from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import Job, coords_of
 from rainfield.inference.checkpoint import Checkpoints
-from rainfield.inference.convergence import judged
+from rainfield.inference.convergence import NOT_ASSESSED, judged
+from rainfield.inference.extending import Extension, say_no_chains
 from rainfield.inference.online import filter_groups
 from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.resuming import as_it_was_started, differing
@@ -48,6 +51,7 @@ def fit(
     progressbar: bool = True,
     checkpoint: PathLike | None = None,
     resume: bool = False,
+    until_converged: str | timedelta | None = None,
     **options: Any,
 ) -> xr.DataTree:
     """Sample the posterior of a model from `rainfield.models`, or of one registered there.
@@ -57,10 +61,14 @@ def fit(
     are saved as they run in the folder `checkpoint`, and `resume` goes on from there with the
     draws of an unbroken run. A `ConvergenceWarning` says if the chains have not converged.
 
+    With a time limit `until_converged`, such as "10min", the chains go on after their `draws`
+    until they have converged. The limit counts from the start, and never cuts `draws` short.
+
     Parameters may have been fixed by `pm.do`, `pm.observe` or `pm.set_data`. A change that
     predictions would not follow, such as one to an input or to the readings, is refused.
     """
     workflow = workflow_named(declaration(model).name)
+    extension = None if until_converged is None else Extension(until_converged, workflow)
     model, changes = accepted(model, workflow)
     sampler, method = _sampler(workflow, sampler)
     options = with_defaults(entry_of(method), options, f"option of the {sampler} sampler")
@@ -73,6 +81,10 @@ def fit(
         cores=_cores(cores),
     )
     cores = run.cores
+    if extension and run.chains < 2 and not isinstance(method, Filter):
+        raise RainfieldError(
+            "One chain cannot show convergence, so --until-converged needs --chains 2 or more."
+        )
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
     checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
@@ -93,7 +105,9 @@ def fit(
     if isinstance(method, Filter):
         groups = filter_groups(model, workflow, method, run, options)
     elif isinstance(method, Approximation):
-        groups = approximate_groups(model, workflow, method, run, options)
+        sample = partial(approximate_groups, model, workflow, method, options=options)
+        readings = declared.storm.gauge.size
+        groups = extension.repeated(sample, run, method, readings) if extension else sample(run)
     else:
         job = Job(model, workflow, method, options, run, checkpoints)
         if checkpoints:
@@ -101,12 +115,16 @@ def fit(
                 checkpoints, job, attrs, None if random_seed is None else run.seed, resume
             )
             job = dataclasses.replace(job, run=run)
-        groups = combine(run_chains(job, cores), coords_of(model))
+        planner = extension.chain_length if extension else None
+        groups = combine(run_chains(job, cores, planner), coords_of(model))
 
     groups = _model_groups(model, groups["posterior"], run.seed) | groups
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = stamp("fit") | attrs | {"seed": run.seed, "approximation": method.approximation}
-    return judged(tree)
+    judged(tree, extension.stopped if extension else "")
+    if extension and tree.attrs["convergence"] == NOT_ASSESSED:
+        say_no_chains(sampler)
+    return tree
 
 
 def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:

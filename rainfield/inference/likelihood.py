@@ -7,7 +7,8 @@ Each instrument that the model explains gets a record with
 
 On large storms the draws are evenly thinned: the dimension `draw` lists those with the model's own
 likelihood, and `replicate` the fewer that also have replicates and the likelihood of the shared
-intervals.
+intervals. When chains are extended, the sums go on at the same spacing, and the tables are thinned
+further to keep their size.
 """
 
 import dataclasses
@@ -39,6 +40,12 @@ TABLE_VALUES, TABLE_DRAWS = 4_000_000, 400
 """A table is thinned to so many values, but not below about so many draws."""
 ONE_SCAN = (50, 256)
 """The radar's readings and draws in the table of one scan: a filter joins one for every scan."""
+_TABLES = {
+    "total": "draw",
+    "log_likelihood": "draw",
+    "interval_log_likelihood": "replicate",
+    "replicates": "replicate",
+}
 
 
 class LikelihoodRecord:
@@ -47,6 +54,16 @@ class LikelihoodRecord:
     def __init__(self, storm: Storm, run: Run) -> None:
         self.instruments = {name: _Instrument(storm, name, run) for name in INSTRUMENTS}
         self.state: dict[str, Any] = {}
+
+    def plan(self, draws: int) -> None:
+        """Expect so many draws, as a saved `state` of an extended chain does."""
+        for instrument in self.instruments.values():
+            instrument.plan(draws)
+
+    def extend(self, draws: int) -> None:
+        """Make room in a finished record, so that it can go on to so many draws."""
+        for name, instrument in self.instruments.items():
+            instrument.extend(self.state.get(name, {}), draws)
 
     def add(self, index: int, draw: Draw, rng: np.random.Generator) -> None:
         """Take in draw number `index`."""
@@ -73,7 +90,7 @@ class _Instrument:
     """Which draws and readings of one instrument are recorded, and how."""
 
     def __init__(self, storm: Storm, name: str, run: Run) -> None:
-        self.storm, self.name = storm, name
+        self.storm, self.name, self.run = storm, name, run
         self.labels: xr.DataArray = getattr(storm, name)
         self.observed = self.labels.values
         self.sample = np.flatnonzero(np.isfinite(self.observed))
@@ -85,11 +102,29 @@ class _Instrument:
             # The seed depends on the storm alone, so that all its fits have the same sample.
             rng = np.random.default_rng(abs(int(storm.time[0].astype(np.int64))))
             self.sample = np.sort(rng.choice(self.sample, columns, replace=False))
-        excess = run.draws * run.chains / rows
+        self.most_rows = rows
+        self.plan(run.draws)
+
+    def plan(self, draws: int) -> None:
+        """Choose the draws of a chain of this length that go into the sums, and into the tables."""
+        first, per_row = self.run.draws, self.run.chains / self.most_rows
+        costs = [self.observed.size / allowed for allowed in (SCORED_PER_DRAW, REPLICATED_PER_DRAW)]
         self.scored, self.replicated = (
-            _thinned(run.draws, max(excess, self.observed.size / allowed))
-            for allowed in (SCORED_PER_DRAW, REPLICATED_PER_DRAW)
+            _thinned(first, draws, max(first * per_row, cost)) for cost in costs
         )
+        self.rows = {
+            dim: _thinned(first, draws, max(draws * per_row, cost))
+            for dim, cost in zip(("draw", "replicate"), costs, strict=True)
+        }
+
+    def extend(self, state: dict[str, Any], draws: int) -> None:
+        before = self.rows
+        self.plan(draws)
+        for name, dim in _TABLES.items() if state else ():
+            staying = [row for row, index in enumerate(before[dim]) if index in self.rows[dim]]
+            old = state[name]
+            state[name] = np.zeros((len(self.rows[dim]), *old.shape[1:]), old.dtype)
+            state[name][: len(staying)] = old[staying]
 
     @cached_property
     def intervals(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,12 +141,15 @@ class _Instrument:
         if row == 0:
             state |= self._empty(readings, logp)
         seen = state["seen"]
-        state["total"][row] = add_log_likelihoods(state["own"], row + 1, logp, logp, seen)
-        state["log_likelihood"][row] = np.fmax(logp[self.sample], FLOOR)
-        for name, total in state["focus"].items():
+        tabled = {
+            "total": add_log_likelihoods(state["own"], row + 1, logp, logp, seen),
+            "log_likelihood": np.fmax(logp[self.sample], FLOOR),
+        }
+        # A chain that an earlier release finished has no `focus`, and keeps the `plug_in` it has.
+        for name, total in state.get("focus", {}).items():
             total += getattr(readings, name)
-        if index == self.scored[-1]:
-            means = {name: total / len(self.scored) for name, total in state.pop("focus").items()}
+        if index == self.scored[-1] and "focus" in state:
+            means = {name: total / len(self.scored) for name, total in state["focus"].items()}
             at_mean = dataclasses.replace(readings, **means)  # type: ignore[type-var]
             state["plug_in"] = np.fmax(_flat(at_mean.logp(self.observed)), FLOOR)
 
@@ -119,13 +157,18 @@ class _Instrument:
             row = self.replicated.index(index)
             shared = _flat(readings.log_between(*self.intervals))
             add_log_likelihoods(state["shared"], row + 1, shared, logp, seen)
-            state["interval_log_likelihood"][row] = np.fmax(shared[self.sample], FLOOR)
+            tabled["interval_log_likelihood"] = np.fmax(shared[self.sample], FLOOR)
             replicate = _flat(readings.draw(rng))
             add_draw(state["moments"], row + 1, np.log1p(np.maximum(replicate, 0)))
-            state["replicates"][row] = replicate[self.sample]
+            tabled["replicates"] = replicate[self.sample]
+
+        for name, values in tabled.items():
+            if index in (rows := self.rows[_TABLES[name]]):
+                state[name][rows.index(index)] = values
 
     def _empty(self, readings: ObservationModel, logp: np.ndarray) -> dict[str, Any]:
         measure, columns = readings.measure, self.sample.size
+        draws, replicates = len(self.rows["draw"]), len(self.rows["replicate"])
         return {
             "dry_up_to": math.nan if measure.dry_up_to is None else float(measure.dry_up_to),
             "rounding": measure.rounding,
@@ -134,10 +177,10 @@ class _Instrument:
             "own": np.zeros((logp.size, 5)),
             "shared": np.zeros((logp.size, 5)),
             "moments": np.zeros((2, logp.size)),
-            "total": np.zeros(len(self.scored)),
-            "log_likelihood": np.zeros((len(self.scored), columns)),
-            "interval_log_likelihood": np.zeros((len(self.replicated), columns), np.float32),
-            "replicates": np.zeros((len(self.replicated), columns), np.float32),
+            "total": np.zeros(draws),
+            "log_likelihood": np.zeros((draws, columns)),
+            "interval_log_likelihood": np.zeros((replicates, columns), np.float32),
+            "replicates": np.zeros((replicates, columns), np.float32),
         }
 
     def record(self, states: list[dict[str, Any]]) -> xr.Dataset:
@@ -163,8 +206,7 @@ class _Instrument:
         record = xr.Dataset(
             coords={
                 "chain": np.arange(len(states)),
-                "draw": np.array(self.scored),
-                "replicate": np.array(self.replicated),
+                **{dim: np.array(rows) for dim, rows in self.rows.items()},
             },
             attrs={key: states[0][key] for key in ("dry_up_to", "rounding")},
         )
@@ -176,18 +218,20 @@ class _Instrument:
         reading, columns = f"{self.name}_reading", seen[self.sample]
         sample = self.sample[columns]
         for name in ("log_likelihood", "interval_log_likelihood", "replicates"):
-            draw = "draw" if name == "log_likelihood" else "replicate"
-            record[name] = (("chain", draw, reading), stacked(name)[..., columns])
+            record[name] = (("chain", _TABLES[name], reading), stacked(name)[..., columns])
         record["observed"] = (reading, self.observed.ravel()[sample])
         for name in ("observed", "replicates"):
             record[name].attrs["units"] = "mm h-1"
         return record.assign_coords({reading: sample})
 
 
-def _thinned(draws: int, factor: float) -> range:
-    """Every nth draw up to the last. n is a power of two, so sparser sets lie within denser."""
+def _thinned(first: int, draws: int, factor: float) -> range:
+    """Every nth of `draws`, with the last of the `first` among them.
+
+    n is a power of two, so sparser sets lie within denser.
+    """
     step = 2 ** math.ceil(math.log2(max(1, factor)))
-    return range((draws - 1) % step, draws, step)
+    return range((first - 1) % step, draws, step)
 
 
 def _flat(values: np.ndarray) -> np.ndarray:

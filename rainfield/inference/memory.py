@@ -15,6 +15,8 @@ from rainfield.models.workflow import Workflow
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
 _LIMIT_GB = 8.0
 _PROCESS_BYTES = 400e6
+# Gathering and judging the draws takes several copies of them.
+_SHARE_FOR_DRAWS = 1 / 16
 # Bytes for each cell of each scan.
 _SUMMARY_BYTES, _KEPT_BYTES, _NOWCAST_BYTES, _SIMULATION_BYTES = 120, 4, 40, 200
 
@@ -53,6 +55,11 @@ def check_simulation(scans: int, rows: int, columns: int) -> None:
     """Refuse a simulation past the limit."""
     needed = _SIMULATION_BYTES * scans * rows * columns
     check(needed, f"Simulating {scans} scans of {rows} x {columns} cells", "Ask for fewer")
+
+
+def most_draws(bytes_per_draw: float) -> int:
+    """How long chains may grow, if one draw of them all stores so much."""
+    return int(_SHARE_FOR_DRAWS * _limit() / bytes_per_draw)
 
 
 def check(needed: float, work: str, remedy: str) -> None:

@@ -43,6 +43,28 @@ class Record:
     def state(self, state: dict[str, Any]) -> None:
         self._state = dict(state)
         self.likelihood.state = self._state.pop("likelihood")
+        self.likelihood.plan(self.draws)
+
+    @property
+    def draws(self) -> int:
+        """How many it has when it is finished: the run's, unless it was extended."""
+        return int(self._state.get("draws", self.run.draws))
+
+    def extend(self, draws: int) -> None:
+        """Make room in a finished record, so that it can go on to so many draws.
+
+        Whole draws stay spread over the chain and bounded in number, so some earlier ones go.
+        """
+        state, before = self._state, self.draws
+        for group in ("posterior", "sample_stats"):
+            state[group] = {name: _padded(a, draws) for name, a in state[group].items()}
+        wanted = self._spread(sum(a[0].nbytes for a in state["kept"].values()), draws)
+        old, new = state["kept_draws"], wanted[wanted >= before]
+        staying = _evenly(min(old.size, wanted.size - new.size), old.size)
+        state["kept_draws"] = kept = np.concatenate([old[staying], new])
+        state["kept"] = {name: _padded(a[staying], kept.size) for name, a in state["kept"].items()}
+        state["draws"] = draws
+        self.likelihood.extend(draws)
 
     def add(
         self,
@@ -53,21 +75,21 @@ class Record:
         rng: np.random.Generator,
     ) -> None:
         """Take in draw number `index`, counting from the end of tuning."""
-        self._store("posterior", parameters, index, self.run.draws)
-        self._store("sample_stats", {k: ((), v) for k, v in stats.items()}, index, self.run.draws)
+        self._store("posterior", parameters, index, self.draws)
+        self._store("sample_stats", {k: ((), v) for k, v in stats.items()}, index, self.draws)
         self._average(index, draw)
         if index == 0:
-            self._state["kept_draws"] = self._spread(draw.keep(rng))
+            size = sum(values.nbytes for _, values in draw.keep(rng).values())
+            self._state["kept_draws"] = self._spread(size, self.draws)
         kept = self._state["kept_draws"]
         for slot in np.flatnonzero(kept == index):
             self._store("kept", draw.keep(rng), int(slot), kept.size)
         self.likelihood.add(index, draw, rng)
 
-    def _spread(self, example: Labelled) -> np.ndarray:
-        size = 1 + sum(values.nbytes for _, values in example.values())
-        total = int(np.clip(KEPT_BYTES / size, *KEPT_DRAWS))
-        count = min(self.run.draws, -(-total // self.run.chains))
-        return np.arange(1, count + 1) * self.run.draws // count - 1
+    def _spread(self, size: int, draws: int) -> np.ndarray:
+        """Which of a chain's draws to keep whole, if each has `size` bytes."""
+        total = int(np.clip(KEPT_BYTES / (1 + size), *KEPT_DRAWS))
+        return _evenly(min(draws, -(-total // self.run.chains)), draws)
 
     def _store(self, group: str, arrays: Labelled, slot: int, slots: int) -> None:
         for name, (dims, values) in arrays.items():
@@ -89,6 +111,16 @@ class Record:
                 self._state["moments"][name] = np.zeros((2, *values.shape))
                 self._state["dims"][f"summary/{name}"] = list(dims)
             add_draw(self._state["moments"][name].reshape(2, -1), index + 1, values.ravel())
+
+
+def _evenly(count: int, among: int) -> np.ndarray:
+    return np.arange(1, count + 1) * among // max(1, count) - 1
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
 
 
 def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
@@ -165,28 +197,37 @@ def recorded(
     return records
 
 
-def combine(records: list[Record], coords: Mapping[str, Any]) -> dict[str, xr.Dataset]:
-    """The groups of a fit, from its finished chains. `coords` labels the dimensions."""
-    run, states = records[0].run, [record.state for record in records]
-    dims = states[0]["dims"]
+def every_draw(records: list[Record]) -> tuple[xr.Dataset, xr.Dataset]:
+    """The groups `posterior` and `sample_stats` of finished chains, without labels."""
+    posterior, stats = (
+        _joined(records, group, ("chain", "draw"), np.stack)
+        for group in ("posterior", "sample_stats")
+    )
+    return posterior, stats
 
-    def joined(group: str, leading: tuple[str, ...], join: Any) -> dict[str, Any]:
-        return {
+
+def _joined(records: list[Record], group: str, leading: tuple[str, ...], join: Any) -> xr.Dataset:
+    states = [record.state for record in records]
+    dims = states[0]["dims"]
+    return xr.Dataset(
+        {
             name: ((*leading, *dims[f"{group}/{name}"]), join([s[group][name] for s in states]))
             for name in states[0][group]
         }
+    )
 
-    groups = {
-        group: xr.Dataset(joined(group, ("chain", "draw"), np.stack))
-        for group in ("posterior", "sample_stats")
-    }
+
+def combine(records: list[Record], coords: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+    """The groups of a fit, from its finished chains. `coords` labels the dimensions."""
+    draws, states = records[0].draws, [record.state for record in records]
+    groups = dict(zip(("posterior", "sample_stats"), every_draw(records), strict=True))
     kept = states[0]["kept_draws"]
-    groups["kept"] = xr.Dataset(joined("kept", ("sample",), np.concatenate)).assign_coords(
+    groups["kept"] = _joined(records, "kept", ("sample",), np.concatenate).assign_coords(
         chain_index=("sample", np.repeat(np.arange(len(records)), kept.size)),
         draw_index=("sample", np.tile(kept, len(records))),
     )
-    groups["summary"] = _summary(states, run.draws)
-    labels = {**coords, "chain": np.arange(len(records)), "draw": np.arange(run.draws)}
+    groups["summary"] = _summary(states, draws)
+    labels = {**coords, "chain": np.arange(len(records)), "draw": np.arange(draws)}
     groups = {name: labelled(group, labels) for name, group in groups.items() if group.variables}
     return groups | likelihood_groups([record.likelihood for record in records])
 

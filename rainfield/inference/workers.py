@@ -1,11 +1,14 @@
 """Running a fit's chains side by side, with progress bars and an orderly Ctrl-C."""
 
+import dataclasses
 import signal
 import threading
+import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import wait
 from typing import Any, cast
 
@@ -18,26 +21,51 @@ from rainfield.inference.record import Record
 from rainfield.models.declaration import declaration
 from rainfield.progress import progress_bars
 
+_STOP = "stop"
 
-def run_chains(job: Job, cores: int) -> list[Record]:
-    """All chains of a job, on up to `cores` processes. The draws do not depend on how many."""
-    run = job.run
+type Round = Callable[[list[int]], list[Record | None]]
+"""Runs all chains to the last of these lengths, and gives their records."""
+type Planner = Callable[[list[Record], float], int | None]
+"""Told the finished chains and the seconds a sweep of all took, answers their next length."""
+
+
+def run_chains(job: Job, cores: int, planner: Planner | None = None) -> list[Record]:
+    """All chains of a job, on up to `cores` processes. The draws do not depend on how many.
+
+    They go on for as many further rounds as the `planner` asks for.
+    """
+    job = dataclasses.replace(job, open_ended=planner is not None)
+    run, count = job.run, min(cores, job.run.chains)
+    lengths = job.checkpoints.lengths(run.draws) if job.checkpoints else [run.draws]
     with progress_bars(run.progressbar) as bars, _deferred_interrupt() as interrupted:
         tasks = [bars.add_task(f"chain {c}", total=run.tune + run.draws) for c in range(run.chains)]
+        begun_at: dict[int, int] = {}
 
         def report(chain: int, done: int) -> bool:
-            phase = "tuning" if done < run.tune else "sampling"
-            bars.update(tasks[chain], completed=done, description=f"chain {chain} {phase}")
+            begun_at.setdefault(chain, done)
+            phase = f"chain {chain} {'tuning' if done < run.tune else 'sampling'}"
+            total = run.tune + lengths[-1]
+            bars.update(tasks[chain], completed=done, total=total, description=phase)
             return not interrupted.is_set()
 
-        if min(cores, run.chains) == 1:
-            chains = Chains(job)
-            records = [chains.run(chain, report) for chain in range(run.chains)]
-        else:
-            records = _in_processes(job, min(cores, run.chains), report)
+        with _here(job, report) if count == 1 else _in_processes(job, count, report) as run_round:
+            while True:
+                begun_at.clear()
+                began = time.monotonic()
+                records = [record for record in run_round(lengths) if record is not None]
+                if planner is None or interrupted.is_set():
+                    break
+                sweeps = run.tune + lengths[-1] - sum(begun_at.values()) / run.chains
+                longer = planner(records, (time.monotonic() - began) / sweeps if sweeps else 0.0)
+                if longer is None:
+                    break
+                del records
+                lengths.append(longer)
+                if job.checkpoints:
+                    job.checkpoints.extend(lengths)
     if interrupted.is_set():
         raise KeyboardInterrupt
-    return [record for record in records if record is not None]
+    return records
 
 
 @contextmanager
@@ -66,10 +94,21 @@ def _on_interrupt(handler: Any) -> Iterator[None]:
         signal.signal(signal.SIGINT, before)
 
 
-def _in_processes(job: Job, count: int, report: Report) -> list[Record | None]:
+@contextmanager
+def _here(job: Job, report: Report) -> Iterator[Round]:
+    chains = Chains(job)
+
+    def run_round(lengths: list[int]) -> list[Record | None]:
+        chains.lengths = lengths
+        return [chains.run(chain, report) for chain in range(job.run.chains)]
+
+    yield run_round
+
+
+@contextmanager
+def _in_processes(job: Job, count: int, report: Report) -> Iterator[Round]:
     # Unlike multiprocessing's spawn, loky does not run the user's script again in each worker.
     context = get_context("loky")
-    records: list[Record | None] = [None] * job.run.chains
     workers = {}
     try:
         for first in range(count):
@@ -84,22 +123,7 @@ def _in_processes(job: Job, count: int, report: Report) -> list[Record | None]:
         payload = cloudpickle.dumps(job)
         for connection in workers:
             connection.send_bytes(payload)
-        running = list(workers)
-        while running:
-            for connection in cast("list[Any]", wait(running)):
-                kind, chain, content = connection.recv()
-                if kind == "progress" and not report(chain, content):
-                    with suppress(OSError):  # it may have just finished
-                        connection.send("stop")
-                elif kind == "record":
-                    records[chain] = record = Record(declaration(job.model).storm, job.run)
-                    record.state = content
-                elif kind == "warning":
-                    warnings.warn(content, stacklevel=1)
-                elif kind == "error":
-                    raise content
-                elif kind == "finished":
-                    running.remove(connection)
+        yield partial(_round_of, list(workers), job, report)
     except (EOFError, ConnectionError) as error:
         if not report(0, 0):
             raise KeyboardInterrupt from error
@@ -112,6 +136,30 @@ def _in_processes(job: Job, count: int, report: Report) -> list[Record | None]:
             process.terminate()
             process.join()
             connection.close()
+
+
+def _round_of(
+    connections: list[Any], job: Job, report: Report, lengths: list[int]
+) -> list[Record | None]:
+    records: list[Record | None] = [None] * job.run.chains
+    for connection in connections:
+        connection.send(lengths)
+    running = list(connections)
+    while running:
+        for connection in cast("list[Any]", wait(running)):
+            kind, chain, content = connection.recv()
+            if kind == "progress" and not report(chain, content):
+                with suppress(OSError):  # it may have just finished
+                    connection.send(_STOP)
+            elif kind == "record":
+                records[chain] = record = Record(declaration(job.model).storm, job.run)
+                record.state = content
+            elif kind == "warning":
+                warnings.warn(content, stacklevel=1)
+            elif kind == "error":
+                raise content
+            elif kind == "finished":
+                running.remove(connection)
     return records
 
 
@@ -130,10 +178,12 @@ def _work(connection: Any, numbers: range) -> None:
     with suppress(EOFError, ConnectionError):
         try:
             chains = Chains(cloudpickle.loads(connection.recv_bytes()))
-            for chain in numbers:
-                if record := chains.run(chain, report):
-                    connection.send(("record", chain, record.state))
-            connection.send(("finished", None, None))
+            while (order := connection.recv()) != _STOP:
+                chains.lengths = order
+                for chain in numbers:
+                    if record := chains.run(chain, report):
+                        connection.send(("record", chain, record.state))
+                connection.send(("finished", None, None))
         except RainfieldError as error:
             connection.send(("error", None, error))
         except Exception:
