@@ -42,9 +42,7 @@ def arguments(given: dict[str, Any]) -> dict[str, Any]:
     """The keyword arguments of `validate` and `sweep` among those options."""
     design = {name: given[name] for name in _DESIGN if given.get(name) is not None}
     shared = {name: given[name] for name in ("leave_out", "settings", "scheduler")}
-    return (
-        run_arguments(given) | design | shared | {"model": given["model"] or options.DEFAULT_MODEL}
-    )
+    return run_arguments(given) | design | shared | {"model": options.chosen_model(given["model"])}
 
 
 def echo_result(result: Any, json_wanted: bool) -> None:

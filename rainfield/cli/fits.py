@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rainfield.cli.options import DEFAULT_MODEL, FORECAST_MODEL
+from rainfield.cli.options import FORECAST_MODEL, chosen_model
 from rainfield.errors import RainfieldError
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def run_arguments(options: dict[str, Any]) -> dict[str, Any]:
     """The keyword arguments of `rainfield.fit` among the shared options."""
-    names = ("sampler", "draws", "tune", "chains", "cores")
+    names = ("sampler", "draws", "tune", "until_converged", "chains", "cores")
     given = {name: options[name] for name in names if options.get(name) is not None}
     return given | {"random_seed": options["seed"], "progressbar": not options["quiet"]}
 
@@ -28,7 +28,7 @@ def fit_with(storm: Storm, options: dict[str, Any], **extra: Any) -> xr.DataTree
     from rainfield.inference.fitting import fit_storm
 
     storm = storm.select(until=options["until"], last=options["last"])
-    name = options["model"] or DEFAULT_MODEL
+    name = chosen_model(options["model"])
     return fit_storm(storm, name, options["settings"], **run_arguments(options), **extra)
 
 
@@ -43,7 +43,7 @@ def fit_of(found: Storm | xr.DataTree, source: Path, options: dict[str, Any]) ->
         return found
     agreeing = [name for name in ("model", "sampler") if options[name] == found.attrs[name]]
     given = [
-        "--set" if name == "settings" else f"--{name}"
+        "--set" if name == "settings" else f"--{name.replace('_', '-')}"
         for name, value in options.items()
         if value not in (None, {}) and name not in ("seed", "quiet", "cores", *agreeing)
     ]

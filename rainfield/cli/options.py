@@ -46,6 +46,17 @@ def numbers(ctx: click.Context, option: click.Parameter, text: str | None) -> li
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.1,1,5.") from error
 
 
+def chosen_model(name: str | None) -> str:
+    """The model of a command other than merge and nowcast. It says so if that is its default."""
+    if not name:
+        click.echo(
+            f"Note: No --model was given, so this uses {DEFAULT_MODEL}. The default of merge and "
+            f"nowcast is another: for that one, add --model {FORECAST_MODEL}.",
+            err=True,
+        )
+    return name or DEFAULT_MODEL
+
+
 def together(*decorators: Decorator) -> Decorator:
     """Several options as one decorator."""
 
@@ -117,6 +128,11 @@ fitting = together(
     click.option("--last", type=int, metavar="N", help="Use only the N scans that end there."),
     click.option("--draws", type=int, help="Draws of each chain after tuning."),
     click.option("--tune", type=int, help="Tuning sweeps of each chain."),
+    click.option(
+        "--until-converged",
+        metavar="LIMIT",
+        help="Go on sampling until the chains converge, for up to this long a fit, as 10min.",
+    ),
     click.option("--chains", type=int, help="Chains.  [default: 2]"),
     click.option("--cores", type=int, help="Processes at once.  [default: all cores]"),
     seed,

@@ -36,7 +36,7 @@ def command(
     from rainfield.simulation import check_settings, simulate
 
     check_output(output, [like] if like else [])
-    name = model or options.DEFAULT_MODEL
+    name = options.chosen_model(model)
     check_settings(workflow_named(name), settings)
     template = open_storm(like) if like else None
     storm = simulate(name, like=template, random_seed=seed, **sizes, **settings)

@@ -33,6 +33,7 @@ def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> No
     hours, totals and volume. --json adds the reliability and ROC curves.
     """
     from rainfield.evaluation import validate
+    from rainfield.inference.convergence import NOT_CONVERGED
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm
     from rainfield.io.tables import write_csv
@@ -42,7 +43,7 @@ def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> No
     chosen = open_storm(storm).select(until=given["until"], last=given["last"])
     result = validate(chosen, **evaluating.arguments(given))
     evaluating.echo_result(result, as_json)
-    if as_json and not result.folds["converged"].all():
+    if as_json and result.convergence == NOT_CONVERGED:
         click.echo(f"Warning: {result.notes[0]}", err=True)
     if output:
         write_csv(result.scores.reset_index(), output)

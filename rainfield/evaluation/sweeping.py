@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,11 +21,14 @@ from rainfield.errors import RainfieldError, some
 from rainfield.evaluation.comparison import CRITERIA, TITLES, compare
 from rainfield.evaluation.plain import plain, sentences, tabulated
 from rainfield.evaluation.tasks import Failure, run_tasks
-from rainfield.evaluation.validation import Plan, gathered, planned, score_fold
+from rainfield.evaluation.validation import Plan, gathered, partly_assessed, planned, score_fold
 from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status
+from rainfield.inference.extending import time_limit
 from rainfield.inference.fitting import digest, fit_storm, seed_or_fresh
 from rainfield.io.atomic import PathLike, make_folder, replacing
 from rainfield.io.files import open_fit, save
+from rainfield.io.remarks import span
 from rainfield.models.declaration import defaults
 from rainfield.models.registry import workflow_named
 
@@ -53,7 +57,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         shown = self.table[self.table["error"] == ""].drop(
-            columns=["error", "warning", "file"], errors="ignore"
+            columns=["error", "warning", "file", "converged"], errors="ignore"
         )
         shown = shown.astype({"rank": int} | {key: str for key in self.best if key in shown})
         lines = [f"Ranked by {self.ranked_by}, lowest first; seed {self.seed}."]
@@ -73,6 +77,7 @@ def sweep(
     sampler: str | None = None,
     draws: int | None = None,
     tune: int | None = None,
+    until_converged: str | timedelta | None = None,
     chains: int = 2,
     cores: int | None = None,
     scheduler: Any = None,
@@ -88,6 +93,7 @@ def sweep(
 
     What `folder` holds already is not done again, so the same call resumes a sweep, retries its
     failures, or extends its grid. The fits run on `cores` processes or on a Dask `scheduler`.
+    `until_converged` is a time limit for each fit, as in `fit`.
     """
     if not isinstance(storm, Storm):
         raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
@@ -96,6 +102,8 @@ def sweep(
     rank_by = _criterion(rank_by, leave_out, design)
     store = _Store(Path(folder))
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
+    if until_converged is not None:  # only then, since the names of stored files depend on it
+        run["until_converged"] = span(time_limit(until_converged))
     about = run | {"model": model, "data": digest(storm), "leave_out": leave_out}
     # Fits made under a model's former defaults must not be ranked beside new ones.
     today = defaults(workflow.build)
@@ -133,6 +141,7 @@ def sweep(
     good = {name: paths for name, paths in files.items() if name not in errors}
     rows, notes = _by_criteria(good, rank_by) if plan is None else _by_scores(good, plan)
     notes = [f"{name} FAILED: {reason}" for name, reason in errors.items()] + notes
+    notes += partly_assessed(model, sampler, (row["convergence"] for row in rows.values()))
     return _ranked(grid, rows, errors, rank_by, seed, notes, [_key(key) for key in vary])
 
 
@@ -257,7 +266,7 @@ def _by_criteria(files: dict[str, list[Path]], rank_by: str) -> tuple[Grid, list
     for row in table[table["instrument"] == instrument].to_dict("records"):
         rows[row["fit"]][row["criterion"]] = row["value"]
         if row["criterion"] == rank_by:
-            shown = ("difference", "difference_se", "converged", "warning")
+            shown = ("difference", "difference_se", "warning")
             rows[row["fit"]] |= {key: row[key] for key in shown}
     doubts = {name: row["warning"] for name, row in rows.items() if row.get("warning")}
     notes = [f"The criteria are those of: {TITLES[instrument].lower()}."]
@@ -267,7 +276,8 @@ def _by_criteria(files: dict[str, list[Path]], rank_by: str) -> tuple[Grid, list
             f"Do not trust {TITLES[rank_by]} for {len(doubts)} of {len(rows)} fits ({name}: "
             f"{warning}). Check the ranking with --leave-out."
         )
-    rows = {name: row | {"file": files[name][0].name} for name, row in rows.items()}
+    for name, (path,) in files.items():
+        rows[name] |= _verdict(status(open_fit(path))) | {"file": path.name}
     return rows, notes + [f"Refused: {reason}" for reason in comparison.refused] + comparison.notes
 
 
@@ -275,17 +285,25 @@ def _by_scores(files: dict[str, list[Path]], plan: Plan) -> tuple[Grid, list[str
     results = {name: gathered(plan, [_read(p) for p in paths]) for name, paths in files.items()}
     shown = ("readings", *SCORES, "bias", "coverage_90", "d2")
     rows = {
-        name: {key: result.headline[key] for key in shown}
-        | {"converged": bool(result.folds["converged"].all())}
+        name: {key: result.headline[key] for key in shown} | _verdict(result.convergence)
         for name, result in results.items()
     }
     instrument = next(iter(results.values())).instrument
     notes = [f"The scores are in mm/h against the {instrument}, over {len(plan.folds)} folds."]
-    if unsettled := [name for name, row in rows.items() if not row["converged"]]:
+    if unsettled := [name for name, row in rows.items() if row["convergence"] == NOT_CONVERGED]:
         notes.append(f"{some(unsettled)}: NOT all fits have converged. Run longer.")
+    if unassessed := [name for name, row in rows.items() if row["convergence"] == NOT_ASSESSED]:
+        notes.append(
+            f"{some(unassessed)}: convergence is not assessed. Either the draws are not from "
+            "Markov chains, or an earlier release stored these scores under an easier rule."
+        )
     if len({row["readings"] for row in rows.values()}) > 1:
         notes.append("The settings predict different readings, so the ranking may be unfair.")
     return rows, notes
+
+
+def _verdict(convergence: str) -> dict[str, Any]:
+    return {"converged": convergence == CONVERGED, "convergence": convergence}
 
 
 def _ranked(

@@ -1,8 +1,9 @@
 """`validate`: refit with data left out, and score the predictions of what was left out."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -24,11 +25,13 @@ from rainfield.evaluation.folds import (
 )
 from rainfield.evaluation.plain import plain, sentences, tabulated
 from rainfield.evaluation.tasks import Failure, run_tasks
+from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status, worst
 from rainfield.inference.fitting import fit_storm, seed_or_fresh
 from rainfield.inference.intervals import DRY
 from rainfield.inference.record import THRESHOLDS
 from rainfield.models.declaration import defaults
 from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Approximation
 
 _DESIGNS: dict[str, Any] = {"gauges": gauge_folds, "future": future_folds, "random": random_folds}
 _BASELINES = {
@@ -58,13 +61,19 @@ class Validation:
     details: dict[str, xr.Dataset]
     """By instrument: Brier score, reliability, ROC, rank histogram, FSS and CRPS by lead."""
     folds: pd.DataFrame
-    """Each fold's CRPS, whether its fit `converged`, and its `error` if it failed."""
+    """Each fold's CRPS, whether its fit `converged`, that fit's `convergence` ("converged", "not
+    converged" or "not assessed"), and its `error` if it failed."""
     notes: list[str]
 
     @property
     def instrument(self) -> str:
         """The instrument of the headline scores: the radar for forecasts, or else the gauges."""
         return str(self.scores.index[0][0])
+
+    @property
+    def convergence(self) -> str:
+        """The worst of the folds': "not converged", "not assessed" or "converged"."""
+        return worst(self.folds["convergence"])
 
     @property
     def headline(self) -> dict[str, float]:
@@ -75,6 +84,7 @@ class Validation:
         """Everything, for JSON, with the headline scores at the top."""
         about = {"model": self.model, "leave_out": self.leave_out, "seed": self.seed}
         about |= {"instrument": self.instrument, "converged": self.folds["converged"].all()}
+        about |= {"convergence": self.convergence}
         details = {
             instrument: {
                 name: {"dims": v.dims, "data": v.values} for name, v in d.variables.items()
@@ -130,6 +140,7 @@ def validate(
     sampler: str | None = None,
     draws: int | None = None,
     tune: int | None = None,
+    until_converged: str | timedelta | None = None,
     chains: int = 2,
     cores: int | None = None,
     scheduler: Any = None,
@@ -148,8 +159,10 @@ def validate(
 
     `thresholds` are the rates in mm/h for Brier, reliability, ROC and FSS. The fits run on `cores`
     processes or on a Dask `scheduler` (an address, cluster or client), with the same results.
+    `until_converged` is a time limit for each fit, as in `fit`.
     """
-    run = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
+    run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
+    run["until_converged"] = until_converged
     plan = planned(
         storm, model, leave_out, design, run | {"random_seed": seed_or_fresh(random_seed)}
     )
@@ -157,7 +170,7 @@ def validate(
     tasks = {n: partial(score_fold, plan, n, dict(settings or {})) for n in range(len(plan.folds))}
     done = dict(run_tasks(tasks, cores=cores, scheduler=scheduler, progressbar=progressbar))
     result = gathered(plan, [done[number] for number in tasks])
-    if not result.folds["converged"].all():
+    if result.convergence == NOT_CONVERGED:
         warnings.warn(result.notes[0], ConvergenceWarning, stacklevel=2)
     return result
 
@@ -189,7 +202,7 @@ def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
     fit = fit_storm(training, plan.model, settings, **plan.run, cores=1, progressbar=False)
     rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
     sums: dict[str, dict[str, scores.Tally]] = {}
-    outcome = {"converged": bool(fit.attrs["converged"]), "sums": sums}
+    outcome = {"converged": status(fit) == CONVERGED, "convergence": status(fit), "sums": sums}
     for case in fold.cases(plan.storm, fit, rng):
         for forecast, more in _tallies(case, plan.thresholds, getattr(fold, "steps", 0)).items():
             scores.add(sums.setdefault(case.instrument, {}).setdefault(forecast, {}), more)
@@ -267,11 +280,27 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
 
 def _fold_row(outcome: Outcome | Failure, instrument: str) -> dict[str, Any]:
     if isinstance(outcome, Failure):
-        return {"readings": 0, "crps": np.nan, "converged": False, "error": outcome.reason}
+        verdict = {"converged": False, "convergence": NOT_CONVERGED}
+        return {"readings": 0, "crps": np.nan} | verdict | {"error": outcome.reason}
     sums = outcome["sums"].get(instrument, {}).get("model", {"readings": 0})
     count = int(sums["readings"])
     crps = sums["crps"] / count if count else np.nan
-    return {"readings": count, "crps": crps, "converged": outcome["converged"], "error": ""}
+    # A fold that an earlier release stored passed an easier rule, and its draws are gone.
+    found = outcome.get("convergence", NOT_ASSESSED if outcome["converged"] else NOT_CONVERGED)
+    verdict = {"converged": found == CONVERGED, "convergence": found}
+    return {"readings": count, "crps": crps} | verdict | {"error": ""}
+
+
+def partly_assessed(model: str, sampler: str | None, statuses: Iterable[str]) -> list[str]:
+    """A note, if the verdicts on these fits cover only some of their parameters."""
+    samplers = workflow_named(model).samplers
+    name = sampler or next(iter(samplers))
+    if not isinstance(samplers[name], Approximation) or set(statuses) == {NOT_ASSESSED}:
+        return []
+    return [
+        f"The {name} sampler draws only some parameters by Markov chains. The convergence of the "
+        "others is not assessed; `diagnose` of a fit names them."
+    ]
 
 
 def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
@@ -280,11 +309,17 @@ def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
         f"The fit without {row['fold']} FAILED, and is not in the scores: {row['error']}"
         for row in failed.to_dict("records")
     ]
-    if unsettled := int((~folds["converged"]).sum()) - len(failed):
+    if unsettled := int((folds["convergence"] == NOT_CONVERGED).sum()) - len(failed):
         notes.append(
             f"{unsettled} of {len(folds)} fits have NOT converged, so the scores may change with "
-            "longer runs (--draws, --tune)."
+            "longer runs (--until-converged, or --draws and --tune)."
         )
+    if unassessed := int((folds["convergence"] == NOT_ASSESSED).sum()):
+        notes.append(
+            f"Convergence is not assessed for {unassessed} of {len(folds)} fits, whose draws are "
+            "not from Markov chains."
+        )
+    notes += partly_assessed(plan.model, plan.run.get("sampler"), folds["convergence"])
     if unpredicted:
         notes.append(f"The model predicts nothing for {unpredicted} readings: they are not scored.")
     if workflow_named(plan.model).needs_future_radar and plan.leave_out != "gauges":

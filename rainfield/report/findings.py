@@ -8,7 +8,7 @@ import xarray as xr
 
 from rainfield.data.storm import Storm
 from rainfield.evaluation.comparison import TITLES
-from rainfield.inference.convergence import Diagnosis
+from rainfield.inference.convergence import NOT_CONVERGED, Diagnosis, limits
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
 from rainfield.report import facts
@@ -67,24 +67,28 @@ def pressed(posterior: np.ndarray, prior: np.ndarray, bound: float, width: float
 
 def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
     """What to do after reading the verdict."""
-    if diagnosis.converged:
+    if diagnosis.status != NOT_CONVERGED:
         return (
             "See whether the model suits this storm in the checks below. They reuse the fitted "
             "readings, so before you rely on the results, score them on readings that the model "
-            "has not seen, with `rainfield validate`."
+            f"has not seen, with `rainfield validate STORM --model {fitted.name}`."
         )
     sizes = fitted.group("posterior").sizes
     chains, draws = sizes.get("chain", 1), sizes.get("draw", 1)
     workflow = workflow_named(fitted.name)
     usual = workflow.samplers[fitted.sampler]
+    scalars = [name for name in diagnosis.table.index if fitted.tree["posterior"][name].ndim == 2]
+    least = diagnosis.table.loc[scalars, ["ess_bulk", "ess_tail"]].min(axis=None)
     # Effective sizes of poorly mixed chains are rough, so the run grows by five times at most.
-    factor = np.clip(np.nan_to_num(workflow.min_ess / diagnosis.table["ess_bulk"].min()), 2, 5)
+    factor = np.clip(np.nan_to_num(limits(workflow)[1] / np.maximum(least, 1)), 2, 5)
     draws = max(usual.draws, math.ceil(factor) * draws)
     tune = max(usual.tune, 2 * int(fitted.tree.attrs["tuning_steps"]))
     return (
-        f"Do not rely on these results yet. Fit again with `--draws {draws} --tune {tune} --chains "
-        f"{max(2, chains)}` or more. If that does not help, find the parameters whose chains "
-        "disagree in the traces below, and fix them or narrow their priors with `--set`."
+        f"Do not rely on these results yet. Fit again with `--model {fitted.name} --draws {draws} "
+        f"--tune {tune} --chains {max(2, chains)}`, and add a time limit such as "
+        "`--until-converged 30min` to sample on until the chains converge. If that does not help, "
+        "find the parameters whose chains disagree in the traces below, and fix them or narrow "
+        "their priors with `--set`."
     )
 
 

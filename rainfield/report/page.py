@@ -228,7 +228,8 @@ def _nowcast(fitted: Fitted, steps: int, members: int) -> Exhibit:
     if workflow_named(fitted.name).needs_future_radar:
         return Exhibit(
             absent=f"{fitted.name} takes the radar as given, so it cannot forecast by itself. "
-            "Make a nowcast with a model of the radar, and pass it to `rainfield nowcast --radar`."
+            "Make a nowcast of the radar with `rainfield nowcast STORM --model spectral -o "
+            "radar.nc`, and pass it to `rainfield nowcast FIT --radar radar.nc -o nowcast.nc`."
         )
     return exhibit(lambda: maps.plot_nowcast(nowcast(fitted.tree, steps, members)))
 

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import main
+from rainfield.inference import extending
 
 QUICK = "--model advection-diffusion --set imputed_steps=1 --draws 10 --tune 5 --cores 1 --seed 1"
 
@@ -54,6 +55,44 @@ def test_fit_merge_and_nowcast(storm, tmp_path):
     assert xr.load_dataset("a.nc").equals(xr.load_dataset("b.nc"))
     assert xr.load_dataset("a.nc")["time"][0] == storm.time[3]
     assert "--draws cannot apply" in call("nowcast fit.nc --draws 5 -o c.nc", 1)
+    assert "--until-converged cannot" in call("nowcast fit.nc --until-converged 1h -o c.nc", 1)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate --scans 1 -o new.nc",
+        "fit storm.nc --draws 0 -o new.nc",
+        "validate storm.nc --folds 99 --json",
+        "sweep storm.nc --vary mean=0,1 --rank-by crps --json -o new",
+    ],
+)
+def test_a_default_model_is_named_on_standard_error(line):
+    result = CliRunner().invoke(main, line, catch_exceptions=False)
+    assert (
+        "so this uses advection-diffusion" in result.stderr and "--model spectral" in result.stderr
+    )
+    assert "--model" not in result.stdout
+    assert "No --model" not in CliRunner().invoke(main, f"{line} --model rounded-gauge").output
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit storm.nc -o new.nc",
+        "merge storm.nc -o new.nc",
+        "validate storm.nc --folds 2",
+        "sweep storm.nc --vary intercept=0 -o new",
+    ],
+)
+def test_a_time_limit_reaches_every_fit(line, monkeypatch):
+    monkeypatch.setattr(extending.Extension, "chain_length", stop_with_limit)
+    run = "--model rounded-gauge --set random_effect=false --draws 1 --tune 0 --cores 1"
+    assert "a limit of 600 s" in call(f"{line} {run} --until-converged 10min", 1)
+
+
+def stop_with_limit(extension, *_):
+    raise rf.RainfieldError(f"It has a limit of {extension.limit.total_seconds():g} s.")
 
 
 def test_set_reaches_priors_and_the_samplers_options():

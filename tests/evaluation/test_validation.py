@@ -76,6 +76,21 @@ def test_gauges_are_scored_beside_radar_and_persistence(small, quick):
     assert 0 <= printed["coverage_90"] <= 1 and printed["converged"] is False
 
 
+@pytest.mark.filterwarnings("error::rainfield.errors.ConvergenceWarning")
+def test_fits_without_chains_are_not_assessed(small):
+    run = {"draws": 8, "cores": 1, "random_seed": 1, "progressbar": False}
+    design = {"leave_out": "future", "origins": [small.time[1]], "steps": 1, "members": 4}
+    found = validate(small, "rain-cells", settings={"cells": 3}, **design, **run)
+    assert found.to_dict()["convergence"] == "not assessed" and not found.to_dict()["converged"]
+    assert "not assessed for 1 of 1" in str(found) and "NOT" not in str(found)
+
+
+@pytest.mark.parametrize(("stored", "today"), [(True, "not assessed"), (False, "not converged")])
+def test_a_fold_that_was_stored_under_the_easier_rule_has_not_converged(stored, today):
+    row = validation._fold_row({"converged": stored, "sums": {}}, "gauge")
+    assert (row["converged"], row["convergence"]) == (False, today)
+
+
 def test_forecasts_are_scored_at_the_right_leads(small, quick):
     design = {"origins": [small.time[2]], "steps": 5, "members": 4, "window": 2}
     run = quick | {"model": "advection-diffusion", "settings": FIXED}

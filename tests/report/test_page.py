@@ -61,7 +61,7 @@ def test_the_verdict_and_the_warnings_come_first(page):
     opening = page.text[: page.text.index("The data Radar against gauges")]
     for words in (
         "The chains have NOT converged.",
-        "Fit again with --draws",
+        "Fit again with --model advection-diffusion --draws",
         "persistence is at its upper bound of 1",
         "The stencil amplifies long waves",
         "Which fit is better?",
@@ -101,9 +101,28 @@ def test_a_converged_fit_claims_no_more_than_it_may(fit, lagging, tmp_path, monk
     write_report(fit, tmp_path / "r.html")
     text = Page(tmp_path / "r.html").text
     assert "The chains have converged" in text and "NOT" not in text
-    for words in ("apart from 9% of velocity", "some values of velocity may still", " mostly "):
+    for words in ("some values of velocity may still", " yes, slowly "):
         assert (words in text) == bool(lagging)
     assert ("ran long enough" in text) != bool(lagging)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"approximated": True}, "Convergence is not assessed: an approximation"),
+        ({"filtered": True}, "Convergence is not assessed: a sequential filter"),
+        ({"unassessed": ("diffusion",)}, "which is not assessed: diffusion."),
+    ],
+)
+def test_what_is_not_assessed_is_not_called_unconverged(fit, changes, words, tmp_path, monkeypatch):
+    diagnosis = dataclasses.replace(rf.diagnose(fit), problems=[], **changes)
+    monkeypatch.setattr("rainfield.report.page.diagnose", lambda fit: diagnosis)
+    monkeypatch.setattr("rainfield.report.page.exhibit", lambda *_: Exhibit(absent="Left out."))
+    write_report(fit, tmp_path / "r.html")
+    text = Page(tmp_path / "r.html").text
+    assert words in text and "NOT" not in text and "stand for this model's answer" not in text
+    assert ("The chains have converged" in text) == ("unassessed" in changes)
+    assert "rainfield validate STORM --model advection-diffusion" in text
 
 
 def test_one_chain_of_a_dry_storm_without_gauges(dry_fit, tmp_path):
