@@ -1,6 +1,7 @@
 """rainfield compare"""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,16 +20,41 @@ _PICTURES = (".png", ".svg", ".pdf")
     "outputs",
     type=options.FILE,
     multiple=True,
-    help="Write the plot (.png, .svg, .pdf) or the table (.csv). May be repeated.",
+    help="Write the plot (.png, .svg, .pdf) or the conditional criteria (.csv). May be repeated.",
 )
-def command(fits: tuple[Path, ...], as_json: bool, outputs: tuple[Path, ...]) -> None:
-    """Rank fits of one storm by LOO, WAIC, DIC and PMCC.
+@click.option("--ranking", type=options.FILE, help="Write the held-out scores to this .csv file.")
+@click.option(
+    "--origins",
+    type=int,
+    default=6,
+    show_default=True,
+    help="How many scans of the radar to forecast, each one scan ahead; 0 for none.",
+)
+@click.option(
+    "--refit/--no-refit",
+    default=True,
+    help="Whether to fit again where importance sampling fails.  [default: refit]",
+)
+@click.option("--cores", type=int, help="Processes for the refits.  [default: all]")
+@click.option("--seed", type=int, default=0, show_default=True, help="Of the predictions.")
+def command(
+    fits: tuple[Path, ...],
+    as_json: bool,
+    outputs: tuple[Path, ...],
+    ranking: Path | None,
+    seed: int,
+    **effort: Any,
+) -> None:
+    """Rank fits of one storm by how they predict gauges left out, and the radar's next scan.
 
-    Gauges and radar are scored separately and together. What cannot be compared is refused, with
-    the reason.
+    LOO, WAIC, DIC and PMCC follow, which condition on each model's latent field. What cannot be
+    compared is refused, with the reason.
     """
+    import pandas as pd
+
     from rainfield.evaluation import compare
     from rainfield.io.atomic import check_output, replacing
+    from rainfield.io.tables import write_csv
 
     for output in outputs:
         check_output(output, fits)
@@ -37,9 +63,22 @@ def command(fits: tuple[Path, ...], as_json: bool, outputs: tuple[Path, ...]) ->
                 f"Cannot tell what to write to {output}. End the name in .csv for the table, or "
                 f"in {', '.join(_PICTURES)} for the plot."
             )
+    if ranking:
+        check_output(ranking, [*fits])
+        if ranking.suffix.lower() != ".csv" or ranking in outputs:
+            raise RainfieldError(f"--ranking needs a .csv file of its own, not {ranking}.")
     distinct = len({path.stem for path in fits}) == len(fits)
-    comparison = compare({path.stem: path for path in fits} if distinct else fits)
+    comparison = compare(
+        {path.stem: path for path in fits} if distinct else fits,
+        random_seed=seed,
+        progressbar=not as_json,
+        **effort,
+    )
     evaluating.echo_result(comparison, as_json)
+    if ranking:
+        tables = list(comparison.held_out().values()) or [comparison.ranking]
+        write_csv(pd.concat(tables, ignore_index=True), ranking)
+        click.echo(f"Wrote {ranking}", err=as_json)
     for output in outputs:
         if output.suffix.lower() in _PICTURES:
             from rainfield.report import plot_comparison
@@ -47,7 +86,5 @@ def command(fits: tuple[Path, ...], as_json: bool, outputs: tuple[Path, ...]) ->
             with replacing(output) as scratch:
                 plot_comparison(comparison).savefig(scratch, format=output.suffix[1:].lower())
         else:
-            from rainfield.io.tables import write_csv
-
             write_csv(comparison.table, output)
         click.echo(f"Wrote {output}", err=as_json)

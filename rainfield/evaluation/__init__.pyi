@@ -4,6 +4,7 @@ from .criteria import dic as dic
 from .criteria import loo as loo
 from .criteria import pmcc as pmcc
 from .criteria import waic as waic
+from .left_out import loo_gauges as loo_gauges
 from .sweeping import Sweep as Sweep
 from .sweeping import sweep as sweep
 from .validation import Validation as Validation

@@ -1,301 +1,188 @@
-"""`compare`: the criteria of several fits side by side, where they are comparable."""
+"""`compare`: which fit predicts best what it has not seen, with the information criteria below."""
 
-import json
-import os
+import hashlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rainfield import checks
 from rainfield.errors import RainfieldError, some
-from rainfield.evaluation import estimates
-from rainfield.evaluation.estimates import Estimate
-from rainfield.evaluation.plain import plain, sentences, tabulated
-from rainfield.evaluation.records import Scored, scored
-from rainfield.inference.intervals import DRY
-from rainfield.inference.likelihood_layout import INSTRUMENTS
-from rainfield.io.atomic import PathLike
-from rainfield.io.files import open_fit
+from rainfield.evaluation import ranking
+from rainfield.evaluation.conditional import CRITERIA, TITLES, Assessment, criteria_of  # noqa: F401
+from rainfield.evaluation.left_out import GaugeLoo, cross_validated
+from rainfield.evaluation.marginal import Marginal, marginal_table
+from rainfield.evaluation.next_scan import forecasts_radar, next_scan_scores, origins_of
+from rainfield.evaluation.plain import plain
+from rainfield.evaluation.printing import as_text
+from rainfield.evaluation.refits import Effort
+from rainfield.evaluation.sources import Source, named_fits, opened
+from rainfield.models.fitted import Fitted
 
-CRITERIA = ("loo", "waic", "dic", "dic_variance", "pmcc")
-TITLES = {
-    "gauge": "Gauges",
-    "radar": "Radar",
-    "both": "Gauges and radar",
-    "loo": "PSIS-LOO",
-    "waic": "WAIC",
-    "dic": "DIC",
-    "dic_variance": "DIC, variance form",
-    "pmcc": "PMCC",
+_TASKS = {"gauge": "predicting gauges left out", "radar": "forecasting the radar's next scan"}
+_HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}
+_METHODS = {
+    "gauge": "Each gauge's whole series is predicted from the radar and the other gauges. Standard "
+    "errors treat a gauge as one point, and a fit is behind if a paired t-test at 5 % says so.",
+    "radar": "Radar forecasts start from the earlier scans alone, but most models take their "
+    "parameters from the whole fit. For longer leads use `rainfield validate --leave-out future`.",
 }
-_SHARED = "the probability of an interval around each reading"
-_CROSS_VALIDATE = "Use `rainfield validate`, whose scores in mm/h hold for any model."
-_ALWAYS = (
-    "Lower is better. The criteria condition on each model's latent field, where it has one: they "
-    "judge how it predicts one reading among all its neighbours, not an ungauged place or the "
-    "future. For those, and wherever a criterion is not to be trusted, use `rainfield validate`.",
-    "Standard errors treat readings as independent, so they are likely too small. The "
-    "variance form of DIC is no sum over readings: its errors are Monte Carlo errors.",
-)
-
-type Source = xr.DataTree | PathLike
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Fits ranked by each criterion, for each instrument and for both together."""
+    """Fits ranked by held-out predictions, and by criteria that condition on the latent field."""
 
     table: pd.DataFrame
-    """A row for each `instrument`, `criterion` and `fit`. A `value`, lower for a better fit, is
-    `misfit` plus `penalty`; `difference` is from the best; `warning` says why not to trust it."""
+    """The conditional criteria: a row for each `instrument`, `criterion` and `fit`. A `value`,
+    lower for a better fit, is `misfit` plus `penalty`; `difference` is from the best; `warning`
+    says why not to trust it."""
     notes: list[str]
     """What a reader must know."""
     refused: list[str]
     """What could not be compared, and why."""
+    verdict: str = ""
+    """Which fit is best at what, or that the data cannot tell."""
+    ranking: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Best first by `crps` in mm/h: of gauges left out, or failing those, `forecasts`."""
+    forecasts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The radar one scan ahead, best first by `crps`."""
+    marginal: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The gauges' WAIC and DIC with the field integrated out, for the fits where they are exact."""
+    elpd: dict[str, GaugeLoo] = field(default_factory=dict)
+    """Each fit's `loo_gauges`, for `az.compare`."""
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything, for JSON."""
-        return plain({"table": self.table, "notes": self.notes, "refused": self.refused})
+        """Everything but `elpd`, for JSON."""
+        names = ("verdict", "ranking", "forecasts", "marginal", "table", "notes", "refused")
+        return plain({name: getattr(self, name) for name in names})
+
+    def held_out(self) -> dict[str, pd.DataFrame]:
+        """The rankings by held-out predictions that there are, by instrument."""
+        tables = (table for table in (self.ranking, self.forecasts) if len(table))
+        return {table["instrument"].iloc[0]: table for table in tables}
 
     def __repr__(self) -> str:
-        lines, doubts = [], []
-        for instrument, rows in self.table.groupby("instrument", sort=False):
-            shown = rows.assign(
-                criterion=rows["criterion"].map(TITLES).mask(rows["criterion"].duplicated(), ""),
-                trust=rows["warning"].map(lambda warning: "no" if warning else "yes"),
-            ).rename(columns={"parameters": "p", "difference": "diff", "difference_se": "diff se"})
-            columns = ["criterion", "fit", "value", "misfit", "penalty", "p", "diff", "diff se"]
-            lines += [f"{TITLES[str(instrument)]}, {rows['readings'].iloc[0]} readings"]
-            lines += [
-                tabulated(shown[[*columns, "trust"]], 1 + (rows["value"].abs().min() < 100)),
-                "",
-            ]
-            doubts += [
-                f"{TITLES[row['criterion']]} of {row['fit']}: {row['warning']}."
-                for row in rows.to_dict("records")
-                if row["warning"] and instrument != "both"
-            ]
-        lines += sentences("Do not trust", dict.fromkeys(doubts))
-        return "\n".join(lines + sentences("Refused", self.refused) + sentences("Note", self.notes))
+        tables = self.held_out(), self.marginal, self.table
+        return as_text(self.verdict, *tables, self.refused, self.notes)
 
 
-def compare(fits: Mapping[str, Source] | Sequence[Source]) -> Comparison:
-    """Rank fits of one storm, or their files, by LOO, WAIC, DIC and PMCC.
+def compare(
+    fits: Mapping[str, Source] | Sequence[Source],
+    *,
+    origins: int = 6,
+    refit: bool = True,
+    cores: int | None = None,
+    random_seed: int = 0,
+    progressbar: bool = False,
+) -> Comparison:
+    """Rank fits of one storm, or their files, by how they predict readings that they did not see.
 
-    Models that treat zeros and rounding alike are scored by their own likelihoods, in mm/h with
-    Jacobians. Otherwise LOO and WAIC score the probability of intervals that all of them share.
+    The headline is leave-one-gauge-out cross-validation, as in `loo_gauges`. Models of the radar
+    also forecast the scan after each of `origins` scans; 0 leaves that out. Where a model has no
+    shortcut or importance sampling fails, it is fitted again on `cores` processes, unless `refit`
+    is false. LOO, WAIC, DIC and PMCC follow, which condition on each model's latent field.
+
     What cannot be compared is refused, with the reason; if that is everything, it is an error.
     """
-    assessed = [Assessment(name, opened(fit)) for name, fit in named_fits(fits).items()]
-    refused: list[str] = []
-    notes, rows = list(_ALWAYS), []
-    chosen: dict[str, dict[str, dict[str, Estimate]]] = {}
-    measures = {}
-    for instrument in INSTRUMENTS:
-        rivals = _same_readings(assessed, instrument, refused)
-        if rivals:
-            chosen[instrument], measures[instrument] = _on_one_measure(
-                rivals, instrument, notes, refused
+    effort = Effort(
+        checks.whole("The seed", random_seed),
+        checks.flag("refit", refit),
+        None if cores is None else checks.whole("cores", cores, 1),
+        progressbar,
+    )
+    origins, assessed, held = checks.whole("origins", origins), [], _HeldOut()
+    for name, source in named_fits(fits).items():
+        fit = opened(source)
+        assessed.append(Assessment(name, fit))
+        held.add(name, Fitted(fit), origins, effort)
+    criteria, status = criteria_of(assessed), {one.name: one.status for one in assessed}
+
+    gauges, radar = held.rivals("gauge"), held.rivals("radar")
+    tables, loos = {}, {name: loo for name, (loo, _) in gauges.items()}
+    if gauges:
+        tables["gauge"] = ranking.gauge_ranking(loos)
+    if radar:
+        tables["radar"] = ranking.radar_ranking(radar)
+    for instrument, table in tables.items():
+        table.insert(2, "instrument", instrument)
+        table["convergence"] = table["fit"].map(status)
+    contested = [t for t in tables.values() if len(t) >= min(2, len(assessed))]
+    if not contested and criteria.table.empty:
+        reasons = " ".join(criteria.refused + held.refused) or "No readings were scored."
+        raise RainfieldError(
+            f"These fits cannot be compared. {reasons} Use `rainfield validate --model NAME`, "
+            "whose scores in mm/h hold for any model."
+        )
+    verdict = " ".join(ranking.sentence(table, _TASKS[k]) for k, table in tables.items())
+    notes = [_METHODS[instrument] for instrument in tables]
+    notes += [f"{name}: {note}" for name, loo in loos.items() for note in loo.notes]
+    return Comparison(
+        criteria.table,
+        notes + criteria.notes,
+        criteria.refused + held.refused,
+        verdict or "No held-out readings could be scored, so there is no reliable ranking.",
+        next(iter(contested or tables.values()), pd.DataFrame()),
+        tables.get("radar", pd.DataFrame()),
+        marginal_table({name: one for name, (_, one) in gauges.items()}),
+        loos,
+    )
+
+
+class _HeldOut:
+    """Each fit's scores of held-out readings, with a fingerprint of which readings those were."""
+
+    def __init__(self) -> None:
+        self.found: dict[str, dict[str, tuple[str, Any]]] = {"gauge": {}, "radar": {}}
+        self.refused: list[str] = []
+
+    def add(self, name: str, fit: Fitted, count: int, effort: Effort) -> None:
+        def gauges() -> tuple[GaugeLoo, Marginal]:
+            return cross_validated(fit, effort)
+
+        def radar() -> xr.Dataset | None:
+            if not forecasts_radar(fit):
+                return None
+            if not (origins := origins_of(fit.storm, count)):
+                raise RainfieldError("A forecast needs two scans to start from and one to score.")
+            return next_scan_scores(fit, origins, effort)
+
+        if np.isfinite(fit.storm.gauge.values).any():
+            self._try("gauge", name, fit.storm.gauge, gauges)
+        if count:
+            self._try("radar", name, fit.storm.radar, radar)
+
+    def rivals(self, instrument: str) -> dict[str, Any]:
+        """The largest set of fits that were scored on the very same readings."""
+        found = self.found[instrument]
+        if not found:
+            return {}
+        commonest, count = Counter(mark for mark, _ in found.values()).most_common(1)[0]
+        alike = count > 1 or len(found) == 1
+        rivals = {name: one for name, (mark, one) in found.items() if alike and mark == commonest}
+        if odd := [name for name in found if name not in rivals]:
+            self.refused.append(
+                f"{_HEADINGS[instrument]}: {some(odd)} scored different readings. Fit the same "
+                "storm, with the same --until and --last."
             )
-    contested = any(len(found["pmcc"]) >= min(2, len(assessed)) for found in chosen.values())
-    if not contested:
-        reasons = " ".join(refused) or "No readings were scored."
-        raise RainfieldError(f"These fits cannot be compared. {reasons} {_CROSS_VALIDATE}")
-    if len(chosen) == len(INSTRUMENTS):
-        chosen["both"] = _both(chosen["gauge"], chosen["radar"], assessed)
-        measures["both"] = "; ".join(dict.fromkeys(measures.values()))
+        return rivals
 
-    converged = {fit.name: fit.converged for fit in assessed}
-    for instrument, criteria in chosen.items():
-        for criterion, found in criteria.items():
-            measure = "log(1 + mm/h)" if criterion == "pmcc" else measures[instrument]
-            labels = {"instrument": instrument, "criterion": criterion}
-            rows += [
-                labels | row | {"measure": measure, "converged": converged[row["fit"]]}
-                for row in _ranked(found)
-            ]
-    for note in dict.fromkeys(note for fit in assessed for note in fit.notes):
-        notes.append(f"{some(fit.name for fit in assessed if note in fit.notes)}: {note}")
-    return Comparison(pd.DataFrame(rows), notes, refused)
+    def _try(
+        self, instrument: str, name: str, readings: xr.DataArray, score: Callable[[], Any]
+    ) -> None:
+        try:
+            if (result := score()) is not None:
+                self.found[instrument][name] = _fingerprint(readings), result
+        except RainfieldError as error:
+            self.refused.append(f"{_HEADINGS[instrument]}: {name} is not ranked. {error}")
 
 
-class Assessment:
-    """All that a comparison may need of one fit, so that the fit itself can leave memory."""
-
-    def __init__(self, name: str, fit: xr.DataTree) -> None:
-        found = scored(fit)
-        self.name, self.converged = name, bool(fit.attrs["converged"])
-        self.instruments = {instrument: _Criteria(one) for instrument, one in found.items()}
-        self.joint = estimates.dic_variance_of(*found.values()) if len(found) > 1 else None
-        self.notes = []
-        if not self.converged:
-            self.notes.append("the chains have NOT converged, so no figure can be relied on.")
-        if fit.attrs["approximation"]:
-            self.notes.append("the sampler's draws are approximate.")
-        draws = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
-        for instrument, one in found.items():
-            if one.record.attrs.get("sequential"):
-                self.notes.append(
-                    "a filter sees no later scans, which puts it at a disadvantage here."
-                )
-            if one.draws("replicate") < draws:
-                self.notes.append(
-                    f"the {instrument}'s likelihood was kept for {one.draws()} of {draws} draws, "
-                    f"and its intervals and replicates for {one.draws('replicate')}, evenly spaced."
-                )
-            if one.sample.size < one.index.size:
-                self.notes.append(
-                    f"the {instrument}'s LOO is the WAIC of all readings, corrected by PSIS on "
-                    f"{one.sample.size} of them; its errors include that sampling."
-                )
-
-
-class _Criteria:
-    """One instrument's criteria, by the model's own likelihood and on the shared intervals."""
-
-    def __init__(self, one: Scored) -> None:
-        self.fingerprint, self.measure = one.fingerprint, one.measure
-        self.readings, self.against_intervals = one.index.size, one.against_intervals()
-        self.pmcc = estimates.pmcc_of(one)
-        self.own = {
-            "waic": estimates.waic_of(one),
-            "dic": estimates.dic_of(one),
-            "dic_variance": estimates.dic_variance_of(one),
-        }
-        self.shared = {"waic": estimates.waic_of(one, shared=True)}
-        with suppress(RainfieldError):  # too few draws, which `_on_one_measure` says
-            self.own["loo"] = estimates.loo_of(one)
-            self.shared["loo"] = estimates.loo_of(one, shared=True)
-
-
-def named_fits(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Source]:
-    """Fits by name: a file's path, or a model's name with the settings that set it apart."""
-    if isinstance(fits, xr.DataTree | str | os.PathLike):
-        fits = [fits]
-    if not isinstance(fits, Mapping | Sequence) or not fits:
-        raise RainfieldError("Give the fits to compare as a list, or as a dict by name.")
-    if isinstance(fits, Mapping):
-        return {str(name): fit for name, fit in fits.items()}
-    trees = [fit.attrs for fit in fits if isinstance(fit, xr.DataTree) and "model" in fit.attrs]
-    named: dict[str, Source] = {}
-    seen = Counter[str]()
-    for fit in fits:
-        name = str(fit) if isinstance(fit, str | os.PathLike) else "fit"
-        if isinstance(fit, xr.DataTree) and "model" in fit.attrs:
-            name, ours = fit.attrs["model"], _settings(fit.attrs)
-            kin = [_settings(attrs) for attrs in trees if attrs["model"] == name]
-            name += "".join(f" {k}={v}" for k, v in ours.items() if any(o.get(k) != v for o in kin))
-        seen[name] += 1
-        named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit
-    return named
-
-
-def _settings(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """A fit's settings, with the numbers that parameters were given afterwards."""
-    fixed = json.loads(attrs.get("changes", "{}")).get("fixed", {})
-    return json.loads(attrs["settings"]) | {
-        name: "fixed" if isinstance(value, list) else value for name, value in fixed.items()
-    }
-
-
-def opened(fit: Source) -> xr.DataTree:
-    """The fit, read from its file if need be."""
-    return open_fit(fit) if isinstance(fit, str | os.PathLike) else fit
-
-
-def _same_readings(
-    fits: list[Assessment], instrument: str, refused: list[str]
-) -> dict[str, _Criteria]:
-    """The largest set of fits that scored the very same readings."""
-    able = {fit.name: fit.instruments[instrument] for fit in fits if instrument in fit.instruments}
-    if not able:
-        return {}
-    title = TITLES[instrument]
-    if len(able) < len(fits):
-        silent = some(fit.name for fit in fits if fit.name not in able)
-        refused.append(f"{title}: {silent} gave these readings no likelihood.")
-    commonest, count = Counter(one.fingerprint for one in able.values()).most_common(1)[0]
-    rivals = {name: one for name, one in able.items() if one.fingerprint == commonest}
-    if count < len(able):
-        rivals = rivals if count > 1 else {}
-        odd = some(f"{name} ({one.readings})" for name, one in able.items() if name not in rivals)
-        refused.append(
-            f"{title}: {odd} scored different readings{' from the others' * bool(rivals)}. Fit "
-            "the same storm, with the same --until, --last and screening."
-        )
-    return rivals
-
-
-def _on_one_measure(
-    rivals: dict[str, _Criteria], instrument: str, notes: list[str], refused: list[str]
-) -> tuple[dict[str, dict[str, Estimate]], str]:
-    """The estimates that can be compared, by criterion and fit; and their measure, in words."""
-    title, measure = TITLES[instrument], next(iter(rivals.values())).measure
-    usable = {name: one.own for name, one in rivals.items()}
-    if any(one.measure != measure for one in rivals.values()):
-        kinds = {one.measure: name for name, one in rivals.items()}
-        notes.append(
-            f"{title}: the likelihoods differ in kind "
-            f"({'; '.join(f'{name}: {kind}' for kind, name in kinds.items())}). So LOO and WAIC "
-            f"score {_SHARED}, the same for all, with everything up to {DRY} mm/h as dry."
-        )
-        refused.append(
-            f"{title}: DIC, because it is made of the deviance that was fitted, and a density "
-            "cannot be set against a probability. Use LOO or WAIC, or `rainfield validate`."
-        )
-        usable = {name: one.shared for name, one in rivals.items() if not one.against_intervals}
-        refused += [
-            f"{title}: LOO and WAIC of {name}, because {one.against_intervals}. {_CROSS_VALIDATE}"
-            for name, one in rivals.items()
-            if name not in usable
-        ]
-        measure = _SHARED
-    if short := [name for name, found in usable.items() if "loo" not in found]:
-        refused.append(f"{title}: LOO of {some(short)}, for too few draws. Fit with more --draws.")
-    chosen = {
-        criterion: {name: found[criterion] for name, found in usable.items() if criterion in found}
-        for criterion in CRITERIA
-    }
-    return chosen | {"pmcc": {name: one.pmcc for name, one in rivals.items()}}, measure
-
-
-def _both(
-    gauge: dict[str, dict[str, Estimate]],
-    radar: dict[str, dict[str, Estimate]],
-    fits: list[Assessment],
-) -> dict[str, dict[str, Estimate]]:
-    return {
-        criterion: {
-            fit.name: fit.joint
-            if criterion == "dic_variance"
-            else estimates.together([gauge[criterion][fit.name], radar[criterion][fit.name]])
-            for fit in fits
-            if fit.joint and fit.name in gauge[criterion] and fit.name in radar[criterion]
-        }
-        for criterion in CRITERIA
-    }
-
-
-def _ranked(found: dict[str, Estimate]) -> list[dict[str, Any]]:
-    order = sorted(found.items(), key=lambda item: item[1].value)
-    return [
-        {
-            "fit": name,
-            "rank": rank,
-            "value": estimate.value,
-            "se": estimate.error(),
-            "misfit": estimate.misfit,
-            "penalty": estimate.penalty,
-            "parameters": estimate.parameters,
-            "difference": estimate.value - order[0][1].value,
-            "difference_se": estimate.error(order[0][1]),
-            "readings": estimate.readings,
-            "draws": estimate.draws,
-            "warning": estimate.warning,
-        }
-        for rank, (name, estimate) in enumerate(order, 1)
-    ]
+def _fingerprint(readings: xr.DataArray) -> str:
+    places = ("station_x", "station_y") if "station" in readings.dims else ("y", "x")
+    arrays = [np.nan_to_num(readings.values.astype(np.float32), nan=-1), readings["time"].values]
+    arrays += [readings[name].values.astype(float) for name in places]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()

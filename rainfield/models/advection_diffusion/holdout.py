@@ -1,7 +1,167 @@
-"""Predictions of held-out readings, without refits."""
+"""Each gauge given the radar and the other gauges, and each scan given the earlier ones.
 
-from rainfield.models.holdout import Holdout
+Given the radar's imputed readings the field is normal, with independent Fourier modes. An inverse
+FFT of each mode's covariance in time gives the covariance between the gauges' cells.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rainfield.distributions.censored import CensoredReadings
+from rainfield.distributions.fourier_field import stencil_of
+from rainfield.distributions.tobit import Log1pScale
+from rainfield.models.fitted import Fitted, each_draw
+from rainfield.models.holdout import Builder, Holdout, LeftOut, normal_priors
+from rainfield.numerics import held_out
+from rainfield.numerics.advection_diffusion.stencil import StencilParameters
+from rainfield.numerics.fourier import simd
+from rainfield.numerics.fourier.basis import ObservationOperator, fourier_basis
+from rainfield.numerics.fourier.smoother import Smoother
+from rainfield.numerics.normal import augment
+from rainfield.numerics.values import Values
+
+_DENSE_READINGS = 4000
+_WINDOW, _FIRST_SWEEPS, _LATER_SWEEPS = 6, 40, 2
 
 
 class AdvectionDiffusionHoldout(Holdout):
-    """The model's shortcuts."""
+    """For a wind that is uniform in space, which keeps the Fourier modes apart."""
+
+    def gauges(
+        self, fit: Fitted, replicates: int, rng: np.random.Generator
+    ) -> Iterator[LeftOut] | None:
+        if fit.settings.get("wind_modes") or fit.storm.gauge.size > _DENSE_READINGS:
+            return None
+        field, priors = Field(fit), normal_priors(fit, "mean", "radar_bias")
+        return (field.left_out(values, priors, replicates, rng) for values in each_draw(fit.kept))
+
+    def next_scans(
+        self,
+        fit: Fitted,
+        build: Builder,
+        origins: Sequence[int],
+        members: int,
+        rng: np.random.Generator,
+    ) -> Iterator[np.ndarray] | None:
+        """The field is filtered again from the last few scans before each forecast."""
+        if fit.settings.get("wind_modes"):
+            return None
+        field = Field(fit)
+        return (field.next_scan(fit.draws(members, rng), origin, rng) for origin in origins)
+
+
+class Field:
+    """A fit's readings on the scale of its field, and the algebra of that field."""
+
+    def __init__(self, fit: Fitted) -> None:
+        self.storm = storm = fit.storm
+        self.scale = Log1pScale(fit.settings["dry_threshold"])
+        self.stencil = stencil_of(fit.settings["imputed_steps"], storm.spacing)
+        self.fourier = fourier_basis(*fit.kept["field"].shape[-2:])
+        padding = [(0, 0), *[(0, fit.settings["padding"])] * 2]
+        radar = self.scale.latent(storm.radar.values).astype(float)
+        self.radar = np.pad(radar, padding, constant_values=np.nan)
+        self.smoother = Smoother(self.stencil, self.fourier, storm.shape[0])
+        cells = np.ravel_multi_index(storm.gauge_cells, self.fourier.shape)
+        self.sites = ObservationOperator(self.fourier, cells)
+
+    def left_out(
+        self,
+        values: Values,
+        priors: dict[str, tuple[float, float]],
+        replicates: int,
+        rng: np.random.Generator,
+    ) -> LeftOut:
+        """One draw's prediction of each gauge from all other readings."""
+        field, gauge = values["field"].astype(float), self.storm.gauge.values
+        radar = self._imputed(self.radar, field + values["radar_bias"], values, "radar", rng)
+        at_gauges = field[:, *self.storm.gauge_cells]
+        z = self._imputed(self.scale.latent(gauge), at_gauges, values, "gauge", rng)
+        centre, whole = self.given_radar(values, radar, priors)
+        precision = held_out.dense(whole, z - centre)
+        mean, covariance = precision.by_gauge(z)
+        roots = np.linalg.cholesky(covariance)
+        limits = (limit[..., None] for limit in self.scale.limits(gauge, np.zeros(1)))
+        return LeftOut(
+            held_out.log_probabilities(mean, roots, *limits, rng)[:, -1],
+            self.scale.rate(held_out.series(mean, roots, replicates, rng)),
+            CensoredReadings(*precision.by_reading(z), self.scale),
+        )
+
+    def given_radar(
+        self, values: Values, radar: np.ndarray, priors: dict[str, tuple[float, float]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (time, gauge) and covariance of the gauges' latent readings.
+
+        The parameters in `priors` are integrated out. They act on wavenumber zero alone.
+        """
+        noise, fourier, scans = 1 / values["radar_precision"], self.fourier, len(radar)
+        smoother = self.smoother.set([values[name] for name in StencilParameters._fields], noise)
+        y = fourier.transform(radar - values["mean"] - values["radar_bias"])
+        level, total = smoother.solve_level().copy(), y[0, :, 0, 0] * fourier.size**0.5
+        mean = values["mean"] + self.sites.read(smoother.mean(y))
+
+        covariance = np.empty((*mean.shape, *mean.shape))
+        for scan in range(scans):
+            impulse = simd.zeros(fourier.blocks, scans, 2)
+            impulse[:, scan, 0] = 1
+            spectra = noise * impulse - noise**2 * smoother.solve(impulse.copy())
+            covariance[:, :, scan] = self.sites.covariance(spectra)
+        covariance += np.eye(mean.size).reshape(covariance.shape) / values["gauge_precision"]
+        if priors:
+            columns = {"mean": noise * level, "radar_bias": noise * level - 1}
+            loadings = np.array([columns[name] for name in priors])
+            centres, sds = np.array(list(priors.values())).T
+            spread = np.linalg.inv(np.diag(sds**-2) + fourier.size * level.sum())
+            pull = level @ total + (centres - [values[name] for name in priors]) / sds**2
+            mean += (pull @ spread @ loadings)[:, None]
+            covariance += (loadings.T @ spread @ loadings)[:, None, :, None]
+        return mean, covariance
+
+    def next_scan(self, draws: list[Values], origin: int, rng: np.random.Generator) -> np.ndarray:
+        """The radar after `origin`. One Gibbs chain of the field runs on from draw to draw."""
+        first, steps, fourier = max(0, origin + 1 - _WINDOW), self.stencil.steps, self.fourier
+        readings, (rows, columns) = self.radar[first : origin + 1], self.storm.shape[1:]
+        smoother = Smoother(self.stencil, fourier, len(readings))
+        signal = np.where(readings > self.scale.limit, readings, self.scale.limit - 1)
+        forecasts = []
+        for values in draws:
+            path = values["velocity"][:, first * steps : origin * steps + 2]
+            parameters = StencilParameters(*(values[name] for name in StencilParameters._fields))
+            smoother.set(parameters._replace(velocity=path), 1 / values["radar_precision"])
+            level = values["mean"] + values["radar_bias"]
+            for _ in range(_LATER_SWEEPS if forecasts else _FIRST_SWEEPS):
+                y = fourier.transform(self._imputed(readings, signal, values, "radar", rng) - level)
+                x = smoother.draw(y, fourier.white(len(readings), 3, rng)).copy()
+                signal = level + fourier.field(x)
+            source = fourier.field(smoother.with_nugget(0.0).last_second_state(x, rng))[0]
+            # The path's last element is the first step after the origin, so it is drawn anew.
+            ahead = parameters._replace(velocity=_wind_after(path[:, -2], steps, values, rng))
+            field, _ = self.stencil.advance(signal[-1] - level, source, ahead, rng)
+            sd = values["radar_precision"] ** -0.5
+            forecasts.append(self.scale.rate(rng.normal(level + field[:rows, :columns], sd)))
+        return np.array(forecasts)
+
+    def _imputed(
+        self,
+        readings: np.ndarray,
+        signal: np.ndarray,
+        values: Values,
+        instrument: str,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        sd, flat = float(values[f"{instrument}_precision"]) ** -0.5, signal.ravel()
+        observed = np.asarray(readings, float).ravel()
+        return augment(flat, observed, flat, sd, self.scale.limit, 0.0, rng).reshape(signal.shape)
+
+
+def _wind_after(
+    last: np.ndarray, steps: int, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    """The velocity (2, step) of the next steps. A fixed one has no precision, and stays."""
+    path = [last]
+    for _ in range(steps):
+        gust = rng.normal(0, values.get("velocity_precision", np.inf) ** -0.5, 2)
+        path.append(values.get("velocity_persistence", 1) * path[-1] + gust)
+    return np.array(path[1:]).T

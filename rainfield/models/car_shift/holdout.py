@@ -1,7 +1,149 @@
-"""Predictions of held-out readings, without refits."""
+"""Each gauge given all else, and each scan given the earlier ones.
 
-from rainfield.models.holdout import Holdout
+The field is Markov, but not normal given the zeros. So only the gauge's own cell is integrated
+out, at every scan, by quadrature given the rest of the field.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import log_expit
+
+from rainfield.distributions.zero_inflated import ZeroInflatedReadings
+from rainfield.models.car_shift.inputs import design_of
+from rainfield.models.fitted import Fitted, each_draw
+from rainfield.models.holdout import Builder, Holdout, LeftOut
+from rainfield.numerics import markov_grid
+from rainfield.numerics.car_shift import lattice, shifts
+from rainfield.numerics.car_shift.design import (
+    ABSENT,
+    CarDesign,
+    dynamics_of,
+    forces_of,
+    zero_logit,
+)
+from rainfield.numerics.car_shift.updates import update_field
+from rainfield.numerics.values import Values
+
+_NODES, _REACH = 32, 6.0
+_PASSES = np.tile([0.85, 0.85, 0.85, 0.5, 0.0], 8)
+"""The overrelaxation of each Gibbs pass that makes the field forget the later scans."""
 
 
 class CarShiftHoldout(Holdout):
-    """The model's shortcuts."""
+    """For every form of the shift."""
+
+    def gauges(
+        self, fit: Fitted, replicates: int, rng: np.random.Generator
+    ) -> Iterator[LeftOut] | None:
+        if "gauge_noise" not in fit.kept:
+            return None
+        design = design_of(fit.storm, fit.settings)
+        return (left_out(design, _whole(v), replicates, rng) for v in each_draw(fit.kept))
+
+    def next_scans(
+        self,
+        fit: Fitted,
+        build: Builder,
+        origins: Sequence[int],
+        members: int,
+        rng: np.random.Generator,
+    ) -> Iterator[np.ndarray]:
+        """Each draw's field is sampled again, given the scans up to the origin."""
+        whole = design_of(fit.storm, fit.settings)
+        for origin in origins:
+            design = replace(
+                whole,
+                reflectivity=whole.reflectivity[: origin + 1],
+                gauge=whole.gauge[: origin + 1],
+                change_covariates=whole.change_covariates[:, :origin],
+            )
+            draws = map(_whole, fit.draws(members, rng))
+            yield np.array([_next_scan(design, whole, values, rng) for values in draws])
+
+
+def left_out(
+    design: CarDesign, values: Values, replicates: int, rng: np.random.Generator
+) -> LeftOut:
+    """One draw's prediction of each gauge, given the field outside that gauge's cell."""
+    at = (slice(None), *design.gauge_cells)
+    current, evidence = values["log_rain"][at], design.evidence(values)
+    diagonal, coupling, pull = _prior_at_gauges(design, values)
+    # The cell's readings without the gauge's own, as a function of the change in its value.
+    wet, dry, noise = design.gauge > 0, design.gauge == 0, values["gauge_noise"]
+    logs = np.log(np.where(wet, design.gauge, 1))
+    precision = evidence.precision[at] - wet / noise**2
+    pull = pull + precision * current - evidence.information[at] + logs / noise**2
+    diagonal = diagonal + precision
+    change = _nodes(diagonal, coupling, pull)
+    nodes = current[..., None] + change
+
+    def of_zeros(instrument: str, zeros: np.ndarray, others: np.ndarray) -> np.ndarray:
+        logit = zero_logit(values, instrument, nodes)
+        return zeros[..., None] * log_expit(logit) + others[..., None] * log_expit(-logit)
+
+    without = -change * (pull[..., None] + diagonal[..., None] * change / 2)
+    without += of_zeros("radar", evidence.radar[at] > 0, evidence.radar[at] < 0)
+    without += of_zeros("gauge", evidence.dry_gauges[at] - dry, evidence.wet_gauges[at] - wet)
+    errors = (logs[..., None] - nodes) / noise
+    own = of_zeros("gauge", dry, wet) - wet[..., None] * (errors**2 / 2 + np.log(noise))
+    sums, both = (markov_grid.forward(change, part, coupling) for part in (without, without + own))
+    field = current + markov_grid.draw(change, sums, coupling, replicates, rng)
+    readings = ZeroInflatedReadings(zero_logit(values, "gauge", field), field, np.array(noise))
+    return LeftOut(markov_grid.log_total(both) - markov_grid.log_total(sums), readings.draw(rng))
+
+
+def _prior_at_gauges(design: CarDesign, values: Values) -> tuple[np.ndarray, ...]:
+    """The prior's precision in each gauge's cell, that with the next scan, and its pull there."""
+    (scans, *shape), cells = design.wet.shape, design.gauge_cells
+    dynamics, shift = dynamics_of(values), design.shift(values)
+    persistence, (first, later), (_, dependence) = dynamics
+    pull = forces_of(design.innovations(values, shift), dynamics, shift)[1][:, *cells]
+    diagonal = np.outer([first] + [later] * (scans - 1), lattice.degrees(*shape)[cells])
+    coupling, own = np.empty((scans - 1, diagonal.shape[1])), (np.arange(cells[0].size), *cells)
+    impulses = np.zeros((cells[0].size, *shape))
+    impulses[own] = 1
+    for step in range(min(len(shift), scans - 1)):
+        carried = persistence * shifts.carry(impulses, shift[step : step + 1])
+        force = later * lattice.times(carried, dependence)
+        served = slice(step, step + 1 if len(shift) > 1 else scans - 1)
+        diagonal[served] += np.einsum("jyx,jyx->j", carried, force)
+        coupling[served] = -force[own]
+    return diagonal, coupling, pull
+
+
+def _nodes(diagonal: np.ndarray, coupling: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Changes (time, gauge, node) that span both no change and the mean without the gauge."""
+    scans = np.arange(len(diagonal))
+    precision = np.zeros((diagonal.shape[1], scans.size, scans.size))
+    precision[:, scans, scans] = diagonal.T
+    precision[:, scans[1:], scans[:-1]] = precision[:, scans[:-1], scans[1:]] = coupling.T
+    covariance = np.linalg.inv(precision)
+    centre = -np.einsum("jst,tj->sj", covariance, pull)
+    reach = _REACH * np.sqrt(np.einsum("jtt->tj", covariance))
+    return np.linspace(centre.clip(max=0) - reach, centre.clip(0) + reach, _NODES, axis=-1)
+
+
+def _next_scan(
+    design: CarDesign, whole: CarDesign, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    """What the radar reads after the scans of `design`, which are the first of `whole`."""
+    scans, dynamics = len(design.wet), dynamics_of(values)
+    field, shift = values["log_rain"][:scans].copy(), whole.shift(values)[:scans]
+    innovations = design.innovations(values | {"log_rain": field}, shift)
+    everywhere = np.ones(_PASSES.size, bool)
+    update_field(
+        field, innovations, shift, dynamics, design.evidence(values), _PASSES, everywhere, rng
+    )
+    inputs = shifts.innovations_from(rng.standard_normal((2, *field.shape[1:])), *dynamics[1:])
+    inputs += whole.forcing(values)[scans]
+    inputs[0] = field[-1]
+    later, (a, b) = shifts.evolve(inputs, dynamics.persistence, shift[-1:])[1], design.law
+    mu = (design.bias(values) + values["radar_exponent"] * later - np.log(a)) / b
+    logit = zero_logit(values, "radar", later)
+    return ZeroInflatedReadings(logit, mu, values["radar_noise"] / b).draw(rng)
+
+
+def _whole(values: Values) -> Values:
+    return ABSENT | values | {"log_rain": values["log_rain"].astype(float)}

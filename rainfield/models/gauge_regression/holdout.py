@@ -1,7 +1,175 @@
-"""Predictions of held-out readings, without refits."""
+"""Each gauge given the others, with the process, the weights and the coefficients integrated out.
 
-from rainfield.models.holdout import Holdout
+rounded-gauge:  Σ = σ_v² R_t ⊗ R_s + σ_ε² I
+kriged-kalman:  Σ = min(s, t) ⊗ H Q_η⁻¹ H' + C_α 11' ⊗ H H' + I ⊗ (σ_γ² R_s + σ_ε² I)
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from rainfield.distributions.observation import MOST_RAIN
+from rainfield.distributions.rounded import RoundedReadings, as_rate
+from rainfield.models.fitted import Fitted, each_draw
+from rainfield.models.gauge_regression.inputs import Network
+from rainfield.models.holdout import LONGEST, Deviance, Holdout, LeftOut, normal_priors
+from rainfield.numerics import held_out
+from rainfield.numerics.gauge_regression import rounding
+from rainfield.numerics.kriging import Kriging, principal_functions
+from rainfield.numerics.normal import draw_between
+from rainfield.numerics.values import Values
+
+_DENSE_READINGS = 1500
+_SLIGHT_LEVERAGE = 0.1
 
 
 class RegressionHoldout(Holdout):
-    """The model's shortcuts."""
+    """For both regressions of the gauges on the radar."""
+
+    def gauges(
+        self, fit: Fitted, replicates: int, rng: np.random.Generator
+    ) -> Iterator[LeftOut] | None:
+        network = Network.of(fit.storm, fit.settings)
+        if fit.storm.shape[0] > LONGEST:
+            return None
+        priors = normal_priors(fit, "intercept", "radar_slope")
+        maps, draws = fold_functions(network, fit), each_draw(fit.kept)
+        return (_left_out(network, values, priors, maps, replicates, rng) for values in draws)
+
+    def deviance(self, fit: Fitted) -> Deviance | None:
+        """A normal density, if no reading is censored or rounded."""
+        network = Network.of(fit.storm, fit.settings)
+        lower, z = _limits(network)
+        seen = np.isfinite(network.depth[:, network.used])
+        if (lower != z)[seen].any() or z.size > _DENSE_READINGS:
+            return None
+        jacobian = np.sum(network.scale.log_slope(z[seen]) + np.log(network.hours))
+
+        def of(values: Values) -> float:
+            in_time, in_space, white, loadings = _covariance(network, values)
+            flat = loadings.reshape(len(loadings), z.size)
+            whole = np.kron(in_time, in_space) + np.kron(np.eye(len(z)), white) + flat.T @ flat
+            root = np.linalg.cholesky(whole[np.ix_(seen.ravel(), seen.ravel())])
+            normal = stats.multivariate_normal(None, stats.Covariance.from_cholesky(root))
+            return -2 * (normal.logpdf((z - _line(values))[seen]) + jacobian)
+
+        draws = each_draw(fit.kept)
+        learnt = set(fit.group("posterior").data_vars) & set(draws[0])
+        mean = draws[0] | {str(name): fit.kept[name].mean("sample").values for name in learnt}
+        return Deviance(np.array([of(values) for values in draws]), of(mean))
+
+
+def _left_out(
+    network: Network,
+    values: Values,
+    priors: dict[str, tuple[float, float]],
+    maps: dict[int, np.ndarray],
+    replicates: int,
+    rng: np.random.Generator,
+) -> LeftOut:
+    used, given, (lower, upper) = network.used, network.readings(values), _limits(network)
+    location, sd = given.location[:, used], given.sd
+    with np.errstate(invalid="ignore"):
+        drawn = location + sd * draw_between((lower - location) / sd, (upper - location) / sd, rng)
+    z = np.where(lower == upper, upper, drawn)
+
+    precision = precision_of(network, values, priors, z)
+    mean, covariance = precision.by_gauge(z)
+    logs, latent = np.zeros(used.size), np.zeros((replicates, *network.depth.shape))
+    limits = lower[..., None], upper[..., None]
+    logs[used] = held_out.log_probabilities(mean, np.linalg.cholesky(covariance), *limits, rng)[
+        :, -1
+    ]
+
+    for gauge, functions in maps.items():
+        blocks, score = precision_of(network, _in_basis(values, functions), priors, z)
+        own = held_out.Precision(blocks[[gauge]], score[:, [gauge]])
+        mean[:, [gauge]], covariance[[gauge]] = own.by_gauge(z[:, [gauge]])
+    latent[..., used] = held_out.series(mean, np.linalg.cholesky(covariance), replicates, rng)
+    readings = np.minimum(as_rate(latent, network.thresholds, network.scale), MOST_RAIN)
+    return LeftOut(logs, readings, _marginal(given, used, *precision.by_reading(z)))
+
+
+def precision_of(
+    network: Network, values: Values, priors: dict[str, tuple[float, float]], z: np.ndarray
+) -> held_out.Precision:
+    """Of the latent values `z`, with the coefficients in `priors` integrated out too."""
+    *parts, loadings = _covariance(network, values)
+    columns = {"intercept": np.ones(z.shape), "radar_slope": values["log_radar"]}
+    loadings = np.array([*loadings, *(sd * columns[name] for name, (_, sd) in priors.items())])
+    line = _line(values | {name: np.array(mean) for name, (mean, _) in priors.items()})
+    return held_out.separable(
+        parts[0], parts[1], parts[2], loadings.reshape(-1, *z.shape), z - line
+    )
+
+
+def fold_functions(network: Network, fit: Fitted) -> dict[int, np.ndarray]:
+    """For each gauge that shapes the kriging functions, those of the network without it.
+
+    The functions follow the network. One may all but belong to an outlying gauge, and without that
+    gauge nothing would hold its weight; a fit that never saw the gauge has no such function.
+    """
+    if "kriging_functions" not in fit.constants:
+        return {}
+    functions, decay = (
+        fit.constants["kriging_functions"].values,
+        float(fit.constants["basis_decay"]),
+    )
+    count, sites = min(functions.shape[1], len(functions) - 1), network.site_of
+    leverage, found = (np.linalg.qr(functions)[0] ** 2).sum(1), {}
+    alone = np.bincount(sites) == 1
+    for gauge in np.flatnonzero((alone & (leverage > _SLIGHT_LEVERAGE))[sites] & (count > 0)):
+        others = np.delete(np.arange(len(functions)), sites[gauge])
+        between = network.distance[np.ix_(others, others)]
+        theirs = principal_functions(np.exp(-decay * between), count)
+        extended = Kriging(between, network.distance[:, others], decay).mean(theirs.T[1:])
+        found[int(gauge)] = np.vstack([np.ones(len(functions)), extended]).T
+    return found
+
+
+def _in_basis(values: Values, functions: np.ndarray) -> Values:
+    """The draw with other kriging functions, and its weights' steps projected onto them."""
+    change = np.linalg.lstsq(functions, values["kriging_functions"])[0]
+    steps = change @ np.linalg.solve(values["walk_precision"], change.T)
+    return values | {"kriging_functions": functions, "walk_precision": np.linalg.pinv(steps)}
+
+
+def _limits(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """Of the latent value of each reading, (time, used_station)."""
+    depth = network.depth
+    if not network.censored:
+        depth = np.where(depth == 0, network.dry_depth, depth)
+    used = network.used
+    return rounding.limits(depth[:, used], network.thresholds[used], network.scale)
+
+
+def _line(values: Values) -> np.ndarray:
+    return values.get("intercept", 0) + values["radar_slope"] * values["log_radar"]
+
+
+def _covariance(
+    network: Network, values: Values
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The arguments of `held_out.separable`, for the latent values about the regression line."""
+    scans, sites = np.arange(len(network.depth)), network.site_of
+    white = values["noise_variance"] * np.eye(sites.size)
+    process = np.exp(-values.get("spatial_decay", 0) * network.distance[np.ix_(sites, sites)])
+    process *= values.get("process_variance", 0)
+    if "walk_precision" not in values:
+        gaps = network.hours * np.abs(scans[:, None] - scans)
+        in_time = np.exp(-values.get("temporal_decay", 0) * gaps)
+        return in_time, process, white, np.empty((0, scans.size, sites.size))
+    maps = values["kriging_functions"][sites]
+    walk = maps @ np.linalg.pinv(values["walk_precision"], hermitian=True) @ maps.T
+    first = np.repeat(values["first_weight_sd"] * maps.T[:, None], scans.size, 1)
+    return np.minimum.outer(scans, scans).astype(float), walk, white + process, first
+
+
+def _marginal(
+    given: RoundedReadings, used: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> RoundedReadings:
+    location, spread = np.zeros(given.location.shape), np.ones(given.location.shape)
+    location[:, used], spread[:, used] = mean, sd
+    return replace(given, location=location, sd=spread)

@@ -1,7 +1,156 @@
-"""Predictions of held-out readings, without refits."""
+"""Each gauge given the others, and each scan given the earlier ones.
 
-from rainfield.models.holdout import Holdout
+The gauges' errors have the covariance R_t ⊗ (shared + local) + noise. A held-out gauge's own
+unreliability and fault are unknown, so they are summed over.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special, stats
+
+from rainfield.data.storm import Storm
+from rainfield.distributions.tipping import TippingReadings
+from rainfield.models.declaration import constants
+from rainfield.models.fitted import Fitted, each_draw
+from rainfield.models.holdout import LONGEST, Builder, Holdout, LeftOut, normal_priors
+from rainfield.models.spectral import sampling
+from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledInputs, gauge_inputs
+from rainfield.models.spectral.radar import RECENT, PaddedGrid
+from rainfield.models.workflow import Run
+from rainfield.numerics import held_out
+from rainfield.numerics.spectral import latent_rain
+from rainfield.numerics.spectral.faults import fault_prior, works
+from rainfield.numerics.values import Values
+
+_OF_LAYERS = ("window", "iterations", "detail")
+NODES = np.geomspace(0.2, 36, 11)
+"""Of the trapezoid rule for the log of an unreliability."""
+_PRIOR = stats.invgamma(UNRELIABILITY[0], scale=UNRELIABILITY[1])
+_LOG_WEIGHTS = special.log_softmax(_PRIOR.logpdf(NODES) + np.log(NODES))
 
 
 class SpectralHoldout(Holdout):
-    """The model's shortcuts."""
+    """The gauges depend on the radar's readings, not on its field, so the two parts are apart."""
+
+    def gauges(
+        self, fit: Fitted, replicates: int, rng: np.random.Generator
+    ) -> Iterator[LeftOut] | None:
+        fixed = {"unreliability", "fault"} & set(fit.constants)
+        if fixed or "bias" not in fit.kept or fit.storm.shape[0] > LONGEST:
+            return None
+        gauges = Gauges(fit)
+        return (gauges.left_out(values, replicates, rng) for values in each_draw(fit.kept))
+
+    def next_scans(
+        self,
+        fit: Fitted,
+        build: Builder,
+        origins: Sequence[int],
+        members: int,
+        rng: np.random.Generator,
+    ) -> Iterator[np.ndarray]:
+        """The fast sampler learns the layers from a few scans, so it runs at each origin."""
+        options = {name: fit.options[name] for name in _OF_LAYERS if name in fit.options}
+        radar_only, state = Storm(fit.storm.dataset.isel(station=[])), None
+        for origin in origins:
+            model = build(radar_only.select(until=fit.storm.time[origin]))
+            run, fixed = Run(members, 0, 1, int(rng.integers(2**31))), constants(model)
+            draws, _, state = sampling.fast(model, run, state, **options)
+            each = [
+                fixed | {k: v[0, member] for k, v in draws.items()} for member in range(members)
+            ]
+            yield _next_scan(sampling.padded_grid_in(model), each, rng)
+
+
+def _next_scan(padded: PaddedGrid, draws: list[Values], rng: np.random.Generator) -> np.ndarray:
+    speeds = [(values["cell_velocity"][:, -1], values["envelope_velocity"]) for values in draws]
+    recent = padded.readings(RECENT, padded.roomy_grid(np.median(np.abs(speeds), 0).max(0), 1))
+    return np.array(
+        [padded.read(padded.from_readings(v, recent, 1, rng)[0], v, rng) for v in draws]
+    )
+
+
+class Gauges:
+    """A fit's gauges, with the limits that their readings set on the transformed rain."""
+
+    def __init__(self, fit: Fitted) -> None:
+        self.inputs: GaugeInputs = gauge_inputs(fit.storm, fit.settings)
+        inputs, self.priors = self.inputs, normal_priors(fit, "intercept", "slope")
+        scans = len(inputs.rates)
+        self.scaled = isinstance(inputs, ScaledInputs)
+        if isinstance(inputs, ScaledInputs):
+            self.lower, self.upper = inputs.data.limits
+        else:
+            limits = inputs.scale.limits(inputs.rates, inputs.step)
+            self.lower, self.upper = (limit[..., None] for limit in limits)
+        # Element t is the prior of working for t scans, if the gauge read nothing after those.
+        prior = fault_prior(fit.settings["fault_chance"] if self.scaled else 0, scans)
+        wet = np.pad(inputs.rates.T > 0, ((0, 0), (0, 1)))
+        dry_to_the_end = wet[:, ::-1].cumsum(1)[:, ::-1] == 0
+        with np.errstate(divide="ignore"):
+            self.log_working = np.log(np.roll(prior, -1) * dry_to_the_end)
+        self.gaps = np.abs(np.subtract.outer(*[np.arange(scans)] * 2))
+
+    def left_out(self, values: Values, replicates: int, rng: np.random.Generator) -> LeftOut:
+        """One draw's prediction of each gauge from the others."""
+        inputs, own = self.inputs, values["unreliability"]
+        line, scale = inputs.at(values, inputs.locations)
+        scale = np.broadcast_to(scale, line.shape).astype(float)
+        working = works(values.get("fault", np.zeros(own.size)), len(line))
+        lower = np.where(working[..., None], self.lower, -np.inf)
+        upper = np.where(working[..., None], self.upper, np.inf)
+        sd = scale * values["gauge_sd"] * np.sqrt(own)
+        z = latent_rain.impute(line + scale * values["bias"], sd, lower, upper, rng)[0]
+
+        precision, local = self.precision(values, (z - line) / scale, line / scale)
+        mean, covariance = precision.by_gauge(z / scale)
+        mean = np.ascontiguousarray(scale * mean)
+
+        def roots(unreliability: np.ndarray) -> np.ndarray:
+            changed = covariance + (unreliability - own)[:, None, None] * local
+            return scale.T[:, :, None] * np.linalg.cholesky(changed)
+
+        logs = [
+            held_out.log_probabilities(mean, roots(node), self.lower, self.upper, rng)
+            for node in NODES
+        ]
+        logs = np.array(logs) + _LOG_WEIGHTS[:, None, None] + self.log_working
+        fresh = UNRELIABILITY[1] / rng.gamma(UNRELIABILITY[0], size=own.size)
+        latent = held_out.series(mean, roots(fresh), replicates, rng)
+        centre, spread = (scale * part for part in precision.by_reading(z / scale))
+        marginal = inputs.readings_about(centre, spread, inputs.step)
+        if isinstance(inputs, ScaledInputs):
+            counted = working | inputs.stuck | inputs.stray
+            marginal = TippingReadings(centre, spread, inputs.scale, inputs.step, counted)
+        return LeftOut(
+            special.logsumexp(logs, (0, 2)),
+            inputs.readings_about(latent, np.zeros(1), inputs.step).draw(rng),
+            marginal,
+        )
+
+    def precision(
+        self, values: Values, errors: np.ndarray, line: np.ndarray
+    ) -> tuple[held_out.Precision, np.ndarray]:
+        """Of the errors; and the covariance in time that a unit of unreliability adds to a gauge.
+
+        `errors` and `line` are in units of the errors' scale.
+        """
+        inputs, own = self.inputs, values["unreliability"]
+        in_time = np.exp(-self.gaps / values["bias_duration"])
+        in_space = values["bias_sd"] ** 2 * np.exp(-inputs.distance / values["bias_range"])
+        local = values["gauge_sd"] ** 2 * np.eye(len(errors))
+        if self.scaled:
+            slow = np.exp(-self.gaps * inputs.hours / values["slow_hours"])
+            in_time += values["slow_ratio"] ** 2 * slow
+            in_space += values["own_sd"] ** 2 * np.eye(own.size)
+        else:
+            in_space += np.diag(values["own_sd"] ** 2 * own)
+            local += values["own_sd"] ** 2 * in_time
+        radar = (line - values["intercept"]) / values["slope"] if "slope" in self.priors else line
+        columns = {"intercept": np.ones(line.shape), "slope": radar}
+        for name, (centre, _) in self.priors.items():
+            errors = errors + (values[name] - centre) * columns[name]
+        loadings = np.array([sd * columns[name] for name, (_, sd) in self.priors.items()])
+        white, loadings = np.diag(values["gauge_sd"] ** 2 * own), loadings.reshape(-1, *line.shape)
+        return held_out.separable(in_time, in_space, white, loadings, errors), local
