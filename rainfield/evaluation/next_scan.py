@@ -18,7 +18,8 @@ from rainfield.models.rebuilding import rebuilt
 from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Workflow
 
-MEMBERS = 24
+_MEMBER_CELLS, _MEMBERS = 1e5, (24, 100)
+"""A small grid gets more members, since its cells average less of their noise away."""
 _SOME_RAIN = 0.1
 """A scan can be an origin if its wet area is this share of the largest."""
 
@@ -43,11 +44,12 @@ def next_scan_scores(fit: Fitted, origins: list[int], effort: Effort) -> xr.Data
     """Sums of the scores over the cells of the scan after each origin, and their `readings`."""
     workflow, storm = workflow_named(fit.name), fit.storm
     rng, build = np.random.default_rng([effort.seed, 2]), partial(rebuilt, workflow, fit)
+    count = int(np.clip(_MEMBER_CELLS / storm.radar[0].size, *_MEMBERS))
     forecasts: Iterable[np.ndarray | Failure] | None
-    forecasts = workflow.holdout.next_scans(fit, build, origins, MEMBERS, rng)
+    forecasts = workflow.holdout.next_scans(fit, build, origins, count, rng)
     refitted = forecasts is None
     if forecasts is None:
-        folds = {origin: FutureOut("", origin, 1, MEMBERS, None) for origin in origins}
+        folds = {origin: FutureOut("", origin, 1, count, None) for origin in origins}
         forecasts = map(refits.without_future(fit, folds, effort).__getitem__, origins)
     rows = []
     for origin, members in zip(origins, forecasts, strict=True):

@@ -50,20 +50,25 @@ class SpectralHoldout(Holdout):
         members: int,
         rng: np.random.Generator,
     ) -> Iterator[np.ndarray]:
-        """The fast sampler learns the layers from a few scans, so it runs at each origin."""
+        """The fast sampler learns the layers from its last few scans, so earlier it runs again."""
         options = {name: fit.options[name] for name in _OF_LAYERS if name in fit.options}
-        radar_only, state = Storm(fit.storm.dataset.isel(station=[])), None
+        scans = fit.storm.shape[0]
+        radar_only = Storm(fit.storm.dataset.isel(station=[], missing_dims="ignore"))
         for origin in origins:
-            model = build(radar_only.select(until=fit.storm.time[origin]))
-            run, fixed = Run(members, 0, 1, int(rng.integers(2**31))), constants(model)
-            draws, _, state = sampling.fast(model, run, state, **options)
-            each = [
-                fixed | {k: v[0, member] for k, v in draws.items()} for member in range(members)
-            ]
-            yield _next_scan(sampling.padded_grid_in(model), each, rng)
+            storm = radar_only.select(until=fit.storm.time[origin])
+            if origin > scans - options.get("window", scans):
+                draws = fit.draws(members, rng)
+            else:
+                model = build(storm)
+                run, fixed = Run(members, 0, 1, int(rng.integers(2**31))), constants(model)
+                found = sampling.fast(model, run, None, **options).draws
+                draws = [fixed | {k: v[0, m] for k, v in found.items()} for m in range(members)]
+            yield _next_scan(PaddedGrid(storm, fit.settings), draws, rng)
 
 
 def _next_scan(padded: PaddedGrid, draws: list[Values], rng: np.random.Generator) -> np.ndarray:
+    """The radar after the scans of `padded`. The draws' velocities after those are not used."""
+    draws = [v | {"cell_velocity": v["cell_velocity"][:, : padded.storm.shape[0]]} for v in draws]
     speeds = [(values["cell_velocity"][:, -1], values["envelope_velocity"]) for values in draws]
     recent = padded.readings(RECENT, padded.roomy_grid(np.median(np.abs(speeds), 0).max(0), 1))
     return np.array(
