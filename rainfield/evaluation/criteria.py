@@ -63,7 +63,7 @@ class Dic(_Pointwise):
 
 @dataclass(frozen=True)
 class Pmcc:
-    """The predictive model choice criterion, of log(1 + mm/h). Lower is better."""
+    """The predictive model choice criterion. Lower is better."""
 
     value: float
     penalty: float
@@ -110,9 +110,22 @@ def dic(fit: xr.DataTree, instrument: str | None = None) -> Dic:
     )
 
 
-def pmcc(fit: xr.DataTree, instrument: str | None = None) -> Pmcc:
-    """Gelfand and Ghosh's criterion, on one scale for all models."""
-    found = together([estimates.pmcc_of(one) for one in _chosen(fit, instrument, False)])
+def pmcc(fit: xr.DataTree, instrument: str | None = None, *, scale: str = "log1p_rate") -> Pmcc:
+    """Gelfand and Ghosh's criterion, on one scale for all models.
+
+    `scale` is "log1p_rate", for log(1 + mm/h), or "log_depth", the scale of Sahu et al. (2005):
+    the log of a gauge's depth in mm over one scan, with 0.02 mm in place of a zero.
+    """
+    checks.choice("scale", scale, "log1p_rate", "log_depth")
+    if scale == "log1p_rate":
+        found = together([estimates.pmcc_of(one) for one in _chosen(fit, instrument, False)])
+    elif instrument in (None, "gauge"):
+        found = estimates.log_depth_pmcc_of(*_chosen(fit, "gauge", False))
+    else:
+        raise RainfieldError(
+            f"The scale 'log_depth' is for gauges only, not for {instrument!r}. Leave out "
+            "instrument, or scale."
+        )
     return Pmcc(
         found.value, found.penalty, found.misfit, found.error(), found.readings, found.draws
     )

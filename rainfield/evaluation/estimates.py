@@ -13,12 +13,15 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
+from rainfield.data.resolution import hours
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.records import Scored
+from rainfield.evaluation.records import Scored, moments
 from rainfield.inference.likelihood_layout import untied
 
 WAIC_VARIANCE = 0.4
 """Above this variance of a reading's log-likelihood, WAIC's approximation fails."""
+DRY_DEPTH = 0.02
+"""The mm that Sahu et al. (2005) put in place of a zero before they take logarithms."""
 _FEW_DRAWS, _PSIS_DRAWS, _ESS_DRAWS = 100, 25, 8
 _EVEN_WEIGHTS = 0.1
 """Log-weights within this range cannot be unstable, whatever the shape of their tail."""
@@ -165,9 +168,20 @@ def dic_variance_of(*instruments: Scored) -> Estimate:
 
 def pmcc_of(one: Scored) -> Estimate:
     """The replicates' variances plus the squared errors of their means, of log(1 + mm/h)."""
-    misfit = (np.log1p(one.observed) - one.sums("log1p_replicate_mean")) ** 2
-    spread = one.sums("log1p_replicate_sd") ** 2
+    mean, spread = one.replicate_moments()
+    misfit = (np.log1p(one.observed) - mean) ** 2
     return _pointwise(misfit, spread, math.nan, one.draws("replicate"))
+
+
+def log_depth_pmcc_of(gauges: Scored) -> Estimate:
+    """PMCC of the log depth in mm, as in (9) of Sahu et al. (2005). Tables hold every gauge."""
+
+    def log_depth(rate: np.ndarray) -> np.ndarray:
+        return np.log(np.where(rate > 0, rate * hours(gauges.storm), DRY_DEPTH))
+
+    mean, spread = moments(log_depth(gauges.replicates))
+    misfit = (log_depth(gauges.observed) - mean) ** 2
+    return _pointwise(misfit, spread, math.nan, gauges.draws("replicate"))
 
 
 def _waic_terms(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray, int]:

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -11,14 +12,20 @@ from rainfield.data.storm import Storm
 from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import as_records
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import WORKFLOWS
 from rainfield.numerics.moments import FLOOR
+
+type Redraw = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+"""From the numbers of some draws to new replicates of all readings, (chain, draw, ...)."""
 
 
 class Scored:
     """The readings of one instrument that a fit scored, and its sums and tables for them."""
 
-    def __init__(self, storm: Storm, instrument: str, record: xr.Dataset) -> None:
-        self.storm, self.instrument, self.record = storm, instrument, record
+    def __init__(
+        self, storm: Storm, instrument: str, record: xr.Dataset, redraw: Redraw | None = None
+    ) -> None:
+        self.storm, self.instrument, self.record, self._redraw = storm, instrument, record, redraw
         self.readings: xr.DataArray = getattr(storm, instrument)
         self.index = np.flatnonzero(np.isfinite(record["lppd"].values))
         self.observed = self.readings.values.ravel()[self.index].astype(float)
@@ -34,6 +41,21 @@ class Scored:
     def draws(self, dimension: str = "draw") -> int:
         """How many draws of all chains have the likelihood, or along `replicate` the extras."""
         return self.record.sizes["chain"] * self.record.sizes[dimension]
+
+    @cached_property
+    def replicates(self) -> np.ndarray:
+        """(sample, reading) in mm/h, of the readings in the tables."""
+        if self._redraw is None:
+            return self.record["replicates"].values.reshape(-1, self.labels.size)
+        # The seed is fixed, so that a fit always reports one figure.
+        drawn = self._redraw(self.record["replicate"].values, np.random.default_rng(0))
+        return drawn.reshape(-1, self.readings.size)[:, self.labels]
+
+    def replicate_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of log(1 + mm/h) over each scored reading's replicates."""
+        if self._redraw is None:
+            return self.sums("log1p_replicate_mean"), self.sums("log1p_replicate_sd") ** 2
+        return moments(np.log1p(self.replicates))
 
     @cached_property
     def fingerprint(self) -> str:
@@ -63,9 +85,23 @@ class Scored:
 
 
 def scored(fit: xr.DataTree) -> dict[str, Scored]:
-    """The instruments that a fit explains."""
-    storm = Fitted(fit).storm
-    return {name: Scored(storm, name, record) for name, record in as_records(fit.children).items()}
+    """The instruments that a fit explains.
+
+    A workflow whose replicates differ from those of earlier releases has a method `redraw_gauges`.
+    Nothing in a fit says which kind it stored, and a resumed one may hold both, so that is used.
+    """
+    fitted = Fitted(fit)
+    redraw = getattr(WORKFLOWS.get(fitted.name), "redraw_gauges", None)
+    redraws = {"gauge": partial(redraw, fitted)} if redraw else {}
+    return {
+        name: Scored(fitted.storm, name, record, redraws.get(name))
+        for name, record in as_records(fit.children).items()
+    }
+
+
+def moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each column."""
+    return draws.mean(0, dtype=float), draws.var(0, dtype=float, ddof=min(1, len(draws) - 1))
 
 
 def replicates(fit: xr.DataTree) -> dict[str, xr.Dataset]:
@@ -77,10 +113,10 @@ def replicates(fit: xr.DataTree) -> dict[str, xr.Dataset]:
             dim: ("reading", one.readings[dim].values[place])
             for dim, place in zip(one.readings.dims, places, strict=True)
         }
-        draws, units = one.record["replicates"].values, {"units": "mm h-1"}
+        units = {"units": "mm h-1"}
         variables = {
             "observed": ("reading", one.observed[one.sample], units),
-            "replicate": (("sample", "reading"), draws.reshape(-1, one.labels.size), units),
+            "replicate": (("sample", "reading"), one.replicates, units),
         }
         found[name] = xr.Dataset(variables, coords)
     return found

@@ -148,3 +148,21 @@ def test_what_a_fit_cannot_give_is_refused_by_name(storm):
     with pytest.raises(RainfieldError, match="Expected a fit"):
         pmcc(storm)
     assert "only 10 draws" in waic(fit).caution
+
+
+def test_pmcc_of_log_depths_is_sahus_formula(storm, fitted):
+    def log_depth(rate):
+        depth = rate * storm.interval.total_seconds() / 3600
+        return np.log(np.where(depth > 0, depth, 0.02))
+
+    fit = fitted[0].copy(deep=True)
+    drawn = fit["posterior_predictive"]["gauge"].values
+    drawn[:, ::3] = 0
+    logs, observed = log_depth(drawn.astype(float)), log_depth(fit["observed_data"]["gauge"].values)
+    found = pmcc(fit, scale="log_depth")
+    assert found.penalty == pytest.approx(logs.var((0, 1), ddof=1).sum(), rel=1e-5)
+    assert found.misfit == pytest.approx(((observed - logs.mean((0, 1))) ** 2).sum(), rel=1e-5)
+    with pytest.raises(RainfieldError, match="for gauges only"):
+        pmcc(fit, "radar", scale="log_depth")
+    with pytest.raises(RainfieldError, match="Did you mean 'log_depth'"):
+        pmcc(fit, scale="log-depth")

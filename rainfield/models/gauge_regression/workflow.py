@@ -9,6 +9,7 @@ import pymc as pm
 
 from rainfield import checks
 from rainfield.data.storm import Storm
+from rainfield.distributions.rounded import RoundedReadings
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import declaration
 from rainfield.models.fitted import Fitted, each_draw
@@ -19,6 +20,7 @@ from rainfield.models.gauge_regression.inputs import (
 )
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.prediction import Surface, covariate_at
+from rainfield.models.gauge_regression.replicates import ReadingsWithResidual, replicate
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
 from rainfield.models.gauge_regression.simulation import PAPER, simulated, vector_of_draws
 from rainfield.models.gauge_regression.tail import tail_cautions, warn_of_tail
@@ -75,10 +77,13 @@ class GaugeWorkflow(Workflow):
             kept: Labelled = (
                 {"process": (("time", "site"), values["process"])} if "process" in values else {}
             )
-            law = network.readings(values)
-            return Draw(gauge=law, keep=lambda rng: kept)
+            return Draw(gauge=self.readings(network, values), keep=lambda rng: kept)
 
         return observe
+
+    def readings(self, network: Network, values: Values) -> RoundedReadings:
+        """The likelihood and the replicates of one draw."""
+        return network.readings(values)
 
     def surface(self, fit: Fitted) -> tuple[Surface, list[Values]]:
         """What predicts from a fit, and the draws that it can predict from."""
@@ -191,6 +196,19 @@ class KrigedKalmanWorkflow(GaugeWorkflow):
 
     name = "kriged-kalman"
     build = staticmethod(kriged_kalman)
+
+    def readings(self, network: Network, values: Values) -> RoundedReadings:
+        """The likelihood is given the residual γ, which a replicate draws afresh."""
+        given = vars(network.readings(values))
+        return ReadingsWithResidual(**given, network=network, values=values)
+
+    def redraw_gauges(self, fit: Fitted, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Replicates (chain, draw, time, station) in mm/h, for these draws of every chain."""
+        network, posterior = Network.of(fit.storm, fit.settings), fit.group("posterior")
+        fixed = {str(name): variable.values for name, variable in fit.constants.items()}
+        chosen = each_draw(posterior.sel(draw=draws).stack(sample=("chain", "draw")))
+        rates = [replicate(network, fixed | values, rng).astype(np.float32) for values in chosen]
+        return np.reshape(rates, (-1, len(draws), *network.depth.shape))
 
     def simulate(
         self, template: Storm, rng: np.random.Generator, *, walk_sd: float = 0.1, **settings: Any
