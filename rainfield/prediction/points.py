@@ -114,8 +114,10 @@ def forecast_at(
     """The rain at places (x, y) in metres, so many `minutes` after the last scan, in mm/h.
 
     A lead of zero is the last scan. `rain-cells` forecasts the very place and time, by default with
-    2,000 `members`. The other models forecast the place's grid cell, by default with 200, and give
-    a lead between two scans the rate of the later one. `radar` is as for `nowcast`.
+    2,000 `members`. The other models forecast the place's grid cell, by default with 200.
+    `advection-diffusion` gives a lead the rate of the first of its `imputed_steps`, or scans, that
+    is no earlier. The rest give a lead between two scans the rate of the later one. `radar` is as
+    for `nowcast`.
 
     The result has `rain_rate_mean`, `rain_rate_sd`, `rain_rate_quantile` and
     `exceedance_probability` along `lead` and `place`. Without `random_seed`, the fit's own seed is
@@ -131,7 +133,9 @@ def forecast_at(
     leads = _numbers("A lead in minutes", minutes, 0, _LONGEST_MINUTES)
     continuous = type(workflow).forecast_at is not Workflow.forecast_at
     if members is None:
-        members = _MEMBERS if continuous else whole_scans.MEMBERS
+        members = getattr(
+            workflow, "point_members", _MEMBERS if continuous else whole_scans.MEMBERS
+        )
     if radar is not None or leads.any():
         check_future_radar(workflow, radar is not None)
     if checks.whole("members", members, 2) * leads.size * east.size > _MOST_VALUES:
@@ -142,6 +146,8 @@ def forecast_at(
     if continuous:
         rain = workflow.forecast_at(fitted, east, north, leads / 60, members, seed)
         summary.fill((slice(None),), rain)
+        if treatment := getattr(workflow, "point_treatment", ""):
+            attrs["comment"] = treatment
     else:
         ahead = leads * 60 / storm.interval.total_seconds()
         until = storm.shape[0] - 1 + ahead.max()

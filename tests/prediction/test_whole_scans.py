@@ -4,7 +4,7 @@ import xarray as xr
 
 import rainfield as rf
 from rainfield.models.registry import WORKFLOWS
-from rainfield.models.workflow import Fields
+from rainfield.models.workflow import Fields, Workflow
 from rainfield.prediction import whole_scans
 from tests.release1.inventory import FILES, FITS, STORM
 
@@ -26,6 +26,7 @@ def fit(stored, monkeypatch):
         ),
     }.items():
         monkeypatch.setattr(WORKFLOWS["advection-diffusion"], name, method)
+    monkeypatch.setattr(type(WORKFLOWS["advection-diffusion"]), "forecast_at", Workflow.forecast_at)
     monkeypatch.setattr(whole_scans, "_SITES_AT_ONCE", 1)
     monkeypatch.setattr(whole_scans, "_VALUES_AT_ONCE", 1000)
     return stored("advection-diffusion")
