@@ -66,13 +66,14 @@ class Scan:
     def __init__(self, readings: np.ndarray, error: RadarError) -> None:
         self.readings, self.error = widened(readings, error.dry), error
         self.seen, self.wet = np.isfinite(self.readings), self.readings > error.dry
-        self._target = error.standardised(np.maximum(self.readings, error.dry))
-        self._scale = float(error.sd), float(error.relative_sd) + _LEAST_RELATIVE_SD
-        self._without_rain = float(error.standardised(error.dry))
+        target = error.standardised(np.maximum(self.readings, error.dry))
+        scale = float(error.sd), float(error.relative_sd) + _LEAST_RELATIVE_SD
+        self.arguments = target, self.wet, float(error.standardised(error.dry)), *scale
+        """What the compiled misfit takes beside a field."""
 
     def misfit(self, field: np.ndarray) -> Misfit:
         """How badly `field` explains the readings."""
-        return Misfit(*_misfit(field, self._target, self.wet, self._without_rain, *self._scale))
+        return Misfit(*_misfit(field, *self.arguments))
 
 
 @njit(cache=True, error_model="numpy")

@@ -57,7 +57,11 @@ class WindBasis:
 
     def basis(self, places: np.ndarray) -> np.ndarray:
         """Each mode's wind at (place, 2): (place, 2, mode)."""
-        return np.cos(self._angle(places))[:, None, :] * self.direction.T
+        return self.waves(places)[:, None, :] * self.direction.T
+
+    def waves(self, places: np.ndarray) -> np.ndarray:
+        """What multiplies each mode's weight and `direction` at (place, 2): (place, mode)."""
+        return np.cos(self._angle(places))
 
     def shear(self, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The derivative of the wind by the place: (place, component, axis)."""
