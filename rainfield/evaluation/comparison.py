@@ -22,9 +22,10 @@ from rainfield.evaluation.printing import as_text
 from rainfield.evaluation.refits import Effort
 from rainfield.evaluation.sources import Source, named_fits, opened
 from rainfield.models.fitted import Fitted
+from rainfield.models.registry import workflow_named
 
 _TASKS = {"gauge": "predicting gauges left out", "radar": "forecasting the radar's next scan"}
-_HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}
+HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}
 _METHODS = {
     "gauge": "Each gauge's whole series is predicted from the radar and the other gauges. Standard "
     "errors treat a gauge as one point, and a fit is behind if a paired t-test at 5 % says so.",
@@ -123,7 +124,7 @@ def compare(
     notes += [f"{name}: {note}" for name, loo in loos.items() for note in loo.notes]
     return Comparison(
         criteria.table,
-        notes + criteria.notes,
+        notes + held.notes + criteria.notes,
         criteria.refused + held.refused,
         verdict or "No held-out readings could be scored, so there is no reliable ranking.",
         next(iter(contested or tables.values()), pd.DataFrame()),
@@ -139,6 +140,7 @@ class _HeldOut:
     def __init__(self) -> None:
         self.found: dict[str, dict[str, tuple[str, Any]]] = {"gauge": {}, "radar": {}}
         self.refused: list[str] = []
+        self.notes: list[str] = []
 
     def add(self, name: str, fit: Fitted, count: int, effort: Effort) -> None:
         def gauges() -> tuple[GaugeLoo, Marginal]:
@@ -151,6 +153,11 @@ class _HeldOut:
                 raise RainfieldError("A forecast needs two scans to start from and one to score.")
             return next_scan_scores(fit, origins, effort)
 
+        try:
+            workflow_named(fit.name)
+        except RainfieldError as error:
+            self.notes.append(f"{name}: only the conditional criteria can be given. {error}")
+            return
         if np.isfinite(fit.storm.gauge.values).any():
             self._try("gauge", name, fit.storm.gauge, gauges)
         if count:
@@ -166,7 +173,7 @@ class _HeldOut:
         rivals = {name: one for name, (mark, one) in found.items() if alike and mark == commonest}
         if odd := [name for name in found if name not in rivals]:
             self.refused.append(
-                f"{_HEADINGS[instrument]}: {some(odd)} scored different readings. Fit the same "
+                f"{HEADINGS[instrument]}: {some(odd)} scored different readings. Fit the same "
                 "storm, with the same --until and --last."
             )
         return rivals
@@ -178,7 +185,7 @@ class _HeldOut:
             if (result := score()) is not None:
                 self.found[instrument][name] = _fingerprint(readings), result
         except RainfieldError as error:
-            self.refused.append(f"{_HEADINGS[instrument]}: {name} is not ranked. {error}")
+            self.refused.append(f"{HEADINGS[instrument]}: {name} is not ranked. {error}")
 
 
 def _fingerprint(readings: xr.DataArray) -> str:

@@ -11,7 +11,7 @@ from rainfield.errors import RainfieldError, some
 from rainfield.evaluation import estimates
 from rainfield.evaluation.estimates import Estimate
 from rainfield.evaluation.records import Scored, scored
-from rainfield.inference.convergence import status
+from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status
 from rainfield.inference.intervals import DRY
 from rainfield.inference.likelihood_layout import INSTRUMENTS
 
@@ -101,7 +101,7 @@ def criteria_of(assessed: list["Assessment"]) -> Criteria:
     for note in dict.fromkeys(note for fit in assessed for note in fit.notes):
         notes.append(f"{some(fit.name for fit in assessed if note in fit.notes)}: {note}")
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    table.insert(len(_COLUMNS) - 1, "converged", table["convergence"] == "converged")
+    table.insert(len(_COLUMNS) - 1, "converged", table["convergence"] == CONVERGED)
     return Criteria(table, notes, refused)
 
 
@@ -110,11 +110,11 @@ class Assessment:
 
     def __init__(self, name: str, fit: xr.DataTree) -> None:
         found = scored(fit)
-        self.name, self.status = name, status(fit)
+        self.name, self.status = name, _status(fit)
         self.instruments = {instrument: _Criteria(one) for instrument, one in found.items()}
         self.joint = estimates.dic_variance_of(*found.values()) if len(found) > 1 else None
         self.notes = []
-        if self.status == "not converged":
+        if self.status == NOT_CONVERGED:
             self.notes.append("the chains have NOT converged, so no figure can be relied on.")
         if fit.attrs["approximation"]:
             self.notes.append("the sampler's draws are approximate.")
@@ -134,6 +134,14 @@ class Assessment:
                     f"the {instrument}'s LOO is the WAIC of all readings, corrected by PSIS on "
                     f"{one.sample.size} of them; its errors include that sampling."
                 )
+
+
+def _status(fit: xr.DataTree) -> str:
+    """A fit judged by an earlier rule cannot be judged again if its model is not installed."""
+    try:
+        return status(fit)
+    except RainfieldError:
+        return NOT_ASSESSED if fit.attrs["converged"] else NOT_CONVERGED
 
 
 class _Criteria:

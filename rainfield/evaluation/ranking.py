@@ -10,6 +10,7 @@ from arviz_stats import compare as arviz_compare
 from scipy import stats
 
 from rainfield.evaluation.left_out import GaugeLoo
+from rainfield.inference.convergence import NOT_CONVERGED
 
 LEVEL = 0.95
 """The confidence at which a fit is said to be behind the best."""
@@ -99,7 +100,7 @@ def sentence(table: pd.DataFrame, task: str) -> str:
     if best.get("log_score_behind", False):
         text += f" The log score prefers {table['fit'][table['log_score'].idxmin()]}."
     if len(
-        doubts := table["fit"][(table["warning"] != "") | (table["convergence"] == "not converged")]
+        doubts := table["fit"][(table["warning"] != "") | (table["convergence"] == NOT_CONVERGED)]
     ):
         text += (
             f" The score{'s' * (len(doubts) > 1)} of {_listed(doubts, 'and')} may be unreliable."

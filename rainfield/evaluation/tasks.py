@@ -24,8 +24,8 @@ from rainfield.progress import progress_bars
 _BYTES_A_FIT = 1.5e9
 _CONNECT_SECONDS = 10
 # PyTensor's configuration and Python's warning filters belong to the process, and a Dask worker
-# may have several threads.
-_ONE_AT_A_TIME = threading.Lock()
+# may have several threads. A task may run tasks of its own.
+_ONE_AT_A_TIME = threading.RLock()
 
 type Task = Callable[[], Any]
 type Outcomes = Iterator[tuple[Any, tuple[Any, list[Warning]]]]

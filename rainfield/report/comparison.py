@@ -6,31 +6,47 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.comparison import TITLES, Comparison
+from rainfield.evaluation.comparison import HEADINGS, Comparison
+from rainfield.evaluation.conditional import TITLES
+from rainfield.inference.convergence import NOT_CONVERGED
 from rainfield.report import style
+
+_SCORES = {"crps": "CRPS in mm/h", "log_score": "log score"}
+_KEYS = ["instrument", "criterion"]
 
 
 @style.styled
 def plot_comparison(comparison: Comparison) -> Figure:
     """How far each fit is behind the best, by each criterion, with two standard errors.
 
+    The held-out scores come first, and then the criteria that condition on the latent field.
     A hollow marker is a figure not to be trusted: it has a warning, or its fit has not converged.
     """
     if not isinstance(comparison, Comparison):
         raise RainfieldError(
             f"This plot needs the result of rainfield.compare, not {type(comparison).__name__}."
         )
-    groups = comparison.table.groupby(["instrument", "criterion"], sort=False)
-    figure, axes = style.panels(len(groups), height=1.0 + 0.42 * groups.size().max())
-    for panel, ((instrument, criterion), rows) in zip(axes, groups, strict=True):
+    tables = {}
+    for instrument, rows in comparison.held_out().items():
+        for score in (score for score in _SCORES if score in rows):
+            renamed = {f"{score}_{part}": part for part in ("difference", "difference_se")}
+            title = f"{HEADINGS[instrument]}: {_SCORES[score]}"
+            tables[title] = rows.rename(columns=renamed).sort_values("difference")
+    leading = len(tables)
+    for (instrument, criterion), rows in comparison.table.groupby(_KEYS, sort=False):
+        tables[f"{TITLES[str(instrument)]}: {TITLES[str(criterion)]}"] = rows
+    figure, axes = style.panels(len(tables), height=1.0 + 0.42 * max(map(len, tables.values())))
+    for number, (panel, (title, rows)) in enumerate(zip(axes, tables.items(), strict=True)):
         _draw_ranking(panel, rows)
-        panel.set_title(f"{TITLES[instrument]}: {TITLES[criterion]}")
+        held_out = number < leading
+        panel.set_title(title)
+        panel.set_xlabel("Behind the best, " + ("held out" if held_out else "given the field"))
     return figure
 
 
 def doubtful(rows: pd.DataFrame) -> pd.Series:
     """Which rows of a comparison's table should not be relied on."""
-    return (rows["warning"] != "") | ~rows["converged"].astype(bool)
+    return (rows["warning"] != "") | (rows["convergence"] == NOT_CONVERGED)
 
 
 def _draw_ranking(axes: Axes, rows: pd.DataFrame) -> None:
@@ -53,6 +69,6 @@ def _draw_ranking(axes: Axes, rows: pd.DataFrame) -> None:
         )
     if not style.largest(behind + reach):
         axes.set_xlim(-0.05, 1)
-    axes.set(ylim=(len(rows) - 0.6, -0.8), yticks=[], xlabel="Behind the best (lower is better)")
+    axes.set(ylim=(len(rows) - 0.6, -0.8), yticks=[])
     axes.locator_params("x", nbins=4)
     axes.spines["left"].set_visible(False)

@@ -42,7 +42,7 @@ def test_different_ideas_of_a_zero_meet_on_intervals_and_lose_dic(storm):
     fits = {"density": fit_of(storm), "censored": fit_of(storm, dry=0.0)}
     found = compare(fits)
     assert set(found.table["criterion"]) == {"loo", "waic", "pmcc"}
-    assert any("DIC" in reason and "validate" in reason for reason in found.refused)
+    assert any("DIC" in reason and "held-out" in reason for reason in found.refused)
     table = rows(found, "gauge", "waic")
     assert table["value"]["density"] == -2 * waic(fits["density"], "gauge", intervals=True).elpd
     assert "interval" in table["measure"].iloc[0]

@@ -40,3 +40,10 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(RainfieldError, match="Cannot reach a Dask scheduler"):
             run({0: int}, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+def test_a_task_may_run_tasks_of_its_own():
+    def here(task):
+        return dict(run_tasks({0: task}, cores=1, scheduler=None, progressbar=False))[0]
+
+    assert here(lambda: here(lambda: 7)) == 7
