@@ -1,67 +1,152 @@
-"""What the EnKS approximation costs, against the exact sampler on simulated storms.
+"""What the EnKS approximations cost, against the exact sampler on simulated storms.
 
-python -m benchmarks.enks_accuracy
+python -m benchmarks.enks_accuracy [grids] [lag] [remedies] [wind] [cost]
 
 Bias is the root mean square distance between the two posterior means, in exact posterior standard
-deviations. Coverage is the share of exact draws inside the EnKS's central 90 % interval. The first
-row is a second exact chain, and shows what Monte Carlo error alone gives. No figure is a timing.
+deviations. Coverage is the share of exact draws inside the EnKS's central 90 % interval. A row
+called exact is a second exact chain, and shows what Monte Carlo error alone gives. Times are of the
+processor. The defaults of the iterated smoother were chosen on the storm of seed 100, not on these.
 """
+
+import sys
+import time
+from functools import cache
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rainfield as rf
 from benchmarks import measure
-from rainfield.samplers import EnKSGibbs, Exact
+from rainfield.models.fitted import Fitted
+from rainfield.models.registry import workflow_named
+from rainfield.samplers import EnKSGibbs, Exact, IteratedEnKS
 
-STORMS, WARM_UP, DRAWS = 3, 100, 400
+STORMS, SCANS, WARM_UP, DRAWS = 3, 8, 100, 400
 TRUTH = {"mean": 0.5, "radar_bias": -0.5, "persistence": 0.85, "diffusion": 0.12}
-NAMES = ["field", "radar_bias", "persistence_interval__", "diffusion", "velocity"]
-# Members, lag, taper, inflation.
-CASES = [
-    *((members, 3, None, 1.0) for members in (25, 50, 100, 200, 400)),
-    *((100, lag, None, 1.0) for lag in (0, 1, 2, 6)),
-    (25, 3, 6, 1.0),
-    (100, 3, 6, 1.0),
-    (100, 3, None, 1.05),
+SCALARS = ["mean", "radar_bias", "persistence_interval__", "diffusion"]
+NAMES = [*SCALARS, "field", "velocity"]
+GRIDS = {16: 3, 32: 2, 64: 1}
+"""The number of storms for each side of the grid."""
+LAGS = [{"members": members, "lag": lag} for members in (100, 400) for lag in (3, SCANS)]
+REMEDIES = [
+    *({"members": members} for members in (25, 50, 100, 200, 400)),
+    *({"lag": lag} for lag in (0, 1, 2, 6)),
+    {"members": 25, "taper": 6},
+    {"taper": 6},
+    {"inflation": 1.05},
 ]
 
 
 def chain(step, point, seed):
+    """The draws, and the milliseconds that a sweep took, warm-up included."""
+    step.step(point)  # compiles
     step.setup_chain(np.random.default_rng(seed), WARM_UP, DRAWS)
-    points = [point := step.step(point)[0] for _ in range(WARM_UP + DRAWS)][WARM_UP:]
-    return {name: np.array([p[name] for p in points]) for name in point}
+    began = time.process_time()
+    points = [point := step.step(point)[0] for _ in range(WARM_UP + DRAWS)]
+    cost = 1e3 * (time.process_time() - began) / len(points)
+    return {name: np.array([p[name] for p in points[WARM_UP:]]) for name in point}, cost
 
 
-def against(exact, draws):
-    """For each of NAMES: the mean squared bias, and the coverage."""
+def model_of(side, seed):
+    size = {"scans": SCANS, "rows": side, "columns": side, "gauges": 4}
+    storm = rf.simulate(imputed_steps=1, random_seed=seed, **size, **TRUTH)
+    return rf.models.advection_diffusion(storm, imputed_steps=1)
+
+
+@cache
+def reference(side, seed):
+    model = model_of(side, seed)
+    return model, chain(Exact(model=model), model.initial_point(), seed)[0]
+
+
+@cache
+def scored(side, seed, method, **options):
+    """For each of NAMES the mean squared bias and the coverage; and the cost."""
+    model, exact = reference(side, seed)
+    # Every chain starts in the posterior, so that slow mixing is not taken for bias.
+    point = {name: draws[-1] for name, draws in exact.items()}
+    draws, cost = chain(method(model=model, **options), point, seed + STORMS * (method is Exact))
     scores = []
     for name in NAMES:
         bias = (draws[name].mean(0) - exact[name].mean(0)) / exact[name].std(0)
         low, high = np.quantile(draws[name], [0.05, 0.95], axis=0)
         scores.append([np.mean(bias**2), np.mean((low < exact[name]) & (exact[name] < high))])
-    return scores
+    return scores, cost
 
 
-def one_storm(seed):
-    size = {"scans": 8, "rows": 16, "columns": 16, "gauges": 4}
-    storm = rf.simulate(imputed_steps=1, random_seed=seed, **size, **TRUTH)
-    model = rf.models.advection_diffusion(storm, imputed_steps=1)
-    step = Exact(model=model)
-    exact = chain(step, model.initial_point(), seed)
-    # Every chain starts in the posterior, so that slow mixing is not taken for bias.
-    point = {name: draws[-1] for name, draws in exact.items()}
-    scores = [against(exact, chain(step, point, seed + STORMS))]
-    for members, lag, taper, inflation in CASES:
-        step = EnKSGibbs(model=model, members=members, lag=lag, taper=taper, inflation=inflation)
-        scores.append(against(exact, chain(step, point, seed)))
-    return scores
+def heading():
+    names = (name.split("_int")[0] for name in NAMES)
+    measure.row("Grid", "Sampler", "Options", *names, "Worst scalar", "ms a sweep")
+
+
+def report(side, method, **options):
+    scores, costs = zip(
+        *(scored(side, seed, method, **options) for seed in range(GRIDS[side])), strict=True
+    )
+    cells = (f"{np.sqrt(square):.1f}, {share:.0%}" for square, share in np.mean(scores, axis=0))
+    worst = np.sqrt(np.array(scores)[:, : len(SCALARS), 0].max())
+    measure.row(side, method.__name__, options, *cells, f"{worst:.1f}", f"{np.mean(costs):.0f}")
+
+
+def grids():
+    heading()
+    report(16, Exact)
+    report(16, IteratedEnKS, iterations=1)
+    for side in GRIDS:
+        report(side, EnKSGibbs, members=100, lag=3)
+        report(side, IteratedEnKS)
+
+
+def lag():
+    heading()
+    for options in LAGS:
+        report(16, EnKSGibbs, **options)
+
+
+def remedies():
+    heading()
+    report(16, Exact)
+    for options in REMEDIES:
+        report(16, EnKSGibbs, **options)
+
+
+def wind():
+    """A storm whose eastward wind is a sine of the distance north."""
+    settings = {"imputed_steps": 1, "wind_modes": 1}
+    truth = np.array([[0, 0, 0, 0.2], [0, 0, 0, 0]])
+    size = {"scans": 12, "rows": 24, "columns": 24, "gauges": 4}
+    storm = rf.simulate(wind_amplitudes=truth, random_seed=0, **size, **settings, **TRUTH)
+    run = {"draws": DRAWS, "tune": 150, "cores": 1, "random_seed": 0, "progressbar": False}
+    model = rf.models.advection_diffusion(storm, **settings)
+    fit = rf.fit(model, sampler="enks-iterated", **run)
+    amplitudes = fit.posterior["wind_amplitudes"]
+    measure.row("Component", "Function", "True", "Mean", "Sd")
+    for at in np.ndindex(truth.shape):
+        one = amplitudes[..., *at]
+        labels = (one[dim].item() for dim in ("component", "wind_function"))
+        measure.row(*labels, truth[at], f"{one.mean():.3f}", f"{one.std():.3f}")
+    east = workflow_named("advection-diffusion").motion(Fitted(fit))["eastward"]
+    measure.row(
+        "Range of the eastward speed",
+        f"{np.ptp(east.mean(['sample', 'time', 'x']).values):.1f} km/h",
+    )
+
+
+def cost():
+    """Both default runs, from dispersed starts."""
+    model, run = model_of(16, 0), {"cores": 1, "random_seed": 0, "progressbar": False}
+    for sampler in ("enks", "enks-iterated"):
+        rf.fit(model, sampler=sampler, draws=1, tune=0, chains=1, **run)  # compiles
+        began = time.process_time()
+        fit = rf.fit(model, sampler=sampler, **run)
+        measure.row(sampler, f"{time.process_time() - began:.0f} s", rf.diagnose(fit).verdict)
+        print(rf.diagnose(fit).table.round(3))
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (grids, lag, remedies, wind, cost)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"Unknown parts: {', '.join(unknown)}. Choose from: {', '.join(parts)}.")
     with threadpool_limits(1):
-        results = np.mean([one_storm(seed) for seed in range(STORMS)], axis=0)
-    measure.row("Members", "Lag", "Taper", "Inflation", *(n.split("_int")[0] for n in NAMES))
-    for case, scores in zip([("exact", "", "", ""), *CASES], results, strict=True):
-        cells = (f"{np.sqrt(square):.1f}, {coverage:.0%}" for square, coverage in scores)
-        measure.row(*("" if setting is None else setting for setting in case), *cells)
+        for name in sys.argv[1:] or parts:
+            parts[name]()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.logprob.abstract import _logprob
@@ -49,6 +50,17 @@ class VaryingWindRV(SpectralFieldRV):
             f"{self.modes}. {_REMEDY}, or set wind_modes=0."
         )
 
+    def check_density(self) -> None:
+        """Refuse a field that is too large for its log-density to be evaluated."""
+        scans, rows, columns = self.grid
+        needed = 8 * (rows * columns) ** 2 * (4 * self.dynamics.states(scans) + 3 * scans + 30)
+        if needed > _DENSE_BYTES:
+            raise RainfieldError(
+                f"With wind_modes above 0 the field's log-density, which NUTS needs, takes dense "
+                f"algebra: {needed / 1e9:.1f} GB for {scans} scans of {rows} x {columns} cells. "
+                f"{_REMEDY}, which does without it, or crop or coarsen the storm."
+            )
+
     def rng_fn(self, rng: np.random.Generator, mean: np.ndarray, *rest: Any) -> np.ndarray:
         *parameters, size = rest
         if size:
@@ -60,6 +72,8 @@ class _DenseLogDensity(_LogDensity):
     field: VaryingWindRV
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        # Not when the graph is built: PyMC builds every term even if it needs only the priors.
+        self.field.check_density()
         with np.errstate(all="ignore"):
             try:
                 logp, d_field, rest = log_density(self.field.evolution(inputs[1:]), inputs[0])
@@ -72,14 +86,6 @@ class _DenseLogDensity(_LogDensity):
 
 @_logprob.register(VaryingWindRV)
 def _field_logp(op: VaryingWindRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
-    scans, rows, columns = op.grid
-    needed = 8 * (rows * columns) ** 2 * (4 * op.dynamics.states(scans) + 3 * scans + 30)
-    if needed > _DENSE_BYTES:
-        raise RainfieldError(
-            f"With wind_modes above 0 the field's log-density, which NUTS needs, takes dense "
-            f"algebra: {needed / 1e9:.1f} GB for {scans} scans of {rows} x {columns} cells. "
-            f"{_REMEDY}, which does without it, or crop or coarsen the storm."
-        )
     return _DenseLogDensity(op)(values[0] - params[0], *params[1:])[0]
 
 
@@ -89,6 +95,13 @@ def _varying_field(*parameters: Any, size: Any = None, rng: Any = None, **props:
     op = VaryingWindRV(signature=f"({'),('.join(cores)})->(t,y,x)", **props)
     rng = pt.random.shared_rng(seed=None) if rng is None else rng
     return op(*tensors, rng=rng, return_next_rng=True)[1]
+
+
+def check_densities(model: pm.Model) -> None:
+    """Refuse, before NUTS is compiled, a model whose log-density it could not evaluate."""
+    for variable in model.free_RVs:
+        if isinstance(variable.owner.op, VaryingWindRV):
+            variable.owner.op.check_density()
 
 
 class VaryingAdvectionDiffusion(Continuous):

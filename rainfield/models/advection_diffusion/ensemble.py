@@ -4,6 +4,7 @@ from typing import Any
 
 import pymc as pm
 
+from rainfield.distributions.varying_wind import check_densities
 from rainfield.models.fitted import Fitted
 from rainfield.models.workflow import Mcmc
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
@@ -22,7 +23,10 @@ def enks(
     """The paper's Gibbs scheme, and NUTS for any parameter that has no conjugate update."""
     gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, inflation=inflation, model=model)
     rest = [variable for variable in model.value_vars if variable not in gibbs.vars]
-    return [gibbs, pm.NUTS(rest, model=model)] if rest else [gibbs]
+    if not rest:
+        return [gibbs]
+    check_densities(model)
+    return [gibbs, pm.NUTS(rest, model=model)]
 
 
 def iterated(
@@ -60,7 +64,7 @@ ENKS = Mcmc(
 )
 ITERATED = Mcmc(
     iterated,
-    draws=1500,
+    draws=3000,
     tune=500,
     approximation="an ensemble Kalman smoother drew the field, iterated to a tolerance. At the "
     "default tolerance the bias is a small part of a posterior sd on simulated storms.",

@@ -12,6 +12,7 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
+from rainfield.distributions.varying_wind import check_densities
 from rainfield.errors import RainfieldError
 from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
 from rainfield.models.advection_diffusion.exact import EXACT
@@ -34,6 +35,12 @@ from rainfield.numerics.values import Values
 _BYTES_PER_CELL = 550
 
 
+def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
+    """NUTS, unless a wind that varies makes the field's density too large to evaluate."""
+    check_densities(model)
+    return nuts(model, target_accept=target_accept)
+
+
 class AdvectionDiffusionWorkflow(Workflow):
     """How the model is sampled, and how it forecasts."""
 
@@ -43,7 +50,7 @@ class AdvectionDiffusionWorkflow(Workflow):
         "exact": EXACT,
         "enks": ENKS,
         "enks-iterated": ITERATED,
-        "nuts": Mcmc(nuts, draws=1000, tune=1000),
+        "nuts": Mcmc(checked_nuts, draws=1000, tune=1000),
     }
     unstored = ("field",)
     holdout = AdvectionDiffusionHoldout()
