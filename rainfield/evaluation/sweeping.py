@@ -18,12 +18,12 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
-from rainfield.evaluation.comparison import CRITERIA, TITLES, compare
+from rainfield.evaluation.conditional import CRITERIA, TITLES, Assessment, criteria_of
 from rainfield.evaluation.plain import plain, sentences, tabulated
 from rainfield.evaluation.tasks import Failure, run_tasks
 from rainfield.evaluation.validation import Plan, gathered, partly_assessed, planned, score_fold
 from rainfield.inference.checkpoint import Checkpoints
-from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status
+from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED
 from rainfield.inference.extending import time_limit
 from rainfield.inference.fitting import digest, fit_storm, seed_or_fresh
 from rainfield.io.atomic import PathLike, make_folder, replacing
@@ -252,7 +252,8 @@ def _is_whole(path: Path) -> bool:
 
 
 def _by_criteria(files: dict[str, list[Path]], rank_by: str) -> tuple[Grid, list[str]]:
-    comparison = compare({name: paths[0] for name, paths in files.items()})
+    assessed = [Assessment(name, open_fit(path)) for name, (path,) in files.items()]
+    comparison = criteria_of(assessed)
     table = comparison.table
     # The most readings that the most fits can be ranked on.
     able = table[table["criterion"] == rank_by].groupby("instrument")["readings"]
@@ -276,8 +277,8 @@ def _by_criteria(files: dict[str, list[Path]], rank_by: str) -> tuple[Grid, list
             f"Do not trust {TITLES[rank_by]} for {len(doubts)} of {len(rows)} fits ({name}: "
             f"{warning}). Check the ranking with --leave-out."
         )
-    for name, (path,) in files.items():
-        rows[name] |= _verdict(status(open_fit(path))) | {"file": path.name}
+    for fit in assessed:
+        rows[fit.name] |= _verdict(fit.status) | {"file": files[fit.name][0].name}
     return rows, notes + [f"Refused: {reason}" for reason in comparison.refused] + comparison.notes
 
 

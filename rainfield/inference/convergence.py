@@ -124,8 +124,9 @@ def judged(fit: xr.DataTree, stopped: str = "") -> xr.DataTree:
     `stopped` says what ended a run that was to go on until they had.
     """
     fit.attrs.pop("stopped", None)  # an update starts from the attributes of the fit before
-    fit.attrs |= {"stopped": stopped} if stopped else {}
-    fit.attrs |= _attributes(_judgement(Fitted(fit)))
+    if stopped:
+        fit.attrs["stopped"] = stopped
+    fit.attrs.update(_attributes(_judgement(Fitted(fit))).items())
     if fit.attrs["convergence"] == NOT_CONVERGED:
         warnings.warn(fit.attrs["verdict"], ConvergenceWarning, stacklevel=3)
     return fit

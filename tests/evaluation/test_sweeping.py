@@ -28,6 +28,7 @@ def test_fits_are_ranked_and_a_failure_loses_no_other(swept, quick):
     assert found.best == quick["settings"] | {"radar_floor": table["radar_floor"][0]}
     assert table["waic"][0] == pytest.approx(-2 * waic(rf.open_fit(folder / table["file"][0])).elpd)
     assert "radar_floor=-1 FAILED" in str(found)
+    assert table["convergence"][0] == "not converged" and not table["converged"][0]
     assert not list(folder.glob("*.checkpoint/chain*"))
 
 
