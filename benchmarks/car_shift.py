@@ -1,8 +1,10 @@
 """car-shift at the paper's size: convergence, time, memory and scaling; or hold-out coverage."""
 
 import argparse
+import os
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -34,24 +36,53 @@ def openrainer(side: int) -> rf.Storm:
     return rf.Storm(dataset)
 
 
-def convergence(name: str, storm: rf.Storm, options: list[str]) -> None:
+def gothenburg(day: str, until: str) -> rf.Storm:
+    """Six scans of a small grid."""
+    storm = rf.open_storm(data_folder() / "events" / f"gothenburg-{day}.nc")
+    return storm.select(until=until, last=6)
+
+
+CASES: dict[str, tuple[str, Callable[[int], rf.Storm]]] = {
+    "simulated": ("simulated", simulated),
+    "real": ("OpenRainER", openrainer),
+    "gothenburg-0725": ("gothenburg-0725", lambda _: gothenburg("0725", "2015-07-25T13:40")),
+    "gothenburg-0726": ("gothenburg-0726", lambda _: gothenburg("0726", "2015-07-26T03:50")),
+}
+
+
+def convergence(name: str, storm: rf.Storm, options: list[str], details: bool) -> None:
     """A default fit on the command line."""
     with tempfile.TemporaryDirectory() as folder:
         given, made = Path(folder, "storm.nc"), Path(folder, "fit.nc")
         rf.save(storm, given)
+        before = sum(os.times()[2:4])
         cost = rainfield(
             "fit", given, "--model=car-shift", "--seed=1", "--quiet", "-o", made, *options
         )
         fit = rf.open_fit(made)
-        table = rf.diagnose(fit).table
-    scalars = table.loc[[key for key in table.index if fit.posterior[key].ndim == 2]]
-    rhat, ess, shift = scalars["r_hat"], scalars["ess_bulk"], table.loc["motion_weights"]
+        diagnosis = rf.diagnose(fit)
+    table = diagnosis.table
+    scalar = np.array(
+        [key in fit.posterior and fit.posterior[key].ndim == 2 for key in table.index]
+    )
+    scalars, arrays = table[scalar], table[~scalar]
     what = f"car-shift, {name}, {storm.gauge.shape[1]} gauges"
     row(f"{what}: time", "600 s", f"{cost.seconds:.0f} s")
+    row(f"{what}: processor time", "", f"{sum(os.times()[2:4]) - before:.0f} s")
     row(f"{what}: memory, all processes", "2 GB", f"{cost.all_processes:.2f} GB")
-    row(f"{what}: worst scalar R-hat", "1.05", f"{rhat.max():.3f} ({rhat.idxmax()})")
-    row(f"{what}: least scalar ESS", "200", f"{ess.min():.0f} ({ess.idxmin()})")
+    row(f"{what}: converged", "yes", "yes" if fit.attrs["converged"] else "no")
+    for label, target, column in (
+        ("worst scalar R-hat", "1.01", scalars["r_hat"]),
+        ("worst R-hat in an array", "1.1", arrays["r_hat"]),
+    ):
+        row(f"{what}: {label}", target, f"{column.max():.3f} ({column.idxmax()})")
+    for kind in ("bulk", "tail"):
+        ess = scalars[f"ess_{kind}"]
+        row(f"{what}: least scalar {kind} ESS", "400", f"{ess.min():.0f} ({ess.idxmin()})")
+    shift = table.loc["motion_weights"]
     row(f"{what}: shift weights' R-hat, ESS", "", f"{shift['r_hat']:.2f}, {shift['ess_bulk']:.0f}")
+    if details:
+        print(table.round(3).to_string(), *diagnosis.problems, sep="\n", flush=True)
 
 
 def scaling(sides: list[int]) -> None:
@@ -95,15 +126,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=100, help="cells along each axis")
     parser.add_argument("--coverage", type=int, metavar="REPEATS", help="measure coverage instead")
+    parser.add_argument("--case", choices=CASES, help="run one storm, and print its diagnostics")
     arguments, options = parser.parse_known_args()
-    side = arguments.side
-    if not arguments.coverage:
+    side, alone = arguments.side, arguments.case is not None
+    if not (arguments.coverage or alone):
         scaling([side // 2, side, 2 * side])
-    for name, storm in (("simulated", simulated(side)), ("OpenRainER", openrainer(side))):
+    for case in [arguments.case] if alone else ["simulated", "real"]:
+        name, make = CASES[case]
+        storm = make(side)
         if arguments.coverage:
             coverage(name, storm, arguments.coverage)
         else:
-            convergence(name, storm, options)
+            convergence(name, storm, options, alone)
 
 
 if __name__ == "__main__":

@@ -27,8 +27,8 @@ def car_shift(
     shift: str = "spatial",
     bias: str | None = None,
     basis_functions: int = 9,
-    interpolate: bool = False,
-    smooth: bool = False,
+    interpolate: bool = True,
+    smooth: bool = True,
     screen_gauges: bool = False,
     covariates: Sequence[str] | bool | None = None,
     zr: tuple[float, float] | None = None,
@@ -55,10 +55,14 @@ def car_shift(
 ) -> pm.Model:
     """Log rain as a CAR field that a shift carries forward, read by radar and gauges with zeros.
 
-    `shift` and `bias` are "spatial", on `basis_functions` splines, or "constant". The shift is
-    rounded to whole cells unless `interpolate`; `motion` fixes it at (east, north) km/h. The law
-    `zr` = (a, b) turns the radar's rates back into reflectivity a R^b. Unless told otherwise the
-    model learns its own law, with a spatial bias, if some gauge is wet, and keeps `zr` if none is.
+    `shift` and `bias` are "spatial", on `basis_functions` splines, or "constant". `motion` fixes
+    the shift at (east, north) km/h. `interpolate=False` rounds it to whole cells, as in the paper;
+    its chains then seldom agree. Otherwise a cell receives a cubic B-spline average of the cells
+    round its source if `smooth`, and their bilinear interpolation if not.
+
+    The law `zr` = (a, b) turns the radar's rates back into reflectivity a R^b. Unless told
+    otherwise the model learns its own law, with a spatial bias, if some gauge is wet, and keeps
+    `zr` if none is.
     `screen_gauges` drops a gauge's zero when 3 of the 9 nearest radar cells are wet. `covariates`
     chooses among elevation, temperature, humidity, wind_u and wind_v; by default, all there are.
 

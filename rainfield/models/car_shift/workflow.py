@@ -51,9 +51,14 @@ _LIFELIKE: dict[str, Any] = {
 
 
 def gibbs(model: pm.Model, *, rounds: int | None = None) -> list[Any]:
-    """`CarShiftGibbs`, with `rounds` rounds to a draw: by default four, and fewer if large."""
+    """`CarShiftGibbs`, with `rounds` rounds to a draw.
+
+    The default is one for a smooth shift. For the others it is four, and fewer on a large storm.
+    """
     if rounds is None:
-        rounds = min(max(_CELLS_PER_DRAW // design_in(model).wet.size, 1), _MOST_ROUNDS)
+        design = design_in(model)
+        most = 1 if design.smooth else _MOST_ROUNDS
+        rounds = min(max(_CELLS_PER_DRAW // design.wet.size, 1), most)
     return [CarShiftGibbs(model=model, rounds=rounds)]
 
 
@@ -72,7 +77,7 @@ class CarShiftWorkflow(Workflow):
     name = "car-shift"
     build = staticmethod(car_shift)
     samplers: Mapping[str, Mcmc] = {
-        "gibbs": Mcmc(gibbs, draws=2400, tune=300),
+        "gibbs": Mcmc(gibbs, draws=2400, tune=300, most_draws=7200),
         "nuts": Mcmc(nuts_and_metropolis),
     }
     unstored = ("log_rain",)
@@ -197,7 +202,7 @@ class CarShiftWorkflow(Workflow):
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         functions = checks.whole("basis_functions", settings["basis_functions"], 4)
-        per_cell = 3000 if sampler == "nuts" else 600
+        per_cell = 3000 if sampler == "nuts" else 800
         return per_cell * storm.radar.size + 50 * functions * storm.radar[0].size
 
     def cautions(self, fit: Fitted) -> list[str]:

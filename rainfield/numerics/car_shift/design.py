@@ -92,6 +92,15 @@ class CarDesign:
         return (self.reflectivity == 0).astype(np.int8) - self.wet
 
     @cached_property
+    def wet_count(self) -> int:
+        """How many radar readings are above zero."""
+        return int(self.wet.sum())
+
+    @cached_property
+    def _radar_halves(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.radar_zero / 2, abs(self.radar_zero) / 2
+
+    @cached_property
     def gauge_readings(self) -> tuple[np.ndarray, np.ndarray]:
         """Each gauge reading's place in the flattened field, and its code as in `radar_zero`."""
         scan, station = np.nonzero(np.isfinite(self.gauge))
@@ -106,7 +115,7 @@ class CarDesign:
         return places[zero < 0], np.log(self.gauge[self.gauge > 0])
 
     @cached_property
-    def _gauge_maps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def gauge_maps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In each cell: the dry gauges, the wet gauges, and the sum of their logarithms."""
         places, zero = self.gauge_readings
         dry, wet, logs = (
@@ -151,7 +160,7 @@ class CarDesign:
 
     def evidence(self, values: State) -> Evidence:
         """What the readings say of each cell."""
-        dry, wet, logs = self._gauge_maps
+        dry, wet, logs = self.gauge_maps
         exponent, gauge = values["radar_exponent"], values["gauge_noise"] ** -2
         radar = self.wet * (exponent / values["radar_noise"] ** 2)
         logit: Any = tuple(
@@ -202,17 +211,37 @@ class CarDesign:
         """The log density of the field and all readings, given the parameters."""
         return self.field_logp(values, shift) + self.radar_logp(values) + self.gauge_logp(values)
 
-    def other_readings(self, values: State) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the log-likelihood's first and second derivatives, without the radar's errors."""
+    def zeros_gradient(self, values: State, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of the zeros' log-probability: in the radar's log-odds, and in `field`."""
+        # With the code c, the derivative of log expit(c x) is (c − c² tanh(x / 2)) / 2.
+        halves, squares = self._radar_halves
+        surprise = field * (values["radar_zero_slope"] / 2)
+        surprise += values["radar_zero_intercept"] / 2
+        np.tanh(surprise, out=surprise)
+        surprise *= squares
+        np.subtract(halves, surprise, out=surprise)
+        pull, (places, zero) = values["radar_zero_slope"] * surprise, self.gauge_readings
+        at_gauges = _logistic(values, "gauge", field.ravel()[places], zero)[0]
+        np.subtract.at(pull.ravel(), places, at_gauges)
+        return surprise, pull
+
+    def zeros_derivatives(self, values: State) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the first and second derivatives of the zeros' log-probability in the field."""
         field = values["log_rain"].ravel()
         first, second = _logistic(values, "radar", field, self.radar_zero.ravel())
-        (places, zero), (wet, logs) = self.gauge_readings, self.wet_gauges
+        places, zero = self.gauge_readings
         at_gauges = _logistic(values, "gauge", field[places], zero)
         np.add.at(first, places, at_gauges[0])
         np.add.at(second, places, at_gauges[1])
-        np.add.at(first, wet, (field[wet] - logs) / values["gauge_noise"] ** 2)
-        np.add.at(second, wet, values["gauge_noise"] ** -2)
         return first.reshape(self.wet.shape), second.reshape(self.wet.shape)
+
+    def other_readings(self, values: State) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the log-likelihood's first and second derivatives, without the radar's errors."""
+        (first, second), (wet, logs) = self.zeros_derivatives(values), self.wet_gauges
+        errors, variance = values["log_rain"].ravel()[wet] - logs, values["gauge_noise"] ** 2
+        np.add.at(first.ravel(), wet, errors / variance)
+        np.add.at(second.ravel(), wet, 1 / variance)
+        return first, second
 
 
 def forces_of(

@@ -9,7 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 from numba import njit
-from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
+from scipy.interpolate import CubicSpline, PPoly
+from scipy.linalg import eigh_tridiagonal
+from scipy.linalg.lapack import dsterf
+from scipy.special import expit, logit
+
+_LOG_ODDS = np.arange(-16, 24, 0.2)
 
 
 def path_degrees(size: int) -> np.ndarray:
@@ -26,13 +31,24 @@ def degrees(rows: int, columns: int) -> np.ndarray:
 @lru_cache(maxsize=16)
 def log_determinant(rows: int, columns: int, dependence: float) -> float:
     """log det Q."""
+    # LAPACK directly, since SciPy's checks take longer than the eigenvalues.
     values = {
-        size: eigvalsh_tridiagonal(
-            *_path(size, dependence), check_finite=False, lapack_driver="sterf"
-        )
+        size: dsterf(*_path(size, dependence))[0] if size > 1 else np.zeros(1)
         for size in {rows, columns}
     }
     return float(np.log(np.add.outer(values[rows], values[columns])).sum())
+
+
+def log_determinant_slope(rows: int, columns: int, dependence: np.ndarray) -> np.ndarray:
+    """The derivative of log det Q, interpolated in a table: quick, but not exact."""
+    dependence = dependence.clip(*expit(_LOG_ODDS[[0, -1]]))
+    return _table(rows, columns)(logit(dependence)) / (dependence * (1 - dependence))
+
+
+@lru_cache(maxsize=4)
+def _table(rows: int, columns: int) -> PPoly:
+    values = [log_determinant(rows, columns, dependence) for dependence in expit(_LOG_ODDS)]
+    return CubicSpline(_LOG_ODDS, values).derivative()
 
 
 def power_times(fields: np.ndarray, dependence: float, power: float) -> np.ndarray:
@@ -71,10 +87,19 @@ def product_at(fields: np.ndarray, scan: int, row: int, column: int, dependence:
 def times(fields: np.ndarray, dependence: float) -> np.ndarray:
     """Q times each map of (scan, row, column)."""
     result = np.empty(fields.shape)
-    for scan in range(fields.shape[0]):
-        for row in range(fields.shape[1]):
-            for column in range(fields.shape[2]):
+    scans, rows, columns = fields.shape
+    for scan in range(scans):
+        for row in range(rows):
+            for column in (0, columns - 1):
                 result[scan, row, column] = product_at(fields, scan, row, column, dependence)
+            # Between the ends of a row, `product_at` in a form that the compiler can vectorise.
+            line, out = fields[scan, row], result[scan, row]
+            above, below = fields[scan, max(row - 1, 0)], fields[scan, min(row + 1, rows - 1)]
+            degree = 2 + (row > 0) + (row < rows - 1)
+            own = degree + dependence * (4 - degree)
+            for i in range(columns - 2):
+                around = above[i + 1] + below[i + 1] + line[i] + line[i + 2]
+                out[i + 1] = own * line[i + 1] - dependence * around
     return result
 
 

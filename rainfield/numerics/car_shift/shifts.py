@@ -63,15 +63,17 @@ def carry_back(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return result
 
 
+def sources(shift: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of one step's S: flat indices, which may repeat, and shares, each (cell, source)."""
+    listed = spline_shift.sources if isinstance(shift, Smooth) else _sources_bilinear
+    return listed(_step(step, shift))
+
+
 def matrix(shift: np.ndarray, step: int = 0) -> csr_array:
     """The S that carries scan number `step` into the next, for maps flattened row by row."""
-    moved, (rows, columns) = _step(step, shift), shift.shape[2:]
-    if isinstance(shift, Smooth):
-        cells, shares = spline_shift.sources(moved)
-    else:
-        cells, shares = _sources_bilinear(moved)
+    cells, shares = sources(shift, step)
     starts = np.arange(0, cells.size + 1, cells.shape[1])
-    result = csr_array((shares.ravel(), cells.ravel(), starts), (rows * columns,) * 2)
+    result = csr_array((shares.ravel(), cells.ravel(), starts), (len(cells),) * 2)
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
@@ -82,7 +84,6 @@ def _step(number: int, shift: np.ndarray) -> np.ndarray:
 
 
 def _sources_bilinear(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of S for one step: flat indices and shares, (cell, 4)."""
     last = np.array(shift.shape[1:])[:, None] - 1
     places = (np.indices(shift.shape[1:]) - shift[::-1]).reshape(2, -1).clip(0, last)
     low = places.astype(int)

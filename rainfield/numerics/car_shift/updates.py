@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from rainfield.numerics.car_shift.heirs import Heirs, bordered_degrees, force_at, heirs_of
 from rainfield.numerics.car_shift.lattice import degree_at, product_at
-from rainfield.numerics.car_shift.shifts import source, upstream
+from rainfield.numerics.car_shift.shifts import upstream
 
 _CERTAIN = 37.0  # log-odds beyond which the other outcome is lost in rounding
 
@@ -75,49 +76,6 @@ def _zeros_change(
     return change
 
 
-@njit(cache=True)
-def _heirs(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns of S: where each cell's list starts, and the lists of cells and of shares."""
-    rows, columns = shift.shape[1:]
-    start = np.zeros(rows * columns + 2, np.int64)
-    cells, shares = np.empty((4 * rows * columns, 2), np.int32), np.empty(4 * rows * columns)
-    for filling in (False, True):
-        for row in range(rows):
-            for column in range(columns):
-                top, bottom, lower = source(row, shift[1, row, column], rows)
-                left, right, further = source(column, shift[0, row, column], columns)
-                for i in range(1 + (lower > 0)):
-                    for j in range(1 + (further > 0)):
-                        cell = (bottom if i else top) * columns + (right if j else left)
-                        if filling:
-                            k = start[cell + 1]
-                            cells[k, 0], cells[k, 1] = row, column
-                            shares[k] = (lower if i else 1 - lower) * (
-                                further if j else 1 - further
-                            )
-                        start[cell + 2 - filling] += 1
-        if not filling:
-            start = np.cumsum(start)
-    return start[:-1], cells[: start[-1]].copy(), shares[: start[-1]].copy()
-
-
-@njit(cache=True)
-def _stiffness(
-    start: np.ndarray, cells: np.ndarray, shares: np.ndarray, like: np.ndarray, dependence: float
-) -> np.ndarray:
-    """The diagonal of S'QS."""
-    scratch, result = np.zeros((1, like.shape[1], like.shape[2])), np.zeros(start.size - 1)
-    for cell in range(result.size):
-        for k in range(start[cell], start[cell + 1]):
-            scratch[0, cells[k, 0], cells[k, 1]] = shares[k]
-        for k in range(start[cell], start[cell + 1]):
-            result[cell] += shares[k] * product_at(scratch, 0, cells[k, 0], cells[k, 1], dependence)
-        for k in range(start[cell], start[cell + 1]):
-            scratch[0, cells[k, 0], cells[k, 1]] = 0
-    return result
-
-
-@njit(cache=True)
 def update_field(
     field: np.ndarray,
     innovations: np.ndarray,
@@ -135,54 +93,69 @@ def update_field(
     cells that no wet reading holds, where wide patterns are slow to change.
     """
     scans, rows, columns = field.shape
+    bordered = np.zeros((scans, rows + 2, columns + 2))
+    bordered[:, 1:-1, 1:-1] = innovations
+    flat, degrees = bordered.reshape(scans, -1), bordered_degrees(rows, columns)
+    heirs = heirs_of(shift, dynamics.dependence[1])
+    for swing, all_cells in zip(overrelaxation, everywhere, strict=True):
+        for scan in range(scans):
+            own = heirs[min(scan, len(heirs) - 1)]
+            _sweep(field, scan, flat, degrees, own, dynamics, evidence, swing, all_cells, rng)
+    innovations[:] = bordered[:, 1:-1, 1:-1]
+
+
+@njit(cache=True, error_model="numpy")
+def _sweep(
+    field: np.ndarray,
+    scan: int,
+    innovations: np.ndarray,
+    degrees: np.ndarray,
+    heirs: Heirs,
+    dynamics: Dynamics,
+    evidence: Evidence,
+    swing: float,
+    all_cells: bool,
+    rng: np.random.Generator,
+) -> None:
+    """One pass over one scan. `innovations` and `degrees` are flat maps with a border."""
+    scans, rows, columns = field.shape
     persistence, precision, dependence = dynamics
     seen, information, radar, dry, wet, logit = evidence
-    heirs = [_heirs(step) for step in shift]
-    stiffnesses = [_stiffness(a, b, c, field, dependence[1]) for a, b, c in heirs]
-    for number in range(overrelaxation.size):
-        swing, all_cells = overrelaxation[number], everywhere[number]
-        fresh = math.sqrt(1 - swing**2)
-        for scan in range(scans):
-            step = min(scan, len(shift) - 1)
-            (start, cells, shares), stiffness = heirs[step], stiffnesses[step]
-            tau, rho, handed_on = (
-                precision[min(scan, 1)],
-                dependence[min(scan, 1)],
-                scan < scans - 1,
-            )
-            for row in range(rows):
-                for column in range(columns):
-                    at = (scan, row, column)
-                    if seen[at] > 0 and not all_cells:
-                        continue
-                    cell, old = row * columns + column, field[at]
-                    total = seen[at] + tau * degree_at(field, row, column)
-                    pull = information[at] - seen[at] * old
-                    pull -= tau * product_at(innovations, scan, row, column, rho)
-                    if handed_on:
-                        total += persistence**2 * precision[1] * stiffness[cell]
-                        for k in range(start[cell], start[cell + 1]):
-                            force = product_at(
-                                innovations, scan + 1, cells[k, 0], cells[k, 1], dependence[1]
-                            )
-                            pull += persistence * precision[1] * shares[k] * force
-                    variance = 1 / total
-                    mean, sd = old + pull * variance, math.sqrt(variance)
-                    if radar[at] * (logit[0] + logit[1] * mean) < 0 and abs(logit[1]) * sd > 1:
-                        # The radar would refuse most of the Gaussian, so walk instead.
-                        new = old + sd * rng.standard_normal()
-                        gain = total / 2 * ((old - mean) ** 2 - (new - mean) ** 2)
-                    else:
-                        new = mean + swing * (mean - old) + fresh * sd * rng.standard_normal()
-                        gain = 0.0
-                    gain += _zeros_change(old, new, radar[at], dry[at], wet[at], logit)
-                    if gain >= 0 or gain > -rng.standard_exponential():
-                        field[at] = new
-                        innovations[at] += new - old
-                        if handed_on:
-                            for k in range(start[cell], start[cell + 1]):
-                                handed = persistence * shares[k] * (new - old)
-                                innovations[scan + 1, cells[k, 0], cells[k, 1]] -= handed
+    start, cells, shares, stiffness = heirs
+    tau, rho = precision[min(scan, 1)], dependence[min(scan, 1)]
+    own, following = innovations[scan], innovations[min(scan + 1, scans - 1)]
+    fresh, width, handed_on = math.sqrt(1 - swing**2), columns + 2, scan < scans - 1
+    for row in range(rows):
+        for column in range(columns):
+            at = (scan, row, column)
+            if seen[at] > 0 and not all_cells:
+                continue
+            cell, here, old = row * columns + column, (row + 1) * width + column + 1, field[at]
+            total = seen[at] + tau * degrees[here]
+            pull = information[at] - seen[at] * old - tau * force_at(own, degrees, here, width, rho)
+            if handed_on:
+                total += persistence**2 * precision[1] * stiffness[cell]
+                force, later = 0.0, dependence[1]
+                for k in range(start[cell], start[cell + 1]):
+                    force += shares[k] * force_at(following, degrees, cells[k], width, later)
+                pull += persistence * precision[1] * force
+            variance = 1 / total
+            mean, sd = old + pull * variance, math.sqrt(variance)
+            if radar[at] * (logit[0] + logit[1] * mean) < 0 and abs(logit[1]) * sd > 1:
+                # The radar would refuse most of the Gaussian, so walk instead.
+                new = old + sd * rng.standard_normal()
+                gain = total / 2 * ((old - mean) ** 2 - (new - mean) ** 2)
+            else:
+                new = mean + swing * (mean - old) + fresh * sd * rng.standard_normal()
+                gain = 0.0
+            gain += _zeros_change(old, new, radar[at], dry[at], wet[at], logit)
+            if gain >= 0 or gain > -rng.standard_exponential():
+                field[at] = new
+                own[here] += new - old
+                if handed_on:
+                    handed = persistence * (new - old)
+                    for k in range(start[cell], start[cell + 1]):
+                        following[cells[k]] -= shares[k] * handed
 
 
 class ShiftBasis(NamedTuple):

@@ -15,8 +15,24 @@ from rainfield.samplers.priors import FixedPriors
 _RELEARN = 25  # rounds between refits of the shift's proposal while tuning
 
 
+def shift_prior(
+    design: CarDesign, priors: FixedPriors
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The mean and precision of `CarDesign.coefficients`, and the indices of the free ones."""
+    sizes = {"motion_weights": 2 * len(design.motion_basis), "wind_effect": 1}
+    means, precisions = zip(
+        *(
+            priors.gaussian(name, size) if name in priors.free else (np.zeros(size), np.eye(size))
+            for name, size in sizes.items()
+        ),
+        strict=True,
+    )
+    free = np.repeat([name in priors.free for name in sizes], list(sizes.values()))
+    return (np.concatenate(means), block_diag(*precisions)), np.flatnonzero(free)
+
+
 class ShiftWalk:
-    """Many cheap random-walk jumps of the shift's coefficients.
+    """Many cheap random-walk jumps of the coefficients of a rounded or bilinear shift.
 
     A rounded shift has no gradient, and its density is a staircase with steps of every size. So
     jumps are shaped like the tuning draws, and a few of them range from a thousandth of a cell
@@ -25,18 +41,7 @@ class ShiftWalk:
 
     def __init__(self, design: CarDesign, priors: FixedPriors) -> None:
         self.design, count = design, len(design.motion_basis)
-        sizes = {"motion_weights": 2 * count, "wind_effect": 1}
-        means, precisions = zip(
-            *(
-                priors.gaussian(name, size)
-                if name in priors.free
-                else (np.zeros(size), np.eye(size))
-                for name, size in sizes.items()
-            ),
-            strict=True,
-        )
-        self.prior = np.concatenate(means), block_diag(*precisions)
-        self.free = np.flatnonzero(np.repeat([n in priors.free for n in sizes], [2 * count, 1]))
+        self.prior, self.free = shift_prior(design, priors)
         # Blocks index the free coefficients: each component alone, and all of them with the wind.
         self.blocks = [np.arange(count), np.arange(count, 2 * count)] * (self.free.size > 1)
         self.blocks += [np.arange(self.free.size)] * ("wind_effect" in priors.free)

@@ -16,8 +16,10 @@ from rainfield.errors import RainfieldError
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.car_shift.design import ABSENT, STAGES, CarDesign, dynamics_of
 from rainfield.numerics.car_shift.updates import update_field
+from rainfield.numerics.car_shift.whitening import ZEROS
 from rainfield.samplers.car_shift import slice_paths as paths
 from rainfield.samplers.car_shift.blocks import BiasMove, ShiftWalk
+from rainfield.samplers.car_shift.joint import JointMove
 from rainfield.samplers.car_shift.noise import NoiseRidge
 from rainfield.samplers.car_shift.slice_paths import Path, Values
 from rainfield.samplers.priors import FixedPriors
@@ -31,6 +33,8 @@ _OVERRELAXATION = np.array([0.85, 0.85, 0.85, 0.5, 0.0])
 _EVERYWHERE = np.array([False, False, False, True, True])
 _WINDOWS = (0.15, 0.35, 0.6, 0.95)  # shares of the tuning after which the noise path is learnt
 _WIDEST = 30.0
+# Under a smooth shift: the rounds between sweeps, and the repeats of updates that cost little.
+_SWEEP_EVERY, _REPEATS = 20, 2
 _WHOLE_MODEL = (
     "CarShiftGibbs samples all variables of a model as rainfield.models.car_shift made it. Give it "
     "no variables, and sample any other model with NUTS."
@@ -56,9 +60,10 @@ class CarGibbsState(DataClassState):
 class CarShiftGibbs(BlockedStep):
     """Samples every variable of a `car_shift` model, at a cost in proportion to its cells.
 
-    A round updates the field cell by cell and each parameter given the field. It then moves the
-    weakly identified parameters together with the field: the Z-R relation, the bias surface, each
-    instrument's noise and the shift. One step makes `rounds` rounds.
+    A round updates each parameter given the field, and moves the weakly identified ones together
+    with it: the Z-R relation, the bias surface, each instrument's noise and the shift. A smooth
+    shift, the field and most parameters move at once, by Hamiltonian Monte Carlo. Under the other
+    shifts the field moves cell by cell. One step makes `rounds` rounds.
     """
 
     name = "car_shift_gibbs"
@@ -76,7 +81,9 @@ class CarShiftGibbs(BlockedStep):
         self.priors = FixedPriors(model, ["log_rain"], _KNOWN, "gibbs")
         self.free = free = self.priors.free
         moving = free & {"motion_weights", "wind_effect"}
-        self.shift_walk = ShiftWalk(self.design, self.priors) if moving else None
+        walking = moving and not self.design.smooth
+        self.shift_walk = ShiftWalk(self.design, self.priors) if walking else None
+        self.joint_move = JointMove(self.design, self.priors) if self.design.smooth else None
         self.bias_move = BiasMove(self.design, self.priors) if "bias_weights" in free else None
         self.noise_ridge = NoiseRidge(self.design, self.priors)
         self.gauge_errors = paths.gauge_errors(self.design)
@@ -95,15 +102,45 @@ class CarShiftGibbs(BlockedStep):
         shift = self.design.shift(values)
         for number in range(self.rounds):
             self.memory["rounds"] += 1
-            values = self._field(values, shift)
-            values = self._dynamics(values, shift)
-            if "radar_noise" in self.free:
-                values = self._radar_noise(values, shift)
-            if number % 2 == 0:  # these mix faster than the rest
-                values = self._calibration(self._gauge_noise(self._zeros(values), shift), shift)
-            if self.shift_walk:
-                values, accepted = self.shift_walk(values, shift, self.memory, self.tune, self.rng)
+            if self.joint_move:
+                values, accepted = self._smooth_round(self.joint_move, values, shift)
+            else:
+                values, accepted = self._walking_round(values, shift, number % 2 == 1)
         return self.priors.point(point, values), [{"shift_acceptance": accepted}]
+
+    def _walking_round(self, values: Values, shift: np.ndarray, odd: bool) -> tuple[Values, float]:
+        """A round under a rounded or bilinear shift, and the share of its jumps accepted."""
+        values = self._dynamics(self._field(values, shift), shift)
+        values = self._radar_ridge(self._radar_noise(values), shift)
+        if not odd:  # these mix faster than the rest
+            values = self._zeros(self._zeros(values, "radar"), "gauge")
+            values = self._calibration(self._gauge_ridge(self._gauge_noise(values), shift), shift)
+        if self.shift_walk:
+            return self.shift_walk(values, shift, self.memory, self.tune, self.rng)
+        return values, math.nan
+
+    def _smooth_round(
+        self, move: JointMove, values: Values, shift: np.ndarray
+    ) -> tuple[Values, float]:
+        """A round under a smooth shift, and the chance with which its joint move was accepted."""
+        # Sweeps need no tuning, so they settle a new chain, and free one that the move cannot.
+        sweeping = (
+            self.memory["rounds"] <= _SWEEP_EVERY or self.memory["rounds"] % _SWEEP_EVERY == 0
+        )
+        if sweeping:
+            values = self._field(values, shift)
+        left = self.free - move.names
+        if sweeping or left.intersection(ZEROS):
+            values = self._zeros(values, "radar")
+        if sweeping or "radar_noise" in left:
+            values = self._radar_noise(values)
+        if "gauge_noise" in left:
+            values = self._gauge_ridge(self._gauge_noise(values), shift)
+        values = self._dynamics(values, shift, _REPEATS)
+        for _ in range(_REPEATS):
+            values = self._zeros(values, "gauge")
+        values = self._calibration(values, shift, 2 * _REPEATS)
+        return move(values, shift, self.memory, self.tune, self.rng)
 
     def _field(self, values: Values, shift: np.ndarray) -> Values:
         field, design = values["log_rain"].copy(), self.design
@@ -116,7 +153,7 @@ class CarShiftGibbs(BlockedStep):
         update_field(field, *given, _OVERRELAXATION, _EVERYWHERE, self.rng)
         return values | {"log_rain": field}
 
-    def _dynamics(self, values: Values, shift: np.ndarray) -> Values:
+    def _dynamics(self, values: Values, shift: np.ndarray, repeats: int = 1) -> Values:
         """The parameters of the field's prior: a regression, given its sums of products."""
         design, field = self.design, values["log_rain"]
         ones, carried = np.ones(field.shape), shifts.carry(field[:-1], shift)
@@ -144,71 +181,79 @@ class CarShiftGibbs(BlockedStep):
         for stage in STAGES:
             moves[f"{stage}_dependence"] = paths.odds(f"{stage}_dependence")
             moves[f"{stage}_precision"] = paths.scaling(f"{stage}_precision")
-        for name, path in moves.items():
-            if name in self.free:
-                values = self._slice(name, values, path, density)
-        for name in ("initial_effects", "change_effects"):
-            for index in range(values[name].size):
-                values = self._slice(f"{name} {index}", values, paths.along(name, index), density)
-        return values
-
-    def _zeros(self, values: Values) -> Values:
-        """Each logistic regression: its two coefficients, and its steepness about even odds."""
-        densities = {"radar": self.design.radar_zeros_logp, "gauge": self.design.gauge_logp}
-        for instrument, density in densities.items():
-            pair = f"{instrument}_zero_intercept", f"{instrument}_zero_slope"
-            for name in pair:
+        for _ in range(repeats):
+            for name, path in moves.items():
                 if name in self.free:
-                    values = self._slice(name, values, paths.along(name), density)
-            if self.free.issuperset(pair):
-                values = self._slice(
-                    f"{instrument} steepness", values, paths.scaling(*pair), density
-                )
+                    values = self._slice(name, values, path, density)
+            for name in ("initial_effects", "change_effects"):
+                for i in range(values[name].size):
+                    values = self._slice(f"{name} {i}", values, paths.along(name, i), density)
         return values
 
-    def _radar_noise(self, values: Values, shift: np.ndarray) -> Values:
-        """Given the field, and then with it."""
-        design, memory, ridge = self.design, self.memory, self.noise_ridge
-        count, squares = design.wet.sum(), (design.radar_errors(values) ** 2).sum()
+    def _zeros(self, values: Values, instrument: str) -> Values:
+        """A logistic regression: its two coefficients, and its steepness about even odds."""
+        density = self.design.radar_zeros_logp if instrument == "radar" else self.design.gauge_logp
+        pair = f"{instrument}_zero_intercept", f"{instrument}_zero_slope"
+        for name in pair:
+            if name in self.free:
+                values = self._slice(name, values, paths.along(name), density)
+        if self.free.issuperset(pair):
+            values = self._slice(f"{instrument} steepness", values, paths.scaling(*pair), density)
+        return values
 
-        def given_field(v: Values) -> float:
+    def _radar_noise(self, values: Values) -> Values:
+        """Given the field."""
+        if "radar_noise" not in self.free:
+            return values
+        count, squares = self.design.wet_count, (self.design.radar_errors(values) ** 2).sum()
+
+        def density(v: Values) -> float:
             return -count * math.log(v["radar_noise"]) - squares / (2 * v["radar_noise"] ** 2)
 
-        values = self._slice("radar_noise", values, paths.scaling("radar_noise"), given_field)
-        values = self._slice(
-            "radar ridge", values, ridge.path(memory), partial(design.logp, shift=shift)
-        )
+        return self._slice("radar_noise", values, paths.scaling("radar_noise"), density)
+
+    def _radar_ridge(self, values: Values, shift: np.ndarray) -> Values:
+        """The radar's noise together with the field."""
+        if "radar_noise" not in self.free:
+            return values
+        memory, ridge = self.memory, self.noise_ridge
+        density = partial(self.design.logp, shift=shift)
+        values = self._slice("radar ridge", values, ridge.path(memory), density)
         if self.tune and memory["windows"][0] < memory["rounds"] <= memory["windows"][-1]:
             ridge.observe(values, shift, memory)
             if memory["rounds"] in memory["windows"]:
                 ridge.learn(values, shift, memory)
         return values
 
-    def _gauge_noise(self, values: Values, shift: np.ndarray) -> Values:
-        """Given the field, and then with it."""
+    def _gauge_noise(self, values: Values) -> Values:
+        """Given the field."""
         if "gauge_noise" not in self.free:
             return values
-        design = self.design
-        values = self._slice("gauge_noise", values, paths.scaling("gauge_noise"), design.gauge_logp)
-        return self._slice(
-            "gauge ridge", values, self.gauge_errors, partial(design.logp, shift=shift)
-        )
+        path = paths.scaling("gauge_noise")
+        return self._slice("gauge_noise", values, path, self.design.gauge_logp)
 
-    def _calibration(self, values: Values, shift: np.ndarray) -> Values:
+    def _gauge_ridge(self, values: Values, shift: np.ndarray) -> Values:
+        """The gauges' noise together with the field."""
+        if "gauge_noise" not in self.free:
+            return values
+        density = partial(self.design.logp, shift=shift)
+        return self._slice("gauge ridge", values, self.gauge_errors, density)
+
+    def _calibration(self, values: Values, shift: np.ndarray, repeats: int = 1) -> Values:
         """The Z-R relation and the bias surface."""
         if self.free >= _RELABELLED:
-            values = self._relabel(values)
+            values = self._relabel(values, repeats)
         else:
             for name, path in (("radar_bias", paths.along), ("radar_exponent", paths.scaling)):
                 if name in self.free:
                     values = self._slice(name, values, path(name), self.design.radar_logp)
         if self.bias_move:
             values = self.bias_move(values, shift, self.memory, self.tune, self.rng)
-            if "radar_bias" in self.free:
+            for _ in range(repeats if "radar_bias" in self.free else 0):
                 values = self._slice("bias level", values, paths.exchange_bias, lambda v: 0.0)
         return values
 
-    def _relabel(self, values: Values) -> Values:
+    def _relabel(self, values: Values, repeats: int) -> Values:
         """The field's level, and its scale about the typical gauge reading. Only gauges resist."""
         logs = self.design.wet_gauges[1]
         pivot = float(logs.mean()) if logs.size else 0.0
@@ -223,10 +268,11 @@ class CarShiftGibbs(BlockedStep):
             return self.design.gauge_logp(v, *v["line"])
 
         values = values | {"line": (1.0, 0.0)}
-        values = self._slice("level", values, lambda v, t: line(v, 1.0, t), density)
-        values = self._slice(
-            "scale", values, lambda v, t: line(v, math.exp(t), -pivot * math.expm1(t)), density
-        )
+        for _ in range(repeats):
+            values = self._slice("level", values, lambda v, t: line(v, 1.0, t), density)
+            values = self._slice(
+                "scale", values, lambda v, t: line(v, math.exp(t), -pivot * math.expm1(t)), density
+            )
         gain, offset = values.pop("line")
         return values | {"log_rain": gain * values["log_rain"] + offset}
 

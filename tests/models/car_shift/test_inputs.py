@@ -52,11 +52,13 @@ def test_the_wind_moves_the_rain_the_same_way_whichever_way_the_axes_run(storm):
     dataset = storm.dataset.assign(wind_u=("station", np.full(8, 5.0)), wind_v=("time", [-3.0] * 3))
     dataset["wind_v"].attrs["units"] = "km h-1"
     values = ABSENT | {"wind_effect": 1.0, "motion_weights": np.zeros((2, 9))}
-    np.testing.assert_array_equal(design(Storm(dataset)).shift(values)[0, :, 2, 2], [3, -1])
+    np.testing.assert_array_equal(
+        design(Storm(dataset), interpolate=False).shift(values)[0, :, 2, 2], [3, -1]
+    )
     values["motion_weights"] = np.arange(18.0).reshape(2, 9) * 1.13
     flipped = Storm(dataset.isel(x=slice(None, None, -1), y=slice(None, None, -1)))
-    mirrored = -design(flipped).shift(values)[..., ::-1, ::-1]
-    np.testing.assert_array_equal(mirrored, design(Storm(dataset)).shift(values))
+    mirrored = -design(flipped, interpolate=False).shift(values)[..., ::-1, ::-1]
+    np.testing.assert_array_equal(mirrored, design(Storm(dataset), interpolate=False).shift(values))
     np.testing.assert_array_equal(doubtful_zeros(flipped), doubtful_zeros(storm))
 
 

@@ -11,6 +11,7 @@ from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.workflow import WORKFLOW, implied_covariance
 from rainfield.models.declaration import constants
 from rainfield.models.fitted import Fitted
+from rainfield.numerics.car_shift.shifts import Smooth
 from tests.car_dense import moments
 from tests.monte_carlo import FALSE_ALARM
 
@@ -42,7 +43,7 @@ def fit(turning, damage):
     held, held_gauges, zeroed = damage
     radar = np.where(held, np.nan, turning.radar * ~zeroed)
     storm = turning.with_readings(radar=radar, gauge=np.where(held_gauges, np.nan, turning.gauge))
-    return rf.fit(car_shift(storm), tune=80, draws=200, chains=1, rounds=2, **QUIET)
+    return rf.fit(car_shift(storm), tune=80, draws=200, chains=1, **QUIET)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,7 @@ def test_a_rotating_shift_is_recovered(turning, fit):
     motion = WORKFLOW.motion(Fitted(fit))
     for name in ("eastward", "northward"):
         truth = turning.dataset[f"true_{name}"]
-        assert np.ptp(truth.values) >= 24
+        assert np.ptp(truth.values) == pytest.approx(22)
         # A cell a scan is 6 km/h.
         assert (abs(motion[name].mean("sample") - truth) < 3).mean() > 0.9
         np.testing.assert_allclose(
@@ -64,7 +65,7 @@ def test_a_rotating_shift_is_recovered(turning, fit):
 
 def test_the_bias_surface_and_the_exponent_are_recovered(turning):
     # Without the false zeros, which the model did not make, and long enough for the weights' sds.
-    fit = rf.fit(car_shift(turning), tune=120, draws=400, chains=1, rounds=2, **QUIET)
+    fit = rf.fit(car_shift(turning), tune=120, draws=400, chains=1, **QUIET)
     truth, summary = turning.dataset["true_bias_surface"], fit.summary
     error = summary["bias_surface_mean"] - truth
     assert abs(error / summary["bias_surface_sd"]).max() < 4
@@ -111,11 +112,18 @@ def test_a_saved_fit_forecasts_along_the_motion(fit, tmp_path):
     assert match > max(0.9, unmoved)
 
 
-def test_the_implied_covariance_matches_dense_algebra(small):
-    fixed = {"persistence": 0.7, "initial_precision": 2, "innovation_precision": 5}
+@pytest.mark.parametrize("interpolate", [False, True])
+def test_the_implied_covariance_matches_dense_algebra(small, interpolate):
+    fixed = {
+        "interpolate": interpolate,
+        "persistence": 0.7,
+        "initial_precision": 2,
+        "innovation_precision": 5,
+    }
     fixed |= {"initial_dependence": 0.9, "innovation_dependence": 0.8}
     fit = rf.fit(car_shift(small, motion=(12, 6), **fixed), tune=0, draws=2, chains=1, **QUIET)
     shift = np.ones((1, 2, 5, 6)) * [[[2]], [[-1]]]
+    shift = shift.view(Smooth) if interpolate else shift
     dense = moments(np.zeros(small.shape), 0.7, shift, [2, 5], [0.9, 0.8])[1]
     found = implied_covariance(fit, small.x[3], small.y[2], small.time[1])
     np.testing.assert_allclose(found.values.ravel(), dense[30 + 2 * 6 + 3])
@@ -194,7 +202,7 @@ def test_the_step_serves_plain_pm_sample_and_forgets_each_chain(small):
 
 @pytest.mark.slow
 def test_nuts_moves_a_rounded_shift(small):
-    model = car_shift(small, shift="constant", bias="constant")
+    model = car_shift(small, shift="constant", bias="constant", interpolate=False)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         fit = rf.fit(model, sampler="nuts", tune=5, draws=15, chains=1, **QUIET)
     assert (fit.posterior["motion_weights"].std("draw") > 0).all()
@@ -207,7 +215,7 @@ def test_nuts_moves_a_rounded_shift(small):
 def test_real_events_are_mapped_and_forecast(data, event):
     storm = rf.open_storm(data / "events" / f"{event}.nc")
     storm = storm.select(until=storm.time[17], last=3)
-    fit = rf.fit(car_shift(storm), tune=40, draws=20, chains=1, rounds=2, **QUIET)
+    fit = rf.fit(car_shift(storm), tune=40, draws=20, chains=1, **QUIET)
     rain, forecast = rf.merge(fit)["rain_rate_mean"], rf.nowcast(fit)
     assert stats.spearmanr(rain.values.ravel(), storm.radar.values.ravel()).statistic > 0.8
     assert np.isfinite(forecast[["rain_rate", "radar"]].to_dataarray()).all()

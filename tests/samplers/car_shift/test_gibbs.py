@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,7 +10,10 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.workflow import WORKFLOW
-from rainfield.numerics.car_shift.design import ABSENT
+from rainfield.numerics.car_shift.design import ABSENT, dynamics_of
+from rainfield.numerics.car_shift.shifts import Smooth
+from rainfield.numerics.car_shift.updates import update_field
+from rainfield.numerics.car_shift.whitening import ODDS, SCALARS, Whitening, anchors
 from rainfield.samplers.car_shift import slice_paths
 from rainfield.samplers.car_shift.gibbs import CarShiftGibbs
 from rainfield.simulation import simulate
@@ -44,6 +49,10 @@ MILD = {
     "gauge_zero_intercept": "Normal(-1, 1)",
     "gauge_zero_slope": "Normal(-1, 1)",
 }
+# Without walls, so that the joint move takes every parameter that it can.
+UNBOUNDED = MILD | dict.fromkeys(ODDS, "Uniform(0, 1)")
+# NUTS cannot move a rounded shift, so this one is fixed.
+ROUNDED = {"interpolate": False, "motion": (7, -4), "wind_effect": 0.5}
 
 
 def chain(model, draws, tune=0, seed=0):
@@ -70,7 +79,7 @@ def assert_mean(draws, expected):
     assert (abs(mean - expected) / error).max() < limit(np.size(mean))
 
 
-def given_radar(storm, shift):
+def given_radar(storm, shift, noise=0.7):
     """The field's posterior mean and covariance under GAUSSIAN, and the log evidence."""
     forcing = np.full(storm.shape, 0.3 * 0.2)
     forcing[0] = 0.3
@@ -78,7 +87,7 @@ def given_radar(storm, shift):
     rates = storm.radar.values.ravel()
     wet = rates > 0
     seen = (np.log(200 * rates[wet] ** 1.6) - 5) / 1.5
-    total = covariance[np.ix_(wet, wet)] + (0.7 / 1.5) ** 2 * np.eye(wet.sum())
+    total = covariance[np.ix_(wet, wet)] + (noise / 1.5) ** 2 * np.eye(wet.sum())
     gain = np.linalg.solve(total, covariance[wet]).T
     evidence = stats.multivariate_normal(mean[wet], total).logpdf(seen)
     return mean + gain @ (seen - mean[wet]), covariance - gain @ covariance[wet], evidence
@@ -87,7 +96,9 @@ def given_radar(storm, shift):
 @pytest.fixture(scope="module")
 def tiny():
     sizes = {"scans": 3, "rows": 3, "columns": 4, "gauges": 0}
-    return simulate("car-shift", **sizes, motion=(6, 0), random_seed=1, **GAUSSIAN)
+    return simulate(
+        "car-shift", **sizes, motion=(6, 0), interpolate=False, random_seed=1, **GAUSSIAN
+    )
 
 
 @pytest.fixture(scope="module")
@@ -104,18 +115,94 @@ def full():
     return Storm(dataset)
 
 
-def test_the_field_matches_the_dense_posterior_under_an_interpolated_shift(tiny):
-    field = chain(car_shift(tiny, motion=(8, 3), interpolate=True, **GAUSSIAN), 3000)["log_rain"]
+@pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_field_matches_the_dense_posterior_under_an_interpolated_shift(tiny, smooth):
+    field = chain(car_shift(tiny, motion=(8, 3), smooth=smooth, **GAUSSIAN), 3000)["log_rain"]
     # The rows run from north to south.
-    mean, covariance, _ = given_radar(tiny, np.ones((1, 2, 3, 4)) * [[[8 / 6]], [[-3 / 6]]])
+    shift = np.ones((1, 2, 3, 4)) * [[[8 / 6]], [[-3 / 6]]]
+    mean, covariance, _ = given_radar(tiny, shift.view(Smooth) if smooth else shift)
     offsets = field.reshape(1, 3000, -1) - mean
     assert_mean(offsets, 0)
     upper = np.triu_indices(mean.size)
     assert_mean(offsets[..., upper[0]] * offsets[..., upper[1]], covariance[upper])
 
 
+def test_sweeps_alone_give_the_dense_posterior_under_a_smooth_shift(tiny):
+    design = car_shift(tiny, motion=(8, 3), **GAUSSIAN).design
+    values = ABSENT | GAUSSIAN | {"motion_weights": [8.0, 3], "log_rain": np.zeros(tiny.shape)}
+    field, shift, rng = values["log_rain"], design.shift(values), np.random.default_rng(0)
+    given = design.innovations(values, shift), shift, dynamics_of(values), design.evidence(values)
+    mean, covariance, _ = given_radar(tiny, shift)
+    offsets = np.empty((1, 3000, mean.size))
+    for offset in offsets[0]:
+        update_field(field, *given, np.array([0.5, 0]), np.array([True, True]), rng)
+        offset[:] = field.ravel() - mean
+    assert_mean(offsets, 0)
+    upper = np.triu_indices(mean.size)
+    assert_mean(offsets[..., upper[0]] * offsets[..., upper[1]], covariance[upper])
+
+
+def test_a_smooth_shift_and_the_noise_match_quadrature_of_the_dense_evidence(tiny):
+    settings = GAUSSIAN | {"motion_sd": 4, "motion_spread": 3, "radar_noise": "Gamma(9, 12)"}
+    draws = chain(car_shift(tiny, shift="constant", **settings), 700, tune=60)
+    speeds, noises = np.linspace(-18, 18, 13), np.linspace(0.1, 2, 9)
+    grid = np.array(list(product(speeds, speeds, noises)))
+    logp = stats.norm(0, 5).logpdf(grid[:, :2]).sum(1) + stats.gamma(9).logpdf(12 * grid[:, 2])
+    for i, (east, north, noise) in enumerate(grid):
+        shift = np.ones((1, 2, 3, 4)) * [[[east / 6]], [[-north / 6]]]
+        logp[i] += given_radar(tiny, shift.view(Smooth), noise)[2]
+    found = np.concatenate([draws["motion_weights"][..., 0], draws["radar_noise"][..., None]], -1)
+    for power in (1, 2):
+        assert_mean(found**power, softmax(logp) @ grid**power)
+
+
+def test_the_joint_move_has_the_jacobian_and_the_gradient_of_the_pymc_model(full):
+    model = car_shift(full, **UNBOUNDED)
+    step, design = CarShiftGibbs(model=model), model.design
+    coordinates, draws = step.joint_move.coordinates, chain(model, 3)
+    assert coordinates.names == set(SCALARS)
+    earlier, values = ({name: drawn[0, i] for name, drawn in draws.items()} for i in (0, -1))
+    whitening = Whitening(design, values, anchors(design, earlier, design.shift(earlier)))
+    logp = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
+
+    def moved(point):
+        state = coordinates.values(point[60:], values)
+        field, jacobian = whitening.field(point[:60].reshape(3, 4, 5), state, design.shift(state))
+        return state | {"log_rain": field}, jacobian
+
+    def flat(point):
+        state = moved(point)[0]
+        scalars = [state[name] for name in SCALARS]
+        return np.concatenate([state["log_rain"].ravel(), scalars, design.coefficients(state)])
+
+    def slopes(function, point, directions):
+        return (
+            np.array([function(point + d) - function(point - d) for d in 1e-5 * directions]) / 2e-5
+        )
+
+    def ours(point):
+        state, jacobian = moved(point)
+        return design.logp(state, design.shift(state)) + coordinates.logp(state) + jacobian
+
+    def exact(point):
+        volume = np.linalg.slogdet(slopes(flat, point, np.eye(point.size)))[1]
+        return logp(step.priors.point({}, moved(point)[0])) + volume
+
+    shift = design.shift(values)
+    white, jacobian = whitening.white(values, shift)
+    start = np.append(white, coordinates.vector(values))
+    np.testing.assert_allclose(moved(start)[0]["log_rain"], values["log_rain"])
+    assert moved(start)[1] == pytest.approx(jacobian)
+    end = start + np.random.default_rng(0).normal(0, 0.3, start.size)
+    assert ours(end) - ours(start) == pytest.approx(exact(end) - exact(start), abs=1e-5)
+    in_white, *others = whitening.gradient(white, values, shift)
+    gradient = np.append(in_white, coordinates.gradient(values, *others))
+    np.testing.assert_allclose(gradient, slopes(ours, start, np.eye(start.size)), atol=1e-3)
+
+
 def test_a_rounded_shift_visits_each_whole_shift_as_often_as_it_should(tiny):
-    model = car_shift(tiny, shift="constant", motion_sd=4, motion_spread=3, **GAUSSIAN)
+    settings = {"interpolate": False, "motion_sd": 4, "motion_spread": 3, **GAUSSIAN}
+    model = car_shift(tiny, shift="constant", **settings)
     cells = np.rint(chain(model, 2500, tune=100)["motion_weights"][..., 0] / 6)
     options = np.array([(east, north) for east in range(-4, 5) for north in range(-4, 5)])
     prior = np.diff(stats.norm(0, 5 / 6).cdf(options[..., None] + [-0.5, 0.5])).prod((1, 2))
@@ -126,21 +213,23 @@ def test_a_rounded_shift_visits_each_whole_shift_as_often_as_it_should(tiny):
     assert_mean((cells[:, :, None] == options[likely]).all(-1), chance[likely])
 
 
-def test_a_spatial_shift_keeps_its_prior_when_only_the_first_scan_is_seen(full):
+@pytest.mark.parametrize("interpolate", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_spatial_shift_keeps_its_prior_when_only_the_first_scan_is_seen(full, interpolate):
     storm = full.select(last=2)
     radar = storm.radar.values.copy()
     radar[1] = np.nan
     storm = storm.with_readings(radar=radar, gauge=np.full((2, 7), np.nan))
     settings = {"basis_functions": 4, "motion_sd": 4, "motion_spread": 3, **GAUSSIAN}
-    draws = chain(car_shift(storm, covariates=["wind_u", "wind_v"], **settings), 1500, tune=200)
+    model = car_shift(storm, covariates=["wind_u", "wind_v"], interpolate=interpolate, **settings)
+    draws = chain(model, 1500, tune=200)
     for name, variance in (("motion_weights", 25), ("wind_effect", 1)):
         assert_mean(draws[name], 0)
         assert_mean(draws[name] ** 2, variance)
 
 
-@pytest.mark.parametrize("interpolate", [False, True])
-def test_the_sampler_follows_the_density_of_the_pymc_model(full, interpolate):
-    model = car_shift(full, interpolate=interpolate, **MILD)
+@pytest.mark.parametrize("form", [{"interpolate": False}, {"smooth": False}, {}])
+def test_the_sampler_follows_the_density_of_the_pymc_model(full, form):
+    model = car_shift(full, **form, **MILD)
     step, design = CarShiftGibbs(model=model), model.design
     logp = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
     draws, gaps = chain(model, 4), []
@@ -152,7 +241,7 @@ def test_the_sampler_follows_the_density_of_the_pymc_model(full, interpolate):
 
 
 def test_paths_compose_and_have_the_jacobians_they_claim(full):
-    model = car_shift(full, **MILD)
+    model = car_shift(full, interpolate=False, **MILD)
     step, design = CarShiftGibbs(model=model), model.design
     values = {name: drawn[0, -1] for name, drawn in chain(model, 5).items()}
     shift, memory = design.shift(values), {}
@@ -191,9 +280,17 @@ def test_terms_and_priors_that_the_sampler_cannot_honour_are_refused_by_name(ful
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fixed", [{}, {"initial_precision": 1.0}])
-def test_the_sampler_agrees_with_nuts_when_the_shift_is_fixed(full, fixed):
-    model = car_shift(full, motion=(7, -4), wind_effect=0.5, basis_functions=4, **(MILD | fixed))
+@pytest.mark.parametrize(
+    "settings",
+    [
+        MILD | ROUNDED,
+        MILD | ROUNDED | {"initial_precision": 1.0},
+        UNBOUNDED | {"motion_sd": 4, "motion_spread": 3},
+    ],
+    ids=["rounded", "fixed precision", "smooth"],
+)
+def test_the_sampler_agrees_with_nuts(full, settings):
+    model = car_shift(full, basis_functions=4, **settings)
     run = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "model": model}
     slow = pm.sample(1500, tune=500, compute_convergence_checks=False, **run).posterior
     fast = chain(model, 5000, tune=300)
