@@ -1,6 +1,7 @@
 """Speed and memory of the samplers of the advection-diffusion model, on the paper's case study.
 
 python -m benchmarks.advection_diffusion [sweeps | fit | nuts | scaling | start]...
+python -m benchmarks.advection_diffusion seed SEED...      the default fit alone, for each seed
 """
 
 import sys
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import rainfield as rf
 from benchmarks import measure
 from rainfield.inference.chain import start_point
+from rainfield.inference.convergence import diagnose
 from rainfield.models.registry import workflow_named
 from rainfield.samplers import Exact
 
@@ -57,7 +59,7 @@ def sweeps():
     model, rng = case_study(), np.random.default_rng(0)
     sweep = started(Exact(model=model), model, 100)
     points = [sweep() for _ in range(100)][-10::9]
-    measure.row("Whole exact sweep", "0.3 s", f"{mean_seconds(sweep, 15):.3f} s")
+    measure.row("Exact sweep with imputed readings", "0.3 s", f"{mean_seconds(sweep, 15):.3f} s")
 
     # The two points have different parameters, so every draw composes its system anew.
     field = Exact([model[name] for name in ("field", "mean", "radar_bias")], model=model)
@@ -80,21 +82,29 @@ def sweeps():
     measure.row("EnKS sweep, 100 members, lag 3", "3.3 s, 1 GB", figure)
 
 
-def fit_command(*options):
-    settings = ["--until", UNTIL, "--set", "imputed_steps=7", "--seed", 1, "--quiet"]
+def fit_command(*options, seed=1):
+    settings = ["--model", "advection-diffusion", "--until", UNTIL]
+    settings += ["--set", "imputed_steps=7", "--seed", seed, "--quiet"]
     return measure.rainfield("fit", newcastle(), *settings, *options)
 
 
-def fit():
-    FIT.parent.mkdir(exist_ok=True)
-    cost = fit_command("-o", FIT)
+def fit(seed=None):
+    """The default run. With a seed, it is saved as build/newcastle-SEED.nc."""
+    path = FIT if seed is None else FIT.with_stem(f"{FIT.stem}-{seed}")
+    path.parent.mkdir(exist_ok=True)
+    cost = fit_command("-o", path, seed=1 if seed is None else seed)
     figure = f"{cost.seconds / 60:.1f} min, {cost.largest_process:.2f} GB"
-    measure.row("`rainfield fit`, two chains", "15 min, 2 GB a chain", figure)
-    posterior = rf.open_fit(FIT).posterior.to_dataset()
-    rhat, ess = az.rhat(posterior[SCALARS]), az.ess(posterior)
-    for name in SCALARS:
-        measure.row(f"`{name}`: R-hat, bulk ESS", "1.01, 400", f"{rhat[name]:.3f}, {ess[name]:.0f}")
-    measure.row("`velocity`: median bulk ESS", "100", f"{ess['velocity'].median():.0f}")
+    measure.row("`rainfield fit`, two chains", "10 min, 2 GB a chain", figure)
+    fitted = rf.open_fit(path)
+    diagnosis = diagnose(fitted)
+    for name, row in diagnosis.table.iterrows():
+        if name in SCALARS:
+            figure = f"{row.r_hat:.3f}, {row.ess_bulk:.0f}, {row.ess_tail:.0f}"
+            measure.row(f"`{name}`: R-hat, bulk and tail ESS", "1.01, 400, 400", figure)
+        else:
+            measure.row(f"`{name}`: largest R-hat", "1.1", f"{row.r_hat:.3f}")
+    measure.row("Divergences", 0, int(fitted.sample_stats["diverging"].sum()))
+    measure.row("Verdict", "converged", diagnosis.verdict)
 
 
 def slowest(step, model, tune, seconds):
@@ -171,6 +181,9 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         if sys.argv[1:2] == ["one_size"]:
             one_size(*sys.argv[2:])
+        elif sys.argv[1:2] == ["seed"]:
+            for seed in sys.argv[2:]:
+                fit(int(seed))
         else:
             parts = {part.__name__: part for part in (sweeps, fit, nuts, scaling, start)}
             for name in sys.argv[1:] or parts:

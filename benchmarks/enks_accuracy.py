@@ -1,6 +1,6 @@
 """What the EnKS approximations cost, against the exact sampler on simulated storms.
 
-python -m benchmarks.enks_accuracy [grids] [lag] [remedies] [wind] [cost]
+python -m benchmarks.enks_accuracy [grids] [lag] [remedies] [wind]
 
 Bias is the root mean square distance between the two posterior means, in exact posterior standard
 deviations. Coverage is the share of exact draws inside the EnKS's central 90 % interval. A row
@@ -13,12 +13,11 @@ import time
 from functools import cache
 
 import numpy as np
+from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
 
 import rainfield as rf
 from benchmarks import measure
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
 from rainfield.samplers import EnKSGibbs, Exact, IteratedEnKS
 
 STORMS, SCANS, WARM_UP, DRAWS = 3, 8, 100, 400
@@ -112,7 +111,7 @@ def remedies():
 
 def wind():
     """A storm whose eastward wind is a sine of the distance north."""
-    settings = {"imputed_steps": 1, "wind_modes": 1}
+    settings = {"imputed_steps": 1, "wind_modes": 1, "wind_sd": 0.1, "radar_precision": 20.0}
     truth = np.array([[0, 0, 0, 0.2], [0, 0, 0, 0]])
     size = {"scans": 12, "rows": 24, "columns": 24, "gauges": 4}
     storm = rf.simulate(wind_amplitudes=truth, random_seed=0, **size, **settings, **TRUTH)
@@ -120,31 +119,16 @@ def wind():
     model = rf.models.advection_diffusion(storm, **settings)
     fit = rf.fit(model, sampler="enks-iterated", **run)
     amplitudes = fit.posterior["wind_amplitudes"]
-    measure.row("Component", "Function", "True", "Mean", "Sd")
+    ess = array_stats.ess(amplitudes.values, chain_axis=0, draw_axis=1)
+    measure.row("Component", "Function", "True", "Mean", "Sd", "ESS")
     for at in np.ndindex(truth.shape):
         one = amplitudes[..., *at]
         labels = (one[dim].item() for dim in ("component", "wind_function"))
-        measure.row(*labels, truth[at], f"{one.mean():.3f}", f"{one.std():.3f}")
-    east = workflow_named("advection-diffusion").motion(Fitted(fit))["eastward"]
-    measure.row(
-        "Range of the eastward speed",
-        f"{np.ptp(east.mean(['sample', 'time', 'x']).values):.1f} km/h",
-    )
-
-
-def cost():
-    """Both default runs, from dispersed starts."""
-    model, run = model_of(16, 0), {"cores": 1, "random_seed": 0, "progressbar": False}
-    for sampler in ("enks", "enks-iterated"):
-        rf.fit(model, sampler=sampler, draws=1, tune=0, chains=1, **run)  # compiles
-        began = time.process_time()
-        fit = rf.fit(model, sampler=sampler, **run)
-        measure.row(sampler, f"{time.process_time() - began:.0f} s", rf.diagnose(fit).verdict)
-        print(rf.diagnose(fit).table.round(3))
+        measure.row(*labels, truth[at], f"{one.mean():.3f}", f"{one.std():.3f}", f"{ess[at]:.0f}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (grids, lag, remedies, wind, cost)}
+    parts = {part.__name__: part for part in (grids, lag, remedies, wind)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown parts: {', '.join(unknown)}. Choose from: {', '.join(parts)}.")
     with threadpool_limits(1):

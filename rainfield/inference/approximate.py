@@ -1,5 +1,6 @@
 """Running an approximation into the groups of a fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,5 +28,6 @@ def approximate_groups(
     # One BLAS thread, so that the draws do not depend on the number of cores.
     with threadpool_limits(1):
         found = method.sample(model, run, state, **options)
-        records = recorded(model, workflow, observer(model, workflow), storm, run, found, rng)
-    return combine(records, coords_of(model)) | {STATE: found.state}
+        made = replace(run, draws=next(iter(found.draws.values())).shape[1])
+        records = recorded(model, workflow, observer(model, workflow), storm, made, found, rng)
+    return combine(records, coords_of(model)) | {STATE: found.state.assign_attrs(draws=run.draws)}

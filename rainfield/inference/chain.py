@@ -23,6 +23,7 @@ from rainfield.inference.record import Record, observer, stored
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.workflow import Mcmc, Run, Workflow
 from rainfield.numerics.values import Values
+from rainfield.samplers.transforms import reproducible
 
 type Report = Callable[[int, int], bool]
 """Told a chain's number and its sweeps so far; answers whether to go on."""
@@ -50,7 +51,7 @@ class Chains:
         self.lengths = [job.run.draws]
         """A chain's draws after each round so far. `run` goes on to the last."""
         self._finished: dict[int, dict[str, Any]] = {}
-        with model:
+        with model, reproducible():
             self.step = CompoundStep(job.sampler.steps(model, **job.options))
         self.untuned = self.step.sampling_state
         self.observe = observer(model, job.workflow)
@@ -79,7 +80,7 @@ class Chains:
             return {"done": done, "point": point, "record": record.state} | sampling
 
         # One BLAS thread, so that the draws do not depend on the number of cores.
-        with threadpool_limits(1):
+        with threadpool_limits(1), reproducible():
             if saved is None:
                 done, point = 0, start_point(job.model, job.workflow, start_rng)
             else:

@@ -91,6 +91,13 @@ class Checkpoints:
         with replacing(make_folder(self.folder) / "run.json") as scratch:
             scratch.write_text(json.dumps(run, indent=1))
 
+    def sizes(self) -> tuple[int, int]:
+        """The saved run's draws, before any further round, and its tuning sweeps."""
+        try:
+            return int(self._description()["draws"]), int(self._description()["tuning_steps"])
+        except (ValueError, TypeError, KeyError) as error:
+            raise self._damaged(error) from error
+
     def lengths(self, draws: int) -> list[int]:
         """The chains' draws after each round that was begun. The first round has `draws`."""
         try:

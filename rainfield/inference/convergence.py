@@ -13,9 +13,10 @@ import xarray as xr
 
 from rainfield.errors import ConvergenceWarning, some
 from rainfield.inference import mixing
+from rainfield.inference.record import STATE
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Approximation, Filter, Sampler, Workflow
+from rainfield.models.workflow import CARRIED, Approximation, Filter, Sampler, Workflow
 
 CONVERGED, NOT_CONVERGED, NOT_ASSESSED = "converged", "not converged", "not assessed"
 MAX_RHAT, MIN_ESS = 1.01, 400
@@ -163,6 +164,8 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
 
 def chained_variables(fit: Fitted) -> list[str]:
     """Those of the posterior that Markov chains drew."""
+    if fit.group(STATE).attrs.get(CARRIED):
+        return []
     return chained(workflow_named(fit.name).samplers[fit.sampler], fit.group("posterior"))
 
 
@@ -204,7 +207,7 @@ def _judgement(fitted: Fitted) -> Diagnosis:
     """A diagnosis with only what the verdict needs."""
     workflow, posterior = workflow_named(fitted.name), fitted.group("posterior")
     sampler = workflow.samplers[fitted.sampler]
-    names, stats = chained(sampler, posterior), fitted.group("sample_stats")
+    names, stats = chained_variables(fitted), fitted.group("sample_stats")
     filtered = isinstance(sampler, Filter)
     approximated = isinstance(sampler, Approximation) and not names
     return Diagnosis(

@@ -1,4 +1,4 @@
-"""Sampling on until the convergence rule holds, within a time limit."""
+"""Sampling on until the convergence rule holds, within a limit of time or of draws."""
 
 import dataclasses
 import math
@@ -14,6 +14,7 @@ from rainfield.errors import RainfieldError
 from rainfield.inference import convergence, memory
 from rainfield.inference.likelihood_layout import Groups
 from rainfield.inference.record import Record, every_draw
+from rainfield.inference.workers import Planner
 from rainfield.io.remarks import span
 from rainfield.io.settings import duration
 from rainfield.models.workflow import Approximation, Run, Workflow
@@ -41,6 +42,24 @@ def say_no_chains(sampler: str) -> None:
         "chain, so there is no convergence to assess.",
         stacklevel=3,
     )
+
+
+def up_to(most: int, first: int, workflow: Workflow) -> Planner:
+    """For a default run: rounds of an eighth of the `first` draws, until the rule holds."""
+
+    def chain_length(records: list[Record], pace: float) -> int | None:
+        draws, (posterior, stats) = records[0].draws, every_draw(records)
+        if draws >= most or convergence.divergences(stats) or _holds(posterior, stats, workflow):
+            return None
+        return min(most, draws + max(1, first // 8))
+
+    return chain_length
+
+
+def _holds(draws: xr.Dataset, stats: Mapping[Any, Any], workflow: Workflow) -> bool:
+    # Scalars are the cheapest to check, and one problem is enough.
+    in_order = draws[sorted(draws, key=lambda name: draws[name].size)]
+    return not any(convergence.problems(in_order, stats, workflow))
 
 
 class Extension:
@@ -108,9 +127,7 @@ class Extension:
         if convergence.divergences(stats):
             self.stopped = "Sampling did not go on, since more draws cannot undo a divergence."
             return True
-        # Scalars are the cheapest to check, and one problem is enough.
-        in_order = draws[sorted(draws, key=lambda name: draws[name].size)]
-        return not any(convergence.problems(in_order, stats, self.workflow))
+        return _holds(draws, stats, self.workflow)
 
     def _out_of_time(self, draws: int) -> None:
         self.stopped = (

@@ -22,11 +22,11 @@ from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import Job, coords_of
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.convergence import NOT_ASSESSED, judged
-from rainfield.inference.extending import Extension, say_no_chains
+from rainfield.inference.extending import Extension, say_no_chains, up_to
 from rainfield.inference.online import filter_groups
 from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.resuming import as_it_was_started, differing
-from rainfield.inference.workers import run_chains
+from rainfield.inference.workers import Planner, run_chains
 from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
 from rainfield.models.changes import accepted
@@ -61,8 +61,9 @@ def fit(
     are saved as they run in the folder `checkpoint`, and `resume` goes on from there with the
     draws of an unbroken run. A `ConvergenceWarning` says if the chains have not converged.
 
-    With a time limit `until_converged`, such as "10min", the chains go on after their `draws`
-    until they have converged. The limit counts from the start, and never cuts `draws` short.
+    Without `draws`, the default samplers go on for up to three times their usual length, until
+    they have converged. With a time limit `until_converged`, such as "10min", any chains go on
+    after their `draws`. The limit counts from the start, and never cuts `draws` short.
 
     Parameters may have been fixed by `pm.do`, `pm.observe` or `pm.set_data`. A change that
     predictions would not follow, such as one to an input or to the readings, is refused.
@@ -72,9 +73,13 @@ def fit(
     model, changes = accepted(model, workflow)
     sampler, method = _sampler(workflow, sampler)
     options = with_defaults(entry_of(method), options, f"option of the {sampler} sampler")
+    checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
+    # A saved run may have the default lengths of an earlier release.
+    joining = resume and checkpoints and checkpoints.started
+    usual = checkpoints.sizes() if checkpoints and joining else (method.draws, method.tune)
     run = Run(
-        draws=checks.whole("draws", method.draws if draws is None else draws, 1),
-        tune=checks.whole("tune", method.tune if tune is None else tune),
+        draws=checks.whole("draws", usual[0] if draws is None else draws, 1),
+        tune=checks.whole("tune", usual[1] if tune is None else tune),
         chains=checks.whole("chains", chains, 1),
         seed=seed_or_fresh(random_seed),
         progressbar=progressbar,
@@ -87,8 +92,7 @@ def fit(
         )
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
-    checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
-    if resume and checkpoints and checkpoints.started:
+    if checkpoints and joining:
         model = as_it_was_started(model, changes, workflow, checkpoints.saved("settings"))
     declared = declaration(model)
     memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
@@ -115,7 +119,10 @@ def fit(
                 checkpoints, job, attrs, None if random_seed is None else run.seed, resume
             )
             job = dataclasses.replace(job, run=run)
-        planner = extension.chain_length if extension else None
+        planner: Planner | None = extension.chain_length if extension else None
+        default = draws is None and run.draws == method.draws < method.most_draws
+        if default and not extension and run.chains > 1:
+            planner = up_to(method.most_draws, run.draws, workflow)
         groups = combine(run_chains(job, cores, planner), coords_of(model))
 
     groups = _model_groups(model, groups["posterior"], run.seed) | groups

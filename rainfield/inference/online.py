@@ -31,8 +31,9 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     """A fit with the later scans of `storm` taken in, by a filter or by `spectral`'s fast sampler.
 
     A filter gives what filtering all the scans at once would give with the same seed. The fast
-    sampler goes on from its last estimates. `storm` may repeat scans that the fit has, and scans
-    that it skips count as missing. `fit` is not changed.
+    sampler goes on from its last estimates, and carries the gauges' posterior on as 128 particles,
+    whose convergence is not assessed. `storm` may repeat scans that the fit has, and scans that it
+    skips count as missing. `fit` is not changed.
     """
     fitted = Fitted(fit)
     workflow = workflow_named(fitted.name)
@@ -52,7 +53,8 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     whole = _extended(fitted.storm, storm)
     sizes, attrs = fit["posterior"].sizes, fit.attrs
     tune, seed = int(attrs["tuning_steps"]), int(attrs["seed"])
-    run = Run(sizes["draw"], tune, sizes["chain"], seed, progressbar, cpu_count())
+    draws = int(fit[STATE].attrs.get("draws", sizes["draw"]))
+    run = Run(draws, tune, sizes["chain"], seed, progressbar, cpu_count())
     settings = dict(workflow.former_defaults) | fitted.settings
     options = defaults(entry_of(method)) | fitted.options
     memory.check_fit(

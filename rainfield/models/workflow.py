@@ -79,6 +79,13 @@ class Mcmc:
     tune: int = 500
     approximation: str = ""
     """How the draws depart from the model's posterior; empty if they do not."""
+    most_draws: int = 0
+    """A run of the default length goes on to so many draws at most, until it has converged."""
+
+
+CARRIED = "carried"
+"""An attribute of an approximation's state, true if its draws were carried on from an earlier fit
+and not made by chains. They may then be fewer than the run's."""
 
 
 class Sampled(NamedTuple):
@@ -173,6 +180,9 @@ class Workflow(ABC):
     """Whether `forecast` must be given a radar nowcast."""
     joint_hindcast: bool = False
     """Whether each draw of `hindcast` is one history of the rain, in all cells and scans."""
+    point_members: int = 2000
+    point_treatment: str = ""
+    """The default members of the method `forecast_at`, and how it treats a time or a place."""
     holdout: Holdout = Holdout()
     """How it predicts held-out readings without refits. By default `compare` fits again."""
     former_defaults: Mapping[str, Any] = MappingProxyType({})

@@ -29,7 +29,7 @@ from rainfield.prediction.summary import (
 )
 
 _LONGEST_MINUTES = 24 * 60
-_MOST_VALUES, _MEMBERS = 2e8, 2000
+_MOST_VALUES = 2e8
 _METRES = {"units": "m"}
 
 
@@ -133,9 +133,7 @@ def forecast_at(
     leads = _numbers("A lead in minutes", minutes, 0, _LONGEST_MINUTES)
     continuous = type(workflow).forecast_at is not Workflow.forecast_at
     if members is None:
-        members = getattr(
-            workflow, "point_members", _MEMBERS if continuous else whole_scans.MEMBERS
-        )
+        members = workflow.point_members if continuous else whole_scans.MEMBERS
     if radar is not None or leads.any():
         check_future_radar(workflow, radar is not None)
     if checks.whole("members", members, 2) * leads.size * east.size > _MOST_VALUES:
@@ -146,8 +144,8 @@ def forecast_at(
     if continuous:
         rain = workflow.forecast_at(fitted, east, north, leads / 60, members, seed)
         summary.fill((slice(None),), rain)
-        if treatment := getattr(workflow, "point_treatment", ""):
-            attrs["comment"] = treatment
+        if workflow.point_treatment:
+            attrs["comment"] = workflow.point_treatment
     else:
         ahead = leads * 60 / storm.interval.total_seconds()
         until = storm.shape[0] - 1 + ahead.max()

@@ -31,7 +31,10 @@ _PERSISTENCE = 0.7
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 8
 _MOST_FOLLOWED = 20
-_DIVERGED = 1000.0
+DIVERGED = 1000.0
+"""An error in the energy beyond this is a divergence."""
+FLATTEST, FLATTEST_LOGARITHM = 1e-8, 0.5
+"""The least curvature that a metric assumes, and that on a log or logit scale."""
 
 
 @dataclass(kw_only=True)
@@ -59,7 +62,7 @@ class Hamiltonian(WithSamplingState):
 
     def __init__(self, scans: np.ndarray, logarithmic: np.ndarray, tune: int = 0) -> None:
         self.scans, self.tune = scans, tune
-        self.flattest = np.where(logarithmic, 0.5, 1e-8)
+        self.flattest = np.where(logarithmic, FLATTEST_LOGARITHM, FLATTEST)
         self.blocks = blocks_of(scans)
         self.sweeps = self.measured = 0
         self.curvatures: list[np.ndarray] = []
@@ -103,7 +106,7 @@ class Hamiltonian(WithSamplingState):
             change = (acceptance - _ACCEPTANCE) / math.sqrt(1 + len(self.log_sizes))
             self.log_sizes.append(min(self.log_sizes[-1] + change, 0))
         stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": taken}
-        stats["diverging"] = bool(gain < -_DIVERGED)
+        stats["diverging"] = bool(gain < -DIVERGED)
         accepted = rng.random() < acceptance
         self.momentum = momentum if accepted else -self.momentum
         return (end if accepted else position), stats

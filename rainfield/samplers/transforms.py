@@ -5,12 +5,22 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.tensor import TensorVariable
 
 type Point = dict[str, np.ndarray]
 
 QUICK: dict[str, Any] = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
 """For small graphs, which would take numba longer to compile than they ever run."""
+
+
+def reproducible() -> Any:
+    """A context in which PyTensor compiles without `fastmath`.
+
+    With it, a graph rounds differently when it is loaded from the cache than when it is freshly
+    compiled, so that a seed would not fix the draws.
+    """
+    return pytensor.config.change_flags(numba__fastmath=False)
 
 
 class Transforms:

@@ -1,5 +1,6 @@
 """A short calibration check of each exact sampler, and proof that it can fail."""
 
+import dataclasses
 import gc
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 from rainfield import Storm
 from rainfield.distributions.rounded import RoundedReadings
+from rainfield.samplers.fourier.joint import LEAST_TUNE
 from tests.calibration.ranks import Calibration, Case, distorted
 from tests.storms import make_storm, shower
 
@@ -181,6 +183,12 @@ def test_the_truth_is_like_one_more_draw_until_an_error_is_planted(name):
     print({error: max(scores.items(), key=lambda z: abs(z[1])) for error, scores in errors.items()})
     assert misses(errors["none"]) == {}
     assert misses(errors["narrow"]) and misses(errors["biased"])
+
+
+@pytest.mark.slow
+def test_the_joint_move_of_field_and_velocity_is_calibrated():
+    case = dataclasses.replace(CASES["advection-diffusion"], tune=LEAST_TUNE, draws=40)
+    assert misses(Calibration(case).z_scores()) == {}
 
 
 @pytest.mark.slow

@@ -117,6 +117,19 @@ def test_an_interruption_does_not_change_the_result(enough, tmp_path, monkeypatc
     assert later.equals(whole["posterior"].isel(draw=slice(60)))
 
 
+@pytest.mark.parametrize(("most", "draws", "made"), [(90, None, 60), (50, None, 50), (90, 40, 40)])
+def test_only_a_default_run_goes_on_by_itself(enough, monkeypatch, most, draws, made):
+    samplers = workflow_named("rounded-gauge").samplers
+    usual = dataclasses.replace(samplers["gibbs"], draws=40, most_draws=most)
+    monkeypatch.setitem(samplers, "gibbs", usual)
+    assert fitted(draws=draws)["posterior"].sizes["draw"] == made
+
+
+def test_a_saved_run_keeps_its_lengths_when_the_defaults_are_others(tmp_path):
+    whole = fitted(checkpoint=tmp_path)
+    assert fitted(draws=None, tune=None, checkpoint=tmp_path, resume=True).equals(whole)
+
+
 def test_the_time_limit_is_kept_and_named(monkeypatch):
     clock, add = SimpleNamespace(now=0.0), record.Record.add
 

@@ -20,12 +20,14 @@ from rainfield.inference.fitting import fit_storm
 
 ROOT = Path(__file__).parents[2]
 FITS = {
+    "exact": ("advection-diffusion", "exact", {"imputed_steps": 1}),
+    "nuts": ("rounded-gauge", "nuts", {"random_effect": False}),
     "enks": ("advection-diffusion", "enks", {"imputed_steps": 1, "members": 24}),
     "car-shift": ("car-shift", "gibbs", {"basis_functions": 4}),
     "rounded-gauge": ("rounded-gauge", "gibbs", {}),
     "spectral": ("spectral", "fast", {"padding": 2}),
 }
-"""Between them they must run every such kernel."""
+"""Between them they must run every such kernel. The first two run graphs that PyTensor compiles."""
 
 
 def fastmath_kernels():
@@ -67,6 +69,7 @@ def report():
 def test_fresh_and_cached_kernels_give_the_same_draws(tmp_path):
     def in_a_new_process():
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        variables["PYTENSOR_FLAGS"] = f"base_compiledir={tmp_path}"
         command = [sys.executable, "-m", "tests.numerics.test_fastmath"]
         done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr

@@ -8,11 +8,13 @@ from rainfield.models.workflow import Mcmc
 from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
 
 
-def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION) -> list[Any]:
+def exact(
+    model: pm.Model, *, overrelaxation: float = OVERRELAXATION, joint: bool = True
+) -> list[Any]:
     """The exact sampler, and Metropolis for any discrete variable that a user has added."""
-    step = Exact(overrelaxation=overrelaxation, model=model)
+    step = Exact(overrelaxation=overrelaxation, joint=joint, model=model)
     rest = [variable for variable in model.value_vars if variable not in step.vars]
     return [step, pm.Metropolis(rest, model=model)] if rest else [step]
 
 
-EXACT = Mcmc(exact, draws=3300, tune=700)
+EXACT = Mcmc(exact, draws=720, tune=160, most_draws=2160)

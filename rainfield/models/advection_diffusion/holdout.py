@@ -125,7 +125,7 @@ class Field:
         readings, (rows, columns) = self.radar[first : origin + 1], self.storm.shape[1:]
         smoother = Smoother(self.stencil, fourier, len(readings))
         signal = np.where(readings > self.scale.limit, readings, self.scale.limit - 1)
-        forecasts = []
+        forecasts: list[np.ndarray] = []
         for values in draws:
             path = values["velocity"][:, first * steps : origin * steps + 2]
             parameters = StencilParameters(*(values[name] for name in StencilParameters._fields))

@@ -14,6 +14,7 @@ from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
 from rainfield.distributions.varying_wind import check_densities
 from rainfield.errors import RainfieldError
+from rainfield.models.advection_diffusion import between_scans
 from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
 from rainfield.models.advection_diffusion.exact import EXACT
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
@@ -57,6 +58,7 @@ class AdvectionDiffusionWorkflow(Workflow):
     fixable_arrays = ("velocity", "wind_amplitudes")
     former_defaults = {"wind_modes": 0, "wind_sd": 0.05, "wind_amplitudes": None}  # noqa: RUF012
     joint_hindcast = True
+    point_members, point_treatment = between_scans.MEMBERS, between_scans.TREATMENT
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that such a radar might have read."""
@@ -123,6 +125,12 @@ class AdvectionDiffusionWorkflow(Workflow):
             forecast.rain[member] = scale.rate(field)
             forecast.radar[member] = _radar(field, draw, scale).draw(rng)  # type: ignore[index]
         return forecast
+
+    def forecast_at(
+        self, fit: Fitted, x: np.ndarray, y: np.ndarray, hours: np.ndarray, members: int, seed: int
+    ) -> np.ndarray:
+        """At the imputed steps, which are finer in time than the scans."""
+        return between_scans.forecast_at(fit, x, y, hours, members, seed)
 
     def simulate(
         self, template: Storm, rng: np.random.Generator, **settings: Any

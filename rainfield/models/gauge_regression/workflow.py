@@ -45,7 +45,7 @@ class GaugeWorkflow(Workflow):
     """A regression of transformed gauge depths on the transformed radar, plus Gaussian fields."""
 
     samplers: Mapping[str, Mcmc] = {
-        "gibbs": Mcmc(gibbs, draws=1000, tune=200),
+        "gibbs": Mcmc(gibbs, draws=1000, tune=200, most_draws=3000),
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
     unstored = ("process",)

@@ -63,7 +63,7 @@ class IteratedSmoother:
         design = np.zeros((count, *error_sd.shape))
         effects, weighed_effects = np.zeros((2, count, error_sd.size))
         for i, loadings in enumerate(readings.loadings):
-            design[i] = self.slots.join(*loadings, passes.cells)
+            design[i] = self.slots.join(loadings[0], loadings[1], passes.cells)
             effect = passes.forward(np.zeros(shape), design[i])
             effects[i], weighed_effects[i] = effect.ravel(), passes.weigh(effect).ravel()
         # The ensemble knows nothing of the constants, so Woodbury's identity adds their variance.

@@ -14,6 +14,8 @@ from rainfield.numerics.normal import draw_between
 from rainfield.samplers.fourier.step import FieldStep, Inputs, Parameters
 from rainfield.samplers.transforms import Point, Transforms
 
+_SCALARS: tuple[str, ...] = ("mean", "radar_bias", "persistence", "diffusion")
+
 
 class ConjugateUpdates:
     """The updates of those of `candidates` that have one.
@@ -30,7 +32,7 @@ class ConjugateUpdates:
         roles = {"mean": graph.mean, "radar_bias": graph.radar.bias}
         roles |= dict(zip(names, graph.dynamics, strict=False))
         free = {k: v for k, v in roles.items() if v in candidates and graph.used_only_as(v, [v])}
-        scalars = [k for k in ("mean", "radar_bias", "persistence", "diffusion") if k in free]
+        scalars = [k for k in _SCALARS if k in free]
         self.priors = {k: prior for k in scalars if (prior := step.normal_prior(free[k]))}
         self.variables = {role: free[role] for role in self.priors}
         self.array_priors = {}

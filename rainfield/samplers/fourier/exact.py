@@ -15,6 +15,9 @@ in which p(radar | parameters) is the Kalman filter's likelihood. One sweep draw
 Nothing is approximated, and the gauges count in full in every step. Where it is dry for long, θ
 and the imputed readings tie each other down; 1 and 2 are overrelaxed (Adler, 1981) so that the
 pair keeps moving one way instead of diffusing.
+
+That is not enough for the velocities of an advection-diffusion field. So early in tuning a move
+that imputes nothing (see `joint`) takes over, and 1 and 2 come only between its trajectories.
 """
 
 from dataclasses import dataclass
@@ -31,6 +34,7 @@ from rainfield.numerics.fourier.conditioning import SiteReadings
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.hessian import EVERY_SCAN
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI, augment, censored_logp
+from rainfield.samplers.fourier.joint import JointMove, Memory
 from rainfield.samplers.fourier.step import FieldStep, Inputs, Parameters
 from rainfield.samplers.hmc import Hamiltonian, HamiltonianState
 from rainfield.samplers.transforms import Point
@@ -48,6 +52,8 @@ class ExactState(StepMethodState):
     noise: np.ndarray
     gauge_scores: np.ndarray
     hamiltonian: HamiltonianState
+    memory: Memory | None = None
+    """The joint move's. A chain that was saved before there was such a move goes on without."""
 
 
 class Exact(FieldStep):
@@ -57,6 +63,10 @@ class Exact(FieldStep):
     0.99, changes how fast the chain mixes and not what it samples; at 0 each draw of the field is
     independent of the last, given the imputed readings. It is 0 if another step method moves
     a parameter of the field or of its instruments.
+
+    With `joint` and at least 150 sweeps of tuning, an advection-diffusion field also moves
+    together with its velocity, persistence, diffusion, mean and biases, by Hamiltonian Monte Carlo.
+    That takes the place of overrelaxation, and mixes far better where it is dry.
     """
 
     name = "exact"
@@ -74,6 +84,7 @@ class Exact(FieldStep):
         vars: Any = None,
         *,
         overrelaxation: float = OVERRELAXATION,
+        joint: bool = True,
         model: pm.Model | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         rng: Any = None,
@@ -104,6 +115,8 @@ class Exact(FieldStep):
         self.radar = graph.radar.on_grid(graph.op.grid).ravel()
         self.gauges = SiteReadings(self.fourier, self.smoother.scans, graph.gauges.index)
         self.layout = self._layout(moving)
+        offered = parameters if checks.flag("joint", joint) else []
+        self.joint = JointMove(graph, offered, compile_kwargs or {})
         self.setup_chain(self.rng, 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -112,29 +125,44 @@ class Exact(FieldStep):
         self.tune = True
         self.last: Point = {}
         self.completed = self.noise = self.gauge_scores = np.empty(0)
-        self.hamiltonian = Hamiltonian(*self.layout, tune)
+        self.hamiltonian, self.planned_tune = Hamiltonian(*self.layout, tune), tune
+        self.memory = self.joint.start(tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """One sweep."""
+        """One draw."""
         # The auxiliary variables go with the last point, and not with a start.
         ours = bool(self.last) and all(np.array_equal(point[k], v) for k, v in self.last.items())
-        correlation = -self.overrelaxation if ours else 0.0
+        memory, stats = self.memory, {"diverging": False, "kriging_iterations": 0}
+        joined = memory is not None and memory["sweeps"] >= memory["first"]
+        if memory is None or not (ours and memory["left"]):
+            # If the joint move may take over from step 3, that must be tuned by then.
+            self.hamiltonian.tune = (
+                memory["first"] if memory and self.joint.alone else self.planned_tune
+            )
+            point, stats = self._sweep(point, -self.overrelaxation if ours and not joined else 0.0)
+        if memory is not None:
+            memory["left"] *= ours
+            with np.errstate(all="ignore"):
+                point, found = self.joint.step(memory, point, self.rng)
+            stats |= found | {"diverging": stats["diverging"] or found.get("diverging", False)}
+        # A copy, since with several cores PyMC reuses the memory of the arrays it passes in.
+        self.last = {variable.name: np.array(point[variable.name]) for variable in self.vars}
+        return point, [stats]
+
+    def _sweep(self, point: Point, correlation: float) -> tuple[Point, dict[str, Any]]:
         inputs = self.parameters.inputs(point)
         field = point[self.field_name]
         with np.errstate(all="ignore"):
             y = self._augment_radar(field, inputs, correlation)
             point, iterations = self._draw_noise(point, inputs, y, correlation)
             stats = {"acceptance_rate": 1.0, "step_size": 0.0, "n_steps": 0, "diverging": False}
-            if self.parameters.moving:
+            if self.parameters.moving and not (self.memory and self.memory["suffices"]):
                 point, stats = self._move_parameters(point, y, self._level(inputs))
         moved = self.parameters.inputs(point)
         self._shift(y, self._level(inputs) - self._level(moved))
         field = self.fourier.field(self._smoother(moved).draw(y, self.noise))
         field += moved.mean
-        point = {**point, self.field_name: field}
-        # A copy, since with several cores PyMC reuses the memory of the arrays it passes in.
-        self.last = {variable.name: np.array(point[variable.name]) for variable in self.vars}
-        return point, [{**stats, "kriging_iterations": iterations}]
+        return {**point, self.field_name: field}, {**stats, "kriging_iterations": iterations}
 
     def _augment_radar(self, field: np.ndarray, inputs: Inputs, correlation: float) -> np.ndarray:
         """Step 1. Returns the coefficients of the imputed radar less its level."""

@@ -196,7 +196,7 @@ class IteratedEnKS(FieldStep):
             )
         )
         logp, dynamics = held.gradient(evolution, slope)
-        gradient = Inputs(radar[1] + gauges[1], *radar[1:], *gauges[1:], dynamics)
+        gradient = Inputs._make([radar[1] + gauges[1], *radar[1:], *gauges[1:], dynamics])
         return logp + radar[0] + gauges[0], gradient
 
     def _layout(self, moving: list[TensorVariable]) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor import TensorVariable
 
 from rainfield.samplers.fourier.graph import FieldGraph
-from rainfield.samplers.transforms import QUICK, Point
+from rainfield.samplers.transforms import QUICK, Point, reproducible
 
 
 class FieldStep(BlockedStep):
@@ -98,7 +98,8 @@ class Parameters:
         total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))
         gradients = pt.grad(total, self.moving, disconnected_inputs="ignore")
         gradient = pt.concatenate([g.ravel() for g in gradients])
-        self._gradient = pm.compile([*values, *weights], [log_prior, gradient], **options)
+        with reproducible():
+            self._gradient = pm.compile([*values, *weights], [log_prior, gradient], **options)
 
     def function(self, expressions: list[TensorVariable]) -> Callable[[Point], list[np.ndarray]]:
         """Small expressions of the parameters, as a function of a point."""

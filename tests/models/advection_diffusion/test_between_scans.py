@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from rainfield.models.advection_diffusion import between_scans
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
 from tests import dense
@@ -43,7 +42,7 @@ def fields(fit, steps, members, seed=1):
     """log(1 + rain) in every cell, (member, lead, cell), so many of the model's steps ahead."""
     x, y = (axis.ravel() for axis in np.meshgrid(fit.storm.x, fit.storm.y))
     hours = np.array(steps) / STEPS * fit.storm.interval.total_seconds() / 3600
-    return np.log1p(between_scans.forecast_at(fit, x, y, hours, members, seed))
+    return np.log1p(WORKFLOW.forecast_at(fit, x, y, hours, members, seed))
 
 
 def test_the_steps_between_scans_have_the_joint_distribution_of_dense_algebra():

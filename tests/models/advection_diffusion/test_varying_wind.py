@@ -88,12 +88,13 @@ def test_bad_settings_are_named(storm, settings, message):
 
 
 @pytest.mark.parametrize("north_first", [True, False])
-def test_a_shear_carries_two_showers_opposite_ways(north_first):
+def test_a_shear_bends_a_band_of_rain(north_first):
     north, east = np.indices((12, 16))
     north = north[::-1] if north_first else north
     # The sine's phase is zero in the first row, and grows northwards.
     sine = np.sin(2 * np.pi * (north - north[0]) / 12)
-    storm = make_storm([30 * np.exp(-((east - 8) ** 2) / 6)], north_first=north_first)
+    band = make_storm([30 * np.exp(-((east - 8) ** 2) / 6)], north_first=north_first)
+    storm = rf.Storm(band.dataset.assign_attrs(interval_seconds=600.0))
     settings = {"velocity": (0, 0), "persistence": 0.99, "diffusion": 0.05, "radar_bias": 0.0}
     settings |= {"radar_precision": 100.0, "source_precision": 1e4, "initial_source_sd": 0.01}
     model = advection_diffusion(storm, wind_modes=1, wind_amplitudes=SHEAR, mean=0.0, **settings)
@@ -126,6 +127,7 @@ def test_a_fit_saves_merges_forecasts_and_gives_whole_draws(storm, tmp_path):
 def test_the_command_line_simulates_fits_and_reports_a_shear(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model = "--model advection-diffusion --set imputed_steps=1 --set wind_modes=1"
+    model += " --set radar_precision=20 --set wind_sd=0.1"  # the default radar is too noisy to tell
     size = "--scans 8 --rows 16 --columns 16 --set mean=1 --set radar_bias=0"
     run = "--sampler enks-iterated --draws 150 --tune 80 --chains 1 --cores 1"
     for command in (

@@ -1,0 +1,85 @@
+"""A banded mass matrix for a few scalars and a path of velocities, from gradients alone.
+
+It is the prior's curvature plus the covariance of the likelihood's gradient, which estimates the
+likelihood's curvature. The velocities of one scan count through their sum, which moves the rain.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy import linalg, ndimage
+
+_STEP = 1e-6
+_SCALARS_LIGHTER, _VELOCITIES_LIGHTER = 2.0, 2.5
+"""A parameter drags the field along, which adds to its inertia: so much lighter is it made."""
+
+
+class Metric:
+    """For a vector of scalars, then of velocities that lead up to the scans `scans`.
+
+    `flattest` is the least curvature of each scalar.
+    """
+
+    def __init__(self, flattest: np.ndarray, scans: np.ndarray) -> None:
+        self.flattest, self.scalars = flattest, flattest.size
+        self.groups = np.cumsum(np.diff(scans, prepend=scans[:1]) != 0)
+        self.bands = max(2, self.scalars, int(np.bincount(self.groups).max(initial=0)))
+
+    def moments(
+        self, position: np.ndarray, gradient: np.ndarray, prior: Callable[[np.ndarray], np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """What is averaged over draws, given the posterior's gradient and the prior's function."""
+        here, n, index = prior(position), self.scalars, np.arange(position.size)
+        slope = gradient - here
+        slope[n:] = (np.bincount(self.groups, slope[n:]) / np.bincount(self.groups))[self.groups]
+        # A path's prior ties each velocity to its neighbours, so three differences measure it.
+        colour = np.where(index < n, index, n + index % 3)
+        bends = [here - prior(position + _STEP * (colour == c)) for c in range(n + 3)]
+        bends = np.array(bends) / _STEP
+        return {
+            "slope": slope,
+            "products": np.outer(slope[:n], slope[:n]),
+            "squares": slope[n:] ** 2,
+            "diagonal": bends[colour, index],
+            "beside": bends[colour[n + 1 :], index[n:-1]],
+        }
+
+    def factor(self, means: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The lower Cholesky factor, in banded form, from the means of `moments`."""
+        n, slope, groups = self.scalars, means["slope"], self.groups
+        matrix = np.zeros((self.bands, slope.size))
+        dense = (means["products"] - np.outer(slope[:n], slope[:n])) / _SCALARS_LIGHTER
+        variances = np.maximum(means["squares"] - slope[n:] ** 2, 0) / _VELOCITIES_LIGHTER
+        # In another mode the stencil may amplify a scan earlier or later.
+        neighbours = ndimage.uniform_filter1d(variances, 3 * self.bands)
+        variances = (np.bincount(groups, np.maximum(variances, neighbours)) / np.bincount(groups))[
+            groups
+        ]
+        for j in range(n):
+            matrix[j, : n - j] = np.diag(dense, j)
+        for j in range(min(self.bands, groups.size)):
+            matrix[j, n : slope.size - j] = variances[j:] * (
+                groups[j:] == groups[: groups.size - j]
+            )
+        least = np.r_[self.flattest, np.ones(groups.size)]
+        matrix[0] += np.maximum(abs(means["diagonal"]), least) + 1e-9 * matrix[0]
+        tied = matrix.copy()
+        tied[1, n:-1] += means["beside"]
+        try:
+            return linalg.cholesky_banded(tied, lower=True)
+        except linalg.LinAlgError:  # the prior is not that of a Gaussian Markov chain
+            return linalg.cholesky_banded(matrix, lower=True)
+
+
+def draw_momentum(factor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A momentum, whose covariance is the mass matrix."""
+    size = factor.shape[1]
+    white, momentum = rng.standard_normal(size), np.zeros(size)
+    for j, band in enumerate(factor[:size]):
+        momentum[j:] += (band * white)[: size - j]
+    return momentum
+
+
+def speed(factor: np.ndarray, momentum: np.ndarray) -> np.ndarray:
+    """The momentum over the mass."""
+    return linalg.cho_solve_banded((factor, True), momentum, check_finite=False)
