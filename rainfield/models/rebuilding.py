@@ -13,7 +13,7 @@ import pytensor
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
 from rainfield.models.changes import Changes, applied
-from rainfield.models.declaration import constants, declaration
+from rainfield.models.declaration import constants, declaration, defaults
 from rainfield.models.fitted import Fitted, each_draw
 from rainfield.models.prior_text import from_text, upgraded
 from rainfield.models.priors import MADE_BY_FUNCTION
@@ -70,13 +70,13 @@ def evaluator(model: pm.Model, fit: Fitted) -> Callable[[Values], Values]:
 
 def _settings(workflow: Workflow, fit: Fitted, same_density: bool) -> dict[str, Any]:
     settings = dict(workflow.former_defaults) | fit.settings
-    priors, drawn = fit.group("prior"), fit.group("posterior")
+    priors, drawn, usual = fit.group("prior"), fit.group("posterior"), defaults(workflow.build)
     for name, text in list(settings.items()):
         if isinstance(text, str) and (name in drawn or text == MADE_BY_FUNCTION):
             fitted_prior = priors[name].attrs.get("prior") if name in priors else None
             settings[name] = upgraded(text, fitted_prior)
             try:
-                if text == MADE_BY_FUNCTION or "(" in text:
+                if text == MADE_BY_FUNCTION or ("(" in text and text != usual.get(name)):
                     from_text(name, settings[name])
             except RainfieldError as error:
                 if same_density:

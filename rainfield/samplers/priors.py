@@ -56,6 +56,10 @@ class FixedPriors:
         """The log prior of those of `names` that are free, but for a constant."""
         return sum(self._densities[name](values[name]) for name in names if name in self.free)
 
+    def density(self, name: str) -> Callable[[Any], float]:
+        """The log prior of one free variable, but for a constant."""
+        return self._densities[name]
+
     def gaussian(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean and precision matrix of a variable, flattened, whose prior must be normal."""
         kind = self._kind(name)

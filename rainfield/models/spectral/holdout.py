@@ -112,7 +112,7 @@ class Gauges:
         mean, covariance = precision.by_gauge(z / scale)
         mean = np.ascontiguousarray(scale * mean)
 
-        def roots(unreliability: np.ndarray) -> np.ndarray:
+        def roots(unreliability: float | np.ndarray) -> np.ndarray:
             changed = covariance + (unreliability - own)[:, None, None] * local
             return scale.T[:, :, None] * np.linalg.cholesky(changed)
 

@@ -13,12 +13,12 @@ from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs
 from rainfield.models.spectral.radar import PaddedGrid
-from rainfield.models.workflow import Run, Sampled
+from rainfield.models.workflow import CARRIED, Run, Sampled
 from rainfield.numerics.values import Values
 from rainfield.progress import progress_bars
 from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
 from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.spectral import rain_gibbs, stochastic_em
+from rainfield.samplers.spectral import particles, rain_gibbs, stochastic_em
 from rainfield.samplers.spectral.bias_gibbs import BiasChain
 from rainfield.samplers.spectral.gauge_step import GaugeChain, GaugeStep
 from rainfield.samplers.spectral.rounds import Running, run_rounds
@@ -26,7 +26,7 @@ from rainfield.samplers.spectral.stochastic_em import StochasticEM
 
 WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
 _LATER_ITERATIONS = 2
-_FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 4
+_FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 16
 _STRUCTURED = ("field", "cell_velocity", "unreliability", "fault", "bias")
 _KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, "gust", "field", "radar", "gauge")
 
@@ -45,7 +45,8 @@ def fast(
 
     EM starts twice, with the envelope still and with it riding with the cells. The posterior often
     has a peak of each kind, and the draws take them in turn. Unless `sweeps` to a draw are given,
-    the gauges' chains of a small storm run on for a few rounds if they mix slowly, and are thinned.
+    the gauges' chains of a small storm run on in rounds until they mix, and are thinned.
+    Given the `state` of an earlier fit, the gauges' draws are carried on as particles.
     """
     window, iterations = (
         checks.whole("window", window, 1),
@@ -80,22 +81,45 @@ def fast(
 
         values = {k: v.reshape(run.chains, run.draws, *v.shape[1:]) for k, v in values.items()}
 
-        stats = {}
+        stats: Values = {}
+        later = _state(centres, em.wet, scans)
         if gauges.any:
             task = progress.add_task("Gauges", total=None)
-            new_chain = gauge_chains(model, padded, priors, sweeps)
-            rngs = (np.random.default_rng([run.seed, number]) for number in range(run.chains))
-            drawn = run_rounds(
-                [Running(new_chain(run.tune), fixed, rng) for rng in rngs],
-                run.tune,
-                run.draws,
+            drawn, stats, carrying = _gauges(
+                gauge_chains(model, padded, priors, sweeps),
+                fixed,
+                run,
+                state,
                 _MOST_ROUNDS if small else 1,
-                run.cores,
                 lambda done, total: progress.update(task, completed=done, total=total),
             )
-            stats["acceptance_rate"] = drawn.pop("acceptance_rate")
+            count = stats["acceptance_rate"].shape[1]
+            values = {name: draws[:, :count] for name, draws in values.items()}
             values |= {name: draws for name, draws in drawn.items() if name not in fixed}
-    return Sampled(values, stats, _state(centres, em.wet, scans))
+            later = later.merge(carrying, combine_attrs="no_conflicts")
+    return Sampled(values, stats, later)
+
+
+def _gauges(
+    new_chain: Callable[[int], GaugeChain],
+    fixed: Values,
+    run: Run,
+    state: xr.Dataset | None,
+    rounds: int,
+    report: Callable[[int, int], None],
+) -> tuple[Values, Values, xr.Dataset]:
+    """The draws, statistics and state of the gauges' part: carried on if it can be, else afresh."""
+    if state is not None and isinstance(new_chain, rain_gibbs.RainSampler):
+        rng = np.random.default_rng([run.seed, len(new_chain.problem.around), 2])
+        if found := particles.carried(new_chain, state, run.chains, run.cores, rng):
+            return *found[:2], found[2].assign_attrs({CARRIED: 1})
+    rngs = [np.random.default_rng([run.seed, number]) for number in range(run.chains)]
+    chains = [Running(new_chain(run.tune), fixed, rng) for rng in rngs]
+    drawn = run_rounds(chains, run.tune, run.draws, rounds, run.cores, report)
+    stats, first = {"acceptance_rate": drawn.pop("acceptance_rate")}, chains[0].chain
+    if isinstance(first, rain_gibbs.RainChain):
+        return drawn, stats, particles.state_of(first, drawn, rngs[0])
+    return drawn, stats, xr.Dataset()
 
 
 def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: int = 1) -> list[Any]:

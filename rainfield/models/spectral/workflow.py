@@ -70,7 +70,8 @@ class SpectralWorkflow(Workflow):
             tune=260,
             approximation="the layers' parameters are normal about estimates from the last few "
             "scans, in which short waves count less, and dry cells are completed roughly. The "
-            "exact sampler does none of that. The gauges' parameters are sampled exactly.",
+            "exact sampler does none of that. The gauges' parameters are sampled exactly, and "
+            "carried on as particles by an update.",
         ),
         "exact": Mcmc(sampling.exact, draws=2000, tune=500),
         "nuts": Mcmc(nuts, draws=1000, tune=1000),

@@ -30,7 +30,7 @@ from rainfield.numerics.spectral.rain_posterior import (
 from rainfield.numerics.spectral.two_memories import extend, solve
 
 _PASSES, _REWEIGHINGS, _FAULT_TRIES = 4, 2, 2.0
-_JUMPS, _SINGLES, _TRADES = 4, 2, 1
+_SINGLES, _TRADES = 2, 1
 _HOPELESS = -500.0
 
 
@@ -44,6 +44,8 @@ class Moves(NamedTuple):
     peaks: np.ndarray
     lattice: np.ndarray
     """Two sets of points to jump between. A row has the parameters, and then the point's weight."""
+    jumps: int
+    """In each sweep. The first is between peaks."""
     fault_prior: np.ndarray
     """Empty if the faults are fixed."""
     dry_from: np.ndarray
@@ -81,7 +83,7 @@ def sweeps(
         levels.fill(0.5)
         chosen = limits_at(moves.limits, fault, fill)
         here = likelihood(parts, chosen, levels, z, True)
-        for i in range(len(steps) + _JUMPS + _SINGLES + _TRADES):
+        for i in range(len(steps) + moves.jumps + _SINGLES + _TRADES):
             tried, odds = _proposal(moves, steps, i, parts.vector, rng)
             odds += log_prior(problem, tried) - log_prior(problem, parts.vector)
             if odds > _HOPELESS:
@@ -104,7 +106,7 @@ def sweeps(
         for _ in range(_REWEIGHINGS):
             errors, mean, scale = parts.errors, parts.mean, parts.scale
             latent_rain.gibbs(errors, mean, scale, limits[0], limits[1], fill, z, _PASSES, rng)
-            squares = _split(problem, parts, z, bias, rng)
+            squares = split(problem, parts, z, bias, rng)
             if moves.unreliability.size:
                 tried = _reweigh(problem, moves, parts.vector, squares, sd, rng)
                 parts = updated(problem, sd, parts, tried, True)
@@ -148,7 +150,7 @@ def _proposal(
         for i in range(vector.size):
             tried[i] += length * steps[number, i]
             odds = 0.0 if steps[number, i] else odds
-    elif number < len(steps) + _JUMPS:
+    elif number < len(steps) + moves.jumps:
         # By the difference between the nearest point and another.
         points = moves.peaks if number == len(steps) else moves.lattice
         source, weights = _nearest(points, vector), points[:, -1].copy()
@@ -157,9 +159,9 @@ def _proposal(
             tried[i] += points[target, i] - points[source, i]
         if target != source and _nearest(points, tried) == target:
             odds = math.log(weights[source] / weights[target])
-    elif number < len(steps) + _JUMPS + _SINGLES:
+    elif number < len(steps) + moves.jumps + _SINGLES:
         # One parameter alone, in case tuning learnt its directions on the way between two peaks.
-        i = int(rng.random() * (NORTH + 1 if number == len(steps) + _JUMPS else vector.size))
+        i = int(rng.random() * (NORTH + 1 if number == len(steps) + moves.jumps else vector.size))
         tried[i] += 0.5 * rng.standard_normal()
         odds = 0.0 if moves.free[i] else odds
     elif moves.free[RANGE] and moves.free[OWN] and moves.free[SHARED]:
@@ -214,7 +216,7 @@ def _other_fault(
 
 
 @njit(cache=True, error_model="numpy")
-def _split(
+def split(
     problem: Problem, parts: Parts, z: np.ndarray, bias: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw the bias given Z into `bias`, and return each gauge's sum of squared white noise.

@@ -18,6 +18,16 @@ def vector(values: Values, names: Sequence[str]) -> np.ndarray:
     return np.array([values[name] if name in _SIGNED else math.log(values[name]) for name in names])
 
 
+def vectors(draws: Values, names: Sequence[str]) -> np.ndarray:
+    """The same of many draws, (draw, coordinate)."""
+    return np.column_stack([draws[n] if n in _SIGNED else np.log(draws[n]) for n in names])
+
+
+def values(vectors: np.ndarray, names: Sequence[str]) -> Values:
+    """The inverse of `vectors`."""
+    return {n: x if n in _SIGNED else np.exp(x) for n, x in zip(names, vectors.T, strict=True)}
+
+
 def moved(values: Values, names: Sequence[str], step: Sequence[float]) -> Values:
     """New values, a `step` away in these coordinates."""
     new = dict(values)
@@ -40,11 +50,14 @@ def tabulated(priors: FixedPriors, name: str, typical: float) -> np.ndarray:
     def density(step: float) -> float:
         return log_prior(priors, moved({name: typical}, [name], [step]), [name])
 
-    steps = _KNOTS * (1000 if name in _SIGNED else 1)
+    signed = name in _SIGNED
+    steps = _KNOTS * (1000 if signed else 1)
     heights = np.zeros(steps.size)
     if name in priors.free:
         with np.errstate(all="ignore"):
-            heights = np.array([density(step) for step in steps.tolist()])
+            at = typical + steps if signed else typical * np.exp(steps)
+            heights = np.array([*map(priors.density(name), at.tolist())])
+            heights += 0 if signed else np.log(at)
         inside = np.isfinite(heights)
         for edge in np.flatnonzero(inside[1:] != inside[:-1]):  # a knot goes on each bound
             good, bad = (edge, edge + 1) if inside[edge] else (edge + 1, edge)

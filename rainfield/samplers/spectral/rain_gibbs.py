@@ -29,7 +29,7 @@ NAMES = (*SCALARS, "unreliability", "fault", "bias")
 _LINE = np.arange(SCALARS.index("intercept") + 1)
 _SPREAD = np.append(np.arange(_LINE.size, len(SCALARS)), _LINE[-2:])
 """The two blocks of parameters, each with the dearest to change first and the line's two last."""
-_PILOT_SWEEPS, _LANDSCAPES = 120, 3
+_PILOT_SWEEPS, _LANDSCAPES, _JUMPS = 120, 3, 8
 _LATTICE_POINTS, _LATTICE_READINGS = 1000, 2_000_000
 
 
@@ -73,6 +73,7 @@ class RainSampler:
             self.free,
             np.ones((1, len(SCALARS) + 1)),
             np.ones((1, len(SCALARS) + 1)),
+            _JUMPS,
             np.empty(0) if "fault" in fixed else faults,
             np.max(wet * np.arange(1, len(wet) + 1)[:, None], 0),
             np.array(() if "unreliability" in fixed else unreliability),
@@ -136,6 +137,14 @@ class RainChain:
             for block in (_LINE, _SPREAD)
         )
 
+    @property
+    def steps(self) -> np.ndarray:
+        """The directions of the Metropolis steps, (step, coordinate)."""
+        steps = np.zeros((_LINE.size + _SPREAD.size, len(SCALARS)))
+        steps[: _LINE.size, _LINE] = self.line.steps
+        steps[_LINE.size :, _SPREAD] = self.spread.steps
+        return steps
+
     def start(self, fixed: Values, rng: np.random.Generator) -> Values:
         """Near a peak, and not always the highest."""
         values = self.peaks[np.argmax(self.heights / 2 + rng.gumbel(size=len(self.peaks)))].values
@@ -147,12 +156,7 @@ class RainChain:
 
     def draw(self, values: Values, tuning: bool, rng: np.random.Generator) -> tuple[Values, float]:
         """The next draw, and the share of steps that were accepted."""
-        sampler, vector = self.sampler, coordinates.vector(values, SCALARS)
-        steps = np.zeros((_LINE.size + _SPREAD.size, vector.size))
-        steps[: _LINE.size, _LINE], steps[_LINE.size :, _SPREAD] = (
-            self.line.steps,
-            self.spread.steps,
-        )
+        sampler, vector, steps = self.sampler, coordinates.vector(values, SCALARS), self.steps
         sd, bias = (
             np.sqrt(values["unreliability"], dtype=float),
             np.array(values["bias"], order="C"),

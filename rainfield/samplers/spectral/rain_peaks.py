@@ -32,7 +32,7 @@ _PLACE = SCALARS[:3]
 _MOST_LAG, _LEAST_REACH, _SHIFTS = 15, 6, 17
 _CANDIDATES, _ITERATIONS = 10, 20
 _LOWER_BY, _APART = 14.0, 0.6
-_SPACING, _FLATTER = 0.5, 2.5
+_SPACING, _DEEPEST, _FLATTER, _EVENLY = 0.5, 28.0, 2.5, 0.25
 
 
 class Peak(NamedTuple):
@@ -165,7 +165,7 @@ def explored(
     for peak in peaks:
         visit(np.rint((vector(peak.values, _PLACE) - origin[: len(_PLACE)]) / _SPACING).astype(int))
     top = -np.inf
-    while queue and len(heights) < most and -queue[0][0] > top - 1.5 * _LOWER_BY:
+    while queue and len(heights) < most and -queue[0][0] > top - _DEEPEST:
         depth, key = heapq.heappop(queue)
         top = max(top, -depth)
         for step in (*moving, *-moving):
@@ -173,15 +173,17 @@ def explored(
     return [
         Peak(height, moved(values, _PLACE, [_SPACING * i for i in key]))
         for key, height in heights.items()
-        if height >= top - _LOWER_BY
+        if height >= top - _DEEPEST
     ]
 
 
 def as_table(points: list[Peak]) -> np.ndarray:
     """Each point's coordinates, and last how often to jump to it.
 
-    The heights are rough, so lower points get more than their share.
+    The heights are rough, and too low far from the first peak, whose other parameters they have.
+    So lower points get more than their share, or a chain would be slow to leave them.
     """
     heights = np.nan_to_num([point.height for point in points], neginf=-1e9)
     weights = np.exp((heights - heights.max()) / _FLATTER)
+    weights += _EVENLY * weights.mean()
     return np.column_stack([[vector(point.values, SCALARS) for point in points], weights])

@@ -10,9 +10,10 @@ from arviz_stats.base import array_stats
 from rainfield.numerics.values import Values
 from rainfield.samplers.spectral.gauge_step import GaugeChain
 
-# Stricter than a fit's verdict, which a rule that stopped at its very limits would flatter.
-_MOST_RHAT, _LEAST_ESS = 1.03, 150
-_BLOCK = 20
+# Stricter than a fit's verdict, which a rule that stopped at its very limits would flatter. A run
+# of few draws cannot reach that, and stops once the same share of its draws is effective.
+_LEAST_ESS, _LEAST_SHARE, _MOST_ARRAY_RHAT = 450, 0.45, 1.09
+_BLOCK, _NOT_STORED = 20, ("bias", "acceptance_rate")
 
 
 class Running:
@@ -51,14 +52,23 @@ def run_rounds(
                 report(tune + block.stop, tune + indices.stop)
             kept = [chain.drawn[number - 1 :: number] for chain in chains]
             thinned = {k: np.array([[draw[k] for draw in one] for one in kept]) for k in kept[0][0]}
-            if number == rounds or all(map(_mixed, thinned.values())):
+            judged = (a for name, a in thinned.items() if name not in _NOT_STORED)
+            if number == rounds or all(map(_mixed, judged)):
                 break
     return thinned
 
 
 def _mixed(values: np.ndarray) -> bool:
-    if values.ndim > 2 or not np.ptp(values):
+    draws = values.reshape(*values.shape[:2], -1).astype(float)
+    draws = draws[..., np.ptp(draws, (0, 1)) > 0]
+    if not draws.size:
         return True
-    axes = {"chain_axis": 0, "draw_axis": 1}
-    agree = len(values) < 2 or array_stats.rhat(values, **axes) <= _MOST_RHAT
-    return bool(agree and array_stats.ess(values, **axes) >= _LEAST_ESS)
+    axes, least = {"chain_axis": 0, "draw_axis": 1}, min(_LEAST_ESS, _LEAST_SHARE * draws.size)
+    most = 1 + 4 / least if values.ndim == 2 else _MOST_ARRAY_RHAT
+    with np.errstate(all="ignore"):
+        if len(draws) > 1 and np.any(array_stats.rhat(draws, **axes) > most):
+            return False
+    if values.ndim > 2:
+        return True
+    tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95), **axes)
+    return bool(min(array_stats.ess(draws, **axes), tail) >= least)
