@@ -1,5 +1,8 @@
 """Fuentes et al. (2008): five models ranked by DIC (Table 1), and a 10 % hold-out."""
 
+from typing import NamedTuple
+
+import arviz as az
 import numpy as np
 import pandas as pd
 
@@ -7,6 +10,8 @@ import rainfield as rf
 from experiments import parser, run
 from rainfield.evaluation import dic
 
+PAPER = {"shift": "spatial", "bias": "spatial", "interpolate": False, "smooth": False}
+"""Its model 4, whose shift is rounded to whole cells."""
 TABLE_1 = {
     "1: shift and bias constant": ({"shift": "constant", "bias": "constant"}, 18700),
     "2: shift spatial": ({"bias": "constant"}, 18223),
@@ -15,31 +20,53 @@ TABLE_1 = {
     "5: both spatial, 25 functions": ({"basis_functions": 25}, 18813),
 }
 COVERAGE = {"radar": 0.96, "gauge": 0.94}
+SCALARS = ("persistence", "radar_bias", "radar_exponent", "radar_noise", "gauge_noise")
 
 
-def main() -> None:
-    sizes = run(parser(__doc__).parse_args().draws, draws=300, tune=150, cores=1)
-    print("The paper's data are not public. These are SIMULATED from its model 4, on 40 x 40")
-    print("cells where it has 100 x 100, so compare the order and not the size of the differences.")
+class Results(NamedTuple):
+    table_1: pd.DataFrame
+    """`error` is DIC's Monte Carlo error: twice that of the mean deviance."""
+    parameters: pd.DataFrame
+    coverage: pd.DataFrame
+
+
+def experiment(draws: int | None = None) -> Results:
+    sizes = run(draws, draws=300, tune=150, cores=1)
     north, east = np.indices((3, 3)).reshape(2, 9) - 1
     truth = {"motion_weights": [12 - 11 * north, 11 * east], "bias_weights": 0.8 * east}
     storm = rf.simulate(
-        "car-shift", scans=2, rows=40, columns=40, gauges=102, random_seed=1, **truth
+        "car-shift", scans=2, rows=40, columns=40, gauges=102, random_seed=1, **PAPER, **truth
     )
 
-    rows = {}
+    rows, parameters = {}, {}
     for name, (settings, published) in TABLE_1.items():
-        fit = rf.fit(rf.models.car_shift(storm, **settings), **sizes)
-        rows[name] = (dic(fit).dic, published, bool(fit.attrs["converged"]))
-    table = pd.DataFrame(rows.values(), list(rows), ["ours", "published", "converged"])
-    table[["ours", "published"]] -= table[["ours", "published"]].min()
-    print("\nDIC above the least:", table.round().to_string(), sep="\n", end="\n\n")
+        fit = rf.fit(rf.models.car_shift(storm, **PAPER | settings), **sizes)
+        deviance = -2 * (fit["radar_record"]["total"] + fit["gauge_record"]["total"]).values
+        rows[name] = {
+            "DIC": dic(fit).dic,
+            "error": 2 * float(az.mcse(deviance)),
+            "published": published,
+            "converged": bool(fit.attrs["converged"]),
+        }
+        for scalar in () if settings else SCALARS:
+            drawn, true = fit["posterior"][scalar].values, storm.dataset[f"true_{scalar}"].item()
+            parameters[scalar] = {"mean": drawn.mean(), "sd": drawn.std(), "true": true}
 
-    scores = rf.validate(storm, "car-shift", leave_out="random", repeats=2, **sizes).scores
-    for instrument, published in COVERAGE.items():
-        ours, count = scores.loc[(instrument, "model"), ["coverage_95", "readings"]]
-        print(f"{instrument} in 95% bands: {ours:.0%} of {count:.0f}; published {published:.0%}")
+    held_out = {"leave_out": "random", "repeats": 2, "settings": PAPER}
+    scores = rf.validate(storm, "car-shift", **held_out, **sizes).scores.xs("model", level=1)
+    coverage = scores.loc[list(COVERAGE), ["coverage_95", "readings"]].assign(published=COVERAGE)
+    return Results(*(pd.DataFrame.from_dict(d, "index") for d in (rows, parameters)), coverage)
+
+
+def show(results: Results) -> None:
+    print("The paper's data are not public. These are SIMULATED from its model 4, on 40 x 40")
+    print("cells where it has 100 x 100, so compare the order and not the size of the differences.")
+    table = results.table_1.copy()
+    table[["DIC", "published"]] -= table[["DIC", "published"]].min()
+    print("\nDIC above the least:", table.round().to_string(), sep="\n")
+    print("\nModel 4:", results.parameters.round(3).to_string(), sep="\n")
+    print("\nHeld-out readings in 95 % intervals:", results.coverage.round(3).to_string(), sep="\n")
 
 
 if __name__ == "__main__":
-    main()
+    show(experiment(parser(__doc__).parse_args().draws))

@@ -1,10 +1,12 @@
-"""Sahu et al. (2005): six models ranked by PMCC (Table 2), and the best one's fit (Table 3)."""
+"""Sahu et al. (2005): seven models ranked by PMCC (Table 2), and the best one's fit (Table 3)."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import rainfield as rf
-from experiments import parser, run
+from experiments import beside, parser, run
 from rainfield.evaluation import pmcc
 from rainfield.models import kriged_kalman, rounded_gauge
 
@@ -15,21 +17,28 @@ TABLE_3 = {
     "process_variance": (0.537, 0.093),
 }
 DECAYS = {"spatial_decay": 0.05, "temporal_decay": 6.0}
-KALMAN = {"spatial_decay": 0.05, "functions": 5}
+FIVE, FIFTEEN = ({"spatial_decay": 0.05, "functions": p} for p in (5, 15))
+EXACT = {"censored": False}
 TABLE_2 = {
-    "random effect": (rounded_gauge, DECAYS, 1171.6),
-    "random effect, not censored": (rounded_gauge, DECAYS | {"censored": False}, 1339.3),
-    "fixed effect": (rounded_gauge, {"random_effect": False}, 2321.3),
-    "Kriged-Kalman, p = 5": (kriged_kalman, KALMAN, 2022.2),
-    "Kriged-Kalman, p = 5, not censored": (kriged_kalman, KALMAN | {"censored": False}, 2173.6),
-    "Kriged-Kalman, p = 15": (kriged_kalman, KALMAN | {"functions": 15}, 1911.2),
+    "random effect": (rounded_gauge, DECAYS, 751.5, 420.1),
+    "random effect, not censored": (rounded_gauge, DECAYS | EXACT, 903.5, 435.8),
+    "fixed effect": (rounded_gauge, {"random_effect": False}, 1095.7, 1225.6),
+    "Kriged-Kalman, p = 5": (kriged_kalman, FIVE, 986.0, 1036.2),
+    "Kriged-Kalman, p = 5, not censored": (kriged_kalman, FIVE | EXACT, 1141.5, 1032.1),
+    "Kriged-Kalman, p = 15": (kriged_kalman, FIFTEEN, 951.1, 960.1),
+    "Kriged-Kalman, p = 15, not censored": (kriged_kalman, FIFTEEN | EXACT, 1096.1, 954.9),
 }
+"""Each model with its published penalty and misfit."""
 
 
-def main() -> None:
-    sizes = run(parser(__doc__).parse_args().draws, draws=500, tune=250, cores=1)
-    print("The paper's data are not public. These are SIMULATED from its Table 3, at its size.")
-    x, y = np.random.default_rng(1).uniform(0, 100e3, (2, 38))
+class Results(NamedTuple):
+    table_2: pd.DataFrame
+    table_3: pd.DataFrame
+
+
+def simulated(seed: int = 1) -> rf.Storm:
+    """27 scans of 38 gauges, from the random-effect model at the means of Table 3."""
+    x, y = np.random.default_rng(seed).uniform(0, 100e3, (2, 38))
     template = rf.Storm.from_arrays(
         np.zeros((27, 21, 21)),
         time=pd.date_range("1992-04-11T05:10", periods=27, freq="10min"),
@@ -40,19 +49,35 @@ def main() -> None:
         station_y=y,
     )
     truth = {name: mean for name, (mean, _) in TABLE_3.items()} | DECAYS
-    storm = rf.simulate("rounded-gauge", like=template, random_seed=1, **truth)
+    return rf.simulate("rounded-gauge", like=template, random_seed=seed, **truth)
 
+
+def experiment(draws: int | None = None) -> Results:
+    storm, sizes = simulated(), run(draws, draws=500, tune=250, cores=1)
     rows, fits = {}, {}
-    for name, (model, settings, published) in TABLE_2.items():
-        fits[name] = rf.fit(model(storm, **settings), **sizes)
-        rows[name] = (pmcc(fits[name]).value, published, bool(fits[name].attrs["converged"]))
-    table = pd.DataFrame(rows.values(), list(rows), ["ours", "published", "converged"])
-    table[["ours", "published"]] /= table[["ours", "published"]].iloc[0]
-    print("\nPMCC as a multiple of the first model's; ours is of log(1 + mm/h), not of log depths.")
-    print(table.round(2).to_string(), end="\n\n")
-    found = rf.diagnose(fits["random effect"]).table.loc[list(TABLE_3), ["mean", "sd"]]
-    print(found.join(pd.DataFrame(TABLE_3, ["published mean", "published sd"]).T).round(3))
+    for name, (model, settings, penalty, misfit) in TABLE_2.items():
+        fits[name] = fit = rf.fit(model(storm, **settings), **sizes)
+        ours = pmcc(fit, scale="log_depth")
+        rows[name] = {
+            "penalty": ours.penalty,
+            "misfit": ours.misfit,
+            "PMCC": ours.value,
+            # From one simulated storm to the next. `se` is in effect that of the misfit, and the
+            # penalty moves with it, through the fitted variances.
+            "se": ours.se * ours.value / ours.misfit,
+            "published penalty": penalty,
+            "published misfit": misfit,
+            "published PMCC": penalty + misfit,
+            "converged": bool(fit.attrs["converged"]),
+        }
+    return Results(pd.DataFrame.from_dict(rows, "index"), beside(fits["random effect"], TABLE_3))
+
+
+def show(results: Results) -> None:
+    print("The paper's data are not public. These are SIMULATED from its Table 3, at its size.")
+    print("\nPMCC of the log depths:", results.table_2.round().to_string(), sep="\n")
+    print("\nThe random-effect model:", results.table_3.round(3).to_string(), sep="\n")
 
 
 if __name__ == "__main__":
-    main()
+    show(experiment(parser(__doc__).parse_args().draws))
