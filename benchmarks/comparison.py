@@ -26,7 +26,7 @@ MODELS = (
 )
 RUN = {"random_seed": 1, "progressbar": False}
 # Ten default runs of these take long. Shorter ones make the shortcut's share of the time larger.
-_SHORT = dict.fromkeys(("advection-diffusion", "car-shift"), {"draws": 100, "tune": 100})
+_SHORT = {name: {"draws": 100, "tune": 100} for name in ("advection-diffusion", "car-shift")}
 
 
 def wettest(event: str, scans: int) -> rf.Storm:

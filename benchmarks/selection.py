@@ -28,13 +28,13 @@ AS_GOOD = 1.05
 CANDIDATES: dict[str, dict[str, Any]] = {
     "spectral": {"padding": 8},
     "advection-diffusion": {},
-    "car-shift": {"basis_functions": 4, "smooth": False},
+    "car-shift": {"basis_functions": 4},
     "rain-cells": {"cells": 10},
     "rounded-gauge": {},
     "kriged-kalman": {},
 }
 _WET = {"spectral": {"mean": 0.5}, "advection-diffusion": {"mean": 1.0}}
-_SAMPLERS = {"car-shift": {"rounds": 1}}
+_SAMPLERS = {"spectral": {"sweeps": 2}}
 _RUN = {"draws": 200, "tune": 100, "chains": 1, "cores": 1, "progressbar": False}
 
 
@@ -98,7 +98,7 @@ def show(results: list[dict[str, Any]]) -> None:
 def main() -> None:
     """Run the storms that the file does not have yet, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--storms", type=int, default=8, help="from each model")
+    parser.add_argument("--storms", type=int, default=5, help="from each model")
     parser.add_argument("--cores", type=int)
     parser.add_argument("--file", type=Path, default=Path("build/selection.jsonl"))
     options = parser.parse_args()

@@ -13,7 +13,7 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
 from rainfield.evaluation import ranking
-from rainfield.evaluation.conditional import CRITERIA, TITLES, Assessment, criteria_of  # noqa: F401
+from rainfield.evaluation.conditional import Assessment, criteria_of
 from rainfield.evaluation.left_out import GaugeLoo, cross_validated
 from rainfield.evaluation.marginal import Marginal, marginal_table
 from rainfield.evaluation.next_scan import forecasts_radar, next_scan_scores, origins_of
@@ -30,7 +30,8 @@ _METHODS = {
     "gauge": "Each gauge's whole series is predicted from the radar and the other gauges. Standard "
     "errors treat a gauge as one point, and a fit is behind if a paired t-test at 5 % says so.",
     "radar": "Radar forecasts start from the earlier scans alone, but most models take their "
-    "parameters from the whole fit. For longer leads use `rainfield validate --leave-out future`.",
+    "parameters from the whole fit. For longer leads use `rainfield validate STORM --model NAME "
+    "--leave-out future`.",
 }
 
 

@@ -139,12 +139,13 @@ def _chosen(fit: xr.DataTree, instrument: str | None, intervals: bool) -> list[S
         names = list(INSTRUMENTS) if instrument == "both" else [instrument]
     for name in names:
         if name not in found:
-            remedy = f"Ask for {next(iter(found))!r}" if found else "Use `rainfield validate`"
+            other = "Use `rainfield validate STORM --model NAME`"
+            remedy = f"Ask for {next(iter(found))!r}" if found else other
             raise RainfieldError(f"This fit explains no {name} readings. {remedy}.")
         if checks.flag("intervals", intervals) and (reason := found[name].against_intervals()):
             raise RainfieldError(
                 f"This fit cannot be scored on the {name}'s shared intervals: {reason}. Use "
-                "`rainfield validate`."
+                "`rainfield validate STORM --model NAME`."
             )
     return [found[name] for name in names]
 

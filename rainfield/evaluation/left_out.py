@@ -145,7 +145,8 @@ class _Scorer:
         seen = np.isfinite(observed) & np.isfinite(members).all(0)
         observed, members, at = observed[seen], members[:, seen], (seen, station)
         crps, covered = ensemble_scores.crps_and_coverage(observed, members, weights)
-        logs = ensemble_scores.log_probability(*(end[at] for end in self.limits), members, weights)
+        lower, upper = (end[at] for end in self.limits)
+        logs = ensemble_scores.log_probability(lower, upper, members, weights)
         error = weights @ members - observed
         for name, values in zip(SCORES, (crps, -logs, error**2, error, covered), strict=True):
             self.tables[name][at] = values

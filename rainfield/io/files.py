@@ -76,7 +76,9 @@ def open_fit(path: PathLike) -> xr.DataTree:
     """Read a fit into memory."""
     tree = read_tree(path)
     if tree.attrs.get(KIND_ATTRIBUTE) != "fit":
-        raise RainfieldError(f"{path} is not a fit. Make one with `rainfield fit`.")
+        raise RainfieldError(
+            f"{path} is not a fit. Make one with `rainfield fit STORM --model NAME -o FIT`."
+        )
     return _whole_fit(tree, path)
 
 

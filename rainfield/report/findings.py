@@ -3,11 +3,9 @@
 import math
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.evaluation.comparison import TITLES
 from rainfield.inference.convergence import NOT_CONVERGED, Diagnosis, limits
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
@@ -126,31 +124,6 @@ def drift(motion: xr.Dataset) -> str:
         f"On average the rain moves towards the {point} at {abs(velocity).mean():.1f} km/h "
         f"(90% interval {low:.1f} to {high:.1f})."
     )
-
-
-def ranking(table: pd.DataFrame) -> str:
-    """Which fit leads for each instrument, by the first criterion that has rivals to rank."""
-    found = []
-    for instrument, rows in table[table["instrument"] != "both"].groupby("instrument", sort=False):
-        contests = [r for _, r in rows.groupby("criterion", sort=False) if len(r) > 1]
-        if not contests:
-            continue
-        best, second = contests[0].iloc[0], contests[0].iloc[1]
-        clear = second["difference"] > 2 * second["difference_se"]
-        found.append(
-            f"{TITLES[str(instrument)]}: by {TITLES[best['criterion']]}, "
-            + (
-                f"{best['fit']} is ahead by more than two standard errors"
-                if clear
-                else f"{best['fit']} and {second['fit']} lead and cannot be told apart"
-            )
-            + (
-                ", but that figure is unreliable."
-                if best["doubtful"] or second["doubtful"]
-                else "."
-            )
-        )
-    return " ".join(found)
 
 
 def _about_data(storm: Storm) -> list[str]:

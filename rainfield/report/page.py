@@ -17,7 +17,10 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.comparison import TITLES, Source, compare, named_fits, opened
+from rainfield.evaluation.comparison import compare
+from rainfield.evaluation.conditional import TITLES
+from rainfield.evaluation.printing import CAPTIONS
+from rainfield.evaluation.sources import Source, named_fits, opened
 from rainfield.inference.convergence import Diagnosis, diagnose
 from rainfield.inference.fitting import digest
 from rainfield.io.atomic import PathLike, check_output, replacing
@@ -242,7 +245,12 @@ def _comparison(sources: Mapping[str, Source]) -> Part:
     table = comparison.table.assign(doubtful=doubtful(comparison.table))
     return {
         "plot": exhibit(plot_comparison, comparison),
-        "summary": findings.ranking(table),
+        "summary": comparison.verdict,
+        "held_out": {
+            CAPTIONS[instrument]: rows.assign(doubtful=doubtful(rows)).to_dict("records")
+            for instrument, rows in comparison.held_out().items()
+        },
+        "marginal": comparison.marginal.to_dict("records"),
         "tables": {
             k: rows.to_dict("records") for k, rows in table.groupby("instrument", sort=False)
         },

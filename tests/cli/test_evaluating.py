@@ -46,6 +46,19 @@ def test_compare_prints_a_table_and_draws_a_plot(folder):
     assert [row["fit"] for row in printed["table"]] == pd.read_csv("table.csv")["fit"].tolist()
 
 
+def test_compare_leads_with_gauges_left_out(folder):
+    storm = rf.open_storm("storm.nc")
+    run_sizes = {"draws": 40, "tune": 10, "cores": 1, "random_seed": 1, "progressbar": False}
+    for name, settings in (("wild", {"noise_variance": 9.0}), ("plain", {})):
+        model = rf.models.rounded_gauge(storm, random_effect=False, **settings)
+        rf.save(rf.fit(model, **run_sizes), f"{name}.nc")
+    text = run("compare wild.nc plain.nc --no-refit --ranking ranks.csv").stdout
+    assert text.index("gauges left out") < text.index("conditional on the field")
+    ranking = json.loads(run("compare wild.nc plain.nc --no-refit --json").stdout)["ranking"]
+    assert [row["fit"] for row in ranking] == ["plain", "wild"]
+    assert pd.read_csv("ranks.csv")["crps"].tolist() == pytest.approx([r["crps"] for r in ranking])
+
+
 def test_sweep_reads_ranges_and_priors_and_reports_failures(folder):
     vary = ["--vary", "intercept=Normal(0, 5),Nonsense(1)", "--vary", "rounded-steps=3..3"]
     result = run(f"sweep storm.nc -o out --rank-by dic-variance {QUICK}", *vary)

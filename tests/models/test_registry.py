@@ -47,7 +47,7 @@ def test_an_installed_model_is_fitted_and_what_it_lacks_is_refused(site):
     install(site, "outside")
     fitting = ("--model", NAME, *SHORT, "--cores", "1")
     assert "nuts sampler" in command("fit", "storm.nc", *fitting, "-o", "fit.nc").stdout
-    assert json.loads(command("compare", "fit.nc", "--json").stdout)["table"]
+    assert json.loads(command("compare", "fit.nc", "--json", "--no-refit").stdout)["table"]
     assert "has no method forecast" in refusal("nowcast", "fit.nc", "-o", "out.nc")
     assert "has no method simulate" in refusal("simulate", "--model", NAME, "-o", "out.nc")
     assert "cannot be updated" in refusal("update", "fit.nc", "storm.nc", "-o", "out.nc")

@@ -55,9 +55,9 @@ def test_a_nowcast_follows_the_last_scan(name):
 
 
 def test_all_fits_meet_in_one_comparison():
-    table = json.loads(run("compare", *map(unpack, FITS), "--json").stdout)["table"]
-    rows = [row for row in table if row["criterion"] == "waic"]
-    assert {row["fit"] for row in rows} == set(FITS)
+    found = json.loads(run("compare", *map(unpack, FITS), "--json", "--no-refit").stdout)
+    rows = [row for row in found["table"] if row["criterion"] == "waic"]
+    assert {row["fit"] for row in rows} == {row["fit"] for row in found["ranking"]} == set(FITS)
     assert np.isfinite([row["value"] for row in rows]).all()
 
 

@@ -88,17 +88,3 @@ def test_motion_in_words(east, north, words):
         {"eastward": ("sample", east + noise), "northward": ("sample", north + noise)}
     )
     assert words in findings.drift(motion)
-
-
-@pytest.mark.parametrize(
-    ("difference", "doubtful", "words"),
-    [
-        (9, False, "a is ahead by more than two standard errors."),
-        (3, False, "a and b lead and cannot be told apart."),
-        (9, True, "a is ahead by more than two standard errors, but that figure is unreliable."),
-    ],
-)
-def test_a_winner_needs_two_standard_errors(difference, doubtful, words):
-    columns = {"instrument": "gauge", "criterion": "loo", "fit": ["a", "b"], "doubtful": doubtful}
-    table = pd.DataFrame(columns | {"difference": [0, difference], "difference_se": [0, 2]})
-    assert findings.ranking(table) == f"Gauges: by PSIS-LOO, {words}"

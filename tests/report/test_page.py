@@ -83,6 +83,13 @@ def test_each_fit_has_every_plot_and_their_storm_is_shown_once(page):
     assert titles.count("Total at each gauge") == titles.count("Gauges and radar: WAIC") == 1
 
 
+def test_the_comparison_leads_with_held_out_scores(page):
+    opening = page.text[: page.text.index("The data Radar against gauges")]
+    assert "predicting gauges left out" in opening and "WAIC" not in opening
+    places = [page.text.index(words) for words in ("left out one at a time", "conditional on")]
+    assert places == sorted(places)
+
+
 def test_the_model_is_stated_as_it_was_given(page):
     for words in ("diffusion Normal(0.1, tau=500)", "radar_precision 20 ", "imputed_steps 1 "):
         assert words in page.text
