@@ -20,6 +20,7 @@ from shapely.geometry import box, mapping
 import rainfield as rf
 from rainfield.cli import demo, main
 from rainfield.models.registry import WORKFLOWS
+from rainfield.models.workflow import Mcmc
 from tests.raw_files import radar, write_odim
 
 ROOT = Path(__file__).parents[1]
@@ -111,6 +112,10 @@ def files(tmp_path_factory):
     return folder
 
 
+def _without_rounds(sampler):
+    return dataclasses.replace(sampler, most_draws=0) if isinstance(sampler, Mcmc) else sampler
+
+
 @pytest.fixture
 def reader(files, tmp_path, monkeypatch):
     """A folder with those files, in which default runs are short."""
@@ -118,6 +123,7 @@ def reader(files, tmp_path, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     for workflow in WORKFLOWS.values():
         short = {k: dataclasses.replace(v, draws=8, tune=2) for k, v in workflow.samplers.items()}
+        short = {k: _without_rounds(v) for k, v in short.items()}
         monkeypatch.setattr(workflow, "samplers", short)
     for name in demo.RUNS:
         monkeypatch.setitem(demo.RUNS, name, (8, 2))

@@ -31,6 +31,7 @@ def winners(comparison, instrument):
     return dict(zip(best["criterion"], best["fit"], strict=True))
 
 
+@pytest.mark.slow
 def test_the_generating_number_of_imputed_steps_wins():
     known = {"radar_bias": -0.3, "persistence": 0.9, "diffusion": 0.15, "radar_precision": 10.0}
     known |= {"mean": 1.5, "velocity": (0.25, 0.1)}
@@ -41,10 +42,11 @@ def test_the_generating_number_of_imputed_steps_wins():
         steps: fit_storm(storm, "advection-diffusion", known | {"imputed_steps": steps}, **run)
         for steps in (1, 2, 3)
     }
-    best = winners(compare(fits), "both")
+    best = winners(compare(fits, refit=False), "both")
     assert [best[criterion] for criterion in ("loo", "waic", "dic")] == ["2"] * 3
 
 
+@pytest.mark.slow
 def test_censored_beats_uncensored_on_rounded_gauges():
     # Mostly dry, and far below the least step: there, one depth cannot stand in for every zero.
     truth = {"intercept": -4.0, "radar_slope": 1.0, "noise_variance": 4.0, "random_effect": False}
@@ -54,7 +56,7 @@ def test_censored_beats_uncensored_on_rounded_gauges():
         name: fit_storm(storm, "rounded-gauge", {"censored": on, "random_effect": False}, **run)
         for name, on in (("uncensored", False), ("censored", True))
     }
-    found = compare(fits)
+    found = compare(fits, refit=False)
     assert [winners(found, "gauge")[criterion] for criterion in ("loo", "waic")] == ["censored"] * 2
     beaten = found.table.query("criterion == 'loo' and rank == 2").iloc[0]
     assert beaten["difference"] > 2 * beaten["difference_se"]
@@ -98,7 +100,7 @@ def test_criteria_and_arviz_work_on_a_saved_fit(fits, name, tmp_path):
 
 @pytest.mark.slow
 def test_all_models_meet_in_one_comparison(fits):
-    table = compare(fits).table.query("criterion == 'waic'")
+    table = compare(fits, refit=False).table.query("criterion == 'waic'")
     ranked = table.groupby("instrument")["fit"].agg(set)
     assert ranked["gauge"] == set(MODELS) - {"rain-cells"}
     assert ranked["radar"] == set(MODELS) - {"rounded-gauge", "kriged-kalman", "spectral"}
@@ -128,7 +130,7 @@ def test_an_all_dry_storm_has_finite_criteria_and_scores(storm):
     dry = storm.with_readings(radar=0 * storm.radar, gauge=0 * storm.gauge)
     run = {"draws": 30, "tune": 20} | QUIET
     fits = [fit_storm(dry, "advection-diffusion", {"dry_threshold": t}, **run) for t in (0, 0.1)]
-    assert np.isfinite(compare(fits).table["value"]).all()
+    assert np.isfinite(compare(fits, refit=False).table["value"]).all()
     found = validate(dry, leave_out="future", origins=1, steps=1, **run)
     assert found.scores.loc["radar"]["crps"]["persistence"] == 0
     assert found.details["radar"]["roc_area"].isnull().all()

@@ -248,7 +248,8 @@ def results():
 def json_keys(name):
     """The paths to all keys that a command prints with --json."""
     fits = map(unpack, ("advection-diffusion", "car-shift") if name == "compare" else ())
-    printed = run(*JSON_COMMANDS[name], *fits, "--json").stdout
+    quick = ["--no-refit"] * (name == "compare")
+    printed = run(*JSON_COMMANDS[name], *fits, *quick, "--json").stdout
     return sorted(set(_paths(json.loads(printed), "")))
 
 

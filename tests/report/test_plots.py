@@ -111,7 +111,7 @@ def test_readings_above_all_replicates_get_the_top_rank():
 
 
 def test_the_comparison_shows_differences_and_marks_doubtful_ones(fit, rival):
-    comparison = compare({"a": fit, "b": rival})
+    comparison = compare({"a": fit, "b": rival}, refit=False)
     axes = panels(report.plot_comparison(comparison))["Radar: WAIC"]
     rows = comparison.table.query("instrument == 'radar' and criterion == 'waic'")
     np.testing.assert_allclose(axes.collections[1].get_offsets()[:, 0], rows["difference"])

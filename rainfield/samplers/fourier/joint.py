@@ -85,7 +85,7 @@ class JointMove:
         transforms, stencil = self.graph.model.rvs_to_transforms, self.target.stencil
         flattest = [FLATTEST if transforms[v] is None else FLATTEST_LOGARITHM for v in self.scalars]
         shape = (2, stencil.states(self.graph.op.grid[0]) * len(self.paths))
-        return Metric(np.array(flattest), np.ravel(stencil.scans_of(2, shape)))
+        return Metric(np.array(flattest), np.asarray(stencil.scans_of(2, shape)).ravel())
 
     def start(self, tune: int) -> Memory | None:
         """The memory of a new chain; None if it is to do without this move."""

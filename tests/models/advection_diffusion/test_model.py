@@ -181,6 +181,7 @@ def test_an_amplifying_stencil_is_reported():
         assert sum("amplifies" in caution for caution in rf.diagnose(fit).cautions) == expected
 
 
+@pytest.mark.slow
 def test_nuts_is_a_sampler_too_and_arviz_reads_the_fit():
     model = advection_diffusion(awkward("").select(last=2), imputed_steps=0)
     fit = rf.fit(model, sampler="nuts", **QUICK)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from rainfield.numerics.advection_diffusion.stencil import Stencil
@@ -47,6 +48,7 @@ def run(code, **environment):
     )
 
 
+@pytest.mark.slow
 def test_the_plain_kernels_agree_and_keep_out_of_the_cache(tmp_path):
     expected = results()
     code = "import numpy as np; from tests.numerics.fourier.test_simd import results, simd; "

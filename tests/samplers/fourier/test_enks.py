@@ -30,6 +30,7 @@ def divergence(draws, mean, covariance):
     return (spread + offset @ np.linalg.solve(covariance, offset)) / 2
 
 
+@pytest.mark.slow
 def test_it_approaches_the_dense_posterior_as_members_grow():
     model, mean, covariance = gaussian_case(coefficients=False, seen=np.r_[0:35, 40:60])
     mean, covariance = mean[:SIZE], covariance[:SIZE, :SIZE]

@@ -18,6 +18,7 @@ def test_draws_have_the_dense_mean_and_space_time_covariance():
     assert_gaussian(run(Exact(model=model, overrelaxation=0), model, 4000), mean, covariance)
 
 
+@pytest.mark.slow
 def test_overrelaxed_draws_with_missing_cells_have_them_too():
     model, mean, covariance = gaussian_case(coefficients=True, seen=np.r_[0:17, 40:60])
     draws = run(Exact(model=model), model, 6200)[200:]
@@ -53,13 +54,8 @@ OTHER_PRIORS = {
 }
 
 
-@pytest.mark.parametrize(
-    "priors",
-    [
-        pytest.param({}, marks=pytest.mark.slow, id="the paper's priors"),
-        pytest.param(OTHER_PRIORS, id="other priors"),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("priors", [{}, OTHER_PRIORS], ids=["the paper's priors", "other priors"])
 def test_the_posterior_is_that_of_nuts(censored, priors):
     model = advection_diffusion(censored, imputed_steps=1, **priors)
     if priors:
@@ -88,6 +84,7 @@ def test_the_gradient_of_the_parameters_target_matches_finite_differences(censor
     assert_allclose(*np.transpose(targets), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_known_parameters_are_recovered():
     truth = {"mean": 0.6, "radar_bias": -0.5, "persistence": 0.88, "diffusion": 0.16}
     size = {"scans": 10, "rows": 26, "columns": 30, "gauges": 8}

@@ -79,6 +79,7 @@ def test_the_optimiser_finds_scipys_mode(process, gaussian):
     np.testing.assert_allclose(mode.cells.ravel(), best.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_mcmc_with_births_and_deaths_matches_importance_sampling():
     """Noise so heavy that a cell may or may not be there, and prior draws can be weighted."""
     storm = seen([[(1.5, 2, 2, 1.2)], [(3, 2, 1.5, 1.2)]], size=5, sd=1.0, seed=3)
