@@ -17,4 +17,5 @@ def exact(
     return [step, pm.Metropolis(rest, model=model)] if rest else [step]
 
 
-EXACT = Mcmc(exact, draws=720, tune=160, most_draws=2160)
+# On the paper's case study a chain may take 400 sweeps to leave a minor peak of the velocity.
+EXACT = Mcmc(exact, draws=700, tune=500, most_draws=2100)

@@ -34,6 +34,8 @@ LEAST_TUNE = 150
 """With fewer sweeps of tuning the move cannot be learnt, and is left out."""
 _SURROGATE_FROM, _METRIC_FROM, _MOVES_FROM = 0.12, 0.2, 0.35
 """The shares of tuning after which the move learns from other moves' draws, and then joins in."""
+_LONGEST_START = 200
+"""They are shares of so many sweeps at most: only this move soon leaves a minor peak."""
 _LEG = 2.0
 """The mean length of a leg, in radians of the noise's own oscillation."""
 _MOST_STEPS = 10
@@ -92,7 +94,9 @@ class JointMove:
         if tune < LEAST_TUNE or not (self.scalars or self.paths):
             return None
         learnt = {"means": {}, "counts": {}, "log_sizes": [-1.2], "suffices": False}
-        return {"sweeps": 0, "tune": tune, "first": int(_MOVES_FROM * tune), "left": 0, **learnt}
+        learnt["slopes"] = np.empty((0, len(self.scalars)))
+        first = int(_MOVES_FROM * min(tune, _LONGEST_START))
+        return {"sweeps": 0, "tune": tune, "first": first, "left": 0, **learnt}
 
     def step(
         self, memory: Memory, point: Point, rng: np.random.Generator
@@ -102,11 +106,11 @@ class JointMove:
         memory["sweeps"] += 1
         if done >= memory["first"]:
             point, stats = self._move(memory, point, rng, done < tune)
-        elif done >= _METRIC_FROM * tune:
+        elif done >= _METRIC_FROM * min(tune, _LONGEST_START):
             phase, inputs = self._enter(memory, point, rng), self.parameters.inputs(point)
             slopes = self.target.kick(inputs, phase, 0.0, 0.0)
             self._learn_metric(memory, point, self.parameters.with_prior(point, slopes)[1])
-        if _SURROGATE_FROM * tune <= done < tune:
+        if _SURROGATE_FROM * min(tune, _LONGEST_START) <= done < tune:
             field, inputs = point[self.field_name], self.parameters.inputs(point)
             _average(memory, self.target.moments(field, inputs))
         return point, stats
@@ -180,7 +184,7 @@ class JointMove:
         """Begin a trajectory, with the surrogate and the metric that have been learnt so far."""
         memory["phase"] = phase = self._enter(memory, point, rng)
         self.target.fourier.refresh(phase[1], 0.0, rng)
-        memory["factor"] = self.metric.factor(memory["means"])
+        memory["factor"] = self.metric.factor(memory["means"], memory["slopes"])
         memory["momentum"] = draw_momentum(memory["factor"], rng)
         logp = self.target.density(self.parameters.inputs(point), phase, 0.0)[0]
         memory["logp"] = logp + self._prior(point)[0]
@@ -203,7 +207,9 @@ class JointMove:
         def prior(position: np.ndarray) -> np.ndarray:
             return self._prior(self.parameters.at(point, position))[1]
 
-        _average(memory, self.metric.moments(self.parameters.vector(point), gradient, prior))
+        moments = self.metric.moments(self.parameters.vector(point), gradient, prior)
+        memory["slopes"] = np.vstack([memory["slopes"], moments["slope"][: len(self.scalars)]])
+        _average(memory, moments)
 
 
 def _average(memory: Memory, found: dict[str, np.ndarray]) -> None:

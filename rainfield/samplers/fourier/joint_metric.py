@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import linalg, ndimage
 
-_STEP = 1e-6
+_STEP, _LEAST_SLOPES = 1e-6, 20
 _SCALARS_LIGHTER, _VELOCITIES_LIGHTER = 2.0, 2.5
 """A parameter drags the field along, which adds to its inertia: so much lighter is it made."""
 
@@ -38,17 +38,22 @@ class Metric:
         bends = np.array(bends) / _STEP
         return {
             "slope": slope,
-            "products": np.outer(slope[:n], slope[:n]),
             "squares": slope[n:] ** 2,
             "diagonal": bends[colour, index],
             "beside": bends[colour[n + 1 :], index[n:-1]],
         }
 
-    def factor(self, means: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The lower Cholesky factor, in banded form, from the means of `moments`."""
+    def factor(self, means: Mapping[str, np.ndarray], slopes: np.ndarray) -> np.ndarray:
+        """The lower Cholesky factor, in banded form, from the means of `moments`.
+
+        `slopes` (draw, scalar) are the scalars' so far. Only the later half counts: on its way to
+        a bound, a scalar's slope shrinks a thousandfold, and no weighted mean would forget that.
+        """
         n, slope, groups = self.scalars, means["slope"], self.groups
         matrix = np.zeros((self.bands, slope.size))
-        dense = (means["products"] - np.outer(slope[:n], slope[:n])) / _SCALARS_LIGHTER
+        recent = slopes[min(len(slopes) // 2, max(0, len(slopes) - _LEAST_SLOPES)) :]
+        recent = recent - recent.mean(0)
+        dense = recent.T @ recent / len(recent) / _SCALARS_LIGHTER
         variances = np.maximum(means["squares"] - slope[n:] ** 2, 0) / _VELOCITIES_LIGHTER
         # In another mode the stencil may amplify a scan earlier or later.
         neighbours = ndimage.uniform_filter1d(variances, 3 * self.bands)

@@ -93,12 +93,20 @@ def test_the_mass_follows_the_curvature_along_a_scans_velocities():
     metric = Metric(np.empty(0), scans)
     gradients = 100 * rng.normal(size=(2000, 3))[:, scans]
     found = [metric.moments(np.zeros(12), gradient, np.negative) for gradient in gradients]
-    factor = metric.factor({name: np.mean([f[name] for f in found], 0) for name in found[0]})
+    means = {name: np.mean([f[name] for f in found], 0) for name in found[0]}
+    factor = metric.factor(means, np.empty((2000, 0)))
     mass = np.linalg.inv(speed(factor, np.eye(12)))
     assert 1 / 4 < mass[4:8, 4:8].sum() / (16 * 1e4) < 1
     momenta = np.array([draw_momentum(factor, rng) for _ in range(2000)])
     energies = (momenta.T * speed(factor, momenta.T)).sum(0)
     assert abs(energies.mean() - 12) < 4 * np.sqrt(24 / 2000)
+
+
+def test_a_scalars_mass_forgets_its_way_to_a_bound():
+    metric, rng = Metric(np.array([0.5]), np.empty(0, int)), np.random.default_rng(0)
+    slopes = np.r_[np.geomspace(3000, 3, 40), rng.exponential(size=120)][:, None]
+    means = metric.moments(np.zeros(1), slopes[-1], np.negative)
+    assert 1 < metric.factor(means, slopes)[0, 0] ** 2 < 2
 
 
 @pytest.mark.slow
