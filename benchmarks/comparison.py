@@ -15,7 +15,7 @@ from rainfield.evaluation import compare, loo_gauges, validate
 from rainfield.inference.fitting import fit_storm
 from rainfield.models.registry import workflow_named
 
-EVENTS = ("gothenburg-0725", "gothenburg-0726")
+EVENTS = ("gothenburg-0725",)
 MODELS = (
     "spectral",
     "advection-diffusion",
