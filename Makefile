@@ -2,13 +2,16 @@ BIN := .venv/bin
 # The tests run two at a time, so each gets one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-calibration test-examples test-slow lint bench skill notebooks setup lock
+.PHONY: demo test test-long test-calibration test-examples test-slow lint bench skill notebooks setup lock
 
 demo: setup
 	$(BIN)/python -m rainfield demo
 
 test: setup
 	$(PYTEST)
+
+test-long: setup
+	$(PYTEST) -m long
 
 test-calibration: setup
 	$(PYTEST) --dist load -m calibration tests/calibration

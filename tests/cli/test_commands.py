@@ -141,9 +141,8 @@ def test_help_imports_nothing_heavy():
     assert "nowcast" in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
-@pytest.mark.parametrize(
-    "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_fit_whose_process_was_stopped_resumes_with_the_same_draws(how, tmp_path):
     line = "fit storm.nc --set imputed_steps=1 --draws 250 --tune 50 --seed 1 --quiet"
     process = psutil.Popen(

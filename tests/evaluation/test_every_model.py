@@ -31,7 +31,7 @@ def winners(comparison, instrument):
     return dict(zip(best["criterion"], best["fit"], strict=True))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_generating_number_of_imputed_steps_wins():
     known = {"radar_bias": -0.3, "persistence": 0.9, "diffusion": 0.15, "radar_precision": 10.0}
     known |= {"mean": 1.5, "velocity": (0.25, 0.1)}
@@ -46,7 +46,7 @@ def test_the_generating_number_of_imputed_steps_wins():
     assert [best[criterion] for criterion in ("loo", "waic", "dic")] == ["2"] * 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_censored_beats_uncensored_on_rounded_gauges():
     # Mostly dry, and far below the least step: there, one depth cannot stand in for every zero.
     truth = {"intercept": -4.0, "radar_slope": 1.0, "noise_variance": 4.0, "random_effect": False}

@@ -50,7 +50,7 @@ def test_a_folder_never_mixes_two_sweeps(small, quick, swept):
         sweep(small.select(last=5), vary=VARY, folder=swept[1], **quick | {"draws": 9})
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_local_results(small, quick, swept, tmp_path):
     distributed = pytest.importorskip("distributed")
     local, folder = swept

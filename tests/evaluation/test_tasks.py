@@ -14,6 +14,7 @@ def run(tasks, cores=None, scheduler=None):
     return dict(run_tasks(tasks, cores=cores, scheduler=scheduler, progressbar=False))
 
 
+@pytest.mark.long
 def test_neither_an_error_nor_a_killed_process_loses_the_other_tasks():
     tasks = {"killed": partial(os._exit, 9), "broken": partial(divmod, 1, 0)}
     found = run(tasks | {n: partial(pow, n, 2) for n in range(4)}, cores=2)

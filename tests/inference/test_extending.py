@@ -55,7 +55,7 @@ def test_real_chains_go_on_until_the_rule_holds_and_no_further():
 
 @pytest.mark.parametrize(
     "model",
-    [None, *(pytest.param(m, marks=pytest.mark.slow) for m in SETTINGS if m != "rain-cells")],
+    [None, *(pytest.param(m, marks=pytest.mark.long) for m in SETTINGS if m != "rain-cells")],
 )
 def test_extended_chains_are_those_of_one_long_run(enough, model):
     sampler = {"sampler": "exact"} if model == "spectral" else {}
@@ -90,7 +90,7 @@ def test_tables_and_whole_draws_stay_bounded_spread_and_right(enough, request):
         assert np.ptp(ours["replicates"].values, axis=-1).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_number_of_cores_does_not_change_the_result(enough):
     run = {"until_converged": "1h", "chains": 3}
     assert fitted(**run, cores=2).equals(fitted(**run))
@@ -175,7 +175,7 @@ def test_an_approximation_is_made_again_with_more_draws(enough):
     assert "time limit of 1h" in extension.stopped
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_spectral_is_extended_with_gauges_and_not_without(enough):
     assert fitted("spectral", until_converged="1h").equals(fitted("spectral", draws=80))
     radar = rf.Storm(storm().dataset.drop_dims("station"))

@@ -27,6 +27,7 @@ def fit(storm):
     return fitted(storm)
 
 
+@pytest.mark.long
 def test_a_seed_reproduces_on_any_number_of_cores_and_chains_differ(storm, fit):
     three = fitted(storm, cores=2, chains=3).posterior.to_dataset()
     assert three.isel(chain=[0, 1]).equals(fit.posterior.to_dataset())
@@ -135,6 +136,7 @@ def test_too_large_a_fit_is_refused_with_a_remedy(storm, fit, monkeypatch):
         rf.nowcast(fit, steps=1000, members=1000)
 
 
+@pytest.mark.long
 def test_a_refusal_in_a_worker_reaches_the_caller(storm):
     with rf.models.advection_diffusion(storm) as model:
         pm.Potential("flat_top", -model["field"].max())

@@ -29,6 +29,7 @@ def assert_unbroken(resumed, whole):
             np.testing.assert_allclose(resumed[group][name], values, 1e-3, 1e-3, err_msg=name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", INTERRUPTED)
 def test_resuming_gives_the_draws_of_the_unbroken_run(name):
     whole = open_stored(name)

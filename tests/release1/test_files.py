@@ -54,6 +54,7 @@ def test_a_nowcast_follows_the_last_scan(name):
     assert rain.shape == (3, 2, 8, 6) and np.isfinite(rain).all() and rain.min() >= 0 < rain.max()
 
 
+@pytest.mark.long
 def test_all_fits_meet_in_one_comparison():
     found = json.loads(run("compare", *map(unpack, FITS), "--json", "--no-refit").stdout)
     rows = [row for row in found["table"] if row["criterion"] == "waic"]

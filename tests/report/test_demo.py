@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import xarray as xr
 from click.testing import CliRunner
 from PIL import Image
@@ -7,6 +8,7 @@ import rainfield as rf
 from rainfield.cli import main
 
 
+@pytest.mark.long
 def test_the_demo_writes_its_results_and_credits_the_data(storm, tmp_path, monkeypatch):
     monkeypatch.setattr("rainfield.io.examples.load_example", lambda name: storm)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")

@@ -57,6 +57,7 @@ def test_prior_predictive_sampling_works():
     assert prior.prior_predictive["radar"].min() == 0 < prior.prior_predictive["radar"].max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", ["exact", "enks"])
 @pytest.mark.parametrize("north_first", [True, False])
 def test_a_shower_moving_north_east_is_forecast_north_east(north_first, sampler):
@@ -135,6 +136,7 @@ def test_awkward_storms_fit_forecast_save_and_reload(kind, sampler, tmp_path):
         assert merged["rain_rate_mean"].mean() < 0.3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", ["exact", "enks"])
 def test_missing_is_not_dry(sampler):
     def rain_in_the_hole(value):
@@ -163,6 +165,7 @@ def test_padding_keeps_rain_from_wrapping_round():
     assert west[0] > 1 and west[1] < west[0] / 3
 
 
+@pytest.mark.long
 def test_rain_under_the_threshold_is_dry_going_in_and_coming_out():
     radar = shower(4, 7, 9, start=(2, 2), speed=(0.5, 1))
     fits = [
@@ -181,7 +184,7 @@ def test_an_amplifying_stencil_is_reported():
         assert sum("amplifies" in caution for caution in rf.diagnose(fit).cautions) == expected
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_is_a_sampler_too_and_arviz_reads_the_fit():
     model = advection_diffusion(awkward("").select(last=2), imputed_steps=0)
     fit = rf.fit(model, sampler="nuts", **QUICK)

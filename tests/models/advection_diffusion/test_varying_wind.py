@@ -123,7 +123,7 @@ def test_a_fit_saves_merges_forecasts_and_gives_whole_draws(storm, tmp_path):
     assert whole["field"].shape == (1, 6, 2, 4, 5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_line_simulates_fits_and_reports_a_shear(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model = "--model advection-diffusion --set imputed_steps=1 --set wind_modes=1"

@@ -63,7 +63,7 @@ def test_a_rotating_shift_is_recovered(turning, fit):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bias_surface_and_the_exponent_are_recovered(turning):
     # Without the false zeros, which the model did not make, and long enough for the weights' sds.
     fit = rf.fit(car_shift(turning), tune=120, draws=400, chains=1, **QUIET)

@@ -48,7 +48,7 @@ def run(code, **environment):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_plain_kernels_agree_and_keep_out_of_the_cache(tmp_path):
     expected = results()
     code = "import numpy as np; from tests.numerics.fourier.test_simd import results, simd; "

@@ -115,7 +115,7 @@ def full():
     return Storm(dataset)
 
 
-@pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_field_matches_the_dense_posterior_under_an_interpolated_shift(tiny, smooth):
     field = chain(car_shift(tiny, motion=(8, 3), smooth=smooth, **GAUSSIAN), 3000)["log_rain"]
     # The rows run from north to south.
@@ -142,6 +142,7 @@ def test_sweeps_alone_give_the_dense_posterior_under_a_smooth_shift(tiny):
     assert_mean(offsets[..., upper[0]] * offsets[..., upper[1]], covariance[upper])
 
 
+@pytest.mark.long
 def test_a_smooth_shift_and_the_noise_match_quadrature_of_the_dense_evidence(tiny):
     settings = GAUSSIAN | {"motion_sd": 4, "motion_spread": 3, "radar_noise": "Gamma(9, 12)"}
     draws = chain(car_shift(tiny, shift="constant", **settings), 700, tune=60)
@@ -200,6 +201,7 @@ def test_the_joint_move_has_the_jacobian_and_the_gradient_of_the_pymc_model(full
     np.testing.assert_allclose(gradient, slopes(ours, start, np.eye(start.size)), atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_rounded_shift_visits_each_whole_shift_as_often_as_it_should(tiny):
     settings = {"interpolate": False, "motion_sd": 4, "motion_spread": 3, **GAUSSIAN}
     model = car_shift(tiny, shift="constant", **settings)
@@ -213,7 +215,7 @@ def test_a_rounded_shift_visits_each_whole_shift_as_often_as_it_should(tiny):
     assert_mean((cells[:, :, None] == options[likely]).all(-1), chance[likely])
 
 
-@pytest.mark.parametrize("interpolate", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("interpolate", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_spatial_shift_keeps_its_prior_when_only_the_first_scan_is_seen(full, interpolate):
     storm = full.select(last=2)
     radar = storm.radar.values.copy()

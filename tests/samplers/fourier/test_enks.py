@@ -30,7 +30,7 @@ def divergence(draws, mean, covariance):
     return (spread + offset @ np.linalg.solve(covariance, offset)) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_approaches_the_dense_posterior_as_members_grow():
     model, mean, covariance = gaussian_case(coefficients=False, seen=np.r_[0:35, 40:60])
     mean, covariance = mean[:SIZE], covariance[:SIZE, :SIZE]
@@ -105,6 +105,7 @@ def test_the_gibbs_scheme_with_many_members_agrees_with_the_exact_sampler(tiny):
         assert_same_posterior(approximate[variable.name], exact[variable.name], variable.name)
 
 
+@pytest.mark.long
 def test_a_prior_without_a_conjugate_update_is_left_to_another_step(tiny):
     with advection_diffusion(tiny, imputed_steps=1, diffusion="Uniform(0.2, 0.21)") as model:
         pm.Potential("wet", 2 * model["mean"])

@@ -18,7 +18,7 @@ def test_draws_have_the_dense_mean_and_space_time_covariance():
     assert_gaussian(run(Exact(model=model, overrelaxation=0), model, 4000), mean, covariance)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_overrelaxed_draws_with_missing_cells_have_them_too():
     model, mean, covariance = gaussian_case(coefficients=True, seen=np.r_[0:17, 40:60])
     draws = run(Exact(model=model), model, 6200)[200:]
@@ -54,7 +54,7 @@ OTHER_PRIORS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("priors", [{}, OTHER_PRIORS], ids=["the paper's priors", "other priors"])
 def test_the_posterior_is_that_of_nuts(censored, priors):
     model = advection_diffusion(censored, imputed_steps=1, **priors)
@@ -84,7 +84,7 @@ def test_the_gradient_of_the_parameters_target_matches_finite_differences(censor
     assert_allclose(*np.transpose(targets), rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_known_parameters_are_recovered():
     truth = {"mean": 0.6, "radar_bias": -0.5, "persistence": 0.88, "diffusion": 0.16}
     size = {"scans": 10, "rows": 26, "columns": 30, "gauges": 8}
@@ -100,6 +100,7 @@ def test_known_parameters_are_recovered():
         assert draws.std((0, 1)).mean() < prior_sd.get(name, 0.14) / 4, name
 
 
+@pytest.mark.long
 def test_pm_sample_gives_the_same_chains_on_one_core_or_two(censored):
     with advection_diffusion(censored, imputed_steps=1):
         one, two = (

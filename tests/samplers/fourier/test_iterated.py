@@ -80,7 +80,7 @@ def test_a_fit_says_when_the_smoother_stopped_short(tiny):
         assert sum("stopped short" in caution for caution in rf.diagnose(fit).cautions) == expected
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_resumes_with_the_draws_of_an_unbroken_run(tiny):
     model = advection_diffusion(tiny, imputed_steps=1, diffusion=0.3)  # amplifies, so it is damped
     first, second = IteratedEnKS(model=model), IteratedEnKS(model=model)

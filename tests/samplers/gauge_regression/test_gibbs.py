@@ -37,7 +37,7 @@ CASES = {
         ("rounded", 0),
         ("kalman", 0),
         ("rounded", 0.5),
-        pytest.param("kalman", 1 / 3, marks=pytest.mark.slow),
+        pytest.param("kalman", 1 / 3, marks=pytest.mark.long),
     ],
 )
 def test_gibbs_agrees_with_importance_sampling_from_the_prior(case, power):

@@ -79,7 +79,7 @@ def test_the_optimiser_finds_scipys_mode(process, gaussian):
     np.testing.assert_allclose(mode.cells.ravel(), best.x, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mcmc_with_births_and_deaths_matches_importance_sampling():
     """Noise so heavy that a cell may or may not be there, and prior draws can be weighted."""
     storm = seen([[(1.5, 2, 2, 1.2)], [(3, 2, 1.5, 1.2)]], size=5, sd=1.0, seed=3)
@@ -146,6 +146,7 @@ def test_plain_pymc_sampling_finds_a_cell():
     assert cell.std(["chain", "draw"]).max() < 0.05
 
 
+@pytest.mark.long
 @both
 def test_botnens_experiment_recovers_field_and_motion(sampler):
     storm, settings, rain, centres, velocities = botnen()

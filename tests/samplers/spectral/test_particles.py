@@ -32,6 +32,7 @@ def chained(scans, rng):
     return sampler, chain.chain, run_rounds([chain], 300, 5000, 1, 1, lambda *_: None)
 
 
+@pytest.mark.long
 def test_the_weights_alone_turn_the_earlier_posterior_into_the_later(monkeypatch):
     monkeypatch.setattr(particles, "PARTICLES", 2500)
     monkeypatch.setattr(particles, "_move", lambda *_: np.ones(2500))

@@ -89,6 +89,7 @@ def weighted_prior_draws(storm, count, rng):
     return p, np.where(np.isnan(seen), 1, chance).prod((1, 2))
 
 
+@pytest.mark.long
 def test_the_chain_agrees_with_importance_sampling_from_the_prior(storm):
     sampler, rng = (
         sampler_of(spectral(storm, padding=0, **LAYERS, **PRIORS)),
