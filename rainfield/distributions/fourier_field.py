@@ -1,12 +1,15 @@
 """Gaussian space-time fields on a periodic grid whose waves evolve independently."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -163,13 +166,19 @@ class AdvectionDiffusion(Continuous):
 
 def check_shapes(parameters: dict[str, Any], shapes: dict[str, Any]) -> None:
     """Parameters must have these shapes, and the others none."""
-    for name, value in parameters.items():
-        tensor, expected = pt.as_tensor(value), shapes.get(name, ())
-        found = tensor.type.shape
-        if None in found:
-            found = tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
+    tensors = {name: pt.as_tensor(value) for name, value in parameters.items()}
+    unknown = {name: tensor.shape for name, tensor in tensors.items() if None in tensor.type.shape}
+    evaluated = dict(zip(unknown, _evaluated(unknown.values()), strict=True))
+    for name, tensor in tensors.items():
+        found, expected = tuple(evaluated.get(name, tensor.type.shape)), shapes.get(name, ())
         if found != expected:
             raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
+
+
+def _evaluated(tensors: Iterable[Any]) -> list[Any]:
+    """As plain numbers and lists. Rewriting so small a graph would take longer than running it."""
+    function = pytensor.function([], [*map(pt.as_tensor, tensors)], mode=Mode("py", None))
+    return [value.tolist() for value in function()]
 
 
 def signs(spacing: tuple[float, float]) -> tuple[int, int]:
@@ -186,5 +195,5 @@ def grid_of(shape: Any) -> tuple[int, int, int]:
     """Scans, rows and columns as plain numbers."""
     if shape is None or len(shape) != 3:
         raise RainfieldError("A field needs `dims` or a `shape` of three: time, row and column.")
-    scans, rows, columns = (int(pt.as_tensor(n).eval(mode="FAST_COMPILE")) for n in shape)
+    scans, rows, columns = map(int, _evaluated(shape))
     return scans, rows, columns

@@ -8,6 +8,7 @@ step is zero reads the rain itself, and one that does not work reads zero.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -60,12 +61,22 @@ def tipping_limits(
     scale: Scale, rate: np.ndarray, step: Any, working: Any = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """Between which values on `scale` the rain gives these readings: (..., fill). NaN has none."""
-    rate, step, working = (a[..., None] for a in np.broadcast_arrays(rate, step, working))
+    rate, step, working = np.broadcast_arrays(rate, step, working)
+    limits = _working_limits(scale, *(np.asarray(a, float).tobytes() for a in (rate, step)))
+    lower, upper = limits.reshape(2, *rate.shape, FILLS.size).copy()
+    blocked = ~working.astype(bool)
+    lower[blocked], upper[blocked] = np.where(lower[blocked] > -np.inf, np.inf, -np.inf), np.inf
+    return lower, upper
+
+
+@lru_cache(4)
+def _working_limits(scale: Scale, rates: bytes, steps: bytes) -> np.ndarray:
+    """(lower or upper, reading, fill). Every draw of a fit asks for those of the same readings."""
+    rate, step = (np.frombuffer(values)[:, None] for values in (rates, steps))
     unit = np.where(step > 0, step, 1.0)
     read = np.where(step > 0, unit * np.round(rate / unit), rate)
     lower, upper = (scale.latent(read + step * (end - FILLS)) for end in (0, 1))
-    lower = np.where(read > 0, np.where(working, lower, np.inf), -np.inf)
-    return lower, np.where(working & ~np.isnan(rate), upper, np.inf)
+    return np.array([np.where(read > 0, lower, -np.inf), np.where(np.isnan(rate), np.inf, upper)])
 
 
 def tipped(rain: np.ndarray, step: Any, rng: np.random.Generator) -> np.ndarray:

@@ -1,11 +1,13 @@
 """How the `spectral` model predicts."""
 
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from loky import cpu_count
 
 from rainfield import checks
 from rainfield.data.storm import Storm
@@ -35,7 +37,7 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.spectral import rain_gibbs
 
 _MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
-_BYTES_PER_CELL = 700
+_BYTES_PER_CELL, _MOST_THREADS = 700, 4
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS = {
     "mean": -0.3,
@@ -168,7 +170,7 @@ class SpectralWorkflow(Workflow):
         rng: np.random.Generator,
         radar: np.ndarray | None,
     ) -> Fields:
-        """Each member carries one draw on, with new noise."""
+        """Each member carries one draw on, with noise of its own, so threads can share them out."""
         padded = PaddedGrid(fit.storm, fit.settings)
         layers = fit.kept["cell_velocity"].values[..., -1], fit.kept["envelope_velocity"].values
         gauges, velocity = padded.gauges, np.median(np.abs(layers), 1).max(0)
@@ -177,15 +179,19 @@ class SpectralWorkflow(Workflow):
         ground = GroundRain(gauges)
         if gauges.any:
             past = gauges.covariate(filled(fit.storm.radar.values))
-        for member, values in enumerate(fit.draws(members, rng)):
+
+        def carry(member: int, values: Values, stream: np.random.Generator) -> None:
             if "field" in values:
-                field = padded.carried_on(values, steps, rng)
+                field = padded.carried_on(values, steps, stream)
             else:
-                field = padded.from_readings(values, recent, steps, rng)
-            rain[member] = read[member] = padded.read(field, values, rng)
+                field = padded.from_readings(values, recent, steps, stream)
+            rain[member] = read[member] = padded.read(field, values, stream)
             if gauges.any:
                 whole = np.concatenate([past, gauges.covariate(read[member])])
-                rain[member] = ground.future(values, whole, steps, rng)
+                rain[member] = ground.future(values, whole, steps, stream)
+
+        with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as pool:
+            list(pool.map(carry, range(members), fit.draws(members, rng), rng.spawn(members)))
         return Fields(rain, read)
 
     def simulate(

@@ -117,7 +117,7 @@ class ObservationOperator:
         return self.fourier.field(spectra)[:, rows, columns]
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def _gather(spectrum: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(spectrum)):
         for k in range(index.size):
@@ -127,7 +127,7 @@ def _gather(spectrum: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.
             out[block, t, 1, lane] = value.imag * scale[block, lane] * (scale[block, lane] > 1)
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def _scatter(given: np.ndarray, index: np.ndarray, mirror: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(out)):
         for k in range(index.size):
@@ -139,7 +139,7 @@ def _scatter(given: np.ndarray, index: np.ndarray, mirror: np.ndarray, out: np.n
                 out[t, mirror[k]] = value.conjugate()
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def _refresh(
     noise: np.ndarray, parts: np.ndarray, correlation: float, rng: np.random.Generator
 ) -> None:

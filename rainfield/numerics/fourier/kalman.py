@@ -94,7 +94,7 @@ def carried_back(n: Any, transition: np.ndarray, k: int, t: int) -> tuple[Any, A
     return (g11, g12, g21, g22), (dot(a, g11), conj(a) * g12, dot(b, g12) + d * g22)
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def filter_gains(system: System, r: float, parts: np.ndarray, gains: np.ndarray) -> float:
     """Fill `gains`, which do not depend on the data, and return log det(Σ + r I)."""
     transition, innovation = system
@@ -192,7 +192,7 @@ def load_difference(
         put(work, (t, U), complex_at(y, (k, t, 0)) - simulated)
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def simulate(system: System, noise: np.ndarray, out: np.ndarray, last: np.ndarray) -> None:
     """The x1 that `noise` drives, and both states at the last scan as in `last_states`."""
     work = np.empty((out.shape[1], SCRATCH, WIDTH))
@@ -204,7 +204,7 @@ def simulate(system: System, noise: np.ndarray, out: np.ndarray, last: np.ndarra
         put(last, (k, 1, 0), complex_at(work, (len(work) - 1, X2)))
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def solve(transition: np.ndarray, gains: np.ndarray, r: float, y: np.ndarray, out: Any) -> None:
     """(Σ + r I)^-1 y, for as many blocks as y has. `out` may be y."""
     work = np.empty((y.shape[1], 2, WIDTH))
@@ -246,7 +246,7 @@ def covariances(transition: np.ndarray, gains: Any, r: float, same: Any, lagged:
                 m = carried_back(n, transition, k, t)[1]
 
 
-@njit(cache=simd.CACHE)
+@njit(cache=simd.CACHE, nogil=True)
 def last_states(transition: np.ndarray, gains: np.ndarray, r: float, y: Any, out: Any) -> None:
     """E(x | y) at the last scan, with x1 and x2 along the time axis of `out`."""
     work = np.empty((y.shape[1], SCRATCH, WIDTH))
