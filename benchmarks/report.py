@@ -16,8 +16,11 @@ def main() -> None:
     fit = parser.parse_args().fit
     with tempfile.TemporaryDirectory() as folder:
         page = Path(folder) / "report.html"
-        compare, report = rainfield("compare", fit), rainfield("report", fit, "-o", page)
-        for name, limit, cost in (("compare", 10, compare), ("report", 60, report)):
+        compare, report = (
+            rainfield("compare", fit, "--no-refit"),
+            rainfield("report", fit, "-o", page),
+        )
+        for name, limit, cost in (("compare --no-refit", 10, compare), ("report", 60, report)):
             measured = f"{cost.seconds:.1f} s, {cost.all_processes:.2f} GB"
             row(f"`rainfield {name}`", f"{limit} s, 2 GB", measured)
         row("Size of the report", "", f"{page.stat().st_size / 1e6:.1f} MB")

@@ -87,8 +87,8 @@ def sentence(table: pd.DataFrame, task: str) -> str:
     score = f"CRPS {best['crps']:#.3g} mm/h"
     level = rest[~rest["crps_behind"]]
     if rest.empty:
-        return f"At {task}, only {best['fit']} was scored ({score})."
-    if level.empty:
+        text = f"At {task}, only {best['fit']} was scored ({score})."
+    elif level.empty:
         second = rest.iloc[0]
         text = f"{best['fit']} is best at {task}: {score}, against {second['crps']:#.3g} for "
         text += f"{second['fit']}."
@@ -99,12 +99,10 @@ def sentence(table: pd.DataFrame, task: str) -> str:
         text += f"; it beats {_listed(beaten, 'and')}." if len(beaten) else "."
     if best.get("log_score_behind", False):
         text += f" The log score prefers {table['fit'][table['log_score'].idxmin()]}."
-    if len(
-        doubts := table["fit"][(table["warning"] != "") | (table["convergence"] == NOT_CONVERGED)]
-    ):
-        text += (
-            f" The score{'s' * (len(doubts) > 1)} of {_listed(doubts, 'and')} may be unreliable."
-        )
+    doubts = table["fit"][(table["warning"] != "") | (table["convergence"] == NOT_CONVERGED)]
+    if len(doubts):
+        scores = "scores" if len(doubts) > 1 else "score"
+        text += f" The {scores} of {_listed(doubts, 'and')} may be unreliable."
     return text
 
 

@@ -1,5 +1,6 @@
 """Fitting a fit's model again without some readings, where no shortcut predicts them."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -50,6 +51,12 @@ def without_future(
 def _run(tasks: Mapping[Any, Any], effort: Effort) -> dict[Any, Any]:
     if not effort.refit or not tasks:
         return dict.fromkeys(tasks, Failure("It needs refits, which were turned off."))
+    if effort.progressbar:
+        print(
+            f"Folds to refit: {len(tasks)}. Each takes up to as long as one chain of the fit. "
+            "--no-refit, or refit=False, marks their scores instead.",
+            file=sys.stderr,
+        )
     return dict(
         run_tasks(tasks, cores=effort.cores, scheduler=None, progressbar=effort.progressbar)
     )

@@ -239,7 +239,7 @@ def _nowcast(fitted: Fitted, steps: int, members: int) -> Exhibit:
 
 def _comparison(sources: Mapping[str, Source]) -> Part:
     try:
-        comparison = compare(sources)
+        comparison = compare(sources, refit=False)
     except RainfieldError as error:
         return {"plot": Exhibit(absent=str(error)), "summary": "The fits cannot be compared."}
     table = comparison.table.assign(doubtful=doubtful(comparison.table))

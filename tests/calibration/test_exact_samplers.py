@@ -89,7 +89,7 @@ CASES = {
         | {"intercept": "Normal(0, 0.5)", "slope": "Normal(1, 0.3)", "fault_chance": 0.15},
         latent="bias",
         scalar="intercept",
-        storms=40,
+        storms=100,
         tune=100,
         draws=60,
         instruments=("gauge",),

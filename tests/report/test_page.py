@@ -1,6 +1,5 @@
 import dataclasses
 import re
-from functools import partial
 from html.parser import HTMLParser
 
 import pytest
@@ -50,9 +49,7 @@ def page(fit, rival, tmp_path_factory):
     first["posterior"]["persistence"].values[:] = 0.9999
     first["posterior"]["velocity"].values[:] += 1
     path = tmp_path_factory.mktemp("report") / "report.html"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rainfield.report.page.compare", partial(rf.compare, refit=False))
-        write_report({"<i>first</i>": first, "second": rival}, path, steps=1, members=4)
+    write_report({"<i>first</i>": first, "second": rival}, path, steps=1, members=4)
     return Page(path)
 
 
