@@ -1,4 +1,4 @@
-"""`spectral` beside pysteps STEPS, on every file of the folder `events`.
+"""`spectral` beside pysteps STEPS, on five storms of the folder `events`.
 
 python -m benchmarks.skill [nowcasts | other_radars | speed | approximation]...
 """
@@ -20,12 +20,12 @@ from benchmarks.measure import row
 from rainfield.evaluation.scores import crps
 
 LEADS, MEMBERS = 6, 24
+EVENTS = ("alps-2015", "gothenburg-0725", "gothenburg-0726", "netherlands", "newcastle")
 PICTURE = Path("build/members.png")
 
 
 def events():
-    paths = sorted((measure.data_folder() / "events").glob("*.nc"))
-    return {path.stem: rf.open_storm(path) for path in paths}
+    return {name: rf.open_storm(measure.data_folder() / "events" / f"{name}.nc") for name in EVENTS}
 
 
 def origins(name):

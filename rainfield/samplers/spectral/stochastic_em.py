@@ -2,14 +2,15 @@
 
 Stochastic EM (Celeux and Diebolt, 1985) fills the dry and unseen readings at random, then takes
 Gauss-Newton steps on the imputed readings' posterior, and so on in turn. The parameters are then
-taken to be normal about the last estimates, with the positive ones on a log scale.
+taken to be normal about the last estimates, with the positive ones on a log scale. The sd of
+a faint layer is split normal (Geweke, 1989).
 
 The likelihood is a product over waves, and short waves are by far the most. No model of a few
 parameters suits all scales, and a forecast lives on the long waves, so the short ones count less.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from rainfield.samplers.priors import FixedPriors
 NAMES = (*layers.NAMES, "radar_sd", "mean")
 _PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
 _SIGNED = (*_PAIRS, "cell_velocity", "mean")
+_AMPLITUDES, _VAGUE, _WIDTHS = ("cell_sd", "envelope_sd"), 0.5, (1.0, 0.7, 0.5, 0.35)
 _DAMPING, _LONGEST_STEP, _DIFFERENCE = 3.0, 1.0, 1e-3
 _DRY_WORTH, _DRY_DEPTH, _DRY_TRIES = 0.5, 2.0, 200
 _FEWEST_CELLS = 150
@@ -122,7 +124,10 @@ class StochasticEM:
         # Imputed readings seem to say as much as wet ones, which unseen and dry ones do not.
         known = self.wet + _DRY_WORTH * np.mean(self.readings <= self.limit)
         centres = rng.choice(path[-max(2, iterations // 3) :], count)
-        return vector, self._scattered(centres, known * information, chances, rng)
+        draws, gusts = self._scattered(centres, known * information, chances, rng)
+        for i, excess in self._excesses(vector, y, known, information, chances):
+            draws -= np.outer((draws - centres)[:, i].clip(0), excess)
+        return vector, self._named(draws, gusts, centres[0])
 
     def _without_rain(self, count: int, rng: np.random.Generator) -> Values:
         """EM has nothing to go on, so keep those of many prior draws that are driest."""
@@ -130,7 +135,8 @@ class StochasticEM:
         nothing = np.zeros((vector.size,) * 2)
         chances = self._gust_chances(vector, nothing[0], nothing)
         tries = count * (_DRY_TRIES if np.isfinite(self.readings).any() else 1)
-        draws = self._scattered(np.tile(vector, (tries, 1)), nothing, chances, rng)
+        scattered = self._scattered(np.tile(vector, (tries, 1)), nothing, chances, rng)
+        draws = self._named(*scattered, vector)
         at = self.fixed | draws
         variance = (at["envelope_sd"] ** 2 + at["level_sd"] ** 2) / (2 * at["envelope_decay"])
         variance += at["cell_sd"] ** 2 / (2 * at["cell_decay"]) + at["radar_sd"] ** 2
@@ -140,7 +146,7 @@ class StochasticEM:
 
     def _scattered(
         self, centres: np.ndarray, information: np.ndarray, chances: Any, rng: np.random.Generator
-    ) -> Values:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A normal draw about each of the centres, and a gust for it."""
         (count, size), draws = centres.shape, centres.copy()
         gusts = rng.choice(self.gusts, count, p=chances)
@@ -149,7 +155,32 @@ class StochasticEM:
             root = linalg.cholesky(curvature + self._walk(gust, size))
             white = rng.standard_normal((size, np.sum(gusts == gust)))
             draws[gusts == gust] += linalg.solve_triangular(root, white).T
-        values, centre = self.values(draws), self.values(centres[0])
+        return draws, gusts
+
+    def _excesses(
+        self, vector: np.ndarray, y: np.ndarray, known: float, information: Any, chances: Any
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each faint layer's coordinate, and what to take off a draw for each unit it is above.
+
+        The data allow such a layer to be far fainter, but not much stronger, so its log sd is
+        skewed. The upper half of the normal is narrowed until it falls as the posterior does.
+        """
+        walk = self._walk(np.exp(chances @ np.log(self.gusts)), vector.size)
+        covariance = np.linalg.inv(known * information + walk + np.diag(self._prior(vector)[2]))
+
+        def height(x: np.ndarray) -> float:
+            likelihood = np.vdot(self.weights, self._by_wave(x, y)[0])
+            return float(known * likelihood + self._prior(x)[0] - x @ walk @ x / 2)
+
+        for i in (self.at[name].start for name in _AMPLITUDES if name in self.at):
+            if (sd := np.sqrt(covariance[i, i])) > _VAGUE:
+                floor, two_sds = height(vector) - 2, 2 * covariance[i] / sd
+                width = next((w for w in _WIDTHS if height(vector + w * two_sds) > floor), 0.25)
+                yield i, (1 - width) * covariance[i] / sd**2
+
+    def _named(self, draws: np.ndarray, gusts: np.ndarray, middle: np.ndarray) -> Values:
+        """The draws' values. One that its prior rules out is put back to the `middle`."""
+        values, centre = self.values(draws), self.values(middle)
         for name in self.priors.bounded(values):
             outside = [not np.isfinite(self.priors.logp({name: v}, [name])) for v in values[name]]
             values[name][outside] = centre[name]

@@ -136,9 +136,14 @@ def test_members_are_as_wet_and_as_rough_as_the_radar(showers, fit):
     def roughness(rain):
         return np.abs(ndimage.laplace(np.cbrt(rain), axes=(-2, -1))).mean()
 
-    members, last = rf.nowcast(fit, 3, 12)["radar"].values, showers.radar.values[18]
+    members, last = rf.nowcast(fit, 3, 48)["radar"].values, showers.radar.values[18]
     assert roughness(members[:, -1]) == pytest.approx(roughness(last), rel=0.2)
     assert (members[:, 0] > 0).mean() == pytest.approx((last > 0).mean(), abs=0.1)
+
+
+def test_a_faint_envelope_is_never_drawn_stronger_than_the_whole_field(showers, fit):
+    whole = np.hypot(showers.dataset["true_cell_sd"], showers.dataset["true_envelope_sd"])
+    assert fit.posterior["envelope_sd"].quantile(0.99) < whole
 
 
 def test_an_update_goes_on_from_the_fit_and_reproduces(showers, tmp_path):
