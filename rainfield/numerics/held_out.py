@@ -41,9 +41,11 @@ class Precision(NamedTuple):
 
 def dense(covariance: np.ndarray, residual: np.ndarray) -> Precision:
     """For a covariance (time, gauge, time, gauge), and the `residual` z − m."""
-    inverse = linalg.inv(covariance.reshape(residual.size, -1), check_finite=False)
-    blocks = np.einsum("sjtj->jst", inverse.reshape(covariance.shape))
-    return Precision(blocks, (inverse @ residual.ravel()).reshape(residual.shape))
+    root = linalg.cholesky(covariance.reshape(residual.size, -1), lower=True, check_finite=False)
+    whitening = linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    by_gauge = np.ascontiguousarray(whitening.T.reshape(*residual.shape, -1).swapaxes(0, 1))
+    score = whitening.T @ (whitening @ residual.ravel())
+    return Precision(by_gauge @ by_gauge.swapaxes(1, 2), score.reshape(residual.shape))
 
 
 def separable(

@@ -106,8 +106,10 @@ class Field:
         for scan in range(scans):
             impulse = simd.zeros(fourier.blocks, scans, 2)
             impulse[:, scan, 0] = 1
-            spectra = noise * impulse - noise**2 * smoother.solve(impulse.copy())
-            covariance[:, :, scan] = self.sites.covariance(spectra)
+            later = -(noise**2) * smoother.solve(impulse)[:, scan:]
+            later[:, 0, 0] += noise
+            block = covariance[scan:, :, scan] = self.sites.covariance(later)
+            covariance[scan, :, scan:] = block.transpose(2, 0, 1)
         covariance += np.eye(mean.size).reshape(covariance.shape) / values["gauge_precision"]
         if priors:
             columns = {"mean": noise * level, "radar_bias": noise * level - 1}
