@@ -22,6 +22,8 @@ from rainfield.numerics.fourier.simd import WIDTH, complex_at, conj, dot, pair, 
 # Places in the array (block, place, lane) of what each wave needs.
 _REAL_G, _H, _SIN_X, _SIN_Y = range(4)
 _VARIANCES = 4  # of the noise of θ and S in one step, then of θ and S at the start
+STABLE_DIFFUSION = 0.25
+"""With more, the shortest wave grows at every step, unless the persistence damps it."""
 
 
 class StencilParameters(NamedTuple):

@@ -30,6 +30,11 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from rainfield import checks
 from rainfield.errors import RainfieldError
+from rainfield.numerics.advection_diffusion.stencil import (
+    STABLE_DIFFUSION,
+    Stencil,
+    StencilParameters,
+)
 from rainfield.numerics.fourier.conditioning import SiteReadings
 from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.hessian import EVERY_SCAN
@@ -40,6 +45,7 @@ from rainfield.samplers.hmc import Hamiltonian, HamiltonianState
 from rainfield.samplers.transforms import Point
 
 OVERRELAXATION = 0.92
+_FIRST_SWEEPS = 20
 
 
 @dataclass(kw_only=True)
@@ -157,12 +163,28 @@ class Exact(FieldStep):
             point, iterations = self._draw_noise(point, inputs, y, correlation)
             stats = {"acceptance_rate": 1.0, "step_size": 0.0, "n_steps": 0, "diverging": False}
             if self.parameters.moving and not (self.memory and self.memory["suffices"]):
-                point, stats = self._move_parameters(point, y, self._level(inputs))
+                end, stats = self._move_parameters(point, y, self._level(inputs))
+                if self._overshot(inputs, end):
+                    self.hamiltonian.momentum[:] = 0
+                else:
+                    point = end
         moved = self.parameters.inputs(point)
         self._shift(y, self._level(inputs) - self._level(moved))
         field = self.fourier.field(self._smoother(moved).draw(y, self.noise))
         field += moved.mean
         return {**point, self.field_name: field}, {**stats, "kriging_iterations": iterations}
+
+    def _overshot(self, before: Inputs, end: Point) -> bool:
+        """Whether a move early in tuning has run on into an unstable stencil.
+
+        Far from the posterior a trajectory gathers speed, and may pass right through it. Imputed
+        readings from a field that explodes would then hold the chain there for hundreds of sweeps.
+        """
+        early = self.hamiltonian.sweeps <= min(_FIRST_SWEEPS, self.hamiltonian.tune)
+        if not (early and isinstance(self.graph.op.dynamics, Stencil)):
+            return False
+        old, new = (StencilParameters(*at.dynamics) for at in (before, self.parameters.inputs(end)))
+        return bool(old.diffusion <= STABLE_DIFFUSION < new.diffusion)
 
     def _augment_radar(self, field: np.ndarray, inputs: Inputs, correlation: float) -> np.ndarray:
         """Step 1. Returns the coefficients of the imputed radar less its level."""

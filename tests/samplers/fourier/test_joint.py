@@ -123,3 +123,20 @@ def test_long_trajectories_have_the_posterior_of_nuts(storm, settings):
     assert (ours.sample_stats["kriging_iterations"] == 0).mean() > 0.8
     for variable in model.free_RVs:
         assert_same_posterior(ours.posterior[variable.name], nuts[variable.name], variable.name)
+
+
+@pytest.mark.parametrize(
+    ("tune", "sweeps", "proposed", "kept"),
+    [(100, 0, 0.27, 0.1), (100, 0, 0.24, 0.24), (100, 50, 0.27, 0.27), (0, 0, 0.27, 0.27)],
+)
+def test_only_early_tuning_keeps_the_stencil_stable(model, tune, sweeps, proposed, kept):
+    step = Exact([model["field"], model["diffusion"]], model=model, compile_kwargs=PYTHON)
+    step.setup_chain(np.random.default_rng(0), tune, 0)
+
+    def move(*_):
+        step.hamiltonian.sweeps = sweeps + 1
+        return np.array([proposed]), {"diverging": False}
+
+    step.hamiltonian.move = move
+    point = advanced(step, model.initial_point() | {"diffusion": np.array(0.1)}, 1)
+    assert point["diffusion"] == kept
