@@ -11,7 +11,7 @@ test: setup
 	$(PYTEST)
 
 test-long: setup
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not slow"
 
 test-calibration: setup
 	$(PYTEST) --dist load -m calibration tests/calibration

@@ -91,6 +91,7 @@ def test_short_chains_are_said_not_to_have_converged(storm):
         ("car-shift", "gibbs", 55),
     ],
 )
+@pytest.mark.long
 def test_a_resumed_fit_has_the_draws_of_an_unbroken_one(
     storm, tmp_path, monkeypatch, model, sampler, stop
 ):

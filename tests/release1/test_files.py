@@ -69,6 +69,7 @@ def test_all_fits_meet_in_one_comparison():
         for name in FITS
     ],
 )
+@pytest.mark.long
 def test_a_report_is_written(name):
     run("report", unpack(name), "--steps", 1, "--members", 3, "-o", "report.html")
     page = Path("report.html").read_text(encoding="utf-8")

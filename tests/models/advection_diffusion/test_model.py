@@ -18,6 +18,7 @@ advection_diffusion = rf.models.advection_diffusion
 QUICK = {"draws": 20, "tune": 10, "cores": 1, "random_seed": 1, "progressbar": False}
 
 
+@pytest.mark.long
 def test_the_whole_logp_is_the_papers_model():
     radar = np.array([[[0, 1.0], [2, np.nan]], [[0.5, 0], [0, 3]]])
     storm = make_storm(radar, [[0.0], [2.5]], [(1, 0)])

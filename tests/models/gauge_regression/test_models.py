@@ -33,6 +33,7 @@ def logp_at(model, values):
 
 @pytest.mark.parametrize("censored", [True, False])
 @pytest.mark.parametrize("variant", ["random", "fixed", "kalman"])
+@pytest.mark.long
 def test_logp_is_the_papers_model(variant, censored):
     storm, rng = gauge_storm(), np.random.default_rng(1)
     locations = np.column_stack([storm.gauge.station_x, storm.gauge.station_y]) / 1000
@@ -78,6 +79,7 @@ def test_logp_is_the_papers_model(variant, censored):
 
 
 @pytest.mark.parametrize("name", ["rounded-gauge", "kriged-kalman"])
+@pytest.mark.long
 def test_the_papers_values_are_recovered_at_its_size(name):
     truth = {k: v for k, v in TABLE_3.items() if name == "rounded-gauge" or k != "intercept"}
     whole = rf.simulate(name, rows=12, columns=12, random_seed=1, **truth).dataset

@@ -22,6 +22,7 @@ def fit():
     return filtered(seen(drifting()), draws=50, chains=2, centre_change=1.0, eddy_sd=1.0)
 
 
+@pytest.mark.long
 def test_the_log_density_is_complete():
     """One cell survives, one is born and one slot stays empty, by SciPy's densities."""
     scans = [[(2, 3, 4, 1.5)], [(3, 3, 5, 1.4), (6, 6, 2, 1.0)]]

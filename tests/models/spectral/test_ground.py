@@ -66,6 +66,7 @@ def test_it_is_dry_long_after_the_rain_and_far_from_it(sound):
 
 
 @pytest.mark.parametrize("onset", [0, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_a_blocked_gauge_is_named_and_does_no_more_harm_than_a_missing_one(weather, onset):
     total, _, notes = merged(weather, weather[2][:, MIDDLE] * (np.arange(36) < onset))
     assert f"count for little: {MIDDLE}{' (from 2020-06-01 01:' if onset else '. Check'}" in notes

@@ -216,6 +216,7 @@ def test_a_rounded_shift_visits_each_whole_shift_as_often_as_it_should(tiny):
 
 
 @pytest.mark.parametrize("interpolate", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_a_spatial_shift_keeps_its_prior_when_only_the_first_scan_is_seen(full, interpolate):
     storm = full.select(last=2)
     radar = storm.radar.values.copy()

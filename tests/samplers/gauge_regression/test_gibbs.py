@@ -40,6 +40,7 @@ CASES = {
         pytest.param("kalman", 1 / 3, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_gibbs_agrees_with_importance_sampling_from_the_prior(case, power):
     build, settings = CASES[case]
     storm = gauge_storm(3, 4)

@@ -161,6 +161,7 @@ def test_botnens_experiment_recovers_field_and_motion(sampler):
 
 
 @both
+@pytest.mark.long
 def test_a_shower_that_enters_is_born_and_one_that_fades_dies(sampler):
     heights = (4, 2.5, 1.2, 0.1, 0, 0)
     scans = [[(5 + t, 4, h, 1.5), (-9 + 3 * t, 14, 5, 1.5)] for t, h in enumerate(heights)]
