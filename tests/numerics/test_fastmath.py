@@ -7,6 +7,7 @@ whole fits are compared, and not kernels alone.
 import hashlib
 import json
 import os
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -31,10 +32,10 @@ FITS = {
 
 
 def fastmath_kernels():
-    """By module, for every module that has the word."""
+    """By module, for every module that has the word as one of numba's options."""
     found = {}
     for path in sorted(ROOT.glob("rainfield/**/*.py")):
-        if "fastmath" in path.read_text(encoding="utf-8"):
+        if re.search(r"(?<![`_])fastmath", path.read_text(encoding="utf-8")):
             module = import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
             found[module.__name__] = [
                 kernel
