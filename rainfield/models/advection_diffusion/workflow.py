@@ -27,7 +27,11 @@ from rainfield.models.workflow import Draw, Fields, Labelled, Mcmc, Workflow, mo
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings
-from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
+from rainfield.numerics.advection_diffusion.stencil import (
+    STABLE_DIFFUSION,
+    Stencil,
+    StencilParameters,
+)
 from rainfield.numerics.advection_diffusion.wind import wind_basis
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
@@ -215,7 +219,7 @@ class AdvectionDiffusionWorkflow(Workflow):
                 f"The stencil amplifies long waves in {share:.0%} of the steps (2|velocity|² > "
                 "diffusion), so forecasts may grow without cause. Raise imputed_steps."
             )
-        if not 0 <= float(diffusion.mean()) <= 0.25:
+        if not 0 <= float(diffusion.mean()) <= STABLE_DIFFUSION:
             cautions.append(
                 f"The diffusion, {float(diffusion.mean()):.3f}, is outside 0 to 0.25, where the "
                 "stencil amplifies the shortest waves. Raise imputed_steps."

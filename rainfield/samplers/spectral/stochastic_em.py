@@ -165,7 +165,7 @@ class StochasticEM:
         The data allow such a layer to be far fainter, but not much stronger, so its log sd is
         skewed. The upper half of the normal is narrowed until it falls as the posterior does.
         """
-        walk = self._walk(np.exp(chances @ np.log(self.gusts)), vector.size)
+        walk = self._typical_walk(chances, vector.size)
         covariance = np.linalg.inv(known * information + walk + np.diag(self._prior(vector)[2]))
 
         def height(x: np.ndarray) -> float:
@@ -203,7 +203,7 @@ class StochasticEM:
         """Better coordinates, the likelihood's information, and the chance of each gust."""
         height, gradient, information = self._likelihood(vector, y)
         chances = self._gust_chances(vector, gradient, information)
-        walk = self._walk(np.exp(chances @ np.log(self.gusts)), vector.size)
+        walk = self._typical_walk(chances, vector.size)
         log_prior, slope, bend = self._prior(vector)
         curvature = information + walk + np.diag(bend + _DAMPING)
         step = np.linalg.solve(curvature, gradient + slope - walk @ vector)
@@ -263,6 +263,10 @@ class StochasticEM:
         precision, place = np.zeros((size, size)), self.at["cell_velocity"]
         precision[place, place] = np.kron(np.eye(2), changes.T @ changes)
         return precision
+
+    def _typical_walk(self, chances: np.ndarray, size: int) -> np.ndarray:
+        """`_walk` at the geometric mean of the gusts."""
+        return self._walk(np.exp(chances @ np.log(self.gusts)), size)
 
     def _gust_chances(self, vector: np.ndarray, gradient: Any, information: Any) -> np.ndarray:
         """The posterior of the gusts, with the velocities integrated out of a normal likelihood."""

@@ -215,7 +215,7 @@ def test_a_rounded_shift_visits_each_whole_shift_as_often_as_it_should(tiny):
     assert_mean((cells[:, :, None] == options[likely]).all(-1), chance[likely])
 
 
-@pytest.mark.parametrize("interpolate", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("interpolate", [False, True])
 @pytest.mark.long
 def test_a_spatial_shift_keeps_its_prior_when_only_the_first_scan_is_seen(full, interpolate):
     storm = full.select(last=2)

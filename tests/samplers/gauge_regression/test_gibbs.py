@@ -37,7 +37,7 @@ CASES = {
         ("rounded", 0),
         ("kalman", 0),
         ("rounded", 0.5),
-        pytest.param("kalman", 1 / 3, marks=pytest.mark.long),
+        ("kalman", 1 / 3),
     ],
 )
 @pytest.mark.long
