@@ -34,6 +34,7 @@ bench: setup
 skill: setup
 	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable ".[peers]"
 	$(BIN)/python -m benchmarks.skill
+	$(BIN)/python -m benchmarks.spectral_accuracy
 	$(BIN)/python -m benchmarks.merging
 
 # Runs the course and stores its outputs.

@@ -1,15 +1,17 @@
-"""`spectral` beside pysteps STEPS, on five storms of the folder `events`.
+"""The nowcasts of `spectral` beside pysteps STEPS, on the storms of the folder `events`.
 
-python -m benchmarks.skill [nowcasts | other_radars | speed | approximation]...
+python -m benchmarks.skill [nowcasts | an_hour | leaving_out | other_radars | speed]...
 """
 
 import sys
 import tempfile
-import time
 import warnings
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from loky import get_reusable_executor
 from matplotlib.figure import Figure
 from scipy import stats
 from threadpoolctl import threadpool_limits
@@ -17,82 +19,160 @@ from threadpoolctl import threadpool_limits
 import rainfield as rf
 from benchmarks import measure, peers
 from benchmarks.measure import row
+from benchmarks.nowcast_scores import WET, coverages, errors, traits
 from rainfield.evaluation.scores import crps
 
 LEADS, MEMBERS = 6, 24
-EVENTS = ("alps-2015", "gothenburg-0725", "gothenburg-0726", "netherlands", "newcastle")
+ORIGINS = {
+    "alps-2015": (15, 23, 31),
+    "brisbane": (15, 23, 31),
+    "europe-a": (11, 17),
+    "europe-b": (11, 17),
+    "finland-2017": (15, 23, 31),
+    "gothenburg-0725": (15, 23, 31),
+    "gothenburg-0726": (15, 23, 31),
+    "netherlands": (15, 23, 31),
+    "newcastle": (11, 17, 59, 65, 71),
+    "usa-a": (11,),
+    "usa-b": (11,),
+}
+"""The indices of the last scans seen."""
+CANDIDATES = (
+    {},
+    {"dynamics": "uniform"},
+    {"volatility": 0},
+    {"growth": 0},
+    {"flow_sd": 0},
+    {"drift_sd": 0},
+    {"power": 0.5},
+)
 PICTURE = Path("build/members.png")
 
 
-def events():
-    return {name: rf.open_storm(measure.data_folder() / "events" / f"{name}.nc") for name in EVENTS}
+class Case(NamedTuple):
+    past: rf.Storm
+    came: np.ndarray
 
 
-def origins(name):
-    """The indices of the last scans seen."""
-    return (11, 17, 59, 65, 71) if name == "newcastle" else (15, 23, 31)
-
-
-def without_gauges(storm):
-    """The radar's forecast does not depend on the gauges, whose chains take most of the time."""
+@cache
+def event(name):
+    """Without its gauges, on which the radar's forecast does not depend."""
+    storm = rf.open_storm(measure.data_folder() / "events" / f"{name}.nc")
     return rf.Storm(storm.dataset.drop_dims("station", errors="ignore"))
 
 
-def fitted(storm, **run):
+def case(storm, origin, leads=LEADS):
+    came = storm.radar.values[origin + 1 : origin + 1 + leads]
+    return Case(storm.select(until=storm.time[origin]), came)
+
+
+def protocol():
+    return {name: [case(event(name), o) for o in origins] for name, origins in ORIGINS.items()}
+
+
+def fitted(storm, settings=None, **run):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rf.ConvergenceWarning)
-        return rf.fit(rf.models.spectral(storm), random_seed=1, progressbar=False, **run)
+        model = rf.models.spectral(storm, **settings or {})
+        return rf.fit(model, random_seed=1, progressbar=False, **run)
 
 
-def case(storm, origin):
-    """The storm so far, our members, and the radar that came."""
-    past = without_gauges(storm).select(until=storm.time[origin])
-    came = storm.radar.values[origin + 1 : origin + 1 + LEADS]
-    return past, rf.nowcast(fitted(past), len(came), MEMBERS)["radar"].values, came
+def ours(case, settings=None):
+    return rf.nowcast(fitted(case.past, settings), len(case.came), MEMBERS)["radar"].values
 
 
-def covered(observed, draws):
-    """The expected share of randomised PITs from 0.05 to 0.95. Rates up to 0.1 mm/h are ties."""
-    seen = np.isfinite(observed)
-    observed, draws = (
-        np.where(a > np.float32(0.1), a, 0) for a in (observed[seen], draws[:, seen])
-    )
-    tied = np.isclose(draws, observed, rtol=1e-3, atol=0)
-    low = ((draws < observed) & ~tied).sum(0) / (len(draws) + 1)
-    high = low + (tied.sum(0) + 1) / (len(draws) + 1)
-    return np.mean((high.clip(0.05, 0.95) - low.clip(0.05, 0.95)) / (high - low))
+def theirs(case):
+    return peers.steps(case.past, len(case.came), MEMBERS, seed=1)
+
+
+def each(forecast, groups, *arguments):
+    """The members for each case of each named group, made on all cores."""
+    pool = get_reusable_executor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+    jobs = {k: [pool.submit(forecast, c, *arguments) for c in group] for k, group in groups.items()}
+    return {name: [job.result() for job in group] for name, group in jobs.items()}
+
+
+def compared(group, members, steps):
+    """Our `errors` and those of STEPS, on the cells where all its members are finite."""
+    found = []
+    for (_, came), our, their in zip(group, members, steps, strict=True):
+        cells = np.isfinite(their).all(0) & np.isfinite(came)
+        found.append([errors(forecast, came, cells) for forecast in (our, np.nan_to_num(their))])
+    return np.mean(found, 0)
 
 
 def score(groups):
-    """A row for each named group of cases."""
-    row("Event", "STEPS", "`spectral`", "Ratio", "STEPS, all cells", "`spectral`", "In 90 %")
-    ratios = []
-    for name, group in groups:
-        means = []
-        for past, ours, came in group:
-            theirs = peers.steps(past, len(came), MEMBERS, seed=1)
-            seen = np.isfinite(theirs).all(0) & np.isfinite(came)
-            scores = [crps(came, forecast) for forecast in (np.nan_to_num(theirs), ours)]
-            means.append(
-                [*(s[seen].mean() for s in scores), *map(np.nanmean, scores), covered(came, ours)]
-            )
-        theirs, ours, *everywhere, coverage = np.mean(means, 0)
-        ratios.append(ours / theirs)
-        figures = (theirs, ours, ratios[-1], *everywhere)
-        row(name, *(f"{figure:.3f}" for figure in figures), f"{100 * coverage:.0f} %")
-    row("Geometric mean", "", "", f"{stats.gmean(ratios):.3f}", "", "", "")
+    """Print a row for each named group of cases, and return our members."""
+    members, steps, ratios = each(ours, groups), each(theirs, groups), []
+    heads = "CRPS ÷ STEPS", "All cells", "Brier, 1 mm/h", "5 mm/h", "In 90 %", "Heavy", "Totals"
+    row("Event", "STEPS, mm/h", *heads)
+    for name, group in groups.items():
+        our, their = compared(group, members[name], steps[name])
+        ratios.append((our / their)[[1, 0, 2, 3]])
+        parts = zip(*map(coverages, members[name], (c.came for c in group)), strict=True)
+        shares = (f"{100 * np.concatenate(part).mean():.0f} %" for part in parts)
+        row(name, f"{their[1]:.3f}", *(f"{ratio:.2f}" for ratio in ratios[-1]), *shares)
+    row("Geometric mean", "", *(f"{ratio:.3f}" for ratio in stats.gmean(ratios)), "", "", "")
+    return members
 
 
 def nowcasts():
-    groups = {name: [case(storm, o) for o in origins(name)] for name, storm in events().items()}
-    score(groups.items())
+    groups = protocol()
+    members = score(groups)
     print()
-    realism(groups)
+    row("Event", "Wet area", "99.9 % point", "Power at 2-4 cells", "4-16 cells", "Longer")
+    figure = Figure(figsize=(12, 2.4 * len(groups)), layout="constrained")
+    for (name, group), axes in zip(groups.items(), figure.subplots(len(groups), 5), strict=True):
+        pairs = zip(members[name], group, strict=True)
+        found = [[traits(our[:, -1]), traits(c.came[-1])] for our, c in pairs]
+        row(name, *(f"{share:.2f}" for share in np.divide(*np.mean(found, 0))))
+        maps = (group[-1].past.radar.values[-1], group[-1].came[-1], *members[name][-1][:3, -1])
+        for panel, rain, title in zip(axes, maps, (name, "came", *["member"] * 3), strict=True):
+            panel.imshow(np.where(rain > WET, np.cbrt(rain), np.nan), vmin=0.4, vmax=3.2)
+            panel.set(title=title, xticks=[], yticks=[])
+    PICTURE.parent.mkdir(exist_ok=True)
+    figure.savefig(PICTURE)
 
 
-def wettest_windows(storm, count, side=96):
-    """Squares that do not overlap."""
-    wet = (storm.radar > 0.5).mean("time") - storm.radar.isnull().mean("time")
+def an_hour():
+    """The CRPS at single leads as a share of STEPS's, from each origin that allows an hour."""
+    groups = {}
+    for name, origins in ORIGINS.items():
+        leads = round(3600 / event(name).interval.total_seconds())
+        group = [case(event(name), o, leads) for o in origins if o + leads < event(name).shape[0]]
+        groups |= {name: group} if group else {}
+    members, steps = each(ours, groups), each(theirs, groups)
+    row("Event", "Half an hour", "An hour", "Half an hour, all cells", "An hour")
+    for name, group in groups.items():
+        sums = np.zeros((2, 2, len(group[0].came)))
+        for (_, came), our, their in zip(group, members[name], steps[name], strict=True):
+            scores = np.array([crps(came, forecast) for forecast in (our, np.nan_to_num(their))])
+            sums += np.nansum([scores * np.isfinite(their).all(0), scores], (-2, -1))
+        at = sums[..., [sums.shape[-1] // 2 - 1, -1]]
+        row(name, *(f"{a / b:.2f}" if b else "" for a, b in at.transpose(0, 2, 1).reshape(4, 2)))
+
+
+def leaving_out():
+    """Each candidate's CRPS as a share of STEPS's, and that of the best on the other storms."""
+    groups, ratios = protocol(), []
+    steps = each(theirs, groups)
+    for settings in CANDIDATES:
+        members = each(ours, groups, settings)
+        ratios.append([np.divide(*compared(groups[n], members[n], steps[n]))[1] for n in groups])
+    logs = np.log(ratios)
+    best = (logs.sum(1, keepdims=True) - logs).argmin(0)
+    table = np.vstack([ratios, np.choose(best, ratios)])
+    names = [", ".join(f"`{k}={v}`" for k, v in c.items()) or "Default" for c in CANDIDATES]
+    row("Event", *names, "Chosen without it")
+    for name, column, chosen in zip(groups, table.T, best, strict=True):
+        row(name, *(f"{ratio:.2f}" for ratio in column[:-1]), f"{column[-1]:.2f} ({names[chosen]})")
+    row("Geometric mean", *(f"{ratio:.3f}" for ratio in stats.gmean(table, 1)))
+
+
+def wettest_windows(storm, count, origin, side=96):
+    """Squares that do not overlap, chosen by the scans up to the origin."""
+    past = storm.radar[: origin + 1]
+    wet = (past > 0.5).mean("time") - past.isnull().mean("time")
     wet = wet.rolling(x=side, y=side).mean().fillna(-1).values.copy()
     for _ in range(count):
         y, x = np.unravel_index(wet.argmax(), wet.shape)
@@ -104,16 +184,16 @@ def wettest_windows(storm, count, side=96):
 
 def other_radars():
     """The raw files with enough scans: a few windows of each, from one origin."""
-    raw = measure.data_folder() / "raw"
+    raw, groups = measure.data_folder() / "raw", {}
     sources = {
         "BoM": (sorted(raw.glob("bom/*.nc")), {"coarsen": 2}, 2, 2),
         "OpenRainER": (raw / "openrainer" / "openrainer_RAD.nc", {}, 3, 4),
         "RADOLAN": (raw / "radolan" / "radolan_ry_data_compressed.nc", {"units": "mm"}, 4, 5),
     }
-    score(
-        (name, [case(w, origin) for w in wettest_windows(rf.prepare(files, quiet=True, **how), n)])
-        for name, (files, how, n, origin) in sources.items()
-    )
+    for name, (files, how, count, origin) in sources.items():
+        windows = wettest_windows(rf.prepare(files, quiet=True, **how), count, origin)
+        groups[name] = [case(window, origin) for window in windows]
+    score(groups)
 
 
 def speed():
@@ -125,81 +205,21 @@ def speed():
             cost = measure.rainfield("nowcast", storm, *options, environment=caches)
             figure = f"{cost.seconds:.0f} s, {cost.all_processes:.2f} GB"
             row(f"`rainfield nowcast` of 40 x 128 x 128, {what}", "60 s, 2 GB", figure)
-    for name, storm in events().items():
-        before, now = (storm.select(until=storm.time[origins(name)[-1] - back]) for back in (1, 0))
-        fit = fitted(before)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rf.ConvergenceWarning)
-            ours = measure.seconds(lambda f=fit, s=now: rf.nowcast(rf.update(f, s)), 1)
-        theirs = measure.seconds(lambda s=now: peers.steps(s, LEADS, MEMBERS, seed=1), 1)
-        what = f"One more scan and a nowcast, {name}, {storm.gauge.shape[1]} gauges"
-        row(what, "2 times STEPS", f"{ours / theirs:.1f} times ({ours:.1f} s to {theirs:.1f} s)")
-
-
-def traits(rain):
-    """The wet share, the 99.9 % point, and the power at 2-4, 4-16 and over 16 cells."""
-    rain = np.nan_to_num(rain)
-    root, (rows, columns) = np.cbrt(rain), rain.shape[-2:]
-    tapered = (root - root.mean((-2, -1), keepdims=True)) * np.outer(
-        *map(np.hanning, (rows, columns))
-    )
-    power = (np.abs(np.fft.rfft2(tapered)) ** 2).reshape(-1, rows, columns // 2 + 1).mean(0)
-    frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
-    bands = np.histogram(frequency, [0, 1 / 16, 1 / 4, 1 / 2], weights=power)[0][::-1]
-    return [np.mean(rain > 0.1), np.mean(np.quantile(rain, 0.999, axis=(-2, -1))), *bands]
-
-
-def realism(groups):
-    """Members at the last lead as a share of the radar that came, and a picture of both."""
-    row("Event", "Wet area", "99.9 % point", "Power at 2-4 cells", "4-16 cells", "Longer")
-    figure = Figure(figsize=(12, 2.4 * len(groups)), layout="constrained")
-    for (name, group), axes in zip(groups.items(), figure.subplots(len(groups), 5), strict=True):
-        found = []
-        for past, ours, came in group:
-            found.append([traits(ours[:, -1]), traits(came[-1])])
-            maps = (past.radar.values[-1], came[-1], *ours[:3, -1])
-        row(name, *(f"{share:.2f}" for share in np.divide(*np.mean(found, 0))))
-        for panel, rain, title in zip(axes, maps, (name, "came", *["member"] * 3), strict=True):
-            panel.imshow(np.where(rain > 0.1, np.cbrt(rain), np.nan), vmin=0.4, vmax=3.2)
-            panel.set(title=title, xticks=[], yticks=[])
-    PICTURE.parent.mkdir(exist_ok=True)
-    figure.savefig(PICTURE)
-
-
-def approximation():
-    """The fast sampler against long exact chains, on a window small enough for those."""
-    storm = without_gauges(events()["gothenburg-0726"])
-    window = storm.dataset.isel(time=slice(18, 30), y=slice(12, 36), x=slice(6, 30))
-    past, came = rf.Storm(window.isel(time=slice(6))), window["radar"].values[6:]
-    fits, seconds = {}, {}
-    for sampler, run in (("exact", {"draws": 3000, "tune": 600}), ("fast", {})):
-        began = time.perf_counter()
-        fits[sampler] = fitted(past, sampler=sampler, **run)
-        seconds[sampler] = time.perf_counter() - began
-    row("Parameter", "Exact: mean (sd)", "R-hat", "ESS", "Fast: mean (sd)")
-    exact, fast = (rf.diagnose(fit).table for fit in fits.values())
-    for name in (name for name in exact.index if fits["fast"].posterior[name].ndim == 2):
-        ours, theirs = (f"{t['mean'][name]:.3g} ({t['sd'][name]:.2g})" for t in (fast, exact))
-        row(
-            f"`{name}`",
-            theirs,
-            f"{exact['r_hat'][name]:.2f}",
-            f"{exact['ess_bulk'][name]:.0f}",
-            ours,
-        )
-    members = {k: rf.nowcast(fit, LEADS, 400)["radar"].values for k, fit in fits.items()}
-    roots = [np.cbrt(forecast) for forecast in members.values()]
-    apart = np.sqrt(np.mean((roots[1].mean(0) - roots[0].mean(0)) ** 2) / roots[0].var(0).mean())
-    spread = np.sqrt(roots[1].var(0).mean() / roots[0].var(0).mean())
-    print(f"The nowcasts' means are {apart:.2f} exact sds apart; the spread is {spread:.2f} times.")
-    for sampler, forecast in members.items():
-        score, coverage = crps(came, forecast).mean(), covered(came, forecast)
-        print(f"{sampler}: {seconds[sampler]:.0f} s, CRPS {score:.3f}, {coverage:.0%} covered")
+    for name in ("alps-2015", "brisbane", "finland-2017", "netherlands"):
+        before, now = (case(event(name), origin) for origin in (30, 31))
+        fit, steps = fitted(before.past), measure.seconds(lambda c=now: theirs(c), 1)
+        for what, work in (
+            ("A fit and a nowcast", lambda c=now: ours(c)),
+            ("One more scan and a nowcast", lambda f=fit, c=now: rf.nowcast(rf.update(f, c.past))),
+        ):
+            taken = measure.seconds(work, 1)
+            figure = f"{taken / steps:.1f} times ({taken:.1f} s to {steps:.1f} s)"
+            row(f"{what}: {name}", "2 times STEPS", figure)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        parts = {part.__name__: part for part in (nowcasts, other_radars, speed, approximation)}
-        for part in sys.argv[1:] or parts:
+        parts = (nowcasts, an_hour, leaving_out, other_radars, speed)
+        for part in sys.argv[1:] or (part.__name__ for part in parts):
             print(f"\n{part}", flush=True)
-            parts[part]()
+            {part.__name__: part for part in parts}[part]()

@@ -78,7 +78,8 @@ class _LogDensity(Op):
 
 
 @numba_funcify.register(_LogDensity)
-def _call_from_numba(op: Op, node: Apply, **kwargs: Any) -> Any:
+def call_from_numba(op: Op, node: Apply, **kwargs: Any) -> Any:
+    """An operation's own `perform`, inside a graph that numba compiles."""
     with warnings.catch_warnings():  # about object mode; the work itself is compiled
         warnings.simplefilter("ignore", UserWarning)
         return generate_fallback_impl(op, node, **kwargs)

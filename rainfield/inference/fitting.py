@@ -29,7 +29,7 @@ from rainfield.inference.resuming import as_it_was_started, differing
 from rainfield.inference.workers import Planner, run_chains
 from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
-from rainfield.models.changes import accepted
+from rainfield.models.changes import Changes, accepted, applied
 from rainfield.models.declaration import constants, declaration, defaults, with_defaults
 from rainfield.models.priors import describe, prior_draws, scalars_of, support
 from rainfield.models.registry import workflow_named
@@ -92,6 +92,8 @@ def fit(
         )
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
+    if isinstance(method, Mcmc):
+        model = _suited(model, changes, workflow, method)
     if checkpoints and joining:
         model = as_it_was_started(model, changes, workflow, checkpoints.saved("settings"))
     declared = declaration(model)
@@ -174,6 +176,15 @@ def _sampler(workflow: Workflow, name: str | None) -> tuple[str, Sampler]:
     return name, workflow.samplers[
         checks.choice(f"{workflow.name} sampler", name, *workflow.samplers)
     ]
+
+
+def _suited(model: pm.Model, changes: Changes, workflow: Workflow, method: Mcmc) -> pm.Model:
+    """The model with the sampler's choices for "auto". One with added terms cannot be rebuilt."""
+    declared = declaration(model)
+    chosen = {key: value for key, value in method.auto.items() if declared.settings[key] == "auto"}
+    if not chosen or changes.added:
+        return model
+    return applied(workflow.build(declared.storm, **declared.settings | chosen), changes, workflow)
 
 
 def _joined(

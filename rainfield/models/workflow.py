@@ -81,6 +81,8 @@ class Mcmc:
     """How the draws depart from the model's posterior; empty if they do not."""
     most_draws: int = 0
     """A run of the default length goes on to so many draws at most, until it has converged."""
+    auto: Mapping[str, Any] = field(default_factory=dict)
+    """What it needs for those of the model's settings that were left as "auto"."""
 
 
 CARRIED = "carried"

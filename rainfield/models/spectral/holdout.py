@@ -16,7 +16,9 @@ from rainfield.models.fitted import Fitted, each_draw
 from rainfield.models.holdout import LONGEST, Builder, Holdout, LeftOut, normal_priors
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledInputs, gauge_inputs
-from rainfield.models.spectral.radar import RECENT, PaddedGrid
+from rainfield.models.spectral.local import LATENT
+from rainfield.models.spectral.nowcasting import Nowcaster
+from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.models.workflow import Run
 from rainfield.numerics import held_out
 from rainfield.numerics.spectral import latent_rain
@@ -68,12 +70,11 @@ class SpectralHoldout(Holdout):
 
 def _next_scan(padded: PaddedGrid, draws: list[Values], rng: np.random.Generator) -> np.ndarray:
     """The radar after the scans of `padded`. The draws' velocities after those are not used."""
-    draws = [v | {"cell_velocity": v["cell_velocity"][:, : padded.storm.shape[0]]} for v in draws]
-    speeds = [(values["cell_velocity"][:, -1], values["envelope_velocity"]) for values in draws]
-    recent = padded.readings(RECENT, padded.roomy_grid(np.median(np.abs(speeds), 0).max(0), 1))
-    return np.array(
-        [padded.read(padded.from_readings(v, recent, 1, rng)[0], v, rng) for v in draws]
-    )
+    scans, latent = padded.storm.shape[0], ("field", "noise_scale", *LATENT)
+    draws = [{name: value for name, value in v.items() if name not in latent} for v in draws]
+    draws = [v | {"cell_velocity": v["cell_velocity"][:, :scans]} for v in draws]
+    nowcaster = Nowcaster(padded, draws, 1)
+    return np.array([nowcaster.member(values, rng)[0] for values in draws])
 
 
 class Gauges:

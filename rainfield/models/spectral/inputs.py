@@ -35,6 +35,12 @@ type Average = Callable[[Footprint], np.ndarray]
 """The radar's averages in a window, at some locations and scans."""
 
 
+def is_local(settings: Mapping[str, Any]) -> bool:
+    """Whether the dynamics vary from place to place. Older fits have no such setting."""
+    dynamics = settings.get("dynamics", "uniform")
+    return checks.choice("dynamics", dynamics, "auto", "local", "uniform") != "uniform"
+
+
 def power_scale(name: str, power: float, dry_threshold: float) -> PowerScale:
     """The scale of a setting, checked."""
     dry_threshold = checks.positive("dry_threshold", dry_threshold)

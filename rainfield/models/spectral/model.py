@@ -18,10 +18,12 @@ from rainfield.models.spectral.inputs import (
     UNRELIABILITY,
     AdditiveInputs,
     gauge_inputs,
+    is_local,
     power_scale,
 )
+from rainfield.models.spectral.local import declare_local
 from rainfield.numerics.spectral.faults import fault_prior, works
-from rainfield.numerics.spectral.layers import Layer
+from rainfield.numerics.spectral.layers import Layer, LayersParameters
 from rainfield.numerics.spectral.scaled_ground import echo
 
 
@@ -38,7 +40,7 @@ def spectral(
     cell_sd: Prior = "LogNormal(-1, 1.5)",
     cell_range: Prior = "LogNormal(2.5, 1)",
     cell_smoothness: Prior = "LogNormal(0, 0.5)",
-    cell_decay: Prior = "LogNormal(-4, 1)",
+    cell_decay: Prior = "LogNormal(-5.5, 1)",
     cell_diffusion: Prior = "LogNormal(-0.7, 2)",
     envelope_sd: Prior = "LogNormal(-2, 1.5)",
     envelope_range: Prior = "LogNormal(2.5, 1)",
@@ -67,12 +69,24 @@ def spectral(
     slow_hours: Prior = 6.0,
     fault_chance: float = 0.02,
     ground: str = "scaled",
+    dynamics: str = "auto",
+    volatility: Prior = 0.93,
+    growth: Prior = 0.45,
+    flow_sd: Prior = 0.35,
+    flow_range: float = 20.0,
+    flow_duration: Prior = 100.0,
+    drift_sd: Prior = 0.16,
+    drift_duration: Prior = 25.0,
 ) -> pm.Model:
     """Rain as two layers that drift and fade scale by scale, and gauges that correct the radar.
 
     The radar reads the sum of short-lived cells and their slower envelope, on the Box-Cox scale of
     `power`, and reads dry up to `dry_threshold` in mm/h. The grid is periodic, with at least
     `padding` unseen cells between its opposite edges.
+
+    With `dynamics="local"` a smooth flow deforms the layers, their noise is largest where the rain
+    is rough, and regional growth goes on for a while. With `"uniform"` they are the same
+    everywhere, which the exact sampler needs. `"auto"` is local, but for that sampler.
 
     On the scale of `gauge_power`, the rain at the ground is a linear regression on what the radar
     read `lag` scans before and a shift away. Its errors grow with the echo nearby, and all but
@@ -111,20 +125,31 @@ def spectral(
             stretch=pm.Normal("envelope_stretch", 0, stretch, dims="axis"),
             velocity=pm.Normal("envelope_velocity", 0, speed, dims="component"),
         )
-        field = AdvectedLayers(
-            "field",
-            parameter("mean", mean),
-            cell_layer,
-            envelope,
-            decay_power=positive_parameter("decay_power", decay_power),
-            level_sd=parameter("level_sd", level_sd, low=0),
-            spacing=storm.spacing,
-            dims=("time", "row", "column"),
+        level = parameter("mean", mean)
+        fading = positive_parameter("decay_power", decay_power)
+        layers = LayersParameters(
+            cell_layer, envelope, fading, parameter("level_sd", level_sd, low=0)
         )
+        if is_local(settings):
+            field, noise_scale = declare_local(level, layers, scale.limit, settings)
+        else:
+            field = AdvectedLayers(
+                "field",
+                level,
+                cell_layer,
+                envelope,
+                decay_power=layers.decay_power,
+                level_sd=layers.level_sd,
+                spacing=storm.spacing,
+                dims=("time", "row", "column"),
+            )
+        radar_noise = positive_parameter("radar_sd", radar_sd)
+        if is_local(settings):
+            radar_noise *= noise_scale[radar.cells]
         Tobit(
             "radar",
             field[radar.cells],
-            positive_parameter("radar_sd", radar_sd) ** -2,
+            radar_noise**-2,
             limit=scale.limit,
             observed=scale.latent(radar.rates),
             dims="radar_reading",

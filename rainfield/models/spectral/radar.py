@@ -10,15 +10,18 @@ from scipy import fft, ndimage
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import signs
 from rainfield.models.periodic_grid import field_coords
-from rainfield.models.spectral.inputs import gauge_inputs, power_scale
+from rainfield.models.spectral.inputs import gauge_inputs, is_local, power_scale
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
-from rainfield.numerics.spectral.imputation import impute
+from rainfield.numerics.spectral.flow import Flow, FlowBasis, optical_flow
+from rainfield.numerics.spectral.imputation import ceiling, impute
 from rainfield.numerics.spectral.layers import NAMES, Layers, LayersParameters
 from rainfield.numerics.values import Values
 
 RECENT = 3
 """The scans that a forecast starts from, if the fit has no draws of the field."""
+FLOW_SCANS = 5
+"""The scans from which the flow is found."""
 _MARGIN = 10
 
 
@@ -31,12 +34,38 @@ class PaddedGrid:
         self.gauges = gauge_inputs(storm, settings)
         coords = field_coords(storm, settings["padding"], quick=True)
         self.shape = (len(coords["row"]), len(coords["column"]))
-        self.dynamics = Layers(*signs(storm.spacing))
+        self.dynamics, self.local = Layers(*signs(storm.spacing)), is_local(settings)
+        self.basis = FlowBasis(storm.shape[1:], settings["flow_range"] if self.local else 1.0)
+        self._flows: dict[tuple[int, float], Flow] = {}
 
-    def readings(self, scans: int, grid: tuple[int, ...], stop: int | None = None) -> np.ndarray:
-        """The last scans, or the last before `stop`, on the field's scale. The padding is NaN."""
+    def heights(self, part: slice) -> np.ndarray:
+        """Some scans as motion is found from them: the root of the rate, and zero where dry."""
+        dry = self.scale.dry_threshold
+        return 2 * (
+            np.sqrt(np.maximum(self.storm.radar.values[part], dry)) - np.float32(dry) ** 0.5
+        )
+
+    def flow(self, values: Values, stop: int | None = None) -> Flow:
+        """The motion of the last few scans, or of those before `stop`."""
+        stop = self.storm.shape[0] if stop is None else stop
+        key = (stop, float(values.get("flow_sd", 0)))
+        if key not in self._flows:
+            maps = self.heights(slice(max(0, stop - FLOW_SCANS), stop))
+            self._flows[key] = optical_flow(np.maximum(maps, 0), self.basis, key[1])
+        return self._flows[key]
+
+    def readings(
+        self, scans: int, grid: tuple[int, ...], stop: int | None = None, flow: Flow | None = None
+    ) -> np.ndarray:
+        """The last scans, or the last before `stop`, on the field's scale. The padding is NaN.
+
+        With a `flow`, its deformation is taken out of the earlier ones.
+        """
         radar = self.scale.latent(self.storm.radar.values[:stop][-scans:])
+        if flow is not None and flow.weights.any():
+            radar = self.scale.limit + flow.aligned(np.maximum(radar - self.scale.limit, 0))
         padding = [(0, whole - seen) for whole, seen in zip(grid, radar.shape[1:], strict=True)]
+        radar = ceiling(radar, self.scale.limit)
         return np.pad(radar, [(0, 0), *padding], constant_values=np.nan)
 
     def cropped(self, field: np.ndarray) -> np.ndarray:
@@ -45,7 +74,13 @@ class PaddedGrid:
 
     def read(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
         """What the radar reads of a field, in mm/h."""
-        return self.scale.rate(rng.normal(self.cropped(field), values["radar_sd"]))
+        return self.scale.rate(rng.normal(self.cropped(field), self.radar_sd(values)))
+
+    def radar_sd(self, values: Values, part: slice = slice(None)) -> Any:
+        """Of the readings about the field, in each cell if the draw has a noise scale."""
+        if "noise_scale" not in values:
+            return values["radar_sd"]
+        return values["radar_sd"] * self.cropped(values["noise_scale"][part])
 
     def impute(
         self, values: Values, rng: np.random.Generator, part: slice = slice(None)
@@ -53,25 +88,17 @@ class PaddedGrid:
         """An approximate draw of the field at a run of scans, given the readings of those."""
         first, stop, _ = part.indices(self.storm.shape[0])
         scans, values = stop - first, values | {"cell_velocity": values["cell_velocity"][:, part]}
-        smoother = self._smoother(values, scans, self.shape)
+        smoother = self.smoother(values, scans, self.shape)
         y = self._impute(smoother, self.readings(scans, self.shape, stop), values, rng)[0]
         grid, noise = smoother.fourier, smoother.fourier.white(scans, 3, rng)
         return values["mean"] + grid.field(smoother.draw(grid.transform(y), noise))
 
     def last_envelope(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """A draw of the envelope at the last scan, given the field."""
-        smoother = self._smoother(values, self.storm.shape[0], self.shape).with_nugget(0.0)
+        smoother = self.smoother(values, self.storm.shape[0], self.shape).with_nugget(0.0)
         grid, field = smoother.fourier, values["field"] - values["mean"]
         second = smoother.last_second_state(grid.transform(field), rng)
-        return grid.field(self.dynamics.unframed(grid, _recent(values, len(field)), second))[0]
-
-    def carried_on(self, values: Values, steps: int, rng: np.random.Generator) -> np.ndarray:
-        """The field at the next scans, from a draw's own, which has its `last_envelope`."""
-        grid = fourier_basis(*self.shape)
-        field, envelope = values["field"][-1:] - values["mean"], values["last_envelope"][None]
-        return self._advance(
-            grid, values, grid.transform(field), grid.transform(envelope), steps, rng
-        )
+        return grid.field(self.dynamics.unframed(grid, recent(values, len(field)), second))[0]
 
     def roomy_grid(self, velocity: np.ndarray, steps: int) -> tuple[int, ...]:
         """A grid on which rain at this velocity does not wrap round in so many steps."""
@@ -79,31 +106,25 @@ class PaddedGrid:
         sizes = zip(self.shape, self.storm.shape[1:], travel, strict=True)
         return tuple(fft.next_fast_len(max(g, n + math.ceil(t)), real=True) for g, n, t in sizes)
 
-    def from_readings(
-        self, values: Values, readings: np.ndarray, steps: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        """The field at the next scans, from an approximate draw given the last `readings`."""
-        smoother = self._smoother(values, len(readings), readings.shape[1:])
-        _, field, second = self._impute(smoother, readings, values, rng)
-        grid = smoother.fourier
-        envelope = self.dynamics.unframed(grid, _recent(values, len(readings)), second)
-        return self._advance(grid, values, field, envelope, steps, rng)
+    def last_state(
+        self, values: Values, readings: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """An approximate draw given the last `readings`: those imputed, less the mean, and the
+        coefficients of the layers' sum and of the envelope at the last scan.
+        """
+        smoother = self.smoother(values, len(readings), readings.shape[1:])
+        imputed, field, second = self._impute(smoother, readings, values, rng)
+        p = recent(values, len(readings))
+        return imputed, field, self.dynamics.unframed(smoother.fourier, p, second)
 
-    def _smoother(self, values: Values, scans: int, grid: tuple[int, ...]) -> Smoother:
+    def smoother(self, values: Values, scans: int, grid: tuple[int, ...]) -> Smoother:
+        """For the last scans of a draw, with uniform dynamics."""
         smoother = Smoother(self.dynamics, fourier_basis(*grid), scans)
-        return smoother.set(_recent(values, scans).flat(), values["radar_sd"] ** 2)
+        return smoother.set(recent(values, scans).flat(), values["radar_sd"] ** 2)
 
     def _impute(self, smoother: Smoother, readings: Any, values: Values, rng: Any) -> Any:
         mean = values["mean"]
         return impute(smoother, readings - mean, self.scale.limit - mean, rng)
-
-    def _advance(
-        self, grid: Any, values: Values, field: Any, envelope: Any, steps: int, rng: Any
-    ) -> np.ndarray:
-        path = values["cell_velocity"][:, -1:] + rng.normal(0, values["gust"], (2, steps)).cumsum(1)
-        parameters = _recent({**values, "cell_velocity": path}, steps)
-        coefficients = self.dynamics.advance(grid, parameters, field, envelope, rng)
-        return values["mean"] + grid.field(coefficients, np.float32)
 
 
 class RadarDraws(Sequence[np.ndarray]):
@@ -125,7 +146,8 @@ class RadarDraws(Sequence[np.ndarray]):
             for row, values in zip(held, draws, strict=True):
                 drawn = "field" in values
                 field = values["field"][part] if drawn else padded.impute(values, rng, part)
-                row[:] = padded.read(field, values, rng)[self.missing[part]]
+                noise = {"radar_sd": padded.radar_sd(values, part)}
+                row[:] = padded.read(field, noise, rng)[self.missing[part]]
 
     def __len__(self) -> int:
         return len(self.imputed)
@@ -142,6 +164,7 @@ class RadarDraws(Sequence[np.ndarray]):
         return drawn
 
 
-def _recent(values: Values, scans: int) -> LayersParameters:
+def recent(values: Values, scans: int) -> LayersParameters:
+    """The layers' parameters, with the velocities of the last scans."""
     values = {**values, "cell_velocity": values["cell_velocity"][:, -scans:]}
     return LayersParameters.of([np.asarray(values[name], float) for name in NAMES])

@@ -12,8 +12,11 @@ from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs
+from rainfield.models.spectral.latent import latent_variables
+from rainfield.models.spectral.local import LATENT, SHAPING
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.models.workflow import CARRIED, Run, Sampled
+from rainfield.numerics.spectral.tracking import track
 from rainfield.numerics.values import Values
 from rainfield.progress import progress_bars
 from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
@@ -23,12 +26,13 @@ from rainfield.samplers.spectral.bias_gibbs import BiasChain
 from rainfield.samplers.spectral.gauge_step import GaugeChain, GaugeStep
 from rainfield.samplers.spectral.rounds import Running, run_rounds
 from rainfield.samplers.spectral.stochastic_em import StochasticEM
+from rainfield.samplers.spectral.velocity_walk import VelocityWalk
 
-WINDOW, ITERATIONS, DETAIL = 6, 16, 40.0
+WINDOW, ITERATIONS, DETAIL = 6, 9, 40.0
 _LATER_ITERATIONS = 2
 _FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 16
-_STRUCTURED = ("field", "cell_velocity", "unreliability", "fault", "bias")
-_KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, "gust", "field", "radar", "gauge")
+_STRUCTURED = ("field", *LATENT, "cell_velocity", "unreliability", "fault", "bias")
+_KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, *LATENT, "gust", "field", "radar", "gauge")
 
 
 def fast(
@@ -62,7 +66,7 @@ def fast(
     usual = 3 if gauges.rates.size <= _FEW_READINGS else 1
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
     priors = priors_of(model, "fast")
-    em = _em(padded, priors, fixed, window, detail)
+    em, walk = _em(padded, priors, fixed, window, detail)
     scans, count = padded.storm.shape[0], run.chains * run.draws
     with progress_bars(run.progressbar) as progress:
         task, parts, centres = progress.add_task("Layers", total=2), [], []
@@ -71,14 +75,14 @@ def fast(
             warm = None if state is None else _carried_on(em, state.isel(start=riding), scans)
             guess = em.first_guess(bool(riding)) if warm is None else warm
             rounds = iterations if warm is None else min(iterations, _LATER_ITERATIONS)
-            centre, draws = em.estimate(guess, rounds, count, rng)
-            parts.append(_whole_storm(fixed | draws, draws, scans, rng))
+            centre, draws = em.estimate(guess, rounds, -(-count // 2), rng)
+            parts.append(_whole_storm(em, walk, draws, rng))
             centres.append(em.values(centre))
             progress.advance(task)
-        values = {name: draws.copy() for name, draws in parts[0].items()}
-        for name, both in values.items():
-            both[1::2] = parts[1][name][1::2]
-
+        values = {
+            name: np.stack([first, parts[1][name]], 1).reshape(-1, *first.shape[1:])[:count]
+            for name, first in parts[0].items()
+        }
         values = {k: v.reshape(run.chains, run.draws, *v.shape[1:]) for k, v in values.items()}
 
         stats: Values = {}
@@ -124,6 +128,11 @@ def _gauges(
 
 def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: int = 1) -> list[Any]:
     """The exact sampler for the layers, and beside it the gauges' own."""
+    if declaration(model).settings["dynamics"] == "local":
+        raise RainfieldError(
+            'The exact sampler cannot honour dynamics="local". Leave that setting out, or use the '
+            "sampler fast, or nuts on a small grid."
+        )
     gauged = [variable for variable in model.free_RVs if variable.name in rain_gibbs.NAMES]
     others = [variable for variable in model.free_RVs if variable not in gauged]
     steps = [Exact(others, overrelaxation=overrelaxation, model=model)]
@@ -144,13 +153,13 @@ def start(model: pm.Model, rng: np.random.Generator) -> Values:
         priors = priors_of(model, "fast")
     except RainfieldError:  # a model that a user has extended starts at PyMC's initial point
         return {}
-    em = _em(padded, priors, fixed, WINDOW, DETAIL)
+    em, walk = _em(padded, priors, fixed, WINDOW, DETAIL)
     draws = em.estimate(em.first_guess(rng.random() < 0.5), ITERATIONS, 1, rng)[1]
-    draws = _whole_storm(fixed | draws, draws, padded.storm.shape[0], rng)
+    draws = _whole_storm(em, walk, draws, rng)
     values = {name: draw[0] for name, draw in draws.items()}
     if padded.gauges.any:
         values |= gauge_chains(model, padded, priors, 1)(0).start(fixed, rng)
-    return values | {"field": padded.impute(fixed | values, rng)}
+    return values | latent_variables(padded, fixed | values, rng)
 
 
 def padded_grid_in(model: pm.Model) -> PaddedGrid:
@@ -161,6 +170,11 @@ def padded_grid_in(model: pm.Model) -> PaddedGrid:
 
 def priors_of(model: pm.Model, sampler: str) -> FixedPriors:
     """The scalars' priors. What the sampler of this name cannot honour is refused."""
+    for name in (v.name for v in model.free_RVs if v.name in SHAPING):
+        raise RainfieldError(
+            f"The {sampler} sampler does not learn {name}. Give it a number, or use the sampler "
+            "nuts on a small grid."
+        )
     return FixedPriors(model, _STRUCTURED, _KNOWN, sampler)
 
 
@@ -182,17 +196,24 @@ def gauge_chains(
 
 def _em(
     padded: PaddedGrid, priors: FixedPriors, fixed: Values, window: int, detail: float
-) -> StochasticEM:
-    readings = padded.readings(window, padded.shape)
-    return StochasticEM(readings, padded.scale.limit, padded.dynamics, priors, fixed, detail)
+) -> tuple[StochasticEM, VelocityWalk]:
+    """EM for the last scans, and the walk of the velocity through all."""
+    shift, precision, _ = track(padded.heights(slice(None)))
+    turn = np.array([[0, padded.dynamics.east], [padded.dynamics.north, 0]])
+    walk = VelocityWalk(shift @ turn.T, turn @ precision @ turn.T, float(fixed["speed_sd"]))
+    flow = padded.flow(fixed)
+    readings, velocity = padded.readings(window, padded.shape, flow=flow), turn @ flow.velocity
+    limit, dynamics = padded.scale.limit, padded.dynamics
+    return StochasticEM(readings, limit, dynamics, priors, fixed, detail, velocity, walk), walk
 
 
-def _whole_storm(known: Values, draws: Values, scans: int, rng: np.random.Generator) -> Values:
-    """The draws, with the cells' velocity walked back from the window to the first scan."""
-    recent = draws["cell_velocity"]
-    steps = rng.standard_normal((*recent.shape[:2], scans - recent.shape[2]))
-    earlier = recent[..., :1] + np.reshape(known["gust"], (-1, 1, 1)) * steps.cumsum(-1)
-    return draws | {"cell_velocity": np.concatenate([earlier[..., ::-1], recent], -1)}
+def _whole_storm(
+    em: StochasticEM, walk: VelocityWalk, draws: Values, rng: np.random.Generator
+) -> Values:
+    """The draws, with the cells' velocity tracked at the scans of which EM knows nothing."""
+    recent = draws["cell_velocity"][..., 1 if em.wet else em.scans :]
+    gusts = np.broadcast_to((em.fixed | draws)["gust"], len(recent))
+    return draws | {"cell_velocity": walk.draw(gusts, recent, rng)}
 
 
 def _state(centres: list[Values], wet: float, scans: int) -> xr.Dataset:
@@ -207,7 +228,7 @@ def _carried_on(em: StochasticEM, state: xr.Dataset, scans: int) -> np.ndarray |
     values = {str(name): variable.values for name, variable in state.items()}
     new, velocity = scans - int(state.attrs["scans"]), values["cell_velocity"]
     velocity = np.pad(velocity, ((0, 0), (0, new)), "edge")[:, -em.scans :]
-    turned = np.abs(velocity.mean(1) - em.matching_velocity()).max() > 1.5
+    turned = np.abs(velocity.mean(1) - em.velocity).max() > 1.5
     if turned or 2 * new > em.scans or em.wet > 1.5 * state.attrs["wet_share"]:
         return None
     return em.vector(values | {"cell_velocity": velocity})

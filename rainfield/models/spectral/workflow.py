@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,11 @@ from rainfield.models.spectral.cautions import cautions
 from rainfield.models.spectral.ground import GroundRain
 from rainfield.models.spectral.holdout import SpectralHoldout
 from rainfield.models.spectral.inputs import gauge_inputs
+from rainfield.models.spectral.latent import latent_variables
+from rainfield.models.spectral.local import LATENT
 from rainfield.models.spectral.model import spectral
-from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
+from rainfield.models.spectral.nowcasting import Nowcaster
+from rainfield.models.spectral.radar import PaddedGrid, RadarDraws
 from rainfield.models.workflow import (
     Approximation,
     Draw,
@@ -37,6 +41,7 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.spectral import rain_gibbs
 
 _MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
+_OF_THE_FIELD = ("field", "noise_scale", *LATENT)
 _BYTES_PER_CELL, _MOST_THREADS = 700, 4
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS = {
@@ -56,6 +61,7 @@ _SHOWERS = {
     "level_sd": 0.03,
     "speed_sd": 1.5,
     "fault_chance": 0.0,
+    "dynamics": "uniform",
 }
 
 
@@ -70,18 +76,24 @@ class SpectralWorkflow(Workflow):
             chained=rain_gibbs.NAMES,
             draws=500,
             tune=260,
-            approximation="the layers' parameters are normal about estimates from the last few "
-            "scans, in which short waves count less, and dry cells are completed roughly. The "
-            "exact sampler does none of that. The gauges' parameters are sampled exactly, and "
-            "carried on as particles by an update.",
+            approximation="the layers' parameters are Gaussian around estimates from the last few "
+            "scans, which down-weight high wavenumbers and ignore local noise and growth. The "
+            "flow and the earlier velocities come from tracking the rain, and dry cells are "
+            "imputed roughly. The samplers exact and nuts do none of that. The gauges' parameters "
+            "are sampled exactly, and carried on as particles by an update.",
         ),
-        "exact": Mcmc(sampling.exact, draws=2000, tune=500),
+        "exact": Mcmc(sampling.exact, draws=2000, tune=500, auto={"dynamics": "uniform"}),
         "nuts": Mcmc(nuts, draws=1000, tune=1000),
     }
-    unstored = ("field", "bias")
+    unstored = (*_OF_THE_FIELD, "bias")
     holdout = SpectralHoldout()
     fixable_arrays = ("fault", "unreliability")
-    former_defaults = {"ground": "additive", "gauge_power": 0.5}  # noqa: RUF012
+    former_defaults = {  # noqa: RUF012
+        "ground": "additive",
+        "gauge_power": 0.5,
+        "dynamics": "uniform",
+        "cell_decay": "LogNormal(-4, 1)",
+    }
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """A draw of the fast approximation."""
@@ -96,9 +108,10 @@ class SpectralWorkflow(Workflow):
                 kept: Labelled = {}
                 if "bias" in values:
                     kept["bias"] = (("time", "station"), values["bias"])
-                if "field" in values:
+                for name in (name for name in _OF_THE_FIELD if name in values):
+                    kept[name] = (model.named_vars_to_dims[name], values[name].astype(np.float32))
+                if "field" in values and not padded.local:
                     envelope = padded.last_envelope(values, rng).astype(np.float32)
-                    kept["field"] = (("time", "row", "column"), values["field"].astype(np.float32))
                     kept["last_envelope"] = (("row", "column"), envelope)
                 return kept
 
@@ -112,7 +125,7 @@ class SpectralWorkflow(Workflow):
         """The field, which the fast sampler does not keep."""
         if "field" in values:
             return {}
-        return {"field": PaddedGrid(fit.storm, fit.settings).impute(values, rng)}
+        return latent_variables(_padded_grid_of(fit), values, rng)
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The radar's readings, imputed where they are missing, and corrected by the gauges.
@@ -172,26 +185,21 @@ class SpectralWorkflow(Workflow):
     ) -> Fields:
         """Each member carries one draw on, with noise of its own, so threads can share them out."""
         padded = PaddedGrid(fit.storm, fit.settings)
-        layers = fit.kept["cell_velocity"].values[..., -1], fit.kept["envelope_velocity"].values
-        gauges, velocity = padded.gauges, np.median(np.abs(layers), 1).max(0)
-        recent = padded.readings(RECENT, padded.roomy_grid(velocity, steps))
+        gauges, draws = padded.gauges, fit.draws(members, rng)
+        nowcaster = Nowcaster(padded, draws, steps)
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
         ground = GroundRain(gauges)
         if gauges.any:
             past = gauges.covariate(filled(fit.storm.radar.values))
 
         def carry(member: int, values: Values, stream: np.random.Generator) -> None:
-            if "field" in values:
-                field = padded.carried_on(values, steps, stream)
-            else:
-                field = padded.from_readings(values, recent, steps, stream)
-            rain[member] = read[member] = padded.read(field, values, stream)
+            rain[member] = read[member] = nowcaster.member(values, stream)
             if gauges.any:
                 whole = np.concatenate([past, gauges.covariate(read[member])])
                 rain[member] = ground.future(values, whole, steps, stream)
 
         with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as pool:
-            list(pool.map(carry, range(members), fit.draws(members, rng), rng.spawn(members)))
+            list(pool.map(carry, range(members), draws, rng.spawn(members)))
         return Fields(rain, read)
 
     def simulate(
@@ -201,7 +209,9 @@ class SpectralWorkflow(Workflow):
         settings, dry = _SHOWERS | settings, np.zeros(template.gauge.shape)
         storm = template.with_readings(radar=np.zeros(template.shape), gauge=dry)
         model = self.build(storm, **settings)
-        values = constants(model) | prior_draws(model.free_RVs, rng, required=True)
+        values = constants(model) | prior_draws(
+            [*model.free_RVs, *model.deterministics], rng, required=True
+        )
         padded = sampling.padded_grid_in(model)
         rain = padded.read(values["field"], values, rng)
         storm = storm.with_readings(radar=rain)
@@ -235,7 +245,13 @@ class SpectralWorkflow(Workflow):
 
 
 def _radar(padded: PaddedGrid, values: Values) -> CensoredReadings:
-    return CensoredReadings(padded.cropped(values["field"]), values["radar_sd"], padded.scale)
+    return CensoredReadings(padded.cropped(values["field"]), padded.radar_sd(values), padded.scale)
+
+
+@lru_cache(1)
+def _padded_grid_of(fit: Fitted) -> PaddedGrid:
+    """One for all of a fit's draws, so that they share its estimates of the flow."""
+    return PaddedGrid(fit.storm, fit.settings)
 
 
 def _radar_draws(

@@ -5,6 +5,7 @@ that white noise stays white in the real and in the imaginary part. Coefficients
 (block, time, 2, lane), for the kernels of `simd`. Wavenumber zero is the first of all.
 """
 
+import copy
 from functools import cache
 
 import numpy as np
@@ -38,6 +39,24 @@ class FourierBasis:
         self.cosines = np.cos([self.kx, self.ky])
         self.sines = np.sin([self.kx, self.ky]) * (self.parts == 2)
         self.size = rows * columns
+        self.share = self.parts / self.size
+        """Each wavenumber's weight in a mean over the spectrum."""
+
+    def sample(self, chances: np.ndarray) -> "FourierBasis":
+        """A systematic sample of the wavenumbers, with these chances of inclusion.
+
+        The chance of wavenumber zero must be one. A sample can `transform` but gives no `field`.
+        """
+        order = np.argsort(np.hypot(self.kx, self.ky).ravel()[: self._index.size], kind="stable")
+        counts = np.floor(0.5 + chances.ravel()[order].cumsum())
+        chosen = order[np.diff(counts, prepend=0) > 0]
+        part = copy.copy(self)
+        part.blocks, part._index = -(-chosen.size // WIDTH), self._index[chosen]
+        part.parts, part.kx, part.ky, part.share = (
+            part._blocked(values.ravel()[chosen])
+            for values in (self.parts, self.kx, self.ky, self.share / chances)
+        )
+        return part
 
     def _blocked(self, values: np.ndarray) -> np.ndarray:
         blocked = simd.zeros(self.blocks)

@@ -12,11 +12,28 @@ import numpy as np
 
 from rainfield.numerics.fourier.kalman import Q1
 from rainfield.numerics.fourier.smoother import Smoother
+from rainfield.numerics.spectral.tracking import blurred
 
-_PASSES = 24
-_MOMENTUM = 0.75
-_LONGEST, _SHORTEST = 0.998, 0.2
+_PASSES = 12
+_MOMENTUM = 0.85
+_LONGEST, _SHORTEST = 0.998, 0.4
 """The smoothing's nugget falls between about these quantiles of the waves' noise."""
+
+
+_DEPTH, _CLEARING = 0.4, 4.0
+
+
+def ceiling(readings: np.ndarray, limit: float) -> np.ndarray:
+    """The readings, with the dry ones lowered where no rain is near, as a bound for `impute`.
+
+    A smooth field that is under the limit in all of a wide area is well under it in most.
+    """
+    wet, dry = readings > limit, readings <= limit
+    if not wet.any():
+        return readings
+    near = blurred(wet.astype(np.float32), _CLEARING)
+    height = np.sqrt(np.mean((readings[wet] - limit) ** 2))
+    return np.where(dry, limit - _DEPTH * height * (1 - near) ** 8, readings)
 
 
 def impute(
@@ -24,12 +41,13 @@ def impute(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The readings (time, row, column) of a smoother's field, imputed, and its states at the end.
 
-    NaN is unseen, and a reading at or under `limit` is dry. The states are coefficients.
+    NaN is unseen, and a reading at or under `limit` is dry, and bounds its cell from above. The
+    states are coefficients.
     """
     fourier, nugget = smoother.fourier, smoother.nugget
     x, last = smoother.simulate_states(rng)
     prior = fourier.field(x + np.sqrt(nugget) * fourier.white(smoother.scans, 1, rng))
-    upper = np.where(np.isnan(readings), np.inf, np.maximum(readings, limit) - prior)
+    upper = np.where(np.isnan(readings), np.inf, readings - prior)
     lower = np.where(readings > limit, upper, -np.inf)
     lower, upper = lower.astype(np.float32), upper.astype(np.float32)
 

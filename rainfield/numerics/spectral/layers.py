@@ -16,6 +16,7 @@ import numpy as np
 
 from rainfield.numerics.fourier.basis import FourierBasis
 from rainfield.numerics.fourier.kalman import Q1, Q2, QC, A, B, D, System
+from rainfield.numerics.fourier.smoother import Smoother
 
 # Keeps the first layer's share of the noise above the rounding error of the second's.
 _APART = 1 + 1e-12
@@ -108,7 +109,7 @@ class _Terms:
 
     def __init__(self, layers: "Layers", fourier: FourierBasis, p: LayersParameters) -> None:
         k = np.array([layers.east * fourier.kx, layers.north * fourier.ky])[:, :, None]
-        share = fourier.parts[:, None] / fourier.size
+        share = fourier.share[:, None]
         self.first, self.second = (_Spectrum(k, share, layer, p.decay_power) for layer in p[:2])
         self.k = k * (fourier.parts[:, None] == 2)  # a wave that is its own mirror cannot move
         self.level = np.zeros(share.shape)
@@ -203,6 +204,29 @@ class Layers:
         """The envelope's coefficients at the last scan, from the filter's second state there."""
         scans = p.cell_layer.velocity.shape[1]
         return _times(_Terms(self, fourier, p).turn ** scans, second)
+
+    def envelope_given(
+        self, smoother: Smoother, p: LayersParameters, field: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A draw of the envelope's coefficients at every scan, given the layers' sum, by kriging.
+
+        The smoother has these parameters, and no nugget.
+        """
+        terms, scans = _Terms(self, smoother.fourier, p), smoother.scans
+        noise = np.sqrt(terms.coupled()[2])[:, :, :, None]
+        cells, envelope = (sd * smoother.fourier.white(scans, 1, rng) for sd in noise)
+        step = terms.d * terms.turn
+
+        def run(series: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            factors, series = np.broadcast_to(factors, terms.a.shape), series.copy()
+            for t in range(1, scans):
+                series[:, t : t + 1] += _times(factors[:, t, None], series[:, t - 1 : t])
+            return series
+
+        cells, envelope = run(cells, terms.a), run(envelope, step)
+        weights = smoother.solve(field - cells - envelope)
+        later = run(weights[:, ::-1], step.conj())[:, ::-1]
+        return envelope + noise[1][:, :1] ** 2 * (run(weights, step) + later - weights)
 
     def advance(
         self,

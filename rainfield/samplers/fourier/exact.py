@@ -20,6 +20,7 @@ That is not enough for the velocities of an advection-diffusion field. So early 
 that imputes nothing (see `joint`) takes over, and 1 and 2 come only between its trajectories.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -29,6 +30,7 @@ from pymc.step_methods.compound import StepMethodState
 from scipy.special import log_ndtr, ndtri_exp
 
 from rainfield import checks
+from rainfield.distributions.local_layers import LocalLayersRV
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.stencil import (
     STABLE_DIFFUSION,
@@ -73,6 +75,8 @@ class Exact(FieldStep):
     With `joint` and at least 150 sweeps of tuning, an advection-diffusion field also moves
     together with its velocity, persistence, diffusion, mean and biases, by Hamiltonian Monte Carlo.
     That takes the place of overrelaxation, and mixes far better where it is dry.
+
+    For `spectral` with local dynamics, which no Kalman filter can follow, it gives NUTS instead.
     """
 
     name = "exact"
@@ -84,6 +88,18 @@ class Exact(FieldStep):
         "diverging": (np.bool_, []),
         "kriging_iterations": (np.int64, []),
     }
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        model = pm.modelcontext(kwargs.get("model"))
+        if not any(isinstance(v.owner.op, LocalLayersRV) for v in model.free_RVs):
+            return super().__new__(cls, *args, **kwargs)
+        warnings.warn(
+            "These layers have local dynamics, so NUTS takes the place of Exact, and is far "
+            'slower. For Exact itself, build the model with dynamics="uniform".',
+            stacklevel=2,
+        )
+        asked = args[0] if args else kwargs.get("vars")
+        return pm.NUTS(asked, model=model, rng=kwargs.get("rng"))
 
     def __init__(
         self,

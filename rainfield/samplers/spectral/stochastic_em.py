@@ -7,6 +7,7 @@ a faint layer is split normal (Geweke, 1989).
 
 The likelihood is a product over waves, and short waves are by far the most. No model of a few
 parameters suits all scales, and a forecast lives on the long waves, so the short ones count less.
+Those that count least are stood for by a sample.
 """
 
 import math
@@ -14,17 +15,17 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import linalg
-from scipy.special import ndtri
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtri, softmax
 
-from rainfield.numerics.fourier.basis import fourier_basis
+from rainfield.numerics.fourier.basis import FourierBasis, fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
-from rainfield.numerics.motion import best_shift
 from rainfield.numerics.spectral import layers
 from rainfield.numerics.spectral.imputation import impute
 from rainfield.numerics.spectral.layers import Layers
 from rainfield.numerics.values import Values
 from rainfield.samplers.priors import FixedPriors
+from rainfield.samplers.spectral.velocity_walk import VelocityWalk
 
 NAMES = (*layers.NAMES, "radar_sd", "mean")
 _PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
@@ -36,12 +37,14 @@ _FEWEST_CELLS = 150
 """The short waves count for at least a grid of so many cells, or members would be grainy."""
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
+_SAMPLED_WEIGHT, _SLACK, _FINER, _BATCH = 0.1, 0.5, 2000, 2000
 
 
 class StochasticEM:
     """`readings` (time, row, column) are on the field's scale: NaN if unseen, `limit` if dry.
 
-    `fixed` has the model's constants. A wave of length `detail` in cells counts a third.
+    `fixed` has the model's constants. A wave of length `detail` in cells counts a third. `velocity`
+    is where the search starts, and `walk` has the motion of the scans before these.
     """
 
     def __init__(
@@ -52,13 +55,15 @@ class StochasticEM:
         priors: FixedPriors,
         fixed: Mapping[str, Any],
         detail: float,
+        velocity: np.ndarray,
+        walk: VelocityWalk,
     ) -> None:
         self.readings, self.limit, self.priors, self.fixed = readings, limit, priors, dict(fixed)
         self.dynamics, self.scans = dynamics, len(readings)
-        self.smoother = Smoother(dynamics, fourier_basis(*readings.shape[1:]), self.scans)
-        grid = self.smoother.fourier
-        weights = (1 + (grid.kx**2 + grid.ky**2) * (detail / (2 * np.pi)) ** 2) ** -1.5
-        self.weights = np.maximum(weights, min(1, _FEWEST_CELLS / grid.size))
+        self.velocity, grid = velocity, fourier_basis(*readings.shape[1:])
+        sample = grid.sample(np.minimum(_weights(grid, detail) / _SAMPLED_WEIGHT, 1))
+        self.weights = np.maximum(_weights(sample, detail), _SAMPLED_WEIGHT)
+        self.whole, self.smoother = (Smoother(dynamics, b, self.scans) for b in (grid, sample))
         self.wet = float(np.mean(readings > limit))
 
         self.shapes = dict.fromkeys(_PAIRS, (2,)) | {"cell_velocity": (2, self.scans)}
@@ -69,6 +74,19 @@ class StochasticEM:
         self.gusts = (
             np.array([gust]) if gust is not None else priors.typical("gust") * np.exp(_GUSTS)
         )
+        earlier = len(walk.measured) - (self.scans - 1) * bool(self.wet)
+        evidence, means, variances = walk.evidence(self.gusts, earlier)
+        prior = [priors.logp({"gust": gust}, ["gust"]) for gust in self.gusts]
+        self.gust_prior = evidence + np.array(prior) + np.log(self.gusts)
+        """The log density of the log gusts, given the earlier scans."""
+        best = self.gust_prior.argmax()
+        first_velocity = means[best]
+        self.first_sd = min(math.sqrt(variances[best] + _SLACK**2), self.fixed["speed_sd"])
+        # The coordinates of the cells' velocity are measured from where the earlier scans left it.
+        self.origin = np.zeros(ends[-1])
+        self._place = self.at["cell_velocity"]
+        self.origin[self._place] = np.repeat(first_velocity, self.scans)
+        self.walks = self._walks(self.gusts)
 
     def first_guess(self, riding: bool) -> np.ndarray:
         """The cells move as the scans match best; the envelope is `riding` with them, or still."""
@@ -79,29 +97,19 @@ class StochasticEM:
             guess = np.maximum(seen, self.limit).mean() - _DRY_DEPTH * ndtri(dry)
             if np.isfinite(self.priors.logp({"mean": guess}, ["mean"])):
                 values["mean"] = guess
-        shift = self.matching_velocity()
-        values["cell_velocity"] = np.repeat(shift[:, None], self.scans, 1)
-        return self.vector(values | {"envelope_velocity": riding * shift})
-
-    def matching_velocity(self) -> np.ndarray:
-        """The whole cells, east and north, by which the scans match each other best."""
-        rows, columns = (np.isfinite(self.readings).any((0, axis)) for axis in (2, 1))
-        maps = self.readings[:, rows][:, :, columns]
-        if self.scans < 2 or not self.wet:
-            return np.zeros(2)
-        maps = np.where(np.isnan(maps), np.nanmean(maps), maps)
-        return best_shift(maps[:-1], maps[1:]) * [self.dynamics.east, self.dynamics.north]
+        values["cell_velocity"] = np.repeat(self.velocity[:, None], self.scans, 1)
+        return self.vector(values | {"envelope_velocity": riding * self.velocity})
 
     def vector(self, values: Mapping[str, Any]) -> np.ndarray:
         """The free parameters as coordinates."""
         vector = np.empty(self.at[self.free[-1]].stop)
         for name, place in self.at.items():
             vector[place] = np.ravel(values[name] if name in _SIGNED else np.log(values[name]))
-        return vector
+        return vector - self.origin
 
     def values(self, vector: np.ndarray) -> Values:
         """The free parameters at some coordinates, which may have leading axes."""
-        values = {}
+        values, vector = {}, vector + self.origin
         for name, place in self.at.items():
             part = vector[..., place].reshape((*vector.shape[:-1], *self.shapes.get(name, ())))
             values[name] = part if name in _SIGNED else np.exp(part)
@@ -115,8 +123,8 @@ class StochasticEM:
             return vector, self._without_rain(count, rng)
         grid, path = self.smoother.fourier, []
         for iteration in range(iterations):
-            mean = self._set(vector)
-            y = impute(self.smoother, self.readings - mean, self.limit - mean, rng)[0]
+            mean = self._set(vector, self.whole)
+            y = impute(self.whole, self.readings - mean, self.limit - mean, rng)[0]
             y = grid.transform(y + mean)
             for _ in range(3 if 3 * iteration < iterations - 2 else 2):
                 vector, information, chances = self._step(vector, y)
@@ -148,14 +156,28 @@ class StochasticEM:
         self, centres: np.ndarray, information: np.ndarray, chances: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A normal draw about each of the centres, and a gust for it."""
-        (count, size), draws = centres.shape, centres.copy()
-        gusts = rng.choice(self.gusts, count, p=chances)
+        draws, gusts, place = centres.copy(), self._gusts(chances, len(centres), rng), self._place
         curvature = information + np.diag(self._prior(centres[0])[2])
-        for gust in np.unique(gusts):
-            root = linalg.cholesky(curvature + self._walk(gust, size))
-            white = rng.standard_normal((size, np.sum(gusts == gust)))
-            draws[gusts == gust] += linalg.solve_triangular(root, white).T
+        for first in range(0, len(draws), _BATCH):
+            walks = self._walks(gusts[first : first + _BATCH])
+            each = np.tile(curvature, (len(walks), 1, 1))
+            each[:, place, place] += walks
+            white = rng.standard_normal((*each.shape[:2], 1))
+            draws[first : first + _BATCH] += np.linalg.solve(np.linalg.cholesky(each).mT, white)[
+                ..., 0
+            ]
         return draws, gusts
+
+    def _gusts(self, chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from the density that is interpolated between the gusts that were tried."""
+        possible = np.isfinite(self.gust_prior)
+        tried, logs = np.log(self.gusts[possible]), chances[possible]
+        if len(tried) == 1:
+            return np.full(count, self.gusts[possible][0])
+        fine = np.linspace(tried[0], tried[-1], _FINER)
+        logs = CubicSpline(tried, logs)(fine)
+        below = np.exp(logs - logs.max()).cumsum()
+        return np.exp(np.interp(rng.uniform(below[0], below[-1], count), below, fine))
 
     def _excesses(
         self, vector: np.ndarray, y: np.ndarray, known: float, information: Any, chances: Any
@@ -189,14 +211,14 @@ class StochasticEM:
     def _typical(self) -> Values:
         return {n: 0.0 if n == "cell_velocity" else self.priors.typical(n) for n in self.free}
 
-    def _set(self, vector: np.ndarray) -> float:
+    def _set(self, vector: np.ndarray, smoother: Smoother) -> float:
         values = self.fixed | self.values(vector)
-        self.smoother.set([values[name] for name in layers.NAMES], values["radar_sd"] ** 2)
+        smoother.set([values[name] for name in layers.NAMES], values["radar_sd"] ** 2)
         return float(values["mean"])
 
     def _by_wave(self, vector: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
         centred = y.copy()
-        centred[0, :, 0, 0] -= self._set(vector) * np.sqrt(self.smoother.fourier.size)
+        centred[0, :, 0, 0] -= self._set(vector, self.smoother) * np.sqrt(self.whole.fourier.size)
         return *self.smoother.by_wave(centred), centred
 
     def _step(self, vector: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -256,27 +278,28 @@ class StochasticEM:
             bend[place] = np.maximum(bend[place], 0.01 if name in _SIGNED else 0.25)
         return total, slope, bend
 
-    def _walk(self, gust: float, size: int) -> np.ndarray:
-        """The prior precision of the cells' velocity, among all coordinates."""
+    def _walks(self, gusts: np.ndarray) -> np.ndarray:
+        """The prior precision of the cells' velocity, for each gust."""
         changes = np.eye(self.scans) - np.eye(self.scans, k=-1)
-        changes /= np.array([self.fixed["speed_sd"], *[gust] * (self.scans - 1)])[:, None]
-        precision, place = np.zeros((size, size)), self.at["cell_velocity"]
-        precision[place, place] = np.kron(np.eye(2), changes.T @ changes)
-        return precision
+        first, later = (np.kron(np.eye(2), c.T @ c) for c in (changes[:1], changes[1:]))
+        return first / self.first_sd**2 + later / gusts[:, None, None] ** 2
 
     def _typical_walk(self, chances: np.ndarray, size: int) -> np.ndarray:
-        """`_walk` at the geometric mean of the gusts."""
-        return self._walk(np.exp(chances @ np.log(self.gusts)), size)
+        """That at the geometric mean of the gusts, among all coordinates."""
+        precision, gust = np.zeros((size, size)), np.exp(softmax(chances) @ np.log(self.gusts))
+        precision[self._place, self._place] = self._walks(np.array([gust]))[0]
+        return precision
 
     def _gust_chances(self, vector: np.ndarray, gradient: Any, information: Any) -> np.ndarray:
-        """The posterior of the gusts, with the velocities integrated out of a normal likelihood."""
-        place, logs = self.at["cell_velocity"], []
-        information = information[place, place]
-        pull = gradient[place] + information @ vector[place]
-        for gust in self.gusts:
-            precision = information + self._walk(gust, vector.size)[place, place]
-            fit = pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision)[1]
-            prior = self.priors.logp({"gust": gust}, ["gust"]) + np.log(gust)
-            logs.append(fit / 2 - 2 * (self.scans - 1) * np.log(gust) + prior)
-        chances = np.exp(np.array(logs) - max(logs))
-        return chances / chances.sum()
+        """The gusts' log posterior, with the velocities integrated out of a normal likelihood."""
+        information = information[self._place, self._place]
+        pull = gradient[self._place] + information @ vector[self._place]
+        precision = information + self.walks
+        fit = np.linalg.solve(precision, pull) @ pull - np.linalg.slogdet(precision)[1]
+        return fit / 2 - 2 * (self.scans - 1) * np.log(self.gusts) + self.gust_prior
+
+
+def _weights(grid: FourierBasis, detail: float) -> np.ndarray:
+    """What each mode counts for in the likelihood."""
+    weights = (1 + (grid.kx**2 + grid.ky**2) * (detail / (2 * np.pi)) ** 2) ** -1.5
+    return np.maximum(weights, min(1, _FEWEST_CELLS / grid.size))
