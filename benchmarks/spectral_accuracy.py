@@ -18,10 +18,10 @@ from rainfield.evaluation.scores import crps
 REFERENCES = {
     "uniform": (6, 24, {}, {"sampler": "exact", "draws": 3000, "tune": 600}),
     "local": (
-        4,
-        12,
-        {"padding": 3, "radar_sd": 0.3},
-        {"sampler": "nuts", "draws": 300, "tune": 300},
+        3,
+        10,
+        {"padding": 2, "radar_sd": 0.3},
+        {"sampler": "nuts", "draws": 250, "tune": 200},
     ),
 }
 """For each dynamics: the scans, the window's side, other settings and the reference's run."""

@@ -127,25 +127,23 @@ def spectral(
         )
         level = parameter("mean", mean)
         fading = positive_parameter("decay_power", decay_power)
-        layers = LayersParameters(
-            cell_layer, envelope, fading, parameter("level_sd", level_sd, low=0)
-        )
+        rise = parameter("level_sd", level_sd, low=0)
         if is_local(settings):
+            layers = LayersParameters(cell_layer, envelope, fading, rise)
             field, noise_scale = declare_local(level, layers, scale.limit, settings)
+            radar_noise = positive_parameter("radar_sd", radar_sd) * noise_scale[radar.cells]
         else:
             field = AdvectedLayers(
                 "field",
                 level,
                 cell_layer,
                 envelope,
-                decay_power=layers.decay_power,
-                level_sd=layers.level_sd,
+                decay_power=fading,
+                level_sd=rise,
                 spacing=storm.spacing,
                 dims=("time", "row", "column"),
             )
-        radar_noise = positive_parameter("radar_sd", radar_sd)
-        if is_local(settings):
-            radar_noise *= noise_scale[radar.cells]
+            radar_noise = positive_parameter("radar_sd", radar_sd)
         Tobit(
             "radar",
             field[radar.cells],

@@ -21,7 +21,8 @@ class Nowcaster:
         self.padded, self.steps, self.grid = padded, steps, padded.shape
         if "field" not in draws[0]:
             speeds = np.abs([(v["cell_velocity"][:, -1], v["envelope_velocity"]) for v in draws])
-            self.grid = padded.roomy_grid(np.median(speeds, 0).max(0), steps)
+            drift = 1 + 2 * draws[0].get("drift_sd", 0)
+            self.grid = padded.roomy_grid(drift * np.median(speeds, 0).max(0), steps)
             flow = padded.flow(draws[0]) if padded.local else None
             self.readings = padded.readings(RECENT, self.grid, flow=flow)
         self.filters = Filters(self.grid, (padded.dynamics.east, padded.dynamics.north))

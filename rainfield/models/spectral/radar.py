@@ -33,17 +33,15 @@ class PaddedGrid:
         self.scale = power_scale("power", settings["power"], dry)
         self.gauges = gauge_inputs(storm, settings)
         coords = field_coords(storm, settings["padding"], quick=True)
-        self.shape = (len(coords["row"]), len(coords["column"]))
+        self.shape: tuple[int, ...] = (len(coords["row"]), len(coords["column"]))
         self.dynamics, self.local = Layers(*signs(storm.spacing)), is_local(settings)
         self.basis = FlowBasis(storm.shape[1:], settings["flow_range"] if self.local else 1.0)
         self._flows: dict[tuple[int, float], Flow] = {}
 
     def heights(self, part: slice) -> np.ndarray:
         """Some scans as motion is found from them: the root of the rate, and zero where dry."""
-        dry = self.scale.dry_threshold
-        return 2 * (
-            np.sqrt(np.maximum(self.storm.radar.values[part], dry)) - np.float32(dry) ** 0.5
-        )
+        dry, rates = np.float32(self.scale.dry_threshold), self.storm.radar.values[part]
+        return 2 * (np.sqrt(np.maximum(rates.astype(np.float32), dry)) - np.sqrt(dry))
 
     def flow(self, values: Values, stop: int | None = None) -> Flow:
         """The motion of the last few scans, or of those before `stop`."""
@@ -51,7 +49,7 @@ class PaddedGrid:
         key = (stop, float(values.get("flow_sd", 0)))
         if key not in self._flows:
             maps = self.heights(slice(max(0, stop - FLOW_SCANS), stop))
-            self._flows[key] = optical_flow(np.maximum(maps, 0), self.basis, key[1])
+            self._flows[key] = optical_flow(maps, self.basis, key[1])
         return self._flows[key]
 
     def readings(

@@ -22,7 +22,7 @@ from rainfield.models.spectral.ground import GroundRain
 from rainfield.models.spectral.holdout import SpectralHoldout
 from rainfield.models.spectral.inputs import gauge_inputs
 from rainfield.models.spectral.latent import latent_variables
-from rainfield.models.spectral.local import LATENT
+from rainfield.models.spectral.local import LATENT, SHAPING
 from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.radar import PaddedGrid, RadarDraws
@@ -44,7 +44,7 @@ _MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
 _OF_THE_FIELD = ("field", "noise_scale", *LATENT)
 _BYTES_PER_CELL, _MOST_THREADS = 700, 4
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
-_SHOWERS = {
+_SHOWERS: Values = {
     "mean": -0.3,
     "radar_sd": 0.1,
     "cell_sd": 0.4,
@@ -61,7 +61,6 @@ _SHOWERS = {
     "level_sd": 0.03,
     "speed_sd": 1.5,
     "fault_chance": 0.0,
-    "dynamics": "uniform",
 }
 
 
@@ -205,8 +204,12 @@ class SpectralWorkflow(Workflow):
     def simulate(
         self, template: Storm, rng: np.random.Generator, **settings: Any
     ) -> tuple[Storm, Labelled]:
-        """The radar from its prior, and then the gauges given the radar."""
-        settings, dry = _SHOWERS | settings, np.zeros(template.gauge.shape)
+        """The radar from its prior, and then the gauges given the radar.
+
+        The dynamics are uniform, unless local ones or one of their settings are asked for.
+        """
+        dynamics = "local" if {*SHAPING, "flow_range"} & set(settings) else "uniform"
+        settings, dry = _SHOWERS | {"dynamics": dynamics} | settings, np.zeros(template.gauge.shape)
         storm = template.with_readings(radar=np.zeros(template.shape), gauge=dry)
         model = self.build(storm, **settings)
         values = constants(model) | prior_draws(

@@ -15,8 +15,8 @@ from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.spectral.tracking import blurred
 
 _PASSES = 12
-_MOMENTUM = 0.85
-_LONGEST, _SHORTEST = 0.998, 0.4
+_MOMENTUM = 0.75
+_LONGEST, _SHORTEST = 0.998, 0.2
 """The smoothing's nugget falls between about these quantiles of the waves' noise."""
 
 

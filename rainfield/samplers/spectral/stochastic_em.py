@@ -37,7 +37,7 @@ _FEWEST_CELLS = 150
 """The short waves count for at least a grid of so many cells, or members would be grainy."""
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
-_SAMPLED_WEIGHT, _SLACK, _FINER, _BATCH = 0.1, 0.5, 2000, 2000
+_SAMPLED_WEIGHT, _SLACK, _FINER = 0.1, 0.5, 2000
 
 
 class StochasticEM:
@@ -140,11 +140,11 @@ class StochasticEM:
     def _without_rain(self, count: int, rng: np.random.Generator) -> Values:
         """EM has nothing to go on, so keep those of many prior draws that are driest."""
         vector = self.vector(self._typical())
-        nothing = np.zeros((vector.size,) * 2)
-        chances = self._gust_chances(vector, nothing[0], nothing)
         tries = count * (_DRY_TRIES if np.isfinite(self.readings).any() else 1)
-        scattered = self._scattered(np.tile(vector, (tries, 1)), nothing, chances, rng)
-        draws = self._named(*scattered, vector)
+        bend = self._prior(vector)[2]
+        bend[self._place] = self.first_sd**-2
+        scattered = vector + rng.standard_normal((tries, vector.size)) / np.sqrt(bend)
+        draws = self._named(scattered, self._gusts(self.gust_prior, tries, rng), vector)
         at = self.fixed | draws
         variance = (at["envelope_sd"] ** 2 + at["level_sd"] ** 2) / (2 * at["envelope_decay"])
         variance += at["cell_sd"] ** 2 / (2 * at["cell_decay"]) + at["radar_sd"] ** 2
@@ -156,17 +156,11 @@ class StochasticEM:
         self, centres: np.ndarray, information: np.ndarray, chances: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A normal draw about each of the centres, and a gust for it."""
-        draws, gusts, place = centres.copy(), self._gusts(chances, len(centres), rng), self._place
-        curvature = information + np.diag(self._prior(centres[0])[2])
-        for first in range(0, len(draws), _BATCH):
-            walks = self._walks(gusts[first : first + _BATCH])
-            each = np.tile(curvature, (len(walks), 1, 1))
-            each[:, place, place] += walks
-            white = rng.standard_normal((*each.shape[:2], 1))
-            draws[first : first + _BATCH] += np.linalg.solve(np.linalg.cholesky(each).mT, white)[
-                ..., 0
-            ]
-        return draws, gusts
+        gusts = self._gusts(chances, len(centres), rng)
+        curvature = np.tile(information + np.diag(self._prior(centres[0])[2]), (len(gusts), 1, 1))
+        curvature[:, self._place, self._place] += self._walks(gusts)
+        white = rng.standard_normal((*centres.shape, 1))
+        return centres + np.linalg.solve(np.linalg.cholesky(curvature).mT, white)[..., 0], gusts
 
     def _gusts(self, chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the density that is interpolated between the gusts that were tried."""

@@ -122,3 +122,10 @@ def test_a_program_that_gives_the_default_model_to_exact_gets_nuts(monkeypatch):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(rf.RainfieldError, match=message):
         rf.fit(spectral(tiny(), **settings), **QUIET)
+
+
+def test_a_simulation_is_local_if_a_local_setting_is_given():
+    sizes = {"scans": 3, "rows": 8, "columns": 8, "gauges": 0, "random_seed": 1}
+    assert "true_flow" not in rf.simulate("spectral", **sizes).dataset
+    truth = rf.simulate("spectral", growth=0.2, **sizes).dataset
+    np.testing.assert_allclose(truth["true_field"], truth["true_layers"].sum("layer") - 0.3)
