@@ -1,4 +1,4 @@
-"""What the fast sampler of `spectral` gives up, on windows small enough for long chains.
+"""What the fast sampler of `spectral` gives up.
 
 python -m benchmarks.spectral_accuracy [uniform | local]...
 """
@@ -12,33 +12,28 @@ from threadpoolctl import threadpool_limits
 import rainfield as rf
 from benchmarks.measure import row
 from benchmarks.nowcast_scores import covered
-from benchmarks.skill import case, event, fitted
+from benchmarks.skill import LEADS, MEMBERS, case, event, fitted
 from rainfield.evaluation.scores import crps
+from rainfield.models.spectral.nowcasting import Nowcaster
+from rainfield.models.spectral.sampling import padded_grid_in
 
-REFERENCES = {
-    "uniform": (6, 24, {}, {"sampler": "exact", "draws": 3000, "tune": 600}),
-    "local": (
-        3,
-        10,
-        {"padding": 2, "radar_sd": 0.3},
-        {"sampler": "nuts", "draws": 250, "tune": 200},
-    ),
-}
-"""For each dynamics: the scans, the window's side, other settings and the reference's run."""
+TRUTH = {"cell_sd": 0.4, "cell_smoothness": 2.0, "cell_diffusion": 0.3, "envelope_sd": 0.15}
+TRUTH |= {"decay_power": 1.5, "radar_sd": 0.1, "gust": 0.1}
+STORMS = 16
 
 
-def against_reference(dynamics):
-    scans, side, settings, run = REFERENCES[dynamics]
+def uniform():
+    """Against long exact chains, on a window small enough for those."""
     window = event("gothenburg-0726").dataset.isel(
-        time=slice(24 - scans, 30), y=slice(12, 12 + side), x=slice(6, 6 + side)
+        time=slice(18, 30), y=slice(12, 36), x=slice(6, 30)
     )
-    past, came = case(rf.Storm(window), scans - 1, scans)
+    past, came = case(rf.Storm(window), 5)
     fits, seconds = {}, {}
-    for sampler, how in ((run["sampler"], run), ("fast", {})):
+    for sampler, how in (("exact", {"draws": 3000, "tune": 600}), ("fast", {})):
         began = time.perf_counter()
-        fits[sampler] = fitted(past, settings | {"dynamics": dynamics}, **how)
+        fits[sampler] = fitted(past, {"dynamics": "uniform"}, sampler=sampler, **how)
         seconds[sampler] = time.perf_counter() - began
-    row("Parameter", f"`{run['sampler']}`: mean (sd)", "R-hat", "ESS", "`fast`: mean (sd)")
+    row("Parameter", "`exact`: mean (sd)", "R-hat", "ESS", "`fast`: mean (sd)")
     exact, fast = (rf.diagnose(fit).table for fit in fits.values())
     for name in (name for name in exact.index if fits["fast"].posterior[name].ndim == 2):
         theirs, ours = (f"{t['mean'][name]:.3g} ({t['sd'][name]:.2g})" for t in (exact, fast))
@@ -54,8 +49,41 @@ def against_reference(dynamics):
         print(f"{sampler}: {seconds[sampler]:.0f} s, CRPS {score:.3f}, {coverage:.0%} covered")
 
 
+def from_the_truth(storm, past, rng):
+    """Members from the true parameters and state, that of the unseen cells included."""
+    model, scans = rf.models.spectral(past), past.shape[0]
+    truth = storm.dataset.isel(time=slice(scans))
+    values = {
+        name: truth[f"true_{name}"].transpose(*model.named_vars_to_dims.get(name, ())).values
+        for name in model.named_vars
+        if f"true_{name}" in truth
+    }
+    nowcaster = Nowcaster(padded_grid_in(model), [values], LEADS)
+    return np.array([nowcaster.member(values, rng) for _ in range(MEMBERS)])
+
+
+def local():
+    """Against the truth of simulated storms, since NUTS does not converge at any useful size."""
+    intervals, scores = [], []
+    for seed in range(STORMS):
+        sizes = {"scans": 12 + LEADS, "rows": 64, "columns": 64, "gauges": 0}
+        storm = rf.simulate("spectral", dynamics="local", random_seed=seed, **sizes, **TRUTH)
+        past, came = case(storm, 11)
+        fit = fitted(past)
+        intervals.append([np.quantile(fit.posterior[name], [0.05, 0.5, 0.95]) for name in TRUTH])
+        ours = rf.nowcast(fit, LEADS, MEMBERS)["radar"].values
+        both = ours, from_the_truth(storm, past, np.random.default_rng(seed))
+        scores.append([[crps(came, m).mean(), covered(came, m).mean()] for m in both])
+    row("Parameter", "True", "Median estimate", f"Storms of {STORMS} with it in the 90 % interval")
+    for (name, true), found in zip(TRUTH.items(), np.transpose(intervals, (1, 2, 0)), strict=True):
+        low, middle, high = found
+        row(f"`{name}`", true, f"{np.median(middle):.2g}", np.sum((low < true) & (true < high)))
+    for name, (score, coverage) in zip(("fast", "truth"), np.mean(scores, 0), strict=True):
+        print(f"{name}: CRPS {score:.3f}, {coverage:.0%} covered")
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in sys.argv[1:] or REFERENCES:
+        for part in sys.argv[1:] or ("uniform", "local"):
             print(f"\n{part}", flush=True)
-            against_reference(part)
+            {"uniform": uniform, "local": local}[part]()

@@ -35,6 +35,7 @@ REGRESSION = {
     "spatial_decay": "LogNormal(-1, 0.5)",
 }
 LAYERS = {
+    "dynamics": "uniform",
     "padding": 0,
     "mean": "Normal(-1, 0.7)",
     "radar_sd": "LogNormal(-1, 0.3)",

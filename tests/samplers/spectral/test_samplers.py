@@ -24,6 +24,7 @@ from tests.storms import make_storm, shower
 QUIET = {"cores": 1, "random_seed": 1, "progressbar": False}
 CELLS = [(1, 1), (3, 4), (3, 4)]
 LAYERS = {name: 0.5 for name in (*NAMES, "gust") if name in defaults(spectral)}
+LAYERS["dynamics"] = "uniform"
 ADDITIVE = {"ground": "additive", "gauge_power": 0.5}
 
 
