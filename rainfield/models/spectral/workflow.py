@@ -41,7 +41,7 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.spectral import rain_gibbs
 
 _MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
-_OF_THE_FIELD = ("field", "noise_scale", *LATENT)
+_OF_THE_FIELD = (*LATENT, "field", "noise_scale")
 _BYTES_PER_CELL, _MOST_THREADS = 700, 4
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS: Values = {

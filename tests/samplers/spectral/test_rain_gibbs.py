@@ -21,6 +21,7 @@ from tests.storms import make_storm, shower
 QUIET = {"cores": 1, "random_seed": 1, "progressbar": False}
 CELLS = [(1, 1), (3, 4), (2, 3)]
 LAYERS = {name: 0.5 for name in (*NAMES, "gust") if name in defaults(spectral)}
+LAYERS["dynamics"] = "uniform"
 PRIORS = {"shift_north": "Uniform(-1, 2)", "gauge_sd": "LogNormal(0.1, 0.3)", "fault_chance": 0.3}
 PRIORS |= {"echo_floor": "LogNormal(-2, 1)", "slow_hours": "Gamma(4, 4)"}
 
