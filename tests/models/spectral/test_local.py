@@ -37,6 +37,7 @@ def test_the_motion_is_estimated_through_the_whole_storm_and_gust_is_continuous(
     assert posterior["gust"].mean() == pytest.approx(4 / 18 / np.sqrt(2), rel=0.3)
 
 
+@pytest.mark.long
 def test_a_shear_is_forecast_better_than_by_one_velocity():
     motion = np.array([0 * CELLS[0], 1.5 * np.cos(np.pi * (CELLS[0] + 0.5) / SIDE)])
     radar = showers([CELLS - t * motion for t in range(9)]) ** 2
@@ -49,6 +50,7 @@ def test_a_shear_is_forecast_better_than_by_one_velocity():
     assert errors[0] < errors[1] / 2
 
 
+@pytest.mark.long
 def test_it_stays_dry_far_from_the_showers():
     radar = carried([(0, 1)] * 5) ** 2 * (abs(CELLS[0] - 12) < 8)
     fit = rf.fit(spectral(make_storm(radar), padding=12), draws=10, **QUIET)
@@ -56,6 +58,7 @@ def test_it_stays_dry_far_from_the_showers():
     assert wet[:, 8:16].mean() > 0.3 and wet[:, 32:56].mean() < 0.01
 
 
+@pytest.mark.long
 def test_a_nowcast_from_prior_draws_has_the_priors_distribution_a_scan_later():
     settings = FIXED | {"padding": 0, "speed_sd": 1.0, "mean": 2.0, "growth": 0.9}
     model, rng = spectral(tiny(4), **settings), np.random.default_rng(0)
@@ -95,6 +98,7 @@ def test_nuts_agrees_with_importance_sampling_from_the_prior_and_nowcasts():
     assert_same_posterior(fit.posterior["mean"].values, resampled, "mean")
 
 
+@pytest.mark.long
 def test_the_exact_sampler_takes_uniform_dynamics_unless_it_is_told_otherwise():
     run = {"sampler": "exact", "draws": 2, "tune": 2} | QUIET
     fit = rf.fit(pm.do(spectral(tiny(), padding=0), {"mean": 0.3}), **run)

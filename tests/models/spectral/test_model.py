@@ -60,8 +60,11 @@ def awkward(name):
 @pytest.mark.parametrize(
     ("name", "sampler"),
     [
-        *[(n, "fast") for n in ("all dry", "gaps", "the last scan missing", "no gauges")],
-        *[(n, "fast") for n in ("one gauge", "one scan")],
+        *[(n, "fast") for n in ("all dry", "gaps", "no gauges")],
+        *[
+            pytest.param(n, "fast", marks=pytest.mark.long)
+            for n in ("the last scan missing", "one gauge", "one scan")
+        ],
         pytest.param("gaps", "exact", marks=pytest.mark.slow),
     ],
 )
