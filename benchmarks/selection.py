@@ -17,8 +17,8 @@ import pandas as pd
 import rainfield as rf
 from benchmarks.measure import row
 from rainfield.evaluation import compare, scores
-from rainfield.evaluation.tasks import Failure, run_tasks
 from rainfield.inference.fitting import fit_storm
+from rainfield.inference.tasks import Failure, run_tasks
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
 

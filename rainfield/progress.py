@@ -1,5 +1,7 @@
 """The progress bars of all long work."""
 
+from collections.abc import Iterable, Iterator
+
 from rich.console import Console
 from rich.progress import (
     BarColumn,
@@ -22,3 +24,12 @@ def progress_bars(show: bool) -> Progress:
         refresh_per_second=2,
         disable=not show,
     )
+
+
+def tracked[T](items: Iterable[T], label: str, total: int, show: bool) -> Iterator[T]:
+    """The items, with a bar that counts them."""
+    with progress_bars(show) as bars:
+        bar = bars.add_task(label, total=total)
+        for item in items:
+            bars.advance(bar)
+            yield item

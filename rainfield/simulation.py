@@ -10,7 +10,7 @@ from rainfield import checks
 from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
-from rainfield.inference.fitting import seed_or_fresh
+from rainfield.inference.configuration import seed_or_fresh
 from rainfield.models.declaration import defaults
 from rainfield.models.priors import describe
 from rainfield.models.registry import workflow_named

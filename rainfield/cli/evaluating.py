@@ -33,7 +33,7 @@ refitting = options.together(
     click.option("--repeats", type=int, help="random: hold-outs.  [default: 10]"),
     click.option("--fraction", type=float, help="random: the share left out.  [default: 0.1]"),
     options.fitting,
-    click.option("--scheduler", metavar="ADDRESS", help="Run the fits on this Dask cluster."),
+    options.scheduler,
     as_json,
 )
 

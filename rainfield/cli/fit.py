@@ -6,36 +6,55 @@ from typing import Any
 import click
 
 from rainfield.cli import options
-from rainfield.cli.fits import echo_summary, fit_with
+from rainfield.cli.fits import configured, echo_pieces, echo_summary, saying_how_to_resume
+
+_LARGE = (
+    "Note: This storm is large, and one set of parameters has to suit all of it. For merge and "
+    "nowcast, --pieces is quicker and lets them vary."
+)
 
 
 @click.command("fit")
 @click.argument("storm", type=options.FILE)
 @options.fitting
-@click.option("--resume", is_flag=True, help="Go on with an interrupted fit to the same output.")
+@options.large
 @options.output("The fit to write.")
-def command(storm: Path, output: Path, resume: bool, **fitting: Any) -> None:
+def command(storm: Path, output: Path, resume: bool, scheduler: str | None, **given: Any) -> None:
     """Fit a model to a storm.
 
-    While it runs, the chains are saved in the folder OUTPUT.checkpoint.
+    While it runs, the chains or the pieces are saved in the folder OUTPUT.checkpoint.
     """
     from rainfield.inference.checkpoint import Checkpoints
+    from rainfield.inference.fitting import fit_storm, wants_pieces
+    from rainfield.inference.pieces import plan, starting, work
     from rainfield.io.atomic import check_output
-    from rainfield.io.files import open_storm, save
+    from rainfield.io.files import save, unread_storm
 
     check_output(output, [storm])
-    checkpoints = Checkpoints(f"{output}.checkpoint")
-    if resume and not checkpoints.started:
-        click.echo(f"There is no checkpoint of {output}, so the fit starts afresh.", err=True)
-    try:
-        fit = fit_with(open_storm(storm), fitting, checkpoint=checkpoints.folder, resume=resume)
-        save(fit, output)
-    except BaseException:
-        if checkpoints.started:
-            click.echo("The chains so far are saved: add --resume to go on.", err=True)
-        else:
-            checkpoints.remove()
-        raise
-    checkpoints.remove()
-    echo_summary(fit)
+    with unread_storm(storm, given["until"], given["last"]) as found, work.beside(output) as folder:
+        of, chains = configured(options.chosen_model(given["model"]), given), Checkpoints(folder)
+
+        def saved() -> bool:
+            return chains.started or work.has_results(folder)
+
+        if resume and not saved():
+            click.echo(f"There is no checkpoint of {output}, so the fit starts afresh.", err=True)
+        with saying_how_to_resume(saved):
+            if wants_pieces(found, of, given["pieces"]):
+                pieced = starting.pieced(found, of, fit_storm)
+                run = of.run | {"resume": resume, "scheduler": scheduler}
+                save(starting.fit_all(pieced, run, folder), output)
+                echo_pieces(pieced)
+            else:
+                if given["pieces"] is None and of.can_be_pieced and plan.is_large(found):
+                    click.echo(_LARGE, err=True)
+                run = of.run | {"checkpoint": folder, "resume": resume, "scheduler": scheduler}
+                try:
+                    save(fit := fit_storm(found, of.workflow.name, of.chosen, **run), output)
+                except BaseException:
+                    if not chains.started:
+                        chains.remove()
+                    raise
+                chains.remove()
+                echo_summary(fit)
     click.echo(f"Wrote {output}")

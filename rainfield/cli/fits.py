@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from rainfield.cli.options import FORECAST_MODEL, chosen_model
 from rainfield.errors import RainfieldError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from rainfield.data.storm import Storm
+    from rainfield.inference.configuration import Configuration
+    from rainfield.inference.pieces.fits import PiecedFit
+
+_FLAGS = {("settings", False): "--set", ("pieces", True): "--whole"}
 
 
 def run_arguments(options: dict[str, Any]) -> dict[str, Any]:
@@ -23,27 +27,18 @@ def run_arguments(options: dict[str, Any]) -> dict[str, Any]:
     return given | {"random_seed": options["seed"], "progressbar": not options["quiet"]}
 
 
-def fit_with(storm: Storm, options: dict[str, Any], **extra: Any) -> xr.DataTree:
-    """Fit a storm as the shared options say."""
-    from rainfield.inference.fitting import fit_storm
+def configured(name: str, options: dict[str, Any]) -> Configuration:
+    """The model of this name, as the shared options say."""
+    from rainfield.inference.configuration import Configuration
 
-    storm = storm.select(until=options["until"], last=options["last"])
-    name = chosen_model(options["model"])
-    return fit_storm(storm, name, options["settings"], **run_arguments(options), **extra)
+    return Configuration(name, options["settings"], run_arguments(options))
 
 
-def fit_of(found: Storm | xr.DataTree, source: Path, options: dict[str, Any]) -> xr.DataTree:
-    """The fit found in a file, or a new fit of its storm. Either way, say if it has converged."""
-    from rainfield.data.storm import Storm
-    from rainfield.inference.convergence import verdict_attributes
-
-    if isinstance(found, Storm):
-        found = fit_with(found, options | {"model": options["model"] or FORECAST_MODEL})
-        echo_summary(found)
-        return found
-    agreeing = [name for name in ("model", "sampler") if options[name] == found.attrs[name]]
+def check_fitted_already(fit: xr.DataTree, source: Path, options: dict[str, Any]) -> None:
+    """Refuse the options that only a storm can take."""
+    agreeing = [name for name in ("model", "sampler") if options[name] == fit.attrs[name]]
     given = [
-        "--set" if name == "settings" else f"--{name.replace('_', '-')}"
+        _FLAGS.get((name, value is False), f"--{name.replace('_', '-')}")
         for name, value in options.items()
         if value not in (None, {}) and name not in ("seed", "quiet", "cores", *agreeing)
     ]
@@ -52,9 +47,31 @@ def fit_of(found: Storm | xr.DataTree, source: Path, options: dict[str, Any]) ->
             f"{source} is fitted already, so {', '.join(given)} cannot apply. Leave that out, or "
             "give the storm file to fit again."
         )
-    if not (verdict := verdict_attributes(found))["converged"]:
-        click.echo(verdict["verdict"], err=True)
-    return found
+
+
+@contextmanager
+def saying_how_to_resume(saved: Callable[[], bool]) -> Iterator[None]:
+    """Around a job that may be interrupted after some of its work is `saved`."""
+    try:
+        yield
+    except BaseException:
+        if saved():
+            click.echo("The work so far is saved: add --resume to go on.", err=True)
+        raise
+
+
+def echo_pieces(fit: PiecedFit) -> None:
+    """Print how many pieces were used, their verdict and any cautions."""
+    from rainfield.inference.pieces.verdict import cautions_of
+
+    attrs, used = fit.attrs, fit.used
+    counts = ", ".join(f"{len(used[kind])} of the {kind}" for kind in used if used[kind])
+    click.echo(f"{attrs['model']}, {attrs['sampler']} sampler, seed {attrs['seed']}")
+    click.echo(f"{fit.storm}\nIn pieces, with fits: {counts or 'none needed'}.")
+    click.echo(fit.verdict["verdict"])
+    click.echo(f"Note: These draws are approximate. {attrs['approximation']}")
+    for caution in cautions_of(used.get("gauges", [])):
+        click.echo(f"Note: {caution}")
 
 
 def echo_summary(fit: xr.DataTree, brief: bool = False) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from rainfield.cli import options, products
-from rainfield.cli.fits import fit_of
 
 
 @click.command("merge")
@@ -16,22 +15,12 @@ from rainfield.cli.fits import fit_of
 )
 @options.products
 @options.fitting
-@options.output("The merged field to write: NAME.nc, or NAME.csv for the series alone.")
+@options.large
+@options.output("The merged field to write: NAME.nc, NAME.zarr, or NAME.csv for the series alone.")
 def command(source: Path, output: Path, **given: Any) -> None:
     """Estimate the rain at the ground from radar and gauges.
 
     Writes its mean, sd, quantiles and exceedance probabilities, and prints its total at the gauges
-    beside theirs. A storm is fitted first.
+    beside theirs. A storm is fitted first, and a large one in pieces.
     """
-    from rainfield.models.fitted import Fitted
-    from rainfield.prediction.ensemble import check_joint_draws
-    from rainfield.prediction.grids import merged
-    from rainfield.prediction.volume import volume_sentence
-
-    found, request = products.opened(source, output, given)
-    if request.joint and (workflow := products.to_be_fitted(found, given)):
-        check_joint_draws(workflow, given["sampler"])
-    rain = merged(Fitted(fit_of(found, source, given)), request, given["seed"])
-    if totals := volume_sentence(rain.attrs):
-        click.echo(totals)
-    products.write(rain, request, output)
+    products.make(source, output, given)

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from rainfield.cli import options, products
-from rainfield.cli.fits import fit_of
 
 
 @click.command("nowcast")
@@ -18,23 +17,18 @@ from rainfield.cli.fits import fit_of
 )
 @options.products
 @options.fitting
-@options.output("The nowcast to write: NAME.nc, or NAME.csv for the series alone.")
+@options.large
+@options.output("The nowcast to write: NAME.nc, NAME.zarr, or NAME.csv for the series alone.")
 def command(source: Path, output: Path, steps: int, radar: Path | None, **given: Any) -> None:
     """Forecast the scans after the last one, as an ensemble.
 
-    A storm is fitted first.
+    A storm is fitted first, and a large one in pieces.
     """
     from rainfield.io.atomic import check_output
     from rainfield.io.files import read_tree
-    from rainfield.models.fitted import Fitted
-    from rainfield.prediction.grids import check_future_radar, forecast
 
     future = None
     if radar is not None:
         check_output(output, [radar])
         future = read_tree(radar).to_dataset()
-    found, request = products.opened(source, output, given, steps)
-    if workflow := products.to_be_fitted(found, given):
-        check_future_radar(workflow, future is not None)
-    fit = Fitted(fit_of(found, source, given))
-    products.write(forecast(fit, request, future, given["seed"]), request, output)
+    products.make(source, output, given, steps, future)

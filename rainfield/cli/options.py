@@ -138,3 +138,15 @@ fitting = together(
     seed,
     quiet,
 )
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run the fits or the pieces on this Dask cluster."
+)
+large = together(
+    click.option(
+        "--pieces/--whole",
+        default=None,
+        help="Take the storm in overlapping tiles and windows, or not.  [default: by its size]",
+    ),
+    scheduler,
+    click.option("--resume", is_flag=True, help="Go on with an interrupted job to this output."),
+)

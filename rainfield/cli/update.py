@@ -13,7 +13,7 @@ from rainfield.cli.fits import echo_summary
 @click.argument("storm", type=options.FILE)
 @click.option("--until", metavar="TIME", help="The last scan to take, as 2018-08-12T11:50 UTC.")
 @options.quiet
-@options.output("The updated fit to write.")
+@options.output("The updated fit to write, which may be FIT itself.")
 def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path) -> None:
     """Give a fit of rain-cells or spectral the later scans of a storm.
 
@@ -23,8 +23,8 @@ def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_fit, open_storm, save
 
-    check_output(output, [fit, storm])
-    updated = update(open_fit(fit), open_storm(storm).select(until=until), progressbar=not quiet)
+    check_output(output, [storm])
+    updated = update(open_fit(fit), open_storm(storm, until=until), progressbar=not quiet)
     save(updated, output)
     echo_summary(updated)
     click.echo(f"Wrote {output}")

@@ -14,8 +14,11 @@ _PREPARE = "`rainfield prepare` converts other files to this layout."
 _MOST_SCANS_PER_GIVEN = 50
 
 
-def validated(dataset: xr.Dataset) -> xr.Dataset:
-    """A copy of `dataset` in the storm layout, or an error that says why it is not a storm."""
+def validated(dataset: xr.Dataset, *, radar: bool = True) -> xr.Dataset:
+    """A copy of `dataset` in the storm layout, or an error that says why it is not a storm.
+
+    Without `radar`, the copy lacks that variable, whose values are then not read.
+    """
     if not isinstance(dataset, xr.Dataset):
         raise RainfieldError(
             f"A Storm is made from an xarray Dataset, not from {type(dataset).__name__}. Use "
@@ -28,10 +31,12 @@ def validated(dataset: xr.Dataset) -> xr.Dataset:
     if dataset.sizes.get("station") == 0:
         dataset = dataset.drop_dims("station")
     _require_dims(dataset, "radar", ("time", "y", "x"))
-    dataset = _on_regular_clock(dataset).transpose("time", "y", "x", ...)
+    dataset = _on_regular_clock(dataset if radar else dataset.drop_vars("radar"))
+    dataset = dataset.transpose("time", "y", "x", ..., missing_dims="ignore")
     for axis in ("y", "x"):
         dataset = dataset.assign_coords({axis: _regular_axis(dataset, axis)})
-    dataset["radar"] = _rates(dataset["radar"])
+    if radar:
+        dataset["radar"] = _rates(dataset["radar"])
     if "gauge" in dataset:
         _require_dims(dataset, "gauge", ("time", "station"))
         dataset = _with_stations(dataset)

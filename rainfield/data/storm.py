@@ -147,6 +147,9 @@ class Storm:
 
     def select(self, *, until: Any = None, last: int | None = None) -> Storm:
         """The scans up to and including the time `until`, or only the `last` so many of those."""
+        return Storm(self._dataset.isel(time=self._kept(until, last)))
+
+    def _kept(self, until: Any, last: int | None) -> slice:
         stop = self.shape[0]
         if until is not None:
             stop = int(np.searchsorted(self.time, utc([until])[0], side="right"))
@@ -156,7 +159,7 @@ class Storm:
                 "Choose a later time."
             )
         start = 0 if last is None else max(0, stop - checks.whole("last", last, 1))
-        return Storm(self._dataset.isel(time=slice(start, stop)))
+        return slice(start, stop)
 
     def with_readings(
         self, *, radar: ArrayLike | None = None, gauge: ArrayLike | None = None

@@ -23,8 +23,8 @@ from rainfield.evaluation import ensemble_scores, refits
 from rainfield.evaluation.folds import GaugesOut
 from rainfield.evaluation.marginal import Marginal, MarginalSums
 from rainfield.evaluation.refits import Effort
-from rainfield.evaluation.tasks import Failure
 from rainfield.inference.intervals import intervals
+from rainfield.inference.tasks import Failure
 from rainfield.models.fitted import Fitted
 from rainfield.models.holdout import LeftOut
 from rainfield.models.registry import workflow_named

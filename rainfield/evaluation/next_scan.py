@@ -11,8 +11,8 @@ from rainfield.errors import RainfieldError
 from rainfield.evaluation import refits, scores
 from rainfield.evaluation.folds import FutureOut
 from rainfield.evaluation.refits import Effort
-from rainfield.evaluation.tasks import Failure
 from rainfield.inference.intervals import DRY
+from rainfield.inference.tasks import Failure
 from rainfield.models.fitted import Fitted
 from rainfield.models.rebuilding import rebuilt
 from rainfield.models.registry import workflow_named

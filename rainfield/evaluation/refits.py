@@ -12,8 +12,8 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.folds import FutureOut, GaugesOut
-from rainfield.evaluation.tasks import Failure, run_tasks
 from rainfield.inference import fitting
+from rainfield.inference.tasks import Failure, run_tasks
 from rainfield.models.fitted import Fitted
 from rainfield.models.rebuilding import rebuilt
 from rainfield.models.registry import workflow_named

@@ -24,11 +24,12 @@ from rainfield.evaluation.folds import (
     random_folds,
 )
 from rainfield.evaluation.plain import plain, sentences, tabulated
-from rainfield.evaluation.tasks import Failure, run_tasks
+from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status, worst
-from rainfield.inference.fitting import fit_storm, seed_or_fresh
+from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import DRY
 from rainfield.inference.record import THRESHOLDS
+from rainfield.inference.tasks import Failure, run_tasks
 from rainfield.models.declaration import defaults
 from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Approximation

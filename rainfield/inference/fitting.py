@@ -6,24 +6,31 @@ import json
 from collections.abc import Mapping
 from datetime import timedelta
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from loky import cpu_count
 
 from rainfield import checks
 from rainfield.data.storm import Storm
-from rainfield.errors import RainfieldError, unknown
+from rainfield.data.unread import UnreadStorm
+from rainfield.errors import RainfieldError
 from rainfield.inference import memory
 from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import Job, coords_of
 from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.configuration import (
+    Configuration,
+    cores_of,
+    described,
+    sampler_of,
+    seed_or_fresh,
+)
 from rainfield.inference.convergence import NOT_ASSESSED, judged
 from rainfield.inference.extending import Extension, say_no_chains, up_to
 from rainfield.inference.online import filter_groups
+from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle
 from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.resuming import as_it_was_started, differing
 from rainfield.inference.workers import Planner, run_chains
@@ -33,10 +40,9 @@ from rainfield.models.changes import Changes, accepted, applied
 from rainfield.models.declaration import constants, declaration, defaults, with_defaults
 from rainfield.models.priors import describe, prior_draws, scalars_of, support
 from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Approximation, Filter, Mcmc, Run, Sampler, Workflow, entry_of
+from rainfield.models.workflow import Approximation, Filter, Mcmc, Run, Workflow, entry_of
 
 _PRIOR_DRAWS = 1000
-_LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
 
 
 def fit(
@@ -52,6 +58,8 @@ def fit(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     until_converged: str | timedelta | None = None,
+    pieces: bool | None = None,
+    scheduler: Any = None,
     **options: Any,
 ) -> xr.DataTree:
     """Sample the posterior of a model from `rainfield.models`, or of one registered there.
@@ -67,12 +75,35 @@ def fit(
 
     Parameters may have been fixed by `pm.do`, `pm.observe` or `pm.set_data`. A change that
     predictions would not follow, such as one to an input or to the readings, is refused.
+
+    With `pieces`, the storm is cut into overlapping tiles and windows, each with its own
+    parameters, which are fitted on `cores` processes or on a Dask `scheduler`. Such a fit serves
+    `merge` and `nowcast` alone. By default it is made only if the whole would not fit in memory.
     """
     workflow = workflow_named(declaration(model).name)
     extension = None if until_converged is None else Extension(until_converged, workflow)
     model, changes = accepted(model, workflow)
-    sampler, method = _sampler(workflow, sampler)
+    sampler, method = sampler_of(workflow, sampler)
     options = with_defaults(entry_of(method), options, f"option of the {sampler} sampler")
+    if resume and checkpoint is None:
+        raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
+    declared = declaration(model)
+    asked: dict[str, Any]
+    asked = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
+    asked |= {"until_converged": until_converged, "random_seed": random_seed, "resume": resume}
+    chosen = _not_usual(declared.settings, defaults(workflow.build))
+    chosen |= _not_usual(options, defaults(entry_of(method)))
+    of = Configuration(workflow.name, chosen, asked)
+    unchanged = not (changes.fixed or changes.added)
+    if (pieces or unchanged) and wants_pieces(declared.storm, of, pieces):
+        if not unchanged:
+            raise RainfieldError(
+                "Each piece has a model of its own, so it cannot follow changes to this one. Fix "
+                "parameters by the arguments of the model's function."
+            )
+        asked |= {"scheduler": scheduler, "progressbar": progressbar}
+        return fit_all(pieced(declared.storm, of, fit_storm), asked, checkpoint)
+    say_if_idle(scheduler)
     checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
     # A saved run may have the default lengths of an earlier release.
     joining = resume and checkpoints and checkpoints.started
@@ -83,15 +114,13 @@ def fit(
         chains=checks.whole("chains", chains, 1),
         seed=seed_or_fresh(random_seed),
         progressbar=progressbar,
-        cores=_cores(cores),
+        cores=cores_of(cores),
     )
     cores = run.cores
     if extension and run.chains < 2 and not isinstance(method, Filter):
         raise RainfieldError(
             "One chain cannot show convergence, so --until-converged needs --chains 2 or more."
         )
-    if resume and checkpoint is None:
-        raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
     if isinstance(method, Mcmc):
         model = _suited(model, changes, workflow, method)
     if checkpoints and joining:
@@ -99,15 +128,9 @@ def fit(
     declared = declaration(model)
     memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
 
-    attrs = {
-        "model": workflow.name,
-        "sampler": sampler,
-        "settings": json.dumps(describe(declared.settings)),
-        "changes": json.dumps(describe(vars(changes)), sort_keys=True),
-        "sampler_options": json.dumps(describe(options)),
-        "versions": json.dumps({library: version(library) for library in _LIBRARIES}),
-        "tuning_steps": run.tune,
-    }
+    attrs = described(workflow, sampler, declared.settings, options)
+    attrs |= {"changes": json.dumps(describe(vars(changes)), sort_keys=True)}
+    attrs |= {"tuning_steps": run.tune}
     if isinstance(method, Filter):
         groups = filter_groups(model, workflow, method, run, options)
     elif isinstance(method, Approximation):
@@ -137,28 +160,19 @@ def fit(
 
 
 def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
-    """Build the model called `name` and fit it. `settings` may hold its sampler's options too."""
-    workflow = workflow_named(name)
-    sampler, method = _sampler(workflow, run.get("sampler"))
-    of_model, of_sampler = defaults(workflow.build), defaults(entry_of(method))
-    given = {key.replace("-", "_"): value for key, value in settings.items()}
-    for key in given:
-        if key not in of_model | of_sampler:
-            raise unknown(f"setting of {workflow.name}", key, of_model | of_sampler)
-    # Even building the model of a storm that is too large takes long.
-    chains, cores = checks.whole("chains", run.get("chains", 2), 1), _cores(run.get("cores"))
-    memory.check_fit(workflow, storm, sampler, of_model | of_sampler | given, chains, cores)
-    model = workflow.build(storm, **{k: v for k, v in given.items() if k in of_model})
-    return fit(model, **run, **{k: v for k, v in given.items() if k not in of_model})
+    """Build the model called `name` and fit it whole. `settings` may hold its sampler's options."""
+    of = Configuration(name, settings, run)
+    of.check_memory(storm)  # even building the model of a storm that is too large takes long
+    of_model = {key: value for key, value in of.chosen.items() if key in of.settings}
+    model = of.workflow.build(storm.read() if isinstance(storm, UnreadStorm) else storm, **of_model)
+    return fit(model, **run, pieces=False, **{k: of.chosen[k] for k in of.chosen.keys() - of_model})
 
 
-def seed_or_fresh(random_seed: int | None) -> int:
-    """The user's seed, or a new one that can be recorded."""
-    if random_seed is None:
-        return int(np.random.default_rng().integers(2**31))
-    if checks.whole("The seed", random_seed) >= 2**63:
-        raise RainfieldError(f"The seed must be below 2**63, not {random_seed}.")
-    return int(random_seed)
+def wants_pieces(storm: Storm, of: Configuration, pieces: bool | None) -> bool:
+    """As the user says; or else if the model can, and the whole would not fit in memory."""
+    if pieces is not None:
+        return checks.flag("pieces", pieces)
+    return of.can_be_pieced and not of.fits_whole(storm)
 
 
 def digest(storm: Storm) -> str:
@@ -171,11 +185,8 @@ def digest(storm: Storm) -> str:
     return total.hexdigest()
 
 
-def _sampler(workflow: Workflow, name: str | None) -> tuple[str, Sampler]:
-    name = next(iter(workflow.samplers)) if name is None else name
-    return name, workflow.samplers[
-        checks.choice(f"{workflow.name} sampler", name, *workflow.samplers)
-    ]
+def _not_usual(values: Mapping[str, Any], usual: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not usual.get(key, value)}
 
 
 def _suited(model: pm.Model, changes: Changes, workflow: Workflow, method: Mcmc) -> pm.Model:
@@ -211,10 +222,6 @@ def _joined(
     if not checkpoints.started:
         checkpoints.describe(ours | {"seed": run.seed})
     return run
-
-
-def _cores(cores: int | None) -> int:
-    return cpu_count() if cores is None else checks.whole("cores", cores, 1)
 
 
 def _model_groups(model: pm.Model, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:

@@ -9,8 +9,10 @@ import psutil
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.inference.pieces.plan import AHEAD_SIDE
 from rainfield.inference.record import KEPT_BYTES, KEPT_DRAWS
-from rainfield.models.workflow import Workflow
+from rainfield.io.remarks import count
+from rainfield.models.workflow import Approximation, Workflow
 
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
 _LIMIT_GB = 8.0
@@ -19,36 +21,80 @@ _PROCESS_BYTES = 400e6
 _SHARE_FOR_DRAWS = 1 / 16
 # Bytes for each cell of each scan.
 _SUMMARY_BYTES, _KEPT_BYTES, _NOWCAST_BYTES, _SIMULATION_BYTES = 120, 4, 40, 200
+# Bytes for each reading of a gauge: in a chain's draws, and in a storm in pieces.
+_DRAWN_GAUGE_BYTES, _GAUGE_BYTES = 12_000, 100
+# In pieces: a nowcast's tile by cell and by value, a block by value and at most, and the survey.
+_AHEAD_CELL_BYTES, _AHEAD_BYTES, _DRAW_BYTES, _BLOCK_BYTES, _SURVEY_BYTES = 2000, 12, 16, 600e6, 0.1
+_SPEED = 6
+"""The cells a scan that a tile allows its rain to move, before that is known."""
+_IN_PIECES = "let spectral's default sampler take it in pieces"
 
 
-def check_fit(
+def of_fit(
     workflow: Workflow,
     storm: Storm,
     sampler: str,
     settings: Mapping[str, Any],
     chains: int,
     cores: int,
-) -> None:
-    """Refuse a fit whose processes together would pass the limit."""
-    scans, rows, columns = storm.shape
+) -> float:
+    """The bytes of a whole fit's processes together."""
     cells = storm.radar.size
-    fewest, most = (count * _KEPT_BYTES * cells for count in KEPT_DRAWS)
-    kept = min(most, max(KEPT_BYTES, fewest))
     sampling = _PROCESS_BYTES + workflow.memory(storm, sampler, settings)
-    needed = min(chains, cores) * sampling + chains * _SUMMARY_BYTES * cells + 2 * kept
-    factor = math.ceil(math.sqrt(2 * needed / _limit()))
+    if isinstance(workflow.samplers[sampler], Approximation):  # one process, which keeps no fields
+        return sampling + chains * _DRAWN_GAUGE_BYTES * storm.gauge.size
+    fewest, most = (draws * _KEPT_BYTES * cells for draws in KEPT_DRAWS)
+    kept = min(most, max(KEPT_BYTES, fewest))
+    return min(chains, cores) * sampling + chains * _SUMMARY_BYTES * cells + 2 * kept
+
+
+def of_prediction(workflow: Workflow, storm: Storm, steps: int | None, members: int) -> float:
+    """The bytes of a whole merge, or nowcast of so many `steps`, without its result."""
+    ahead = _NOWCAST_BYTES * (steps or 0) * members * math.prod(storm.shape[1:])
+    return _PROCESS_BYTES + ahead + workflow.prediction_memory(storm, steps is not None)
+
+
+def of_pieces(storm: Storm, steps: int | None, members: int) -> tuple[float, float]:
+    """The bytes of the main process and of each worker, without a result that is held."""
+    cells = math.prod(min(size, AHEAD_SIDE + 2 * _SPEED * (steps or 0)) for size in storm.shape[1:])
+    ahead = cells * (_AHEAD_CELL_BYTES + _AHEAD_BYTES * (steps or 0) * members) * bool(steps)
+    drawing = min(_BLOCK_BYTES, _DRAW_BYTES * max(members, 200) * storm.radar.size)
+    worker = _PROCESS_BYTES + max(ahead, drawing)
+    return worker + _SURVEY_BYTES * storm.radar.size + _GAUGE_BYTES * storm.gauge.size, worker
+
+
+def room_for(each: float, taken: float) -> int:
+    """How many workers of so many bytes the limit allows."""
+    return int((_limit() - taken) / each)
+
+
+def check_fit(workflow: Workflow, storm: Storm, *sampling: Any) -> None:
+    """Refuse a fit that would pass the limit. The arguments are those of `of_fit`."""
+    (scans, rows, columns), needed = storm.shape, of_fit(workflow, storm, *sampling)
+    factor, gauges = math.ceil(math.sqrt(2 * needed / _limit())), storm.gauge.shape[1]
     check(
         needed,
-        f"Fitting {scans} scans of {rows} x {columns} cells",
+        f"Fitting {scans} scans of {rows} x {columns} cells"
+        + (f" with {count(gauges, 'gauge')}" if gauges else ""),
         f"Crop or coarsen the storm (`rainfield prepare` with --box or --coarsen {factor}), fit "
-        "fewer scans (--last)",
+        f"fewer scans (--last), {_IN_PIECES}",
     )
 
 
-def check_nowcast(steps: int, members: int, storm: Storm) -> None:
-    """Refuse a nowcast past the limit."""
-    needed = _NOWCAST_BYTES * steps * members * storm.radar[0].size
-    check(needed, f"Forecasting {steps} steps with {members} members", "Ask for fewer")
+def check_prediction(
+    workflow: Workflow, storm: Storm, steps: int | None, members: int, result: float = 0
+) -> None:
+    """Refuse a whole merge or nowcast that would pass the limit, with the bytes of its `result`."""
+    needed = of_prediction(workflow, storm, steps, members) + result
+    if steps is not None:
+        check(needed, f"Forecasting {steps} steps with {members} members", "Ask for fewer")
+    work = f"Merging {count(storm.radar.size, 'value')} with {count(storm.gauge.shape[1], 'gauge')}"
+    check(needed, work, f"Crop or coarsen the storm, ask for fewer members, {_IN_PIECES}")
+
+
+def is_within_limit(needed: float) -> bool:
+    """Whether so many bytes would be allowed."""
+    return needed <= _limit()
 
 
 def check_simulation(scans: int, rows: int, columns: int) -> None:

@@ -6,7 +6,8 @@ import xarray as xr
 
 from rainfield.errors import RainfieldError
 from rainfield.inference.chain import coords_of
-from rainfield.inference.fitting import digest, seed_or_fresh
+from rainfield.inference.configuration import seed_or_fresh
+from rainfield.inference.fitting import digest
 from rainfield.inference.record import dims_of, labelled
 from rainfield.models.changes import accepted
 from rainfield.models.declaration import constants, declaration, given

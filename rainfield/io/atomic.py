@@ -1,6 +1,7 @@
 """Writing files so that a crash, a full disk or a slip of the keyboard loses nothing."""
 
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -12,17 +13,28 @@ from rainfield.errors import RainfieldError
 type PathLike = str | os.PathLike[str]
 
 
+def is_zarr(path: Path) -> bool:
+    """Whether this is the folder of a Zarr store."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def names_zarr(path: PathLike) -> bool:
+    """Whether an output of this name is to be a Zarr store."""
+    return Path(path).suffix.lower() == ".zarr"
+
+
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Make sure, before any long work, that `path` can be written and is none of the inputs."""
     path = Path(path)
     try:
         for source in map(Path, inputs):
             same = path.exists() and source.exists() and path.samefile(source)
-            if same or (source.is_dir() and source.resolve() in path.resolve().parents):
+            within = source.is_dir() and source.resolve() in path.resolve().parents
+            if same or within or path.resolve() in source.resolve().parents:
                 raise RainfieldError(
                     f"Writing {path} would overwrite the input {source}. Choose another output."
                 )
-        if path.exists() and not path.is_file():
+        if path.exists() and not path.is_file() and not (names_zarr(path) and is_zarr(path)):
             raise RainfieldError(f"The output {path} is a folder or a device. Name a file.")
         if not path.parent.is_dir():
             raise RainfieldError(
@@ -48,18 +60,37 @@ def make_folder(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once the block has written all of it."""
+    """A scratch file or Zarr store that takes the place of `path` once the block has written it."""
     target = check_output(path).resolve()
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
     try:
         yield scratch
+        if scratch.is_dir():
+            _swap(scratch, target)
+            return
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         scratch.replace(target)
     except OSError as error:
         raise _unwritable(Path(path), error) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        _remove(scratch)
+
+
+def _swap(store: Path, target: Path) -> None:
+    """A folder cannot be renamed onto another, so the old one steps aside until the new is in."""
+    aside = store.with_suffix(".old")
+    if target.exists():
+        target.rename(aside)
+    store.rename(target)
+    _remove(aside)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _unwritable(path: Path, error: OSError) -> RainfieldError:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ import xarray as xr
 
 from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
-from rainfield.io.files import VERSION_ATTRIBUTE, check_version
+from rainfield.io.atomic import is_zarr
+from rainfield.io.files import VERSION_ATTRIBUTE, check_version, require
 from rainfield.io.units import parse_units
 
 DRY = -np.inf
@@ -36,20 +36,9 @@ def signature(path: Path) -> bytes:
         return file.read(8)
 
 
-def is_zarr(path: Path) -> bool:
-    """Whether this is the folder of a Zarr store."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
-
-
 def is_dataset(path: Path) -> bool:
     """Whether this is NetCDF, HDF5 or Zarr."""
     return signature(path).startswith((HDF5, *_CLASSIC, b"CDF\x05")) or is_zarr(path)
-
-
-def require(package: str, purpose: str) -> None:
-    """Say how to install an optional reader that is not there."""
-    if find_spec(package) is None:
-        raise RainfieldError(f"{purpose} need {package}. Install it with `pip install {package}`.")
 
 
 @contextmanager

@@ -1,22 +1,29 @@
-"""Rainfield's own NetCDF files: storms, fits, merged fields and nowcasts."""
+"""Rainfield's own files, NetCDF or Zarr: storms, fits, merged fields and nowcasts."""
 
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from rainfield.data.storm import Storm
+from rainfield.data.unread import READ_FAULTS, UnreadStorm, damaged
 from rainfield.errors import RainfieldError
-from rainfield.io.atomic import PathLike, replacing
+from rainfield.io.atomic import PathLike, is_zarr, names_zarr, replacing
 from rainfield.io.series import has_series, series_table
 from rainfield.io.tables import write_csv
 
 FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rainfield_format"
 KIND_ATTRIBUTE = "rainfield_kind"
+IN_PIECES = "fit in pieces"
+_CHUNK_SIDE, _CHUNK_VALUES = 256, 250_000
 _OTHER_FORMATS = re.compile(
-    r"\.(tiff?|zarr|asc|gri?b2?|shp|gpkg|(geo)?json|xlsx?|ods|tsv|txt|parquet|np[yz]|png|jpe?g|pdf"
+    r"\.(tiff?|asc|gri?b2?|shp|gpkg|(geo)?json|xlsx?|ods|tsv|txt|parquet|np[yz]|png|jpe?g|pdf"
     r"|html?|gz|zip)"
 )
 
@@ -29,8 +36,8 @@ def stamp(kind: str) -> dict[str, Any]:
 def save(result: Storm | xr.DataTree | xr.Dataset, path: PathLike) -> None:
     """Write a storm, a fit, a merged field or a nowcast to NetCDF, all of it or nothing.
 
-    If the name ends in .csv, a result's series over catchments and at points are written as a
-    table instead.
+    A name that ends in .zarr gives a Zarr store. If it ends in .csv, a result's series over
+    catchments and at points are written as a table instead.
     """
     if isinstance(result, xr.Dataset) and is_table(path, has_series(result)):
         write_csv(series_table(result), path)
@@ -39,16 +46,48 @@ def save(result: Storm | xr.DataTree | xr.Dataset, path: PathLike) -> None:
         result = result.dataset.assign_attrs(stamp("storm"))
     tree = xr.DataTree(result) if isinstance(result, xr.Dataset) else result.copy()
     tree.attrs.setdefault(VERSION_ATTRIBUTE, FORMAT_VERSION)
-    encoding = {node.path: _encoding(node.to_dataset(inherit=False)) for node in tree.subtree}
     with replacing(path) as scratch:
+        write_tree(tree, scratch)
+
+
+def write_tree(tree: xr.DataTree, path: Path, *, append: bool = False, pack: bool = True) -> None:
+    """In the format that the name says, with checksums, and compressed if it is to `pack`."""
+    zarr, groups = names_zarr(path), {n.path: n.to_dataset(inherit=False) for n in tree.subtree}
+    encoding = {name: _encoding(group, zarr, pack) for name, group in groups.items()}
+    with writing():
+        if zarr:
+            tree.to_zarr(path, mode="a" if append else "w-", encoding=encoding)
+        else:
+            tree.to_netcdf(path, "a" if append else "w", engine="netcdf4", encoding=encoding)
+
+
+@contextmanager
+def writing() -> Iterator[None]:
+    """Around the libraries' writes, so that a failure is an OSError."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Zarr (V3|format 3)")  # text, consolidated metadata
         try:
-            tree.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+            yield
         except RuntimeError as error:  # the NetCDF library's word for a full disk
             raise OSError(str(error)) from error
 
 
+def zarr_codecs() -> list[Any]:
+    """Compression, and a checksum."""
+    require("zarr", "Zarr stores")
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    return [ZstdCodec(level=1), Crc32cCodec()]
+
+
+def require(package: str, purpose: str) -> None:
+    """Say how to install an optional package that is not there."""
+    if find_spec(package) is None:
+        raise RainfieldError(f"{purpose} need {package}. Install it with `pip install {package}`.")
+
+
 def is_table(path: PathLike, series: bool) -> bool:
-    """Whether a result, with or without `series`, goes to `path` as CSV rather than as NetCDF.
+    """Whether a result, with or without `series`, goes to `path` as CSV.
 
     A name that promises any other format is refused.
     """
@@ -61,56 +100,101 @@ def is_table(path: PathLike, series: bool) -> bool:
     if _OTHER_FORMATS.fullmatch(suffix):
         raise RainfieldError(
             f"Cannot write {path}: rainfield does not write {suffix} files. End the name in .nc "
-            "for NetCDF, or in .csv for the series of --points or --catchment."
+            "for NetCDF, in .zarr, or in .csv for the series of --points or --catchment."
         )
+    if names_zarr(path):
+        require("zarr", "Zarr stores")
     return suffix == ".csv"
 
 
-def open_storm(path: PathLike) -> Storm:
-    """Read a storm file, or the storm that a fit was made from."""
-    found = open_storm_or_fit(path)
-    return found if isinstance(found, Storm) else Storm(found["storm"].to_dataset())
+def open_storm(path: PathLike, *, until: Any = None, last: int | None = None) -> Storm:
+    """Read a storm file, or the storm that a fit was made from.
+
+    `until` and `last` choose scans as `Storm.select` does, and no others are read.
+    """
+    with unread_storm(path, until, last) as storm:
+        return storm.read()
+
+
+@contextmanager
+def unread_storm(
+    path: PathLike, until: Any = None, last: int | None = None
+) -> Iterator[UnreadStorm]:
+    """The same, with its radar left in the file."""
+    with _opened(path) as tree:
+        node = tree if _kind(tree, path) == "storm" else _whole_fit(tree, path)["storm"]
+        yield _unread(node, path, until, last)
 
 
 def open_fit(path: PathLike) -> xr.DataTree:
     """Read a fit into memory."""
     tree = read_tree(path)
-    if tree.attrs.get(KIND_ATTRIBUTE) != "fit":
+    if tree.attrs.get(KIND_ATTRIBUTE) not in ("fit", IN_PIECES):
         raise RainfieldError(
             f"{path} is not a fit. Make one with `rainfield fit STORM --model NAME -o FIT`."
         )
     return _whole_fit(tree, path)
 
 
-def open_storm_or_fit(path: PathLike) -> Storm | xr.DataTree:
-    """Read whichever of the two the file holds."""
-    tree = read_tree(path)
-    kind = tree.attrs.get(KIND_ATTRIBUTE, "storm")
-    if kind == "fit":
-        return _whole_fit(tree, path)
-    if kind != "storm":
-        raise RainfieldError(f"{path} holds a {kind}. Give a storm or a fit.")
-    try:
-        return Storm(tree.to_dataset())
-    except RainfieldError as error:
-        raise RainfieldError(f"{path}: {error}") from error
+@contextmanager
+def storm_or_fit(
+    path: PathLike, until: Any = None, last: int | None = None
+) -> Iterator[UnreadStorm | xr.DataTree]:
+    """Some scans of a storm, or a fit. A storm's radar, or a pieced fit's, stays in the file."""
+    with _opened(path) as tree:
+        kind = _kind(tree, path)
+        if kind == "storm":
+            yield _unread(tree, path, until, last)
+        else:
+            yield _whole_fit(tree if kind == IN_PIECES else _loaded(tree, path), path)
 
 
 def read_tree(path: PathLike) -> xr.DataTree:
     """All of a file in memory, so that damage shows now and the file is free to be replaced."""
-    if not Path(path).is_file():
+    with _opened(path) as tree:
+        return _loaded(tree, path)
+
+
+def _opened(path: PathLike) -> xr.DataTree:
+    zarr = is_zarr(Path(path))
+    if zarr:
+        require("zarr", "Zarr stores")
+    elif not Path(path).is_file():
         raise RainfieldError(f"There is no file {path}. Check the name and the folder.")
     try:
-        with xr.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
-            check_version(tree.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION), path)
-            return tree.load()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(Zarr (V3|format 3)|consolidated metadata)")
+            engine = "zarr" if zarr else "netcdf4"
+            tree = xr.open_datatree(path, engine=engine, decode_timedelta=False)
+        check_version(tree.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION), path)
     except RainfieldError:
         raise
-    except (OSError, RuntimeError, ValueError, KeyError, AttributeError, OverflowError) as error:
-        raise RainfieldError(
-            f"Cannot read {path}: it is damaged, or not NetCDF ({error}). Copy or make it again; "
-            "`rainfield prepare` reads other formats."
-        ) from error
+    except READ_FAULTS as error:
+        raise damaged(path, error) from error
+    return tree
+
+
+def _loaded(tree: xr.DataTree, path: PathLike) -> xr.DataTree:
+    try:
+        return tree.load()
+    except READ_FAULTS as error:
+        raise damaged(path, error) from error
+
+
+def _kind(tree: xr.DataTree, path: PathLike) -> str:
+    kind = str(tree.attrs.get(KIND_ATTRIBUTE, "storm"))
+    if kind not in ("storm", "fit", IN_PIECES):
+        raise RainfieldError(f"{path} holds a {kind}. Give a storm or a fit.")
+    return kind
+
+
+def _unread(node: Any, path: PathLike, until: Any, last: int | None) -> UnreadStorm:
+    try:
+        return UnreadStorm(node.to_dataset(), str(path), until, last)
+    except RainfieldError as error:
+        raise RainfieldError(f"{path}: {error}") from error
+    except READ_FAULTS as error:
+        raise damaged(path, error) from error
 
 
 def check_version(version: Any, path: PathLike) -> None:
@@ -123,19 +207,34 @@ def check_version(version: Any, path: PathLike) -> None:
 
 
 def _whole_fit(tree: xr.DataTree, path: PathLike) -> xr.DataTree:
-    lacking = [group for group in ("posterior", "storm", "kept") if group not in tree.children]
+    pieced = tree.attrs[KIND_ATTRIBUTE] == IN_PIECES
+    groups = ("storm",) if pieced else ("posterior", "storm", "kept")
+    lacking = [group for group in groups if group not in tree.children]
     lacking += [name for name in ("model", "sampler", "settings") if name not in tree.attrs]
     if lacking:
         raise RainfieldError(f"{path} is a damaged fit: it lacks {', '.join(lacking)}. Fit again.")
     return tree
 
 
-def _encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
-    """Checksums for all numbers, and compression except for large fields of noise."""
+def _encoding(dataset: xr.Dataset, zarr: bool, pack: bool) -> dict[Any, dict[str, Any]]:
+    """Checksums for all numbers, and compression except for large fields of noise.
+
+    Maps are stored in chunks of a few scans, so that a part can be read without the rest.
+    """
     encoding: dict[Any, dict[str, Any]] = {}
     for name, variable in dataset.variables.items():
-        if variable.dtype.kind in "iuf" and variable.ndim and variable.size:
-            encoding[name] = {"fletcher32": True, "zlib": variable.nbytes < 5e7, "complevel": 1}
-            if name in dataset.dims:
-                encoding[name]["_FillValue"] = None
+        if variable.dtype.kind not in "iuf" or not variable.ndim or not variable.size:
+            continue
+        maps = variable.dims[-3:] == ("time", "y", "x")
+        packed = pack and (variable.nbytes < 5e7 or (maps and variable.ndim == 3))
+        encoding[name] = {"fletcher32": True, "zlib": packed, "complevel": 1}
+        if zarr:
+            encoding[name] = {"compressors": zarr_codecs()}
+        if maps:
+            rows, columns = (min(size, _CHUNK_SIDE) for size in variable.shape[-2:])
+            scans = min(variable.shape[-3], _CHUNK_VALUES // (rows * columns))
+            chunks = (*[1] * (variable.ndim - 3), scans, rows, columns)
+            encoding[name]["chunks" if zarr else "chunksizes"] = chunks
+        if name in dataset.dims:
+            encoding[name]["_FillValue"] = None
     return encoding

@@ -9,7 +9,7 @@ import xarray as xr
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.io.files import KIND_ATTRIBUTE
+from rainfield.io.files import IN_PIECES, KIND_ATTRIBUTE
 from rainfield.numerics.values import Values
 
 
@@ -17,6 +17,11 @@ class Fitted:
     """The parts of a fit's DataTree, decoded."""
 
     def __init__(self, tree: xr.DataTree) -> None:
+        if is_in_pieces(tree):
+            raise RainfieldError(
+                "This fit is in pieces, which serve only merge and nowcast. For anything else, fit "
+                "a part of the storm whole: crop it (`rainfield prepare --box`), or use --last."
+            )
         if not isinstance(tree, xr.DataTree) or tree.attrs.get(KIND_ATTRIBUTE) != "fit":
             raise RainfieldError(
                 f"Expected a fit from rainfield.fit or rainfield.open_fit, but this "
@@ -64,6 +69,11 @@ class Fitted:
     def group(self, name: str) -> xr.Dataset:
         """One group of the tree; empty if there is none."""
         return self.tree[name].to_dataset() if name in self.tree.children else xr.Dataset()
+
+
+def is_in_pieces(tree: object) -> bool:
+    """Whether this is a fit made of many small ones."""
+    return isinstance(tree, xr.DataTree) and tree.attrs.get(KIND_ATTRIBUTE) == IN_PIECES
 
 
 def each_draw(draws: xr.Dataset) -> list[Values]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -18,11 +19,13 @@ from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
 from rainfield.models.generic import gauge_draws, jittered_start, rain_draws
 from rainfield.models.holdout import Holdout
+from rainfield.models.piecewise import Piecewise
 from rainfield.numerics.values import Values
 
 type Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """Arrays by name, each with the names of its dimensions."""
-_BYTES_PER_READING = 200.0
+_BYTES_PER_READING, _BYTES_PER_PAIR = 200.0, 24.0
+"""The second is for a gauge together with a cell, or with another gauge."""
 
 
 def keep_unstored(rng: np.random.Generator) -> Labelled:
@@ -246,7 +249,19 @@ class Workflow(ABC):
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """Roughly the bytes that one chain's sampler needs. `settings` has its options too."""
-        return _BYTES_PER_READING * (storm.radar.size + storm.gauge.size)
+        pairs = storm.gauge.shape[1] ** 2
+        return _BYTES_PER_READING * (storm.radar.size + storm.gauge.size) + _BYTES_PER_PAIR * pairs
+
+    def piecewise(self, sampler: str, settings: Mapping[str, Any]) -> Piecewise | None:
+        """How the model takes a large storm in pieces; None if, so configured, it cannot."""
+        return None
+
+    def prediction_memory(self, storm: Storm, ahead: bool) -> float:
+        """Roughly the bytes that a merge needs, or a nowcast, beside its members and summaries."""
+        cells = math.prod(storm.shape[1:])
+        return cells * (
+            _BYTES_PER_READING * storm.shape[0] + _BYTES_PER_PAIR * storm.gauge.shape[1]
+        )
 
     def hindcast_members(
         self, fit: Fitted, members: int, rng: np.random.Generator

@@ -33,6 +33,10 @@ class Kriging:
         """(time, location), from values (time, site)."""
         return self._whiten(values.T.copy()).T @ self.loadings
 
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """What gives `mean` anywhere, if multiplied by the correlations (site, location)."""
+        return linalg.cho_solve((self._root, True), values.T, check_finite=False).T
+
     @property
     def variance(self) -> np.ndarray:
         """What the sites leave unexplained at each location."""

@@ -68,6 +68,11 @@ def member_averages(members: xr.Dataset, catchments: Support) -> xr.Dataset:
         hours, since = members.attrs["interval_seconds"] / 3600, "start"
     else:
         return averages
+    return with_running_depth(averages, hours, since)
+
+
+def with_running_depth(averages: xr.Dataset, hours: Any, since: str = "issue") -> xr.Dataset:
+    """With the mm that each member has brought so far, from scans of so many `hours`."""
     depth = (averages["catchment_rain_rate"] * hours).cumsum("time", skipna=False)
     depth.attrs = {"units": "mm", "long_name": f"catchment average of the rain since the {since}"}
     return averages.assign(catchment_rain_depth=depth)
@@ -103,7 +108,7 @@ def _averaging(shares: Any, sizes: dict[str, int], coords: dict[str, Any]) -> Su
         means = [matrix @ field for field in rain.reshape(-1, matrix.shape[1])]
         return np.reshape(means, (*rain.shape[:-2], *sizes.values()))
 
-    return Support("catchment_", sizes, take, ", averaged over the catchment", coords)
+    return Support("catchment_", sizes, take, ", averaged over the catchment", coords, matrix)
 
 
 def open_mask(path: PathLike) -> xr.DataArray:

@@ -12,12 +12,11 @@ from rainfield.errors import RainfieldError
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Filter, Workflow
-from rainfield.prediction.request import Request
+from rainfield.prediction.request import LEAST_DRAWS, Request
 from rainfield.prediction.summary import Summary, generator
 from rainfield.prediction.supports import Support
+from rainfield.progress import tracked
 
-LEAST_DRAWS = 200
-"""Intervals of past rain rest on so many joint draws, however few are written."""
 _BLOCK_BYTES = 256e6
 _RATE = {"units": "mm h-1", "standard_name": "rainfall_rate"}
 _DEPTH = {"units": "mm", "standard_name": "thickness_of_rainfall_amount"}
@@ -71,7 +70,9 @@ def from_draws(
     stacks = {s: np.empty((count, step, *s.shape), np.float32) for s in held}
     for first in range(0, times, step):
         block = slice(first, min(first + step, times))
-        for number, rain in enumerate(islice(draws, count if held else members)):
+        taken = count if held else members
+        shown = request.progressbar and isinstance(draws, PastDraws)
+        for number, rain in enumerate(tracked(islice(draws, taken), "Drawing", taken, shown)):
             values = request.values(rain, block)
             for support, stack in stacks.items():
                 stack[number, : len(values)] = support.take(values)
@@ -86,14 +87,19 @@ def from_draws(
     for support, summary in summaries.items():
         result.update(described(summary, support, request))
     for support in written if members else ():
-        name, attrs = _quantity(request)
-        meaning = f"{name.replace('_', ' ')} at the ground{support.where}"
-        dims = ("member", "time", *support.sizes)
-        result[support.prefix + name] = dims, written[support], attrs | {"long_name": meaning}
-    if members:
-        numbers = np.arange(members, dtype=np.int32)
-        result.coords["member"] = "member", numbers, {"standard_name": "realization"}
+        result.update(members_of(written[support], support, request))
     return result
+
+
+def members_of(values: np.ndarray, support: Support, request: Request) -> xr.Dataset:
+    """Members (member, time, ...), named and described for their support."""
+    name, attrs = _quantity(request)
+    attrs = attrs | {"long_name": f"{name.replace('_', ' ')} at the ground{support.where}"}
+    numbers = np.arange(len(values), dtype=np.int32)
+    return xr.Dataset(
+        {support.prefix + name: (("member", "time", *support.sizes), values, attrs)},
+        {"member": ("member", numbers, {"standard_name": "realization"})},
+    )
 
 
 def described(summary: Summary, support: Support, request: Request) -> xr.Dataset:

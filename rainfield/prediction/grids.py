@@ -9,17 +9,21 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.io.files import stamp
+from rainfield.inference.pieces.fits import PiecedFit
+from rainfield.inference.pieces.starting import say_if_idle
+from rainfield.io.atomic import PathLike, check_output
+from rainfield.io.files import is_table, save
 from rainfield.io.points import Points
-from rainfield.io.series import BOUNDS
-from rainfield.models.fitted import Fitted
+from rainfield.models.fitted import Fitted, is_in_pieces
 from rainfield.models.registry import workflow_named
 from rainfield.models.workflow import Workflow
 from rainfield.prediction.catchments import Catchments, member_averages
-from rainfield.prediction.ensemble import LEAST_DRAWS, PastDraws, from_draws
+from rainfield.prediction.ensemble import PastDraws, from_draws
+from rainfield.prediction.labels import RADAR, on_grid, with_leads
 from rainfield.prediction.marginals import marginal_summaries
 from rainfield.prediction.periods import Accumulation
-from rainfield.prediction.request import Request, requested
+from rainfield.prediction.pieces.running import Running, from_pieces
+from rainfield.prediction.request import LEAST_DRAWS, Request, requested
 from rainfield.prediction.summary import (
     GRID,
     QUANTILES,
@@ -30,8 +34,6 @@ from rainfield.prediction.summary import (
     seed_for,
 )
 from rainfield.prediction.volume import check_volume
-
-_CLOCK = {"units": "seconds since 1970-01-01", "dtype": "float64", "_FillValue": None}
 
 
 def merge(
@@ -44,6 +46,11 @@ def merge(
     quantiles: Sequence[float] = QUANTILES,
     thresholds: Sequence[float] | None = None,
     random_seed: int | None = None,
+    output: PathLike | None = None,
+    resume: bool = False,
+    cores: int | None = None,
+    scheduler: Any = None,
+    progressbar: bool = False,
 ) -> xr.Dataset:
     """The rain at the ground in every cell and fitted scan, given radar and gauges, in mm/h.
 
@@ -61,18 +68,15 @@ def merge(
 
     The attributes `merged_total_mm` and `gauge_total_mm` compare the rain in the gauges' cells with
     what the gauges caught, and a `DataWarning` says when they part.
+
+    `output` is a file to write as well. From a fit in pieces it is written a block at a time, by
+    `cores` processes or a Dask `scheduler`, and what is returned then lacks the maps. Such a job
+    goes on after a kill if it is called again; with `resume`, any other saved job is an error.
     """
-    fitted = Fitted(fit)
-    asked = requested(
-        fitted.storm,
-        members=members,
-        accumulate=accumulate,
-        catchment=catchment,
-        points=points,
-        quantiles=quantiles,
-        thresholds=thresholds,
-    )
-    return merged(fitted, asked, random_seed)
+    asked: dict[str, Any]
+    asked = {"members": members, "accumulate": accumulate, "catchment": catchment, "points": points}
+    asked |= {"quantiles": quantiles, "thresholds": thresholds, "progressbar": progressbar}
+    return from_fit(fit, asked, None, random_seed, Running(output, resume, cores, scheduler))[0]
 
 
 @one_thread
@@ -96,9 +100,8 @@ def merged(fit: Fitted, request: Request, random_seed: int | None) -> xr.Dataset
             del rain[name].attrs["draws"]
     if request.joint:
         rain.attrs["distinct_draws"] = len(draws.checksums)
-    return on_grid(rain, fit, request, "merged field", seed).assign_attrs(
-        check_volume(storm, at_gauges)
-    )
+    about = provenance(fit, seed) | check_volume(storm, at_gauges)
+    return on_grid(rain, storm, request, "merged field", about)
 
 
 def nowcast(
@@ -113,6 +116,11 @@ def nowcast(
     quantiles: Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
     random_seed: int | None = None,
+    output: PathLike | None = None,
+    resume: bool = False,
+    cores: int | None = None,
+    scheduler: Any = None,
+    progressbar: bool = False,
 ) -> xr.Dataset:
     """An ensemble forecast of the `steps` scans after the last fitted one, in mm/h.
 
@@ -122,20 +130,44 @@ def nowcast(
 
     `accumulate`, `catchment` and `points` are as for `merge`, with summaries of the members.
     Periods are counted on from the issue time, so the last may be shorter. Rates on the grid get
-    summaries if `quantiles` or `thresholds` are given.
+    summaries if `quantiles` or `thresholds` are given. `output` and the arguments after it are as
+    for `merge`.
     """
+    asked: dict[str, Any]
+    asked = {"members": members, "accumulate": accumulate, "catchment": catchment, "points": points}
+    asked |= {"quantiles": quantiles, "thresholds": thresholds, "progressbar": progressbar}
+    asked |= {"steps": checks.whole("steps", steps, 1)}
+    return from_fit(fit, asked, radar, random_seed, Running(output, resume, cores, scheduler))[0]
+
+
+def from_fit(
+    fit: xr.DataTree, asked: dict[str, Any], radar: Any, seed: int | None, running: Running
+) -> tuple[xr.Dataset, Request]:
+    """The result from a fit of either kind, and the request. `asked` is for `requested`."""
+    if (output := running.output) is not None:
+        check_output(output)
+        series = asked["catchment"] is not None or asked["points"] is not None
+        asked = asked | {"grid": not is_table(output, series)}
+    if is_in_pieces(fit):
+        pieced = PiecedFit.stored(fit)
+        check_future_radar(workflow_named(fit.attrs["model"]), radar is not None)
+        request = requested(pieced.storm, **asked, pieces=True, streamed=output is not None)
+        return from_pieces(pieced, request, seed, running), request
     fitted = Fitted(fit)
-    asked = requested(
-        fitted.storm,
-        checks.whole("steps", steps, 1),
-        members=members,
-        accumulate=accumulate,
-        catchment=catchment,
-        points=points,
-        quantiles=quantiles,
-        thresholds=thresholds,
-    )
-    return forecast(fitted, asked, radar, random_seed)
+    request = requested(fitted.storm, **asked)
+    say_if_idle(running.scheduler)
+    result = from_whole(fitted, request, radar, seed)
+    if output is not None:
+        save(result, output)
+    return result, request
+
+
+def from_whole(fit: Fitted, request: Request, radar: Any, seed: int | None) -> xr.Dataset:
+    """A merge or a nowcast, as the request says, if there is the memory."""
+    request.check_memory(workflow_named(fit.name), fit.storm)
+    if request.steps is None:
+        return merged(fit, request, seed)
+    return forecast(fit, request, radar, seed)
 
 
 @one_thread
@@ -150,18 +182,13 @@ def forecast(fit: Fitted, request: Request, radar: Any, random_seed: int | None)
     whole_grid = request.periods or request.levels_given
     summarised = [s for s in request.supports if whole_grid or s is not request.grid]
     rain = from_draws(np.asarray(fields.rain, np.float32), members, request, summarised)
-    leads = (request.time - storm.time[-1]) / np.timedelta64(1, "m")
-    rain = rain.assign_coords(
-        forecast_reference_time=((), storm.time[-1], {"standard_name": "forecast_reference_time"}),
-        lead=("time", leads, {"standard_name": "forecast_period", "units": "min"}),
-    )
+    rain = with_leads(rain, storm, request)
     if request.grid and not request.periods:
         read = np.asarray(future if fields.radar is None else fields.radar, np.float32)
-        meaning = {"long_name": "rain rate read by the radar"}
-        rain["radar"] = ("member", *GRID), read, rain["rain_rate"].attrs | meaning
+        rain["radar"] = ("member", *GRID), read, rain["rain_rate"].attrs | RADAR
         if request.catchments:
             rain = rain.assign(member_averages(rain, request.catchments).data_vars)
-    return on_grid(rain, fit, request, "nowcast", seed)
+    return on_grid(rain, storm, request, "nowcast", provenance(fit, seed))
 
 
 def check_future_radar(workflow: Workflow, given: bool) -> None:
@@ -174,29 +201,3 @@ def check_future_radar(workflow: Workflow, given: bool) -> None:
         )
     if given and not workflow.needs_future_radar:
         raise RainfieldError(f"{workflow.name} forecasts the radar itself. Leave out --radar.")
-
-
-def on_grid(result: xr.Dataset, fit: Fitted, request: Request, kind: str, seed: int) -> xr.Dataset:
-    """`result` with its times, places, projection and credit, and a note of where it came from."""
-    storm = fit.storm.dataset
-    copied = ("source", "license", "proj_string", "interval_seconds")
-    attrs: dict[str, Any] = {key: storm.attrs[key] for key in copied if key in storm.attrs}
-    result = result.assign_coords(time=("time", request.time, {"standard_name": "time"}))
-    if request.periods:
-        result[BOUNDS] = ("time", "bounds"), request.periods.bounds
-        result["time"].attrs["bounds"] = BOUNDS
-        result["time"].encoding, result[BOUNDS].encoding = dict(_CLOCK), dict(_CLOCK)
-        attrs |= {"comment": request.periods.remainder} if request.periods.remainder else {}
-    on_map = {
-        k: c.variable for k, c in storm.coords.items() if c.dims and set(c.dims) <= {"y", "x"}
-    }
-    result = result.assign_coords(on_map)
-    for support in request.supports:
-        result = result.assign_coords(support.coords)
-    mapping = storm["radar"].attrs.get("grid_mapping")
-    if mapping in storm.variables:
-        for variable in (v for v in result.data_vars.values() if "x" in v.dims):
-            variable.attrs["grid_mapping"] = mapping
-        result[mapping] = storm[mapping].variable
-    attrs |= provenance(fit, seed)
-    return result.assign_attrs(stamp(kind) | {"Conventions": "CF-1.10"} | attrs)

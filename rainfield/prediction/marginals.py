@@ -11,6 +11,7 @@ from rainfield.prediction.ensemble import described
 from rainfield.prediction.request import Request
 from rainfield.prediction.summary import Summary, generator
 from rainfield.prediction.supports import Support
+from rainfield.progress import tracked
 
 
 def marginal_summaries(
@@ -22,7 +23,8 @@ def marginal_summaries(
         s: Summary((len(mean), *s.shape), request.levels, request.limits) for s in supports
     }
     running, draws = _running_sums(fit, request.limits)
-    for scan, rain in enumerate(_scans(fit, seed) if supports or not running else ()):
+    scans = tracked(_scans(fit, seed), "Merging scans", len(mean), request.progressbar)
+    for scan, rain in enumerate(scans if supports or not running else ()):
         mean[scan] = rain.mean(0)
         for support, summary in summaries.items():
             summary.fill((scan,), support.take(rain))

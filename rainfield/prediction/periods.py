@@ -34,6 +34,11 @@ class Periods:
         return np.column_stack([starts, self.scans[self.edges[1:] - 1]])
 
     @property
+    def hours(self) -> float:
+        """What turns a sum of rates into a depth."""
+        return float(self.interval / pd.Timedelta(hours=1))
+
+    @property
     def whole(self) -> np.ndarray:
         """Which periods have their full length."""
         return np.diff(self.edges) == self.length
@@ -53,7 +58,7 @@ class Periods:
         """Rates (time, ...) in mm/h as mm in a `block` of periods; missing if any scan is."""
         spans = list(pairwise(self.edges))[block]
         sums = np.stack([rates[first:stop].sum(0, dtype=float) for first, stop in spans])
-        return sums * (self.interval / pd.Timedelta(hours=1))
+        return sums * self.hours
 
 
 def periods_of(

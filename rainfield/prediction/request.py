@@ -1,5 +1,6 @@
 """What a merge or a nowcast is asked for, checked against the storm before any long work."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from rainfield.data.storm import Storm
 from rainfield.inference import memory
 from rainfield.inference.record import THRESHOLDS
 from rainfield.io.points import Points
+from rainfield.models.workflow import Workflow
 from rainfield.prediction.catchments import Catchments, over_catchments
 from rainfield.prediction.periods import Accumulation, Periods, periods_of
 from rainfield.prediction.summary import QUANTILES, checked_levels
@@ -18,8 +20,10 @@ from rainfield.prediction.supports import Support, at_points, every_cell
 
 DEPTHS = (0.1, 1.0, 5.0, 10.0, 25.0, 50.0)
 """Depths in mm whose exceedance probabilities are given by default."""
+LEAST_DRAWS = 200
+"""Intervals of past rain rest on so many joint draws, however few are written."""
 # Single precision, and a copy while the file is written.
-_MEMBER_BYTES = 8
+_VALUE_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,11 @@ class Request:
     levels: list[float]
     limits: list[float]
     levels_given: bool
+    steps: int | None = None
+    """None for a merge."""
+    progressbar: bool = False
+    bytes: float = 0
+    """The memory that the result itself takes."""
 
     @property
     def time(self) -> np.ndarray:
@@ -49,9 +58,18 @@ class Request:
         return [support for support in (self.grid, self.catchments, self.points) if support]
 
     @property
+    def series(self) -> list[Support]:
+        """Those but the grid."""
+        return [support for support in (self.catchments, self.points) if support]
+
+    @property
     def joint(self) -> bool:
         """Whether it takes joint draws: each cell's and scan's own distribution will not do."""
         return bool(self.members or self.periods or self.catchments)
+
+    def check_memory(self, workflow: Workflow, storm: Storm) -> None:
+        """Refuse it if the model cannot predict it whole."""
+        memory.check_prediction(workflow, storm, self.steps, self.members, self.bytes)
 
     def values(self, rates: np.ndarray, block: slice = slice(None)) -> np.ndarray:
         """Rates (scan, ...) as the rates or depths of a `block` of the result's times."""
@@ -69,15 +87,21 @@ def requested(
     quantiles: Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
     grid: bool = True,
+    pieces: bool = False,
+    streamed: bool = False,
+    progressbar: bool = False,
 ) -> Request:
     """The request for the storm's own scans, or for so many `steps` after them.
 
-    Without `grid`, it is for the series alone.
+    Without `grid`, it is for the series alone. A storm may be taken in `pieces`, and the grid may
+    then be `streamed` to a file, so that it is never in memory.
     """
     scans, ahead = storm.time, steps is not None
     count = 0 if members is None and not ahead else checks.whole("members", members, 1)
     if steps is not None:
-        memory.check_nowcast(checks.whole("steps", steps, 1), count, storm)
+        steps = checks.whole("steps", steps, 1)
+        work = f"Forecasting {steps} steps with {count} members"
+        memory.check(_VALUE_BYTES * steps * count * storm.shape[2], work, "Ask for fewer")
         scans = storm.time[-1] + np.arange(1, steps + 1) * storm.interval.to_timedelta64()
     periods = None
     if accumulate is not None:
@@ -95,11 +119,21 @@ def requested(
             usual if thresholds is None else thresholds,
         ),
         levels_given=quantiles is not None or thresholds is not None,
+        steps=steps,
+        progressbar=progressbar,
     )
-    places = sum(math.prod(support.shape) for support in request.supports)
+    held = request.series if streamed else request.supports
+    places = sum(math.prod(support.shape) for support in held)
+    maps = count + (2 + len(request.levels) + len(request.limits)) * (not ahead)
+    needed = _VALUE_BYTES * maps * request.time.size * places
+    if pieces:  # the draws of series are kept scan by scan
+        series = sum(math.prod(support.shape) for support in request.series)
+        needed += _VALUE_BYTES * max(count, LEAST_DRAWS * (not ahead)) * scans.size * series
     memory.check(
-        _MEMBER_BYTES * count * request.time.size * places,
-        f"Keeping {count} members of {request.time.size} times and {places} places",
+        needed,
+        f"Keeping {count} members of {request.time.size} times and {places} places"
+        if count
+        else f"A result of {request.time.size} times and {places} places",
         "Ask for fewer members, for depths (--accumulate) or for series alone (-o NAME.csv)",
     )
-    return request
+    return dataclasses.replace(request, bytes=needed)

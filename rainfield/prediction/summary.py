@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import verdict_attributes
-from rainfield.inference.fitting import seed_or_fresh
 from rainfield.models.fitted import Fitted
 
 QUANTILES = (0.05, 0.5, 0.95)
@@ -95,13 +95,21 @@ class Summary:
         self.quantile: np.ndarray = np.empty((len(levels), *shape), dtype)
         self.above: np.ndarray = np.empty((len(limits), *shape), dtype)
 
-    def fill(self, part: tuple[int | slice, ...], rain: np.ndarray) -> None:
+    def fill(self, part: tuple[Any, ...], rain: np.ndarray) -> None:
         """Summarise the draws (sample, ...) of the part with this index."""
         self.draws, mean = len(rain), rain.mean(0)
         self.mean[part], self.sd[part] = mean, rain.std(0, ddof=min(1, self.draws - 1))
         self.quantile[:, *part] = np.quantile(rain, self.levels, axis=0, method="median_unbiased")
         unknown = np.where(np.isnan(mean), np.nan, 0)
         self.above[:, *part] = [(rain > limit).mean(0) + unknown for limit in self.limits]
+
+    def fill_wet(self, first: int, rain: np.ndarray) -> None:
+        """The same along the first axis, and quicker if most values are dry in every draw."""
+        for array in (self.mean[None], self.sd[None], self.quantile, self.above):
+            array[:, first] = 0
+        if (wet := rain.any(0)).any():
+            # Sorting each value's own row is several times quicker than NumPy's partial sorts.
+            self.fill((first, *np.nonzero(wet)), np.sort(rain[:, wet].T.copy()).T)
 
     def dataset(
         self, dims: tuple[str, ...], name: str = "rain_rate", units: str = "mm h-1"

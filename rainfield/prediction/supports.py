@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rainfield.data.storm import Storm
 from rainfield.io.earth import grid_of
@@ -23,6 +24,8 @@ class Support:
     where: str = ""
     """What the descriptions of its variables end with."""
     coords: Mapping[str, Any] = field(default_factory=dict)
+    matrix: Any = None
+    """The same map as a sparse matrix (place, cell), unless the places are the cells."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,10 +43,13 @@ def at_points(points: Points, storm: Storm) -> Support:
     table = read_points(points, grid_of(storm.dataset))
     rows, columns = storm.cells(table["x"], table["y"])
     coords = {f"point_{k}": ("point", table[k].to_numpy(), {"units": "m"}) for k in "xy"}
+    cells, size = rows * storm.x.size + columns, storm.y.size * storm.x.size
+    matrix = sparse.csr_array((np.ones(len(table)), (range(len(table)), cells)), (len(table), size))
     return Support(
         "point_",
         {"point": len(table)},
         lambda rain: rain[..., rows, columns],
         " in the point's grid cell",
         {"point": table.index.to_numpy(str), **coords},
+        matrix,
     )

@@ -10,22 +10,23 @@ from rainfield.data.storm import Storm
 from rainfield.io.remarks import count, warn
 
 _LEAST_RATIO, _MOST_RATIO = 0.8, 1.25
+_ALL = slice(None)
 _UNKNOWN_STEP = 0.1
 """The mm that a gauge may hold back, if its readings show no resolution."""
 
 
-def check_volume(storm: Storm, at_gauges: np.ndarray) -> dict[str, Any]:
+def check_volume(storm: Storm, at_gauges: np.ndarray, scans: slice = _ALL) -> dict[str, Any]:
     """The two totals as attributes, and a warning if they part.
 
-    `at_gauges` (time, station) is the merged mean in the gauges' cells. The totals are in mm, over
-    all gauges and the scans at which both have a value. There are none without such a scan.
+    `at_gauges` (time, station) is the merged mean in the gauges' cells, at these `scans`. The
+    totals are in mm, over all gauges and the scans at which both have a value, if there are any.
     """
-    both = ~np.isnan(storm.gauge.values) & ~np.isnan(at_gauges)
+    readings = storm.gauge.values[scans]
+    both = ~np.isnan(readings) & ~np.isnan(at_gauges)
     if not both.any() or "interval_seconds" not in storm.dataset.attrs:
         return {}
     merged, caught = (
-        float(rates[both].sum(dtype=float)) * hours(storm)
-        for rates in (at_gauges, storm.gauge.values)
+        float(rates[both].sum(dtype=float)) * hours(storm) for rates in (at_gauges, readings)
     )
     used = both.any(0)
     attrs = {"merged_total_mm": merged, "gauge_total_mm": caught, "gauges": int(used.sum())}

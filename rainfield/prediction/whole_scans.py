@@ -90,7 +90,7 @@ def _forecast(
             f"A time is more than a day after the last scan, at {moment(storm.time[-1])} UTC. "
             "Check its date."
         )
-    memory.check_nowcast(longest, 1, storm)
+    memory.check_prediction(workflow_named(fit.name), storm, longest, 1)
     batch = max(1, int(_VALUES_AT_ONCE / (longest * storm.radar[0].size)))
     cells, parts = storm.cells(x, y), []
     for some in np.array_split(np.arange(members), -(-members // batch)):

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import main
-from rainfield.evaluation.tasks import run_tasks
+from rainfield.inference.tasks import run_tasks
 from rainfield.models import Workflow, declares, register, registry
 from rainfield.models.registry import workflow_named
 from tests.every_model import RUN, build, storm

@@ -11,6 +11,8 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io import conventions
+from rainfield.io.atomic import is_zarr
+from rainfield.io.files import require
 from rainfield.io.radar import polar
 from rainfield.io.radar.cf import cf_source
 from rainfield.io.radar.odim import odim_source, rain_layers
@@ -32,12 +34,10 @@ def expanded(given: Any) -> list[Any]:
 def _files(path: Path) -> list[Path]:
     if not path.exists():
         return sorted(map(Path, glob(str(path)))) or [path]  # noqa: PTH207
-    if not path.is_dir() or conventions.is_zarr(path):
+    if not path.is_dir() or is_zarr(path):
         return [path]
     inside = sorted(p for p in path.iterdir() if not p.name.startswith("."))
-    files = [
-        p for p in inside if (p.is_file() or conventions.is_zarr(p)) and conventions.is_dataset(p)
-    ]
+    files = [p for p in inside if (p.is_file() or is_zarr(p)) and conventions.is_dataset(p)]
     if not files:
         raise RainfieldError(f"The folder {path} holds no NetCDF or HDF5 files. Name the files.")
     return files
@@ -86,7 +86,7 @@ def _open_tree(path: Path, files: ExitStack) -> xr.DataTree:
     tree = files.enter_context(conventions.open_groups(path))
     if "sweep_start_ray_index" not in tree.variables:
         return tree
-    conventions.require("xradar", "Polar sweeps")
+    require("xradar", "Polar sweeps")
     return files.enter_context(xr.open_datatree(path, engine="cfradial1"))
 
 

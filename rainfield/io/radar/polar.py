@@ -9,7 +9,8 @@ import xarray as xr
 
 from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError, some
-from rainfield.io.conventions import credit_of, masked, require
+from rainfield.io.conventions import credit_of, masked
+from rainfield.io.files import require
 from rainfield.io.radar.cf import rain_variable
 from rainfield.io.radar.grid import Grid, Window
 from rainfield.io.radar.odim import Layer

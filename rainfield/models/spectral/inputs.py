@@ -150,16 +150,19 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
         self.rates[self.stuck | self.stray] = np.nan
         self.any = bool(np.isfinite(self.rates).any())
 
+    @property
+    def wide(self) -> Footprint:
+        """The window of the echo nearby, before the footprint's lag is added."""
+        blur = _NEARBY_SD_METRES / float(np.abs(self.storm.spacing).mean())
+        before, spread = _NEARBY_BEFORE_HOURS / self.hours, _NEARBY_SD_HOURS / self.hours
+        return Footprint(before, spread, 0, 0, blur)
+
     @cached_property
     def data(self) -> ScaledData:  # type: ignore[override]
         """For the sampler."""
         limits = np.array(tipping_limits(self.scale, self.rates, self.step))
-        blur = _NEARBY_SD_METRES / float(np.abs(self.storm.spacing).mean())
-        wide = Footprint(
-            _NEARBY_BEFORE_HOURS / self.hours, _NEARBY_SD_HOURS / self.hours, 0, 0, blur
-        )
         scale = self.scale.transform, self.scale.power, self.scale.dry_threshold
-        return ScaledData(*self._radar_at_gauges(), *scale, wide, self.hours, limits)
+        return ScaledData(*self._radar_at_gauges(), *scale, self.wide, self.hours, limits)
 
     def surroundings(self, lag: Any) -> TensorVariable:
         """The radar's average (time, station) in a wide window round each gauge."""

@@ -30,12 +30,15 @@ class Nowcaster:
 
     def member(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """The readings (step, y, x) in mm/h."""
+        return self.padded.scale.rate(self.uncensored(values, rng))
+
+    def uncensored(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """The same on the field's scale, on which dry readings have values too."""
         steps = rng.normal(0, values["gust"], (2, self.steps))
         velocity = values["cell_velocity"][:, -1:] + steps.cumsum(1)
         carry = self._local if self.padded.local else self._uniform
         field, scale = carry(values, velocity, rng)
-        noise = {"radar_sd": values["radar_sd"] * scale}
-        return self.padded.read(values["mean"] + field, noise, rng)
+        return rng.normal(values["mean"] + self.padded.cropped(field), values["radar_sd"] * scale)
 
     def _uniform(
         self, values: Values, velocity: np.ndarray, rng: np.random.Generator

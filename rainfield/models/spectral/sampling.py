@@ -9,13 +9,20 @@ import pymc as pm
 import xarray as xr
 
 from rainfield import checks
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.models.declaration import constants, declaration
-from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs
+from rainfield.models.spectral.inputs import (
+    UNRELIABILITY,
+    AdditiveInputs,
+    ScaledInputs,
+    gauge_inputs,
+)
 from rainfield.models.spectral.latent import latent_variables
 from rainfield.models.spectral.local import LATENT, SHAPING
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.models.workflow import CARRIED, Run, Sampled
+from rainfield.numerics.spectral.blocks import compact_order
 from rainfield.numerics.spectral.tracking import track
 from rainfield.numerics.values import Values
 from rainfield.progress import progress_bars
@@ -30,8 +37,10 @@ from rainfield.samplers.spectral.velocity_walk import VelocityWalk
 
 WINDOW, ITERATIONS, DETAIL = 6, 9, 40.0
 _LATER_ITERATIONS = 2
+_AS_THEY_ARE = slice(None)
 _FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 16
-_STRUCTURED = ("field", *LATENT, "cell_velocity", "unreliability", "fault", "bias")
+_BY_GAUGE = ("unreliability", "fault", "bias")
+_STRUCTURED = ("field", *LATENT, "cell_velocity", *_BY_GAUGE)
 _KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, *LATENT, "gust", "field", "radar", "gauge")
 
 
@@ -44,13 +53,16 @@ def fast(
     iterations: int = ITERATIONS,
     detail: float = DETAIL,
     sweeps: int | None = None,
+    rounds: int = _MOST_ROUNDS,
+    block: int | None = None,
 ) -> Sampled:
     """Stochastic EM for the layers on the last `window` scans, and MCMC for the gauges on all.
 
     EM starts twice, with the envelope still and with it riding with the cells. The posterior often
     has a peak of each kind, and the draws take them in turn. Unless `sweeps` to a draw are given,
-    the gauges' chains of a small storm run on in rounds until they mix, and are thinned.
-    Given the `state` of an earlier fit, the gauges' draws are carried on as particles.
+    the gauges' chains of a small storm run on for up to so many `rounds`, and are thinned.
+    Given the `state` of an earlier fit, the gauges' draws are carried on as particles. With
+    `block`, the gauges' likelihood is a composite one, of independent groups of so many neighbours.
     """
     window, iterations = (
         checks.whole("window", window, 1),
@@ -65,7 +77,7 @@ def fast(
     small = gauges.rates.size <= _FEW_READINGS and sweeps is None and run.draws >= _FEW_DRAWS
     usual = 3 if gauges.rates.size <= _FEW_READINGS else 1
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
-    priors = priors_of(model, "fast")
+    priors, rounds = priors_of(model, "fast"), checks.whole("rounds", rounds, 1)
     em, walk = _em(padded, priors, fixed, window, detail)
     scans, count = padded.storm.shape[0], run.chains * run.draws
     with progress_bars(run.progressbar) as progress:
@@ -74,8 +86,8 @@ def fast(
             rng = np.random.default_rng([run.seed, scans, riding])
             warm = None if state is None else _carried_on(em, state.isel(start=riding), scans)
             guess = em.first_guess(bool(riding)) if warm is None else warm
-            rounds = iterations if warm is None else min(iterations, _LATER_ITERATIONS)
-            centre, draws = em.estimate(guess, rounds, -(-count // 2), rng)
+            passes = iterations if warm is None else min(iterations, _LATER_ITERATIONS)
+            centre, draws = em.estimate(guess, passes, -(-count // 2), rng)
             parts.append(_whole_storm(em, walk, draws, rng))
             centres.append(em.values(centre))
             progress.advance(task)
@@ -89,19 +101,30 @@ def fast(
         later = _state(centres, em.wet, scans)
         if gauges.any:
             task = progress.add_task("Gauges", total=None)
+            order = np.arange(len(gauges.locations))
+            if block is not None:
+                order = compact_order(gauges.locations, checks.whole("block", block, 2))
+                storm = Storm(padded.storm.dataset.isel(station=order))
+                gauges = gauge_inputs(storm, declaration(model).settings)
             drawn, stats, carrying = _gauges(
-                gauge_chains(model, padded, priors, sweeps),
-                fixed,
+                gauge_chains(model, gauges, priors, sweeps, block, order),
+                _in_order(fixed, order),
                 run,
                 state,
-                _MOST_ROUNDS if small else 1,
+                rounds if small else 1,
                 lambda done, total: progress.update(task, completed=done, total=total),
             )
             count = stats["acceptance_rate"].shape[1]
             values = {name: draws[:, :count] for name, draws in values.items()}
+            drawn = _in_order(drawn, order.argsort())
             values |= {name: draws for name, draws in drawn.items() if name not in fixed}
             later = later.merge(carrying, combine_attrs="no_conflicts")
     return Sampled(values, stats, later)
+
+
+def _in_order(values: Values, order: np.ndarray | slice) -> Values:
+    """With the gauges, which are an array's last axis, in this order."""
+    return values | {name: values[name][..., order] for name in _BY_GAUGE if name in values}
 
 
 def _gauges(
@@ -142,7 +165,7 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
         priors_of(model, "exact"),
         checks.whole("sweeps", sweeps, 1),
     )
-    new_chain = gauge_chains(model, padded_grid_in(model), priors, sweeps)
+    new_chain = gauge_chains(model, padded_grid_in(model).gauges, priors, sweeps)
     return [*steps, GaugeStep(gauged, new_chain=new_chain, fixed=constants(model), model=model)]
 
 
@@ -158,7 +181,7 @@ def start(model: pm.Model, rng: np.random.Generator) -> Values:
     draws = _whole_storm(em, walk, draws, rng)
     values = {name: draw[0] for name, draw in draws.items()}
     if padded.gauges.any:
-        values |= gauge_chains(model, padded, priors, 1)(0).start(fixed, rng)
+        values |= gauge_chains(model, padded.gauges, priors, 1)(0).start(fixed, rng)
     return values | latent_variables(padded, fixed | values, rng)
 
 
@@ -179,11 +202,20 @@ def priors_of(model: pm.Model, sampler: str) -> FixedPriors:
 
 
 def gauge_chains(
-    model: pm.Model, padded: PaddedGrid, priors: FixedPriors, sweeps: int
+    model: pm.Model,
+    gauges: ScaledInputs | AdditiveInputs,
+    priors: FixedPriors,
+    sweeps: int,
+    block: int | None = None,
+    order: np.ndarray | slice = _AS_THEY_ARE,
 ) -> Callable[[int], GaugeChain]:
-    """What makes a chain of the gauges' part, given its number of tuning draws."""
-    gauges = padded.gauges
+    """What makes a chain of the gauges' part, given its number of tuning draws.
+
+    `gauges` are those of the model, in this `order`.
+    """
     if isinstance(gauges, AdditiveInputs):
+        if block is not None:
+            raise RainfieldError("The additive ground has no blocks. Leave out one of the two.")
         if "unreliability" in constants(model):
             raise RainfieldError(
                 "The additive ground's sampler cannot honour a fixed unreliability. Use the "
@@ -191,7 +223,8 @@ def gauge_chains(
             )
         return partial(BiasChain, gauges.data, priors, UNRELIABILITY, sweeps=sweeps)
     fixed = constants(model) | {"fault_chance": declaration(model).settings["fault_chance"]}
-    return rain_gibbs.RainSampler(gauges.data, priors, fixed, UNRELIABILITY, sweeps)
+    fixed = _in_order(fixed, order)
+    return rain_gibbs.RainSampler(gauges.data, priors, fixed, UNRELIABILITY, sweeps, block)
 
 
 def _em(

@@ -1,5 +1,6 @@
 """How the `spectral` model predicts."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -25,7 +26,8 @@ from rainfield.models.spectral.latent import latent_variables
 from rainfield.models.spectral.local import LATENT, SHAPING
 from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.nowcasting import Nowcaster
-from rainfield.models.spectral.radar import PaddedGrid, RadarDraws
+from rainfield.models.spectral.pieces import SpectralPieces
+from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
 from rainfield.models.workflow import (
     Approximation,
     Draw,
@@ -43,6 +45,7 @@ from rainfield.samplers.spectral import rain_gibbs
 _MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
 _OF_THE_FIELD = (*LATENT, "field", "noise_scale")
 _BYTES_PER_CELL, _MOST_THREADS = 700, 4
+_BYTES_PER_DRAWN, _BYTES_PER_PAIR = 12, 300
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS: Values = {
     "mean": -0.3,
@@ -228,6 +231,11 @@ class SpectralWorkflow(Workflow):
         truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
         return storm, truth | {"rain_rate": (("time", "y", "x"), rain)}
 
+    def piecewise(self, sampler: str, settings: Mapping[str, Any]) -> SpectralPieces | None:
+        """The fast sampler's fits, with the scaled ground, hold nothing that is tied to a grid."""
+        able = sampler == "fast" and settings["ground"] == "scaled"
+        return SpectralPieces(settings) if able else None
+
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The cells' velocity."""
         storm, velocity = fit.storm, fit.kept["cell_velocity"].values
@@ -244,7 +252,20 @@ class SpectralWorkflow(Workflow):
         if sampler == "fast":
             scans = min(scans, checks.whole("window", settings["window"], 1))
         padding = checks.whole("padding", settings["padding"])
-        return _BYTES_PER_CELL * scans * (rows + padding) * (columns + padding)
+        layers = _BYTES_PER_CELL * scans * (rows + padding) * (columns + padding)
+        return layers + super().memory(storm, sampler, settings) + _of_gauges(storm)
+
+    def prediction_memory(self, storm: Storm, ahead: bool) -> float:
+        """Kriging from every gauge to every cell, and the draws of a few scans, in each thread."""
+        cells, gauges = math.prod(storm.shape[1:]), storm.gauge.shape[1]
+        drawn = max(_CHUNK_VALUES, 2 * _MERGED_PAIRS * cells) * bool(gauges)
+        drawing = _BYTES_PER_CELL * RECENT * cells if ahead else _BYTES_PER_DRAWN * drawn
+        threads = min(cpu_count(), _MOST_THREADS) if ahead else 1
+        return threads * (drawing + super().prediction_memory(storm, ahead) + _of_gauges(storm))
+
+
+def _of_gauges(storm: Storm) -> float:
+    return _BYTES_PER_PAIR * storm.gauge.shape[1] ** 2
 
 
 def _radar(padded: PaddedGrid, values: Values) -> CensoredReadings:

@@ -11,6 +11,7 @@ from numba import njit
 from rainfield.numerics.motion import best_shift
 
 _NEGLIGIBLE = 1e-12
+_ALL = (slice(None), slice(None))
 LINE = ("shift_east", "shift_north", "blur", "lag", "lag_spread", "slope", "intercept")
 
 
@@ -31,14 +32,24 @@ class Footprint(NamedTuple):
 
     def on_grid(self, maps: np.ndarray, scans: slice) -> np.ndarray:
         """The window's averages of `maps` (time, row, column) in every cell, at some scans."""
-        (count, rows, columns), kind = maps.shape, maps.dtype
-        weights = window(np.arange(count)[scans] - self.lag, self.spread, count).astype(kind)
+        return self.over_cells(self.over_scans(maps, scans))
+
+    def over_scans(self, maps: np.ndarray, scans: slice) -> np.ndarray:
+        """The part of `on_grid` that is in time."""
+        count = len(maps)
+        weights = window(np.arange(count)[scans] - self.lag, self.spread, count).astype(maps.dtype)
         used = np.flatnonzero(weights.any(0))
         near = slice(used[0], used[-1] + 1)
-        mixed = np.tensordot(weights[:, near], maps[near], 1)
-        by_row = window(np.arange(rows) - self.down, self.blur, rows).astype(kind)
-        by_column = window(np.arange(columns) - self.across, self.blur, columns).astype(kind)
-        return by_row @ (mixed.reshape(-1, columns) @ by_column.T).reshape(mixed.shape)
+        return np.tensordot(weights[:, near], maps[near], 1)
+
+    def over_cells(self, maps: np.ndarray, cells: tuple[slice, ...] = _ALL) -> np.ndarray:
+        """The part of `on_grid` that is in space, for some rows and columns."""
+        by_row, by_column = (
+            window(np.arange(size)[some] - shift, self.blur, size).astype(maps.dtype)
+            for size, some, shift in zip(maps.shape[1:], cells, self[2:4], strict=True)
+        )
+        across = maps.reshape(-1, maps.shape[2]) @ by_column.T
+        return by_row @ across.reshape(*maps.shape[:2], -1)
 
 
 @njit(cache=True)
@@ -46,32 +57,41 @@ def window(centres: np.ndarray, sd: float, size: int) -> np.ndarray:
     """For each centre, Gaussian weights on 0, 1, ..., size - 1 that add up to one."""
     weights = np.zeros((centres.size, size))
     for i, centre in enumerate(centres):
-        nearest = int(min(max(np.rint(centre), 0), size - 1))
-        total = 0.0
-        for j, step in ((nearest, 1), (nearest - 1, -1)):
-            while 0 <= j < size:
-                weight = np.exp(((nearest - centre) ** 2 - (j - centre) ** 2) / (2 * sd * sd))
-                if weight < _NEGLIGIBLE:
-                    break
-                weights[i, j], total, j = weight, total + weight, j + step
-        for j in range(size):
-            weights[i, j] /= total
+        _weigh(centre, sd, weights[i])
     return weights
+
+
+@njit(cache=True)
+def _weigh(centre: float, sd: float, weights: np.ndarray) -> tuple[int, int]:
+    """Write the weights that are not negligible, and return where they start and stop."""
+    start = stop = nearest = int(min(max(np.rint(centre), 0), weights.size - 1))
+    total = 0.0
+    for j, step in ((nearest, 1), (nearest - 1, -1)):
+        while 0 <= j < weights.size:
+            weight = np.exp(((nearest - centre) ** 2 - (j - centre) ** 2) / (2 * sd * sd))
+            if weight < _NEGLIGIBLE:
+                break
+            start, stop = min(start, j), max(stop, j + 1)
+            weights[j], total, j = weight, total + weight, j + step
+    for j in range(start, stop):
+        weights[j] /= total
+    return start, stop
 
 
 @njit(cache=True)
 def in_space(series: np.ndarray, rows: np.ndarray, columns: np.ndarray, sd: float) -> np.ndarray:
     """The averages (time, location) of `series` (row, column, time) in windows about locations."""
-    by_row, by_column = window(rows, sd, series.shape[0]), window(columns, sd, series.shape[1])
-    averages = np.zeros((len(by_row), series.shape[2]))
-    for location in range(len(by_row)):
-        for row in range(series.shape[0]):
-            for column in range(series.shape[1] if by_row[location, row] else 0):
-                weight = by_row[location, row] * by_column[location, column]
+    by_row, by_column = np.empty(series.shape[0]), np.empty(series.shape[1])
+    averages = np.zeros((rows.size, series.shape[2]))
+    for location in range(rows.size):
+        top, bottom = _weigh(rows[location], sd, by_row)
+        left, right = _weigh(columns[location], sd, by_column)
+        for row in range(top, bottom):
+            for column in range(left, right):
+                weight = by_row[row] * by_column[column]
                 if weight > _NEGLIGIBLE:
-                    total, values = averages[location], series[row, column]
-                    for t in range(total.size):
-                        total[t] += weight * values[t]
+                    for t in range(series.shape[2]):
+                        averages[location, t] += weight * series[row, column, t]
     return averages.T.copy()
 
 

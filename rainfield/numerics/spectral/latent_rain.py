@@ -4,6 +4,9 @@
 
 The errors times `forward` are the independent series of `two_memories`. The bucket's `fill` is
 unknown too, and each of its values gives an interval. If that is a point, the reading is exact.
+
+The gauges may come in independent blocks, all but the last of one size. A matrix between gauges is
+then block diagonal, and is stored as its blocks one below the other: (gauge, place in the block).
 """
 
 import math
@@ -35,11 +38,37 @@ class Errors(NamedTuple):
     """Of the covariance."""
 
 
+@njit(cache=True)
+def times(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """`rows` (time, gauge) times a block diagonal matrix."""
+    count, width = blocks.shape
+    if count == width:
+        return rows @ blocks
+    product = np.zeros(rows.shape)
+    for t in range(len(rows)):
+        for j in range(count):
+            first = j - j % width
+            out, value, row = product[t, first:], rows[t, j], blocks[j]
+            for i in range(min(width, count - first)):
+                out[i] += value * row[i]
+    return product
+
+
+@njit(cache=True)
+def _transposed(blocks: np.ndarray) -> np.ndarray:
+    (count, width), turned = blocks.shape, np.zeros(blocks.shape)
+    for j in range(count):
+        first = j - j % width
+        for i in range(min(width, count - first)):
+            turned[first + i, j - first] = blocks[j, i]
+    return turned
+
+
 @njit(cache=True, error_model="numpy")
 def errors_of(form: Innovations, vectors: np.ndarray, sd: np.ndarray) -> Errors:
     """Errors that are the series of `form` once divided by `sd` and turned onto `vectors`."""
-    scans, count = form.variance.shape
-    forward, back = vectors / sd.reshape(-1, 1), np.ascontiguousarray(vectors.T) * sd
+    (scans, count), width = form.variance.shape, vectors.shape[1]
+    forward, back = vectors / sd.reshape(-1, 1), _transposed(vectors * sd.reshape(-1, 1))
     firsts, root_at = [0], np.zeros(scans, np.int64)
     log_det = 2 * scans * np.log(sd).sum()
     for t in range(scans):
@@ -50,10 +79,16 @@ def errors_of(form: Innovations, vectors: np.ndarray, sd: np.ndarray) -> Errors:
         if stale:
             firsts.append(t)
         root_at[t] = len(firsts) - 1
-    roots = np.empty((len(firsts), count, count))
+    roots = np.zeros((len(firsts), count, width))
     for index, t in enumerate(firsts):
-        weighted = back * np.sqrt(form.variance[t]).reshape(-1, 1)
-        roots[index] = np.linalg.cholesky(weighted.T @ weighted).T
+        for first in range(0, count, width):
+            stop = min(first + width, count)
+            sds = np.sqrt(form.variance[t, first:stop]).reshape(-1, 1)
+            weighted = back[first:stop, : stop - first] * sds
+            lower = np.linalg.cholesky(weighted.T @ weighted)
+            for j in range(stop - first):
+                for i in range(j, stop - first):
+                    roots[index, first + j, i] = lower[i, j]
     return Errors(form, np.ascontiguousarray(forward), back, roots, root_at, log_det)
 
 
@@ -74,34 +109,37 @@ def sequential(
     the GHK simulator (Geweke, 1989). The result is the log density of the readings and the levels,
     which are uniform whatever the parameters, and so say far less about them than Z does.
     """
-    scans, count = mean.shape
+    (scans, count), width = mean.shape, errors.forward.shape[1]
     state, total = np.zeros((2, count)), -0.5 * errors.log_det - mean.size * LOG_ROOT_TWO_PI
-    predicted, shift, innovation = np.empty(count), np.empty(count), np.empty(count)
+    predicted, shift, innovation = np.empty(width), np.empty(width), np.empty(count)
     for t in range(scans):
-        predicted[:], shift[:], innovation[:] = 0, 0, 0
-        for i in range(count):
-            level = state[0, i] + state[1, i]
-            for j in range(count):
-                predicted[j] += level * errors.back[i, j]
-        root, jacobian = errors.roots[errors.root_at[t]], 1.0
-        for j in range(count):
-            centre = mean[t, j] + scale[t, j] * (predicted[j] + shift[j])
-            sd = scale[t, j] * root[j, j]
-            low, high = (lower[t, j] - centre) / sd, (upper[t, j] - centre) / sd
-            if lower[t, j] == upper[t, j]:
-                value, jacobian = high, jacobian / scale[t, j]
-            else:
-                if find_levels:
-                    levels[t, j] = level_of(low, high, (z[t, j] - centre) / sd)
-                value, density = quantile(low, high, levels[t, j])
-                total, jacobian = total - density, jacobian * root[j, j]
-            z[t, j] = centre + sd * value
-            for i in range(j, count):
-                shift[i] += value * root[j, i]
-            for i in range(count):
-                innovation[i] += shift[j] * errors.forward[j, i]
-            if j % 16 == 15 or j == count - 1:  # logarithms are dear, but a long product overflows
-                total, jacobian = total + math.log(jacobian), 1.0
+        innovation[:], root, jacobian = 0, errors.roots[errors.root_at[t]], 1.0
+        for first in range(0, count, width):
+            size, series = min(width, count - first), innovation[first:]
+            predicted[:], shift[:] = 0, 0
+            for i in range(first, first + size):
+                level = state[0, i] + state[1, i]
+                for k in range(size):
+                    predicted[k] += level * errors.back[i, k]
+            for k in range(size):
+                j = first + k
+                centre = mean[t, j] + scale[t, j] * (predicted[k] + shift[k])
+                sd = scale[t, j] * root[j, k]
+                low, high = (lower[t, j] - centre) / sd, (upper[t, j] - centre) / sd
+                if lower[t, j] == upper[t, j]:
+                    value, jacobian = high, jacobian / scale[t, j]
+                else:
+                    if find_levels:
+                        levels[t, j] = level_of(low, high, (z[t, j] - centre) / sd)
+                    value, density = quantile(low, high, levels[t, j])
+                    total, jacobian = total - density, jacobian * root[j, k]
+                z[t, j] = centre + sd * value
+                for i in range(k, size):
+                    shift[i] += value * root[j, i]
+                for i in range(size):
+                    series[i] += shift[k] * errors.forward[j, i]
+                if j % 16 == 15 or j == count - 1:  # logarithms are dear, and products overflow
+                    total, jacobian = total + math.log(jacobian), 1.0
         for i in range(count):
             total -= 0.5 * innovation[i] ** 2 / errors.form.variance[t, i]
         advance(errors.form, t, state, innovation)
@@ -127,9 +165,10 @@ def gibbs(
     """
     form, forward, (scans, count) = errors.form, errors.forward, z.shape
     diagonal, pull = precisions(form)
-    precision, change = diagonal @ (forward * forward).T, np.empty(count)
+    precision, change = times(diagonal, _transposed(forward * forward)), np.empty(count)
+    width = forward.shape[1]
     for number in range(passes):
-        solved, moved = solve(form, (z - mean) / scale @ forward), np.zeros((2, count))
+        solved, moved = solve(form, times((z - mean) / scale, forward)), np.zeros((2, count))
         for t in range(scans):
             # What this pass has changed in the earlier scans.
             for i in range(count):
@@ -142,8 +181,10 @@ def gibbs(
                 k, old, score = fill[t, j], z[t, j], 0.0
                 if lower[t, j, k] == upper[t, j, k]:
                     continue
-                for i in range(count):
-                    score += forward[j, i] * solved[t, i]
+                first = j - j % width
+                size = min(width, count - first)
+                for i in range(size):
+                    score += forward[j, i] * solved[t, first + i]
                 centre = old - scale[t, j] * score / precision[t, j]
                 if number % 4:
                     if lower[t, j, k] < 2 * centre - old < upper[t, j, k]:
@@ -156,10 +197,11 @@ def gibbs(
                     low, high = (lower[t, j, k] - centre) / sd, (upper[t, j, k] - centre) / sd
                     z[t, j] = centre + sd * draw_within(low, high, rng)
                 step = (z[t, j] - old) / scale[t, j]
-                for i in range(count):
-                    solved[t, i] += diagonal[t, i] * forward[j, i] * step
-                    moved[0, i] += form.gain[t, 0, i] * forward[j, i] * step
-                    moved[1, i] += form.gain[t, 1, i] * forward[j, i] * step
+                for i in range(first, first + size):
+                    pushed = forward[j, i - first] * step
+                    solved[t, i] += diagonal[t, i] * pushed
+                    moved[0, i] += form.gain[t, 0, i] * pushed
+                    moved[1, i] += form.gain[t, 1, i] * pushed
 
 
 @njit(cache=True, error_model="numpy")

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from rainfield.numerics.spectral.blocks import distances_within
 from rainfield.numerics.spectral.footprint import in_space, in_time
 from rainfield.numerics.spectral.latent_rain import Errors, errors_of, sequential
-from rainfield.numerics.spectral.scaled_ground import echo
+from rainfield.numerics.spectral.scaled_ground import ScaledData, echo
 from rainfield.numerics.spectral.two_memories import Innovations, innovations
 
 SCALARS = (
@@ -37,9 +38,29 @@ class Problem(NamedTuple):
     dry_threshold: float
     hours: float
     distance: np.ndarray
+    """Between the gauges of each block, stored as `latent_rain` says."""
     knots: np.ndarray
     log_prior: np.ndarray
     """(parameter, knot). The log prior is linear between knots, and -inf outside them."""
+
+
+def problem_of(
+    data: ScaledData, block: int | None, knots: np.ndarray, log_prior: np.ndarray
+) -> Problem:
+    """With the gauges in independent blocks of this size, or all in one."""
+    return Problem(
+        data.radar,
+        np.ascontiguousarray(data.locations),
+        (float(data.north), float(data.east)),
+        data.around,
+        (data.surroundings.lag, data.surroundings.spread),
+        data.power,
+        data.dry_threshold,
+        data.hours,
+        distances_within(data.locations, block or len(data.locations)),
+        knots,
+        log_prior,
+    )
 
 
 class Parts(NamedTuple):
@@ -173,13 +194,19 @@ def _mean(vector: np.ndarray, radar: np.ndarray, scale: np.ndarray) -> np.ndarra
 
 @njit(cache=True, error_model="numpy")
 def _eigen(problem: Problem, sd: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    covariance, decay = np.empty((sd.size, sd.size)), math.exp(-vector[RANGE])
-    for i in range(sd.size):
-        for j in range(i + 1):
-            value = math.exp(2 * vector[SHARED] - decay * problem.distance[i, j])
-            value += math.exp(2 * vector[OWN]) if i == j else 0.0
-            covariance[i, j] = covariance[j, i] = value / (sd[i] * sd[j])
-    spectrum, vectors = np.linalg.eigh(covariance)
-    for i in range(sd.size):
-        spectrum[i] = max(spectrum[i], 0.0)
-    return spectrum, vectors.copy()
+    (count, width), decay = problem.distance.shape, math.exp(-vector[RANGE])
+    spectrum, vectors = np.empty(count), np.zeros((count, width))
+    for first in range(0, count, width):
+        size = min(width, count - first)
+        covariance = np.empty((size, size))
+        for i in range(size):
+            for j in range(i + 1):
+                value = math.exp(2 * vector[SHARED] - decay * problem.distance[first + i, j])
+                value += math.exp(2 * vector[OWN]) if i == j else 0.0
+                covariance[i, j] = covariance[j, i] = value / (sd[first + i] * sd[first + j])
+        values, directions = np.linalg.eigh(covariance)
+        for i in range(size):
+            spectrum[first + i] = max(values[i], 0.0)
+            for j in range(size):
+                vectors[first + i, j] = directions[i, j]
+    return spectrum, vectors

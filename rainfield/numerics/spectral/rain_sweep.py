@@ -231,8 +231,8 @@ def split(
             free[t, j] = math.sqrt(parts.spectrum[j]) * rng.standard_normal()
             noise[t, j] = sd * rng.standard_normal()
     free = extend(form_of(problem, parts.vector, np.ones(1), 0.0), free[:0], free)
-    solved = solve(errors.form, bias @ errors.forward - free - noise)
-    noise, squares = (noise + sd * sd * solved) @ errors.back, np.zeros(gauges)
+    solved = solve(errors.form, latent_rain.times(bias, errors.forward) - free - noise)
+    noise, squares = latent_rain.times(noise + sd * sd * solved, errors.back), np.zeros(gauges)
     for t in range(scans):
         for j in range(gauges):
             bias[t, j] -= noise[t, j]

@@ -6,6 +6,8 @@ covariance over many draws is exact, on the grid and off it. The bands' shares f
 wavenumbers, so that many modes make up the fine detail and a map shows no stripes.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 _MODES = 192
@@ -30,11 +32,13 @@ class RandomModes:
         """Values (time, location) from amplitudes (time, size), at rows and columns."""
         return (self._complex(amplitudes) @ np.exp(1j * locations @ self.wavenumbers).T).real
 
-    def on_grid(self, amplitudes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Values (time, row, column), in single precision."""
+    def on_grid(
+        self, amplitudes: np.ndarray, shape: tuple[int, ...], corner: Sequence[int] = (0, 0)
+    ) -> np.ndarray:
+        """Values (time, row, column) from the row and column `corner` on, in single precision."""
         by_row, by_column = (
-            np.exp(1j * np.outer(np.arange(size), k)).astype(np.complex64)
-            for size, k in zip(shape, self.wavenumbers, strict=True)
+            np.exp(1j * np.outer(first + np.arange(size), k)).astype(np.complex64)
+            for first, size, k in zip(corner, shape, self.wavenumbers, strict=True)
         )
         # The real part of a complex product is a real product of twice the length.
         across = by_column.conj().view(np.float32).T

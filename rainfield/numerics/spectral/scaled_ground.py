@@ -39,6 +39,12 @@ class ScaledData(RadarAtGauges):
         """The radar's average in the gauges' surroundings in space, (time, gauge)."""
         return in_space(self.radar, *self.locations.T, self.surroundings.blur)
 
+    @property
+    def dry_from(self) -> np.ndarray:
+        """For each gauge, the scan after its last wet reading."""
+        wet = np.isfinite(self.limits[0, ..., 0])
+        return np.max(wet * np.arange(1, len(wet) + 1)[:, None], 0)
+
     def nearby(self, values: Mapping[str, Any]) -> Footprint:
         """The window of the surroundings."""
         return self.surroundings._replace(lag=self.surroundings.lag + float(values["lag"]))
@@ -47,6 +53,12 @@ class ScaledData(RadarAtGauges):
         self, values: Mapping[str, Any], above: np.ndarray, nearby: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the rain, given the radar's averages in the footprint and in the surroundings."""
-        scale = np.cbrt(echo(float(values["echo_floor"]), above, nearby, self.dry_threshold))
-        mean = float(values["slope"]) * self.transform(above) + float(values["intercept"]) * scale
-        return mean, scale
+        return mean_and_scale(values, above, nearby, self.transform, self.dry_threshold)
+
+
+def mean_and_scale(
+    values: Mapping[str, Any], above: np.ndarray, nearby: np.ndarray, transform: Any, dry: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rain on the scale of `transform`, given the radar's averages in the two windows."""
+    scale = np.cbrt(echo(float(values["echo_floor"]), above, nearby, dry))
+    return float(values["slope"]) * transform(above) + float(values["intercept"]) * scale, scale

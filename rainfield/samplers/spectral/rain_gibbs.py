@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from rainfield.errors import RainfieldError
 from rainfield.numerics.spectral import rain_sweep
 from rainfield.numerics.spectral.faults import fault_prior
-from rainfield.numerics.spectral.rain_posterior import SCALARS, Problem, log_prior
+from rainfield.numerics.spectral.rain_posterior import SCALARS, log_prior, problem_of
 from rainfield.numerics.spectral.scaled_ground import ScaledData
 from rainfield.numerics.values import Values
 from rainfield.samplers.metropolis import AdaptiveProposal
@@ -36,7 +35,8 @@ _LATTICE_POINTS, _LATTICE_READINGS = 1000, 2_000_000
 class RainSampler:
     """What all chains of one model share. `fixed` has its constants.
 
-    `unreliability` is the shape and scale of that variable's inverse gamma prior.
+    `unreliability` is the shape and scale of that variable's inverse gamma prior. With `block`,
+    each run of so many gauges is taken to be independent of the others.
     """
 
     def __init__(
@@ -46,6 +46,7 @@ class RainSampler:
         fixed: Mapping[str, np.ndarray],
         unreliability: tuple[float, float],
         sweeps: int,
+        block: int | None = None,
     ) -> None:
         self.data, self.priors, self.fixed, self.sweeps = data, priors, fixed, sweeps
         self.free = np.isin(SCALARS, list(priors.free))
@@ -54,18 +55,7 @@ class RainSampler:
             for name in SCALARS
         }
         tables = [coordinates.tabulated(priors, name, self.typical[name]) for name in SCALARS]
-        self.problem = Problem(
-            data.radar,
-            np.ascontiguousarray(data.locations),
-            (float(data.north), float(data.east)),
-            data.around,
-            (data.surroundings.lag, data.surroundings.spread),
-            data.power,
-            data.dry_threshold,
-            data.hours,
-            cdist(data.locations, data.locations),
-            *np.stack(tables, 1),
-        )
+        self.problem = problem_of(data, block, *np.stack(tables, 1))
         wet = np.isfinite(data.limits[0, ..., 0])
         faults = fault_prior(float(fixed["fault_chance"]), len(wet))
         self.moves = rain_sweep.Moves(
@@ -75,7 +65,7 @@ class RainSampler:
             np.ones((1, len(SCALARS) + 1)),
             _JUMPS,
             np.empty(0) if "fault" in fixed else faults,
-            np.max(wet * np.arange(1, len(wet) + 1)[:, None], 0),
+            data.dry_from,
             np.array(() if "unreliability" in fixed else unreliability),
         )
         silent = ~wet.any(0) & wet.any() & (faults[1] > 0)

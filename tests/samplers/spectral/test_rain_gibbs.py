@@ -36,7 +36,7 @@ def storm():
 
 def sampler_of(model):
     padded = sampling.padded_grid_in(model)
-    return sampling.gauge_chains(model, padded, sampling.priors_of(model, "fast"), 1)
+    return sampling.gauge_chains(model, padded.gauges, sampling.priors_of(model, "fast"), 1)
 
 
 def weighted_prior_draws(storm, count, rng):

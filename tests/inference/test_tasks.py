@@ -6,8 +6,8 @@ from functools import partial
 import pytest
 
 from rainfield.errors import DataWarning, RainfieldError
-from rainfield.evaluation import tasks as module
-from rainfield.evaluation.tasks import Failure, run_tasks
+from rainfield.inference import tasks as module
+from rainfield.inference.tasks import Failure, run_tasks
 
 
 def run(tasks, cores=None, scheduler=None):

@@ -1,0 +1,88 @@
+"""A model with its sampler and all their settings, before anything is built."""
+
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from loky import cpu_count
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError, unknown
+from rainfield.inference import memory
+from rainfield.models.declaration import defaults
+from rainfield.models.priors import describe
+from rainfield.models.registry import workflow_named
+from rainfield.models.workflow import Sampler, Workflow, entry_of
+
+_LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
+
+
+class Configuration:
+    """`chosen` has settings of the model and options of its sampler. `run` has `fit`'s own."""
+
+    def __init__(self, name: str, chosen: Mapping[str, Any], run: Mapping[str, Any]) -> None:
+        self.workflow, self.run = workflow_named(name), dict(run)
+        self.sampler, self.method = sampler_of(self.workflow, run.get("sampler"))
+        self.chosen = {key.replace("-", "_"): value for key, value in chosen.items()}
+        self.settings, self.options = defaults(self.workflow.build), defaults(entry_of(self.method))
+        for key, value in self.chosen.items():
+            if key not in self.settings | self.options:
+                raise unknown(f"setting of {name}", key, self.settings | self.options)
+            (self.settings if key in self.settings else self.options)[key] = value
+
+    @property
+    def can_be_pieced(self) -> bool:
+        """Whether it can take a storm in pieces."""
+        return self.workflow.piecewise(self.sampler, self.settings) is not None
+
+    def check_memory(self, storm: Storm) -> None:
+        """Refuse a whole fit that is too large."""
+        memory.check_fit(self.workflow, storm, *self._sampling)
+
+    def fits_whole(self, storm: Storm) -> bool:
+        """Whether there is the memory to fit and merge a storm whole."""
+        fitting = memory.of_fit(self.workflow, storm, *self._sampling)
+        merging = memory.of_prediction(self.workflow, storm, None, 0)
+        return memory.is_within_limit(max(fitting, merging))
+
+    @property
+    def _sampling(self) -> tuple[str, dict[str, Any], int, int]:
+        chains = checks.whole("chains", self.run.get("chains", 2), 1)
+        return self.sampler, self.settings | self.options, chains, cores_of(self.run.get("cores"))
+
+
+def described(
+    workflow: Workflow, sampler: str, settings: Mapping[str, Any], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The attributes that say how a fit was made."""
+    return {
+        "model": workflow.name,
+        "sampler": sampler,
+        "settings": json.dumps(describe(settings)),
+        "sampler_options": json.dumps(describe(options)),
+        "versions": json.dumps({library: version(library) for library in _LIBRARIES}),
+    }
+
+
+def sampler_of(workflow: Workflow, name: str | None) -> tuple[str, Sampler]:
+    """The sampler of this name, or the default one."""
+    name = next(iter(workflow.samplers)) if name is None else name
+    known = workflow.samplers
+    return name, known[checks.choice(f"{workflow.name} sampler", name, *known)]
+
+
+def cores_of(cores: int | None) -> int:
+    """So many, or all."""
+    return cpu_count() if cores is None else checks.whole("cores", cores, 1)
+
+
+def seed_or_fresh(random_seed: int | None) -> int:
+    """The user's seed, or a new one that can be recorded."""
+    if random_seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    if checks.whole("The seed", random_seed) >= 2**63:
+        raise RainfieldError(f"The seed must be below 2**63, not {random_seed}.")
+    return int(random_seed)

@@ -1,0 +1,1 @@
+"""Fitting a large storm as many small ones."""

@@ -1,0 +1,125 @@
+"""How a large storm is cut up. It depends on the data alone, never on the machine.
+
+There are three tilings: for the gauges' parameters, for the radar's dynamics at the last scan, and
+for the radar's dynamics round its gaps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from rainfield.data.boxes import Box, Tile, tiles
+from rainfield.data.storm import Storm
+from rainfield.data.survey import SQUARE, Survey
+
+GAUGES, AHEAD, GAPS = "gauges", "radar", "gaps"
+RECENT = 3
+"""A nowcast is made where one of so many last scans has rain."""
+MARGIN = (12, 16)
+"""The scans and cells of radar that gauges need around them."""
+# Up to these, a storm is quick to take whole.
+_WHOLE_SCANS, _WHOLE_CELLS, _WHOLE_GAUGES, _WHOLE_VALUES = 150, 256 * 256, 60, 2.5e6
+
+_GROUND_SIDES, _GROUND_SCANS, _SHARED = (320, 224, 160, 112, 80, 56, 40), 120, 5
+"""The tiles that are tried, largest first. Neighbours share a fifth of their length."""
+_MOST_VALUES, _MOST_GAUGES, _MOST_READINGS = 3e6, 300, 6000
+_LEAST_WET, _AROUND, _SILENT = 30, 6, 8
+"""A fit's wet readings; its dry scans before and after; and its gauges if all are dry."""
+_AHEAD_SCANS, AHEAD_SIDE, _AHEAD_OVERLAP, _ROOM = 12, 320, 32, 32
+_GAP_TILE, _GAP_OVERLAP = (24, 160, 160), (8, 32, 32)
+_SPECK, _LEAST_SHOWER, _SMALL_GAP = 2, 12, 8
+"""Wet cells that do not count in a square, and those that a tile needs for a nowcast; and the
+missing cells in a square that need no model."""
+
+
+class Planned(NamedTuple):
+    """A fit to be made."""
+
+    tile: Tile
+    box: Box
+    """The data: without what is dry, and with a margin."""
+    stations: np.ndarray | None = None
+
+
+def is_large(storm: Storm) -> bool:
+    """Whether merging or nowcasting it goes better in pieces."""
+    (scans, rows, columns), gauges = storm.shape, storm.gauge.shape[1]
+    large = scans > _WHOLE_SCANS or rows * columns > _WHOLE_CELLS or gauges > _WHOLE_GAUGES
+    return large or scans * rows * columns > _WHOLE_VALUES
+
+
+def ground_tiles(survey: Survey) -> list[Tile]:
+    """The largest tiles whose radar and gauges are few enough."""
+    for side in _GROUND_SIDES:
+        most = (_GROUND_SCANS, side, side)
+        found = tiles(survey.whole.shape, most, [length // _SHARED for length in most])
+        gauges = max(len(survey.gauges_in(tile.box)) for tile in found)
+        box = found[0].box
+        few = gauges <= _MOST_GAUGES and gauges * len(box.scans) <= _MOST_READINGS
+        if few and box.size <= _MOST_VALUES:
+            break
+    return found
+
+
+def gauge_fits(storm: Storm, survey: Survey) -> list[Planned]:
+    """The tiles whose gauges caught enough rain to learn from, or else the one with the most.
+
+    Each learns from its core, without the gauges and the first and last scans that had no rain.
+    """
+    seen, (rows, columns) = np.isfinite(storm.gauge.values) & survey.seen_at_gauges, storm.gauge_cells
+    if not seen.any():
+        return []
+    found, wet = ground_tiles(survey), seen & survey.wet_gauges
+    rainy = wet | seen & survey.wet_at_gauges
+    near = wet | seen & (survey.at_gauges(survey.wet) > 0)
+
+    def within(flags: np.ndarray, tile: Tile) -> np.ndarray:
+        return flags[tile.core.slices[0]] & tile.core.holds(rows, columns)
+
+    counts = [[within(flags, tile).sum() for tile in found] for flags in (seen, rainy, wet)]
+    enough = np.flatnonzero(np.greater_equal(counts[-1], _LEAST_WET))
+    planned = []
+    for tile in (found[n] for n in (enough if enough.size else np.lexsort(counts)[-1:])):
+        at, stations = within(rainy, tile).any(1), np.flatnonzero(within(near, tile).any(0))
+        scans = np.flatnonzero(at) + tile.core.scans.start
+        if not scans.size:  # the fit is all but the prior
+            scans = np.flatnonzero(within(seen, tile).any(1))[-1:] + tile.core.scans.start
+            stations = np.flatnonzero(seen[scans[0]] & tile.core.holds(rows, columns))[:_SILENT]
+        ends = (scans, rows[stations], columns[stations])
+        box = Box(*(range(axis.min(), axis.max() + 1) for axis in ends)).grown(_AROUND, MARGIN[1])
+        planned.append(Planned(tile, box & survey.whole._replace(scans=tile.box.scans), stations))
+    return planned
+
+
+def nearest(tile: Tile, others: list[Box]) -> int:
+    """Which of some tiles' boxes lends its parameters to this one. Its own does, if it is there."""
+    steps = (np.array([box.centre for box in others]) - tile.box.centre) / tile.box.shape
+    return int((steps**2).sum(1).argmin())
+
+
+def ahead_fits(survey: Survey) -> list[Planned]:
+    """The rain of the last scans, tile by tile."""
+    scans, planned = survey.whole.scans, []
+    side, overlap = (1, AHEAD_SIDE, AHEAD_SIDE), (0, _AHEAD_OVERLAP, _AHEAD_OVERLAP)
+    for tile in tiles((1, *survey.whole.shape[1:]), side, overlap):
+        box = tile.box._replace(scans=scans[-RECENT:])
+        counts = survey.wet[survey.squares(box)]
+        if counts.sum((1, 2), where=counts > _SPECK).max() >= _LEAST_SHOWER:
+            wet = survey.around(counts > _SPECK, box)
+            box = (wet.grown(0, _ROOM) & box)._replace(scans=scans[-_AHEAD_SCANS:])
+            planned.append(Planned(tile, box))
+    return planned
+
+
+def gap_fits(survey: Survey) -> list[Planned]:
+    """The gaps in the radar that are not lasting, not small, and have rain next to them."""
+    planned = []
+    for tile in tiles(survey.whole.shape, _GAP_TILE, _GAP_OVERLAP):
+        squares = survey.squares(tile.box)
+        if (gaps := survey.missing[squares] > _SMALL_GAP).any():
+            gaps &= ndimage.maximum_filter(survey.wet[squares], (2 * RECENT + 1, 5, 5)) > _SPECK
+        if gaps.any():
+            box = survey.around(gaps, tile.box).grown(RECENT, 3 * SQUARE) & survey.whole
+            planned.append(Planned(tile, box))
+    return planned

@@ -1,0 +1,97 @@
+"""Setting up a fit in pieces, and the workers that it has the memory for."""
+
+import json
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.errors import ConvergenceWarning, RainfieldError
+from rainfield.inference import memory
+from rainfield.inference.configuration import Configuration, described, seed_or_fresh
+from rainfield.inference.convergence import NOT_CONVERGED
+from rainfield.inference.extending import time_limit
+from rainfield.inference.pieces.fits import PiecedFit, Recipe
+from rainfield.inference.pieces.verdict import APPROXIMATION
+from rainfield.inference.pieces.work import working
+from rainfield.inference.tasks import Workers
+from rainfield.io.atomic import PathLike
+from rainfield.io.remarks import span
+
+
+def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree]) -> PiecedFit:
+    """The fit in pieces, not yet begun. `fit_storm` makes each whole."""
+    name, run = of.workflow.name, of.run
+    if not of.can_be_pieced:
+        raise RainfieldError(
+            f"{name} cannot take a storm in pieces with the {of.sampler} sampler and these "
+            "settings. Use spectral with its default sampler and ground, or leave out --pieces."
+        )
+    given = (key for key in ("draws", "tune", "chains") if run.get(key) is not None)
+    lengths: dict[str, Any] = {k: checks.whole(k, run[k], int(k != "tune")) for k in given}
+    if (limit := run.get("until_converged")) is not None:
+        lengths["until_converged"] = span(time_limit(limit))
+    if of.chosen:  # a wrong setting must show even if no piece has rain
+        of.workflow.build(_specimen(), **of.settings)
+    attrs = described(of.workflow, of.sampler, of.settings, of.options)
+    attrs |= {"run": json.dumps(lengths), "seed": seed_or_fresh(seed := run.get("random_seed"))}
+    attrs["approximation"] = f"{APPROXIMATION} Within a piece, {of.method.approximation}"
+    recipe = Recipe(partial(fit_storm, name=name, sampler=of.sampler, **lengths), of.chosen)
+    return PiecedFit(storm, attrs, recipe, seeded=seed is not None)
+
+
+def workers_for(
+    storm: Storm,
+    cores: int | None,
+    scheduler: Any,
+    steps: int | None = None,
+    members: int = 0,
+    result: float = 0,
+) -> Workers:
+    """No more local ones than the memory limit allows, beside a `result` of so many bytes."""
+    workers, (main, each) = Workers(cores, scheduler), memory.of_pieces(storm, steps, members)
+    work = "Merging" if steps is None else f"Forecasting {steps} steps with {members} members"
+    memory.check(main + result, f"{work}, even in pieces,", "Ask for fewer steps or members")
+    workers.cores = max(1, min(workers.cores, memory.room_for(each, main + result)))
+    return workers
+
+
+def fit_all(fit: PiecedFit, run: dict[str, Any], checkpoint: PathLike | None) -> xr.DataTree:
+    """Every piece, in one tree. `run` has the arguments of `rainfield.fit`."""
+    storm = fit.storm
+    held = 8.0 * storm.radar.size
+    memory.check(
+        held,
+        "A fit holds its storm, which",
+        "Give the storm itself to `rainfield merge` or `nowcast`, which read a part at a time",
+    )
+    with (
+        workers_for(storm, run.get("cores"), run.get("scheduler"), result=held) as workers,
+        working(checkpoint, workers, run.get("progressbar", True)) as work,
+    ):
+        fit.join(work, run.get("resume", False))
+        tree = fit.tree(work)
+    if tree.attrs["convergence"] == NOT_CONVERGED:
+        warnings.warn(tree.attrs["verdict"], ConvergenceWarning, stacklevel=3)
+    return tree
+
+
+def say_if_idle(scheduler: Any) -> None:
+    """Tell the user that a storm which is taken whole has no use for a cluster."""
+    if scheduler is not None:
+        warnings.warn(
+            "--scheduler has no effect here: the storm is taken whole, on this machine. With "
+            "spectral, --pieces cuts it up.",
+            stacklevel=3,
+        )
+
+
+def _specimen() -> Storm:
+    ones, axis, time = np.ones((2, 2, 2)), [0.0, 1000.0], ["2000-01-01T00:00", "2000-01-01T00:05"]
+    gauge: dict[str, Any] = {"gauge": ones[:, 0, :1], "station_x": [0.0], "station_y": [0.0]}
+    return Storm.from_arrays(ones, time=time, y=axis, x=axis, **gauge)
