@@ -28,7 +28,7 @@ UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of the inverse gamma prior of a gauge's unreliability, whose mean is one."""
 # The window of the echo nearby. It looks back, since rain lingers after its echo has gone.
 _NEARBY_BEFORE_HOURS, _NEARBY_SD_HOURS, _NEARBY_SD_METRES = 1 / 6, 1 / 5, 4000.0
-_STRAY_HOURS = 0.5
+_STRAY_HOURS, _BRIEF_HOURS = 0.5, 1 / 6
 _FAINTEST = 1e-3
 
 type Average = Callable[[Footprint], np.ndarray]
@@ -142,11 +142,13 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
         super().__init__(storm, scale)
         # A single tip of so fine a gauge counts as dry.
         self.step = np.where(self.step > 1.01 * scale.dry_threshold, self.step, 0)
-        dry = storm.radar.values[:, *storm.gauge_cells] <= scale.dry_threshold
-        self.stuck = stuck(self.rates, dry)
+        above = storm.radar.values[:, *storm.gauge_cells]
+        self.stuck = stuck(self.rates, above <= scale.dry_threshold)
         self.caught = np.where(self.stuck, np.nan, self.rates)
         """The readings that count in the gauges' own cells."""
-        self.stray = stray(self.rates, self.step, dry, max(1, round(_STRAY_HOURS / self.hours)))
+        # Over a long interval, a shower at the threshold leaves a mean that is far under it.
+        unseen = above <= scale.dry_threshold * min(1, _BRIEF_HOURS / self.hours)
+        self.stray = stray(self.rates, self.step, unseen, max(1, round(_STRAY_HOURS / self.hours)))
         self.rates[self.stuck | self.stray] = np.nan
         self.any = bool(np.isfinite(self.rates).any())
 
