@@ -16,6 +16,7 @@ _COMMANDS = (
     "update",
     "merge",
     "nowcast",
+    "watch",
     "validate",
     "compare",
     "sweep",

@@ -62,14 +62,14 @@ def saying_how_to_resume(saved: Callable[[], bool]) -> Iterator[None]:
 
 def echo_pieces(fit: PiecedFit) -> None:
     """Print how many pieces were used, their verdict and any cautions."""
-    from rainfield.inference.pieces.verdict import cautions_of
+    from rainfield.inference.pieces.verdict import APPROXIMATION, cautions_of
 
     attrs, used = fit.attrs, fit.used
     counts = ", ".join(f"{len(used[kind])} of the {kind}" for kind in used if used[kind])
     click.echo(f"{attrs['model']}, {attrs['sampler']} sampler, seed {attrs['seed']}")
     click.echo(f"{fit.storm}\nIn pieces, with fits: {counts or 'none needed'}.")
     click.echo(fit.verdict["verdict"])
-    click.echo(f"Note: These draws are approximate. {attrs['approximation']}")
+    click.echo(f"Note: These draws are approximate. {APPROXIMATION}")
     for caution in cautions_of(used.get("gauges", [])):
         click.echo(f"Note: {caution}")
 

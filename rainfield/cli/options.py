@@ -120,12 +120,10 @@ products = together(
         help="mm/h, or mm with --accumulate.  [default: 0.1,1,5,10, and for depths also 25,50]",
     ),
 )
-fitting = together(
+sampling = together(
     model,
     click.option("--sampler", metavar="NAME", help="The sampler.  [default: the model's fastest]"),
     settings,
-    click.option("--until", metavar="TIME", help="The last scan to use, as 2018-08-12T11:50 UTC."),
-    click.option("--last", type=int, metavar="N", help="Use only the N scans that end there."),
     click.option("--draws", type=int, help="Draws of each chain after tuning."),
     click.option("--tune", type=int, help="Tuning sweeps of each chain."),
     click.option(
@@ -137,6 +135,11 @@ fitting = together(
     click.option("--cores", type=int, help="Processes at once.  [default: all cores]"),
     seed,
     quiet,
+)
+fitting = together(
+    click.option("--until", metavar="TIME", help="The last scan to use, as 2018-08-12T11:50 UTC."),
+    click.option("--last", type=int, metavar="N", help="Use only the N scans that end there."),
+    sampling,
 )
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run the fits or the pieces on this Dask cluster."

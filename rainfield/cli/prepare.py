@@ -22,52 +22,62 @@ def _float(flag: str, metavar: str, meaning: str) -> options.Decorator:
     return click.option(flag, metavar=metavar, type=float, help=meaning)
 
 
+reading = options.together(
+    click.option(
+        "--gauges",
+        type=options.FILE,
+        multiple=True,
+        help="Readings: CSV, xlsx or NetCDF. May be repeated.",
+    ),
+    click.option(
+        "--stations", type=options.FILE, multiple=True, help="A table of the gauges' positions."
+    ),
+    _text("--variable", "NAME", "The radar's variable or ODIM quantity."),
+    _text("--units", "UNITS", "The radar's units: mm/h, mm, mm/5min, mm/s, dBZ..."),
+    _numbers("--zr", "A,B", "The law Z = A R^B.  [default: the file's, or 200,1.6]"),
+    _float("--dry-below", "MM/H", "Radar rates below this are dry."),
+    _float("--max-rate", "MM/H", "Radar rates above this are missing."),
+    _numbers("--missing", "CODE,...", "Further values that stand for no reading."),
+    _numbers("--box", "W,S,E,N", "Crop to this box, in degrees or in the grid's metres."),
+    click.option("--coarsen", type=int, metavar="N", help="Average blocks of N x N cells."),
+    _text("--crs", "CRS", "The radar's projection, as EPSG:27700 or a PROJ string."),
+    click.option(
+        "--grid-units",
+        type=click.Choice(["m", "km", "degrees"]),
+        help="The units of the radar's axes.",
+    ),
+    _float("--cell-size", "METRES", "The cells for polar sweeps.  [default: 1000]"),
+    _float("--elevation-angle", "DEGREES", "The polar sweep to use.  [default: the lowest]"),
+    _text("--start", "TIME", "The first scan, as 2018-08-12T11:50 UTC."),
+    _text("--until", "TIME", "The last scan."),
+    _text("--interval", "LENGTH", "Sum radar and gauges to this interval, as 15min."),
+    click.option("--radar-label", type=_LABELS, help="What a scan's time marks.  [default: end]"),
+    _text("--gauge-units", "UNITS", "The gauges' units: mm, mm/h, 0.1mm, in..."),
+    _text("--gauge-interval", "LENGTH", "The time that a reading covers, as 1h; or 'tips'."),
+    click.option(
+        "--gauge-label", type=_LABELS, help="What a reading's time marks.  [default: end]"
+    ),
+    _text("--shift-gauges", "LENGTH", "Add this to the gauges' times, as -70min."),
+    _text("--timezone", "ZONE", "Of a gauge table, as Europe/London or +01:00.  [default: UTC]"),
+    click.option(
+        "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Of dates like 01/02/2024."
+    ),
+    _text("--encoding", "NAME", "The code page of a table, as cp1251."),
+    click.option(
+        "--column",
+        "columns",
+        metavar="ROLE=NAME",
+        multiple=True,
+        callback=lambda ctx, option, texts: options.pairs(texts),
+        help="The column for time, station, rain, lon, lat, x, y... May be repeated.",
+    ),
+)
+"""How to read radar and gauges."""
+
+
 @click.command("prepare")
 @click.argument("radar", nargs=-1, required=True, type=options.FILE)
-@click.option(
-    "--gauges",
-    type=options.FILE,
-    multiple=True,
-    help="Readings: CSV, xlsx or NetCDF. May be repeated.",
-)
-@click.option(
-    "--stations", type=options.FILE, multiple=True, help="A table of the gauges' positions."
-)
-@_text("--variable", "NAME", "The radar's variable or ODIM quantity.")
-@_text("--units", "UNITS", "The radar's units: mm/h, mm, mm/5min, mm/s, dBZ...")
-@_numbers("--zr", "A,B", "The law Z = A R^B.  [default: the file's, or 200,1.6]")
-@_float("--dry-below", "MM/H", "Radar rates below this are dry.")
-@_float("--max-rate", "MM/H", "Radar rates above this are missing.")
-@_numbers("--missing", "CODE,...", "Further values that stand for no reading.")
-@_numbers("--box", "W,S,E,N", "Crop to this box, in degrees or in the grid's metres.")
-@click.option("--coarsen", type=int, metavar="N", help="Average blocks of N x N cells.")
-@_text("--crs", "CRS", "The radar's projection, as EPSG:27700 or a PROJ string.")
-@click.option(
-    "--grid-units", type=click.Choice(["m", "km", "degrees"]), help="The units of the radar's axes."
-)
-@_float("--cell-size", "METRES", "The cells for polar sweeps.  [default: 1000]")
-@_float("--elevation-angle", "DEGREES", "The polar sweep to use.  [default: the lowest]")
-@_text("--start", "TIME", "The first scan, as 2018-08-12T11:50 UTC.")
-@_text("--until", "TIME", "The last scan.")
-@_text("--interval", "LENGTH", "Sum radar and gauges to this interval, as 15min.")
-@click.option("--radar-label", type=_LABELS, help="What a scan's time marks.  [default: end]")
-@_text("--gauge-units", "UNITS", "The gauges' units: mm, mm/h, 0.1mm, in...")
-@_text("--gauge-interval", "LENGTH", "The time that a reading covers, as 1h; or 'tips'.")
-@click.option("--gauge-label", type=_LABELS, help="What a reading's time marks.  [default: end]")
-@_text("--shift-gauges", "LENGTH", "Add this to the gauges' times, as -70min.")
-@_text("--timezone", "ZONE", "Of a gauge table, as Europe/London or +01:00.  [default: UTC]")
-@click.option(
-    "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Of dates like 01/02/2024."
-)
-@_text("--encoding", "NAME", "The code page of a table, as cp1251.")
-@click.option(
-    "--column",
-    "columns",
-    metavar="ROLE=NAME",
-    multiple=True,
-    callback=lambda ctx, option, texts: options.pairs(texts),
-    help="The column for time, station, rain, lon, lat, x, y... May be repeated.",
-)
+@reading
 @options.output("The storm to write.")
 def command(
     radar: tuple[Path, ...],

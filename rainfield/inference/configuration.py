@@ -42,11 +42,14 @@ class Configuration:
         """Refuse a whole fit that is too large."""
         memory.check_fit(self.workflow, storm, *self._sampling)
 
+    def memory_of_fit(self, storm: Storm) -> float:
+        """The bytes of a whole fit."""
+        return memory.of_fit(self.workflow, storm, *self._sampling)
+
     def fits_whole(self, storm: Storm) -> bool:
         """Whether there is the memory to fit and merge a storm whole."""
-        fitting = memory.of_fit(self.workflow, storm, *self._sampling)
         merging = memory.of_prediction(self.workflow, storm, None, 0)
-        return memory.is_within_limit(max(fitting, merging))
+        return memory.is_within_limit(max(self.memory_of_fit(storm), merging))
 
     @property
     def _sampling(self) -> tuple[str, dict[str, Any], int, int]:

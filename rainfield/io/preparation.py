@@ -15,7 +15,9 @@ from rainfield.errors import RainfieldError
 from rainfield.io.conventions import joined_credit
 from rainfield.io.covariates import COVARIATES
 from rainfield.io.gauges.joining import Gauges, join
+from rainfield.io.gauges.network import Network
 from rainfield.io.gauges.opening import read_network
+from rainfield.io.gauges.times import Period
 from rainfield.io.pysteps import plain_dataset, pysteps_dataset
 from rainfield.io.radar.opening import expanded, open_radar
 from rainfield.io.radar.projection import proj_string
@@ -80,18 +82,13 @@ def prepare(
             [own for _, own in opened if own is not None] if gauges is None else expanded(gauges)
         )
         tables = [] if stations is None else expanded(stations)
-        joined = None
+        network = None
         if given:
-            shift = settings.shift_gauges.to_timedelta64()
-            period = scans.times[0] - shift, scans.times[-1] - shift
-            network = read_network(given, tables, period, settings, notes)
-            scans, joined = join(scans, network, settings, notes)
+            network = read_network(given, tables, gauge_period(scans, settings), settings, notes)
         elif idle := ["stations"] * len(tables) + [k for k in _FOR_GAUGES if options.get(k)]:
             flag = idle[0].replace("_", "-").replace("columns", "column")
             raise RainfieldError(f"--{flag} is about gauges, and there are none. Add --gauges.")
-        elif settings.interval not in (None, scans.interval):
-            scans = summed(scans, settings.interval, 0, notes)
-    storm = Storm(_dataset(scans, joined))
+    storm, scans, joined = storm_of(scans, network, settings, notes)
     if not quiet:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         text = summary(storm, scans, joined, notes)
@@ -99,6 +96,24 @@ def prepare(
     for sign in warning_signs(storm, settings.shift_gauges):
         warn(sign)
     return storm
+
+
+def gauge_period(scans: Scans, settings: Settings) -> Period:
+    """The scans' first and last times, on the gauges' clock."""
+    shift = settings.shift_gauges.to_timedelta64()
+    return scans.times[0] - shift, scans.times[-1] - shift
+
+
+def storm_of(
+    scans: Scans, network: Network | None, settings: Settings, notes: list[str]
+) -> tuple[Storm, Scans, Gauges | None]:
+    """The storm, and its two parts once they are on one clock."""
+    joined = None
+    if network is not None:
+        scans, joined = join(scans, network, settings, notes)
+    elif settings.interval is not None and settings.interval != scans.interval:
+        scans = summed(scans, settings.interval, 0, notes)
+    return Storm(_dataset(scans, joined)), scans, joined
 
 
 def from_pysteps(precip: ArrayLike, metadata: Mapping[str, Any], **options: Any) -> Storm:

@@ -1,8 +1,8 @@
 """Joining the independent draws of overlapping tiles, so that no seam shows.
 
 A weighted mean of independent draws varies less than each: by half the variance, midway between two
-tiles. So only their means are averaged. The departures from those are added with weights whose
-squares sum to one, as in the non-stationary processes of Fuentes (2001).
+tiles. So only their means are averaged. The departures from those are added with the roots of the
+weights, which keeps their variance, as in the non-stationary processes of Fuentes (2001).
 """
 
 from collections.abc import Iterable
@@ -25,17 +25,17 @@ def blended(parts: Iterable[Part], shape: tuple[int, ...]) -> np.ndarray:
     The parts are taken one at a time, and their draws are overwritten.
     """
     departures = np.zeros(shape, np.float32)
-    means, weights, squares = np.zeros((3, *shape[1:]), np.float32)
+    means, weights = np.zeros((2, *shape[1:]), np.float32)
     for draws, place, weight in parts:
         mean = draws.mean(0)
         draws -= mean
-        draws *= weight
+        draws *= np.sqrt(weight)
         departures[:, *place] += draws
         means[place] += weight * mean
         weights[place] += weight
-        squares[place] += weight**2
         del draws
-    reached = squares > 0
-    departures /= np.sqrt(np.where(reached, squares, 1))
-    departures += np.where(reached, means / np.where(reached, weights, 1), -np.inf)
+    reached = weights > 0
+    weights[~reached] = 1
+    departures /= np.sqrt(weights)
+    departures += np.where(reached, means / weights, -np.inf)
     return departures

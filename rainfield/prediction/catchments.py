@@ -57,8 +57,7 @@ def member_averages(members: xr.Dataset, catchments: Support) -> xr.Dataset:
             input_core_dims=[_MAP],
             output_core_dims=[tuple(catchments.sizes)],
         )
-        meaning = f"catchment average of the {field.attrs.get('long_name', name)}"
-        mean.attrs = {"units": "mm" if name == "rain_depth" else "mm h-1", "long_name": meaning}
+        mean.attrs = average_attributes(name, field.attrs)
         averages[f"catchment_{name}"] = mean
     if "rain_depth" in members:
         return averages
@@ -69,6 +68,12 @@ def member_averages(members: xr.Dataset, catchments: Support) -> xr.Dataset:
     else:
         return averages
     return with_running_depth(averages, hours, since)
+
+
+def average_attributes(name: str, of_the_field: Mapping[Any, Any]) -> dict[str, str]:
+    """Those of the members' averages of a variable."""
+    meaning = f"catchment average of the {of_the_field.get('long_name', name)}"
+    return {"units": "mm" if name == "rain_depth" else "mm h-1", "long_name": meaning}
 
 
 def with_running_depth(averages: xr.Dataset, hours: Any, since: str = "issue") -> xr.Dataset:

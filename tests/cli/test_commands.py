@@ -121,7 +121,7 @@ def test_set_reaches_priors_and_the_samplers_options():
         ("nowcast storm.nc --accumulate hourly -o rain.nc", "takes all, or a time"),
         ("merge storm.nc -o rain.csv", "Add --points or --catchment"),
         ("merge storm.nc -o rain.TIF", "does not write .tif"),
-        ("nowcast storm.nc -o rain.zarr", "does not write .zarr"),
+        ("nowcast storm.nc -o rain.grib", "does not write .grib"),
         ("merge storm.nc --points absent.csv -o rain.csv", "no file absent.csv"),
         ("merge storm.nc --members 1000000000 -o rain.nc", "GB of memory"),
         ("merge storm.nc --model rain-cells --members 2 -o rain.nc", "rain-cells has no joint"),

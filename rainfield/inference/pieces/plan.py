@@ -67,7 +67,10 @@ def gauge_fits(storm: Storm, survey: Survey) -> list[Planned]:
 
     Each learns from its core, without the gauges and the first and last scans that had no rain.
     """
-    seen, (rows, columns) = np.isfinite(storm.gauge.values) & survey.seen_at_gauges, storm.gauge_cells
+    seen, (rows, columns) = (
+        np.isfinite(storm.gauge.values) & survey.seen_at_gauges,
+        storm.gauge_cells,
+    )
     if not seen.any():
         return []
     found, wet = ground_tiles(survey), seen & survey.wet_gauges

@@ -37,7 +37,7 @@ def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree
     if (limit := run.get("until_converged")) is not None:
         lengths["until_converged"] = span(time_limit(limit))
     if of.chosen:  # a wrong setting must show even if no piece has rain
-        of.workflow.build(_specimen(), **of.settings)
+        of.workflow.build(specimen(), **of.settings)
     attrs = described(of.workflow, of.sampler, of.settings, of.options)
     attrs |= {"run": json.dumps(lengths), "seed": seed_or_fresh(seed := run.get("random_seed"))}
     attrs["approximation"] = f"{APPROXIMATION} Within a piece, {of.method.approximation}"
@@ -91,7 +91,8 @@ def say_if_idle(scheduler: Any) -> None:
         )
 
 
-def _specimen() -> Storm:
+def specimen() -> Storm:
+    """The smallest storm with a gauge, on which to try settings."""
     ones, axis, time = np.ones((2, 2, 2)), [0.0, 1000.0], ["2000-01-01T00:00", "2000-01-01T00:05"]
     gauge: dict[str, Any] = {"gauge": ones[:, 0, :1], "station_x": [0.0], "station_y": [0.0]}
     return Storm.from_arrays(ones, time=time, y=axis, x=axis, **gauge)

@@ -89,12 +89,17 @@ class Work:
 
 @contextmanager
 def working(
-    checkpoint: PathLike | None, workers: Workers, progressbar: bool = False
+    checkpoint: PathLike | None,
+    workers: Workers,
+    progressbar: bool = False,
+    within: Path | None = None,
 ) -> Iterator[Work]:
-    """In the folder `checkpoint`, which the caller clears, or else in a temporary one."""
+    """In the folder `checkpoint`, which the caller clears, or in a temporary one `within`."""
     with ExitStack() as stack:
         if checkpoint is None:
-            checkpoint = stack.enter_context(tempfile.TemporaryDirectory(prefix="rainfield-"))
+            checkpoint = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=".rainfield-", dir=within)
+            )
         bars = stack.enter_context(progress_bars(progressbar))
         yield Work(Path(checkpoint) / _FOLDER, workers, bars)
 

@@ -14,7 +14,7 @@ from rainfield.data.boxes import Box, blocks
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.work import Work
 from rainfield.io import chunked
-from rainfield.prediction.catchments import with_running_depth
+from rainfield.prediction.catchments import average_attributes, with_running_depth
 from rainfield.prediction.ensemble import from_draws
 from rainfield.prediction.labels import RADAR, on_grid, with_leads
 from rainfield.prediction.pieces.sources import Sources
@@ -26,6 +26,7 @@ from rainfield.prediction.volume import check_volume
 
 BLOCK_VALUES = 32e6
 """In all draws of a block. The result does not depend on it."""
+_OF = {"rain_rate": {"long_name": "rain rate at the ground"}, "radar": RADAR}
 _MOST_SCANS, _MOST_SIDE, _LEAST_SIDE = 48, 256, 16
 
 
@@ -169,9 +170,10 @@ class _Totals:
             result.update(from_draws(draws, job.count, request, [itself]))
             rates = job.ahead and job.request.grid and not job.request.periods
             if rates and support is job.request.catchments:
-                rain = result["catchment_rain_rate"]
-                read = rain.copy(data=self.sums["radar", support].reshape(shape))
-                meaning = f"catchment average of the {RADAR['long_name']}"
-                result["catchment_radar"] = read.assign_attrs(long_name=meaning)
-                result = with_running_depth(result, job.fit.storm.interval.total_seconds() / 3600)
+                dims, read = result["catchment_rain_rate"].dims, self.sums["radar", support]
+                averages = {"rain_rate": draws, "radar": read.reshape(shape)}
+                for name, values in averages.items():
+                    result[f"catchment_{name}"] = dims, values, average_attributes(name, _OF[name])
+                hours = job.fit.storm.interval.total_seconds() / 3600
+                result = with_running_depth(result, hours)
         return result

@@ -122,3 +122,40 @@ def test_random_modes_have_the_exponential_covariance_on_the_grid_and_off_it():
     ).all()
     grid = modes.on_grid(np.eye(modes.size), (4, 5))
     assert_allclose(grid[:, [0, 0, 3], [0, 1, 4]], loadings[:, [0, 1, 3]], atol=1e-6)
+
+
+def blocked_case(rng, scans, sizes):
+    """Errors of independent blocks, as one and each alone."""
+    count, cuts = sum(sizes), np.cumsum(sizes)[:-1]
+    spectrum, sd = rng.uniform(0.2, 2, (2, count))
+    vectors = [np.linalg.qr(rng.normal(size=(size, size)))[0].copy() for size in sizes]
+    stacked = np.vstack([np.pad(v, ((0, 0), (0, sizes[0] - len(v)))) for v in vectors])
+
+    def errors(spectrum, vectors, sd):
+        form = two_memories.innovations(spectrum, 0.5, (2.0, 40.0), 0.3, scans)
+        return latent_rain.errors_of(form, vectors, sd)
+
+    alone = map(errors, np.split(spectrum, cuts), vectors, np.split(sd, cuts))
+    return (
+        errors(spectrum, stacked, sd),
+        list(alone),
+        errors(spectrum, linalg.block_diag(*vectors), sd),
+    )
+
+
+@given(SEEDS, st.integers(1, 6), st.sampled_from([(3, 3), (4, 4, 1), (5, 2)]))
+def test_blocks_are_the_dense_model_with_no_covariance_between_them(seed, scans, sizes):
+    rng = np.random.default_rng(seed)
+    blocked, alone, dense = blocked_case(rng, scans, sizes)
+    mean, scale = rng.normal(size=(scans, sum(sizes))), rng.uniform(0.3, 2, (scans, sum(sizes)))
+    lower, upper, levels = mean - 0.5, mean + rng.random(mean.shape), rng.random(mean.shape)
+
+    def run(errors):
+        z, fill = np.zeros(mean.shape), np.zeros(mean.shape, np.int64)
+        height = latent_rain.sequential(errors, mean, scale, lower, upper, levels, z, False)
+        limits = lower[..., None].copy(), upper[..., None].copy()
+        latent_rain.gibbs(errors, mean, scale, *limits, fill, z, 3, np.random.default_rng(0))
+        return np.append(z, height)
+
+    assert blocked.log_det == pytest.approx(sum(errors.log_det for errors in alone))
+    assert_allclose(run(blocked), run(dense), 1e-7)

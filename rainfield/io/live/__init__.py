@@ -1,0 +1,1 @@
+"""Following a folder of arriving scans, and gauge tables that grow."""
