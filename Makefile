@@ -36,6 +36,8 @@ skill: setup
 	$(BIN)/python -m benchmarks.skill
 	$(BIN)/python -m benchmarks.spectral_accuracy
 	$(BIN)/python -m benchmarks.merging
+	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.live
 
 # Runs the course and stores its outputs.
 notebooks: setup

@@ -3,6 +3,7 @@
 All of it takes about three quarters of an hour. `nowcast` needs pysteps.
 """
 
+import itertools
 import os
 import sys
 import tempfile
@@ -23,6 +24,10 @@ from rainfield.inference.configuration import Configuration
 from rainfield.prediction.request import requested
 
 SHORT = ("--draws", 50, "--tune", 50, "--set", "sweeps=1")
+TYPICAL = {"lag": 0, "lag_spread": 0.8, "shift_east": 0, "shift_north": 0, "blur": 0.8, "slope": 1}
+TYPICAL |= {"intercept": 0, "bias_sd": 0.67, "bias_range": 10, "bias_duration": 6, "own_sd": 0.3}
+TYPICAL |= {"gauge_sd": 0.4, "slow_ratio": 0.6, "echo_floor": 7.5e-5}
+"""The medians of the gauges' priors."""
 
 
 def radolan(gauges: bool) -> rf.Storm:
@@ -78,7 +83,7 @@ def merge() -> None:
 
 
 def folds() -> None:
-    """Five folds by index modulo 5, with default settings. The file is read in the gauges' cells."""
+    """Five folds by index modulo 5, with default settings, read in the file at the gauges' cells."""
     storm = radolan(True)
     caught, (rows, columns) = storm.gauge.values[0], storm.gauge_cells
     mean, low, high = np.empty((3, caught.size))
@@ -147,12 +152,21 @@ def cost() -> None:
     inside = (rows >= 230) & (rows < 570) & (columns >= 500) & (columns < 840)
     hour = rf.Storm(hour.dataset.isel(box | {"station": inside}))
     day = rf.Storm(event("gothenburg-week").dataset.isel(time=slice(920, 1160)))
-    row("Storm", "RMSE: whole, pieces", "Means apart, in sds", "Sds' ratio", "Total: mean, sd")
-    for name, storm, every in (("RADOLAN", hour, 5), ("Gothenburg", day, 3)):
+    row(
+        "Storm",
+        "RMSE: whole, pieces",
+        "Volume",
+        "Means apart, in sds",
+        "Sds' ratio",
+        "Total: mean, sd",
+    )
+    fixed = [word for pair in TYPICAL.items() for word in ("--set", "{}={}".format(*pair))]
+    cases = itertools.product((("RADOLAN", hour, 5), ("Gothenburg", day, 3)), (fixed, []))
+    for (name, storm, every), settings in cases:
         out, rains = np.arange(storm.gauge.shape[1]) % every == 1, []
         for how in ("--whole", "--pieces"):
             lengths = ("--draws", 200, "--tune", 200, "--set", "sweeps=1", "--members", 200)
-            run("merge", rf.Storm(storm.dataset.isel(station=~out)), how, *lengths)
+            run("merge", rf.Storm(storm.dataset.isel(station=~out)), how, *lengths, *settings)
             rains.append(xr.load_dataset("out.nc")["rain_rate"].values)
         known = np.isfinite(rains[1]).all((0, 1))
         means, sds = np.mean(rains, 1), np.std(rains, 1)
@@ -160,8 +174,11 @@ def cost() -> None:
         wet = known & (means[0] > 0.5) & (sds[0] > 0.01)
         totals = np.array([rain[..., known].mean((1, 2)) for rain in rains])
         row(
-            f"{name}, {storm.gauge.shape[1]} gauges",
+            f"{name}, {storm.gauge.shape[1]} gauges, {'fixed' if settings else 'learnt'}",
             ", ".join(f"{value:.3f}" for value in np.sqrt(np.nanmean(errors**2, (1, 2)))),
+            ", ".join(
+                f"{1 + e / np.nansum(storm.gauge[:, out]):.2f}" for e in np.nansum(errors, (1, 2))
+            ),
             f"{np.sqrt(np.mean(((means[1] - means[0])[wet] / sds[0][wet]) ** 2)):.2f}",
             f"{np.median(sds[1][wet] / sds[0][wet]):.2f}",
             ", ".join(f"{v[1] / v[0]:.2f}" for v in (totals.mean(1), totals.std(1))),

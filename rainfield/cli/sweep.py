@@ -68,7 +68,7 @@ def command(
     from rainfield.io.files import open_storm
     from rainfield.io.tables import write_csv
 
-    chosen = open_storm(storm).select(until=given["until"], last=given["last"])
+    chosen = open_storm(storm, until=given["until"], last=given["last"])
     try:
         result = sweep(
             chosen, vary=vary, folder=output, rank_by=rank_by, **evaluating.arguments(given)

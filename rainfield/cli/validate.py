@@ -40,7 +40,7 @@ def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> No
 
     if output:
         check_output(output, [storm])
-    chosen = open_storm(storm).select(until=given["until"], last=given["last"])
+    chosen = open_storm(storm, until=given["until"], last=given["last"])
     result = validate(chosen, **evaluating.arguments(given))
     evaluating.echo_result(result, as_json)
     if as_json and result.convergence == NOT_CONVERGED:

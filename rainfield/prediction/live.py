@@ -55,14 +55,17 @@ class Products:
         # If the window has moved, what left it may have been summed into its first scan.
         first = int(str(times[0]) in written and (moved or min(written) < str(times[0])))
         scans = (t for t in range(first, len(times)) if since is None or times[t] >= since)
-        return [t for t in scans if written.get(str(times[t]), [None, None]) != _digest(storm, t)]
+        return [t for t in scans if self.what_changed(storm, t)]
 
     def what_changed(self, storm: Storm, scan: int) -> str:
-        """Of a scan that is due: "new", "radar" or "gauges"."""
+        """One of "new", "radar" and "gauges"; empty if nothing did, or if readings only went."""
         before = self.state["written"].get(str(storm.time[scan]))
         if before is None:
             return "new"
-        return "gauges" if before[0] == _digest(storm, scan)[0] else "radar"
+        radar, gauges, count = _digest(storm, scan)
+        if radar != before[0] and not np.isnan(storm.radar.values[scan]).all():
+            return "radar"
+        return "gauges" if radar == before[0] and gauges != before[1] and count >= before[2] else ""
 
     def write(
         self, storm: Storm, scans: list[int], workers: Workers
@@ -158,8 +161,8 @@ class Products:
 
 
 def _digest(storm: Storm, scan: int) -> list[int]:
-    """Of a scan's radar, and of its gauges' readings with their names."""
+    """Of a scan's radar and of its gauges' readings, and the number of those."""
     gauge = storm.gauge[scan].dropna("station")
     readings = str(sorted(zip(gauge["station"].values, gauge.values.round(4), strict=True)))
     radar = np.nan_to_num(storm.radar.values[scan], nan=-1)
-    return [zlib.crc32(radar.data), zlib.crc32(readings.encode())]
+    return [zlib.crc32(radar.data), zlib.crc32(readings.encode()), gauge.size]

@@ -164,3 +164,14 @@ def test_a_fit_whose_process_was_stopped_resumes_with_the_same_draws(how, tmp_pa
     call(f"{line} --cores 1 -o unbroken.nc")
     assert rf.open_fit("fit.nc").equals(rf.open_fit("unbroken.nc"))
     assert not (tmp_path / "fit.nc.checkpoint").exists()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["fit.nc", "fit.zarr"])
+def test_an_update_may_replace_its_fit_but_not_its_storm(storm, name):
+    pytest.importorskip("zarr")
+    third = str(storm.time[2])[:16]
+    call(f"fit storm.nc --model spectral --until {third} --draws 5 --tune 5 --cores 1 -o {name}")
+    assert "would overwrite" in call(f"update {name} storm.nc -o storm.nc", 1)
+    call(f"update {name} storm.nc -o {name}")
+    assert rf.open_storm(name).shape == storm.shape

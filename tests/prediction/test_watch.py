@@ -106,6 +106,24 @@ def test_it_survives_what_a_feed_does_and_says_so(monkeypatch):
 
 
 @pytest.mark.long
+def test_housekeeping_takes_nothing_from_the_results(monkeypatch):
+    def tidy_up():
+        kept.extend(result("merged", scan) for scan in range(3))
+        Path("in/1.nc").unlink()
+        Path("in/gauges.csv").write_text(HEADER + rows(3))
+        deliver(3)
+
+    kept = []
+    report(rows(0, 1, 2))
+    for scan in range(3):
+        deliver(scan)
+    lines = follow(monkeypatch, tidy_up, gauges="in/gauges.csv", gauge_interval="10min")
+    assert lines[1].count("wrote") == 1 and "Missing" not in lines[1], lines
+    for scan, before in enumerate(kept):
+        xr.testing.assert_identical(result("merged", scan), before)
+
+
+@pytest.mark.long
 def test_a_restart_repeats_nothing_and_gives_what_an_unbroken_watch_does():
     report(rows(*range(8)))
     lines, run = [], QUICK | {"gauges": "in/gauges.csv", "once": True}

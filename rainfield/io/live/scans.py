@@ -81,6 +81,8 @@ class ScanFolder:
         self._listed = began
         if not changed:
             return
+        # A scan that has been read outlasts its file.
+        changed -= set(self.window.values()) - set(now)
         self.window = {at: name for at, name in self.window.items() if name not in changed}
         self._forget_the_rest()
         arrivals = [arrival for arrival in self.pending if arrival.name not in changed]
@@ -117,7 +119,9 @@ class ScanFolder:
         self._forget_the_rest()
         scans = self._read(self.window, notes, self.step)
         if len(self.window) > 1 and scans.interval is not None:
-            self.step = min(scans.interval, self.step or scans.interval)
+            if self.step is None or scans.interval < self.step:  # depths must be read again
+                self.step = scans.interval
+                self.window = {at: n for at, n in self.window.items() if n in self._states}
         return scans
 
     def _read(
