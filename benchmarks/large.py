@@ -83,7 +83,7 @@ def merge() -> None:
 
 
 def folds() -> None:
-    """Five folds by index modulo 5, with default settings, read in the file at the gauges' cells."""
+    """Five folds by index modulo 5, at default settings, read in the file at the gauges' cells."""
     storm = radolan(True)
     caught, (rows, columns) = storm.gauge.values[0], storm.gauge_cells
     mean, low, high = np.empty((3, caught.size))

@@ -108,11 +108,20 @@ def ahead_fits(survey: Survey) -> list[Planned]:
     for tile in tiles((1, *survey.whole.shape[1:]), side, overlap):
         box = tile.box._replace(scans=scans[-RECENT:])
         counts = survey.wet[survey.squares(box)]
-        if counts.sum((1, 2), where=counts > _SPECK).max() >= _LEAST_SHOWER:
+        # Clutter flickers, so a few wet cells have to last.
+        totals = counts.sum((1, 2), where=counts > _SPECK)
+        if np.median(totals) >= _LEAST_SHOWER or totals.max() >= 4 * _LEAST_SHOWER:
             wet = survey.around(counts > _SPECK, box)
             box = (wet.grown(0, _ROOM) & box)._replace(scans=scans[-_AHEAD_SCANS:])
             planned.append(Planned(tile, box))
     return planned
+
+
+def distance_from_rain(survey: Survey) -> np.ndarray:
+    """For each cell, in cells from the nearest square that had rain in the last scans."""
+    wet, (_, rows, columns) = (survey.wet[-RECENT:] > _SPECK).any(0), survey.whole.shape
+    wet = wet.repeat(SQUARE, 0).repeat(SQUARE, 1)[:rows, :columns]
+    return ndimage.distance_transform_edt(~wet).astype(np.float32)
 
 
 def gap_fits(survey: Survey) -> list[Planned]:

@@ -118,10 +118,10 @@ class ScanFolder:
         self.window = {at: name for at, name in self.window.items() if at > start}
         self._forget_the_rest()
         scans = self._read(self.window, notes, self.step)
-        if len(self.window) > 1 and scans.interval is not None:
-            if self.step is None or scans.interval < self.step:  # depths must be read again
-                self.step = scans.interval
-                self.window = {at: n for at, n in self.window.items() if n in self._states}
+        found = scans.interval if len(self.window) > 1 else None
+        if found is not None and (self.step is None or found < self.step):
+            self.step = found  # depths must then be read again, so their files must be there
+            self.window = {at: name for at, name in self.window.items() if name in self._states}
         return scans
 
     def _read(

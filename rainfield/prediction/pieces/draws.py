@@ -86,10 +86,11 @@ def _radars(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         return radar[None], unknown
     presence = np.zeros(seen.shape, np.float32)
     for patch in inputs.patches:
-        presence[patch.box.inside(seen)] += patch.presence
+        there = presence[patch.box.inside(seen)]
+        np.maximum(there, patch.presence, out=there)
     parts = (Part(p.draws.copy(), p.box.inside(seen), p.weight) for p in inputs.patches)
     radars = blended(parts, (len(inputs.patches[0].draws), *seen.shape))
-    scale, drawn, presence = inputs.model.radar_scale, missing & (presence > 0), presence.clip(0, 1)
+    scale, drawn = inputs.model.radar_scale, missing & (presence > 0)
     for draw in radars:
         rates = scale.rate(draw) * presence
         draw[:] = np.where(drawn, rates * (rates > scale.dry_threshold), radar)

@@ -1,7 +1,7 @@
 """What each piece predicts alone, kept on disk, and the part of it that a block needs."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from rainfield.prediction.pieces.draws import NEAR, Inputs, Patch
 
 _IMPUTATIONS, _FADE, _BEYOND = 24, 12, 0.01
 """The last is a patch's weight outside its tile, where it counts only if no other is there."""
+_NEW_RAIN = 32
+"""A nowcast fades out over so many cells beyond where the rain that there is may get."""
 
 
 class _Stored(NamedTuple):
@@ -25,6 +27,8 @@ class _Stored(NamedTuple):
     name: str
     tile: Tile
     box: Box
+    travel: float = 0
+    """How far its rain may move, in cells."""
 
 
 class Sources:
@@ -89,11 +93,18 @@ class Sources:
         echo = survey.echo[survey.squares(box)].any() or survey.gauges_in(box & self.past).size
         return bool(echo) or any((patch.box & box).size for patch in self.patches)
 
+    @cached_property
+    def _from_rain(self) -> np.ndarray:
+        return plan.distance_from_rain(self.fit.survey)
+
     def _patch(self, stored: _Stored, box: Box) -> Patch:
         place = dict(zip(("scan", "row", "column"), box.inside(stored.box), strict=True))
         inner = np.not_equal(stored.box.edges, self.wanted.edges) * [0, 0, 1, 1, 1, 1]
         presence = Tile(stored.box, _FADE * self.ahead * inner).weight(box)
         weight = presence * (stored.tile.weight(box) + np.float32(_BEYOND))
+        if self.ahead:
+            beyond = self._from_rain[box.slices[1:]] - stored.travel
+            presence = presence * (1 - beyond / _NEW_RAIN).clip(0, 1)
         return Patch(box, self.work.result(stored.name, **place)["draws"].values, weight, presence)
 
     def _radar_ahead(self) -> list[_Stored]:
@@ -113,10 +124,11 @@ class Sources:
         for number, piece in enumerate(fit.pieces(plan.AHEAD, self.work)):
             fitted, (tile, ramps) = Box.between(piece.attrs["box"]), tile_of(piece)
             travel = fit.model.travel(piece, fit.storm, steps)
+            furthest = float(np.hypot(*travel.max(1)))
             kept = fitted.grown(0, travel) & self.past
             box = kept.grown(0, travel[:, ::-1]) & self.past
             tile, later = (b._replace(scans=self.wanted.scans) for b in (tile, kept))
-            patches.append(_Stored(f"ahead-{number}", Tile(tile, ramps), later))
+            patches.append(_Stored(f"ahead-{number}", Tile(tile, ramps), later, furthest))
             makers[patches[-1].name] = partial(task, piece, fitted, kept, box)
         largest = sorted(patches, key=lambda patch: -patch.box.size)
         self.work.do("Forecasting", {p.name: makers[p.name] for p in largest}, pack=False)
