@@ -1,6 +1,7 @@
 """Where and when a storm has rain and gaps, from one pass that holds a few scans at a time."""
 
 import hashlib
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +18,14 @@ _FAINT = 0.02
 
 
 class Survey:
-    """Arrays (scan, row, column) of squares. Readings up to `dry` mm/h are dry."""
+    """Arrays (scan, row, column) of squares. Readings up to `dry` mm/h are dry.
 
-    def __init__(self, storm: Storm, dry: float) -> None:
+    `track` may show the progress through the list of reads.
+    """
+
+    def __init__(
+        self, storm: Storm, dry: float, track: Callable[..., Iterable[Box]] = iter
+    ) -> None:
         (scans, rows, columns), self.whole = storm.shape, Box.of(storm.shape)
         shape = (scans, -(-rows // SQUARE), -(-columns // SQUARE))
         self.wet, self.missing = np.zeros((2, *shape), np.uint8)
@@ -32,7 +38,7 @@ class Survey:
         """Whether the radar has a reading above each gauge, and a wet one: (scan, gauge)."""
         total = hashlib.sha256()
         at_once = max(1, _VALUES_AT_ONCE // (rows * columns))
-        for box in blocks(self.whole, (at_once, rows, columns)):
+        for box in track(blocks(self.whole, (at_once, rows, columns))):
             radar, at = part(storm, box).radar.values, box.slices[0]
             missing = np.isnan(radar)
             self.wet[at], self.missing[at] = _counts(radar > dry), _counts(missing)

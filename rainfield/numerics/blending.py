@@ -2,7 +2,7 @@
 
 A weighted mean of independent draws varies less than each: by half the variance, midway between two
 tiles. So only their means are averaged. The departures from those are added with the roots of the
-weights, which keeps their variance, as in the non-stationary processes of Fuentes (2001).
+weights, which keeps their variance.
 """
 
 from collections.abc import Iterable

@@ -1,7 +1,7 @@
 """Random numbers that depend only on a key and on their place, so any box can be drawn alone.
 
 A generator would have to run through all the numbers before. Here a cell's three indices are hashed
-by SplitMix64's mixing function (Steele, Lea and Flood, 2014).
+by SplitMix64's mixing function.
 """
 
 from collections.abc import Sequence

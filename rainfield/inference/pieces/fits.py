@@ -94,6 +94,8 @@ class PiecedFit:
 
     def join(self, work: Work, resume: bool, **asked: Any) -> None:
         """Take up the same job if `work` has it, which includes what else is `asked`."""
+        track = partial(work.bars.track, description="Reading")
+        self.survey = Survey(self.storm, self.model.radar_scale.dry_threshold, track)
         job = {**self.attrs, "data": self.survey.digest, **asked}
         self.attrs["seed"] = work.join(job, resume, self.seeded)
 

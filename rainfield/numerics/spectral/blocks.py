@@ -1,7 +1,7 @@
 """Gauges in compact blocks, for a composite likelihood that takes the blocks as independent.
 
-Its cost is linear in the gauges, where that of the whole likelihood is cubic (Varin, Reid and
-Firth, 2011). A block is a run of consecutive gauges, and all but the last are of one size.
+Its cost is linear in the gauges, where that of the whole likelihood is cubic. A block is a run of
+consecutive gauges, and all but the last are of one size.
 """
 
 import numpy as np
