@@ -1,7 +1,7 @@
 """`rainfield watch` over a replay of gothenburg-week: python -m benchmarks.live [FIRST STOP]
 
 Scans arrive one at a time, each with its lines of the gauges' table, as soon as the one before is
-done. The whole week takes about an hour.
+done. The whole week takes about an hour. Times are the processor's, summed over threads.
 """
 
 import subprocess

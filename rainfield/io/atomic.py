@@ -30,7 +30,8 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
         for source in map(Path, inputs):
             same = path.exists() and source.exists() and path.samefile(source)
             within = source.is_dir() and source.resolve() in path.resolve().parents
-            if same or within or path.resolve() in source.resolve().parents:
+            holds = is_zarr(path) and path.resolve() in source.resolve().parents
+            if same or within or holds:
                 raise RainfieldError(
                     f"Writing {path} would overwrite the input {source}. Choose another output."
                 )

@@ -92,6 +92,6 @@ def test_the_command(storm, fit, tmp_path):
     arguments = ["update", old, scans, "--until", "2020-06-01T00:20", "--quiet", "-o"]
     assert CliRunner().invoke(main, [*arguments, new]).exit_code == 0
     assert rf.open_fit(new)["posterior"].sizes["time"] == 3
-    refused = CliRunner().invoke(main, [*arguments, old])
+    refused = CliRunner().invoke(main, [*arguments, scans])
     assert refused.exit_code == 1
     assert "would overwrite" in refused.output
