@@ -6,7 +6,7 @@ that white noise stays white in the real and in the imaginary part. Coefficients
 """
 
 import copy
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -93,9 +93,9 @@ class FourierBasis:
         _refresh(noise, self.parts, correlation, rng)
 
 
-@cache
+@lru_cache(16)
 def fourier_basis(rows: int, columns: int) -> FourierBasis:
-    """The one `FourierBasis` of a grid."""
+    """The `FourierBasis` of a grid. Only a few are kept, since pieces come in many sizes."""
     return FourierBasis(rows, columns)
 
 
