@@ -88,6 +88,7 @@ def check_prediction(
     needed = of_prediction(workflow, storm, steps, members) + result
     if steps is not None:
         check(needed, f"Forecasting {steps} steps with {members} members", "Ask for fewer")
+        return
     work = f"Merging {count(storm.radar.size, 'value')} with {count(storm.gauge.shape[1], 'gauge')}"
     check(needed, work, f"Crop or coarsen the storm, ask for fewer members, {_IN_PIECES}")
 

@@ -78,8 +78,8 @@ def watch(
     _sweep_up(Path(output))
     tables = GaugeTables(paths[0], paths[1], Path(output) / ".gauges")
     with Workers(cores, scheduler) as workers:
-        watcher = _Watcher(scans, tables, Products(Path(output), of, steps, members), workers)
-        watcher.settings, watcher.last = reading, last
+        products = Products(Path(output), of, steps, members)
+        watcher = _Watcher(scans, tables, products, workers, reading, last)
         try:
             while not watcher.finished:
                 if not watcher.step():
@@ -93,12 +93,16 @@ def watch(
 class _Watcher:
     """One step takes in one scan, or the gauges' new readings."""
 
-    settings: Settings
-    last: int | None
-
     def __init__(
-        self, scans: ScanFolder, tables: GaugeTables, products: Products, workers: Workers
+        self,
+        scans: ScanFolder,
+        tables: GaugeTables,
+        products: Products,
+        workers: Workers,
+        settings: Settings,
+        last: int | None,
     ) -> None:
+        self.settings, self.last = settings, last
         self.scans, self.tables, self.products, self.workers = scans, tables, products, workers
         self.log, self.said, self.finished = scans.log, dict[str, None](), False
         state = products.state

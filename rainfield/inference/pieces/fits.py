@@ -129,9 +129,7 @@ class PiecedFit:
             cores = work.cores_for(len(numbers))
             # The dearest go first, so that no worker is left alone with one at the end.
             dearest = sorted(numbers, key=lambda n: -_cost(planned[n]))
-            makers = {
-                f"{kind}-{n}": partial(self._task, kind, n, planned[n], cores) for n in dearest
-            }
+            makers = {f"{kind}-{n}": partial(self._task, kind, planned[n], cores) for n in dearest}
             work.do(_LABELS[kind], makers)
             found = [work.result(f"{kind}-{n}") for n in numbers]
         self.used[kind] = found
@@ -145,9 +143,9 @@ class PiecedFit:
     def _steps(self) -> np.ndarray:
         return gauge_resolution(self.storm)
 
-    def _task(self, kind: str, number: int, planned: Planned, cores: int) -> Callable[[], Any]:
+    def _task(self, kind: str, planned: Planned, cores: int) -> Callable[[], Any]:
         assert self.recipe is not None
-        storm, settings = self.part(planned.box, planned.stations), dict(self.recipe.settings)
+        storm, settings = self.part(planned.box, planned.stations), self.recipe.settings
         seed = int(self.rng(self.attrs["seed"], kind, planned.tile.box).integers(2**31))
         run: dict[str, Any] = {"random_seed": seed, "cores": cores, "progressbar": False}
         if kind == GAUGES:
