@@ -50,5 +50,5 @@ setup:
 # After a change to the dependencies: pin the newest versions that pyproject.toml allows.
 lock: setup
 	rm -rf build/lock && $(BIN)/python -m venv build/lock
-	build/lock/bin/python -m pip install --quiet ".[radar,cluster,examples,dev]"
+	build/lock/bin/python -m pip install --quiet ".[radar,gis,cluster,examples,dev]"
 	build/lock/bin/python -m pip freeze --all --exclude pip --exclude rainfield > requirements.lock
