@@ -54,8 +54,11 @@ def doubts(*inputs, **options):
     return storm, "\n".join(str(w.message) for w in caught if w.category is DataWarning)
 
 
-def write_odim(path, layers, where, kind="COMP", time="120000"):
-    """An ODIM file with a dataset for each layer: (values, what, where)."""
+def write_odim(path, layers, where, kind="COMP", time="120000", how=(), **inherited):
+    """An ODIM file with a dataset for each layer: (values, what, where).
+
+    Each dataset gets the `how`, and the `inherited` attributes in its own `what`.
+    """
 
     def describe(group, **parts):
         for part, attrs in parts.items():
@@ -70,7 +73,7 @@ def write_odim(path, layers, where, kind="COMP", time="120000"):
             dataset = file.create_group(f"dataset{number}")
             period = {"startdate": "20200113", "starttime": "114500"}
             period |= {"enddate": "20200113", "endtime": time}
-            describe(dataset, what=period, where=geometry)
+            describe(dataset, what=period | inherited, where=geometry, how=dict(how))
             dataset["data1/data"] = values
             describe(dataset["data1"], what=own)
     return path

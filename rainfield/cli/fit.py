@@ -28,9 +28,10 @@ def command(storm: Path, output: Path, resume: bool, scheduler: str | None, **gi
     from rainfield.inference.fitting import fit_storm, wants_pieces
     from rainfield.inference.pieces import plan, starting, work
     from rainfield.io.atomic import check_output
-    from rainfield.io.files import save, unread_storm
+    from rainfield.io.files import check_whole, save, unread_storm
 
     check_output(output, [storm])
+    check_whole(output, "a fit")
     with unread_storm(storm, given["until"], given["last"]) as found, work.beside(output) as folder:
         of, chains = configured(options.chosen_model(given["model"]), given), Checkpoints(folder)
 

@@ -16,7 +16,7 @@ from rainfield.cli import options, products
 @options.products
 @options.fitting
 @options.large
-@options.output("The merged field to write: NAME.nc, NAME.zarr, or NAME.csv for the series alone.")
+@options.output("The merged field to write: NAME.nc, .zarr, .tif, or .csv for the series alone.")
 def command(source: Path, output: Path, **given: Any) -> None:
     """Estimate the rain at the ground from radar and gauges.
 

@@ -18,7 +18,7 @@ from rainfield.cli import options, products
 @options.products
 @options.fitting
 @options.large
-@options.output("The nowcast to write: NAME.nc, NAME.zarr, or NAME.csv for the series alone.")
+@options.output("The nowcast to write: NAME.nc, .zarr, .tif, or .csv for the series alone.")
 def command(source: Path, output: Path, steps: int, radar: Path | None, **given: Any) -> None:
     """Forecast the scans after the last one, as an ensemble.
 

@@ -103,7 +103,7 @@ products = together(
     click.option(
         "--catchment",
         type=FILE,
-        help="GeoJSON polygons, or a NetCDF mask on the grid: adds each catchment's average.",
+        help="GeoJSON, GeoPackage, shapefile or NetCDF mask: adds each catchment's average.",
     ),
     click.option(
         "--points",

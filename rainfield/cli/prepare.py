@@ -27,7 +27,7 @@ reading = options.together(
         "--gauges",
         type=options.FILE,
         multiple=True,
-        help="Readings: CSV, xlsx or NetCDF. May be repeated.",
+        help="Readings: CSV, xlsx, NetCDF, .gz, .zip, or a folder. May be repeated.",
     ),
     click.option(
         "--stations", type=options.FILE, multiple=True, help="A table of the gauges' positions."
@@ -37,16 +37,23 @@ reading = options.together(
     _numbers("--zr", "A,B", "The law Z = A R^B.  [default: the file's, or 200,1.6]"),
     _float("--dry-below", "MM/H", "Radar rates below this are dry."),
     _float("--max-rate", "MM/H", "Radar rates above this are missing."),
-    _numbers("--missing", "CODE,...", "Further values that stand for no reading."),
+    _text("--missing", "CODE,...", "Further values that stand for no reading."),
+    _text(
+        "--dry",
+        "CODE,...",
+        "Values that stand for no echo or a trace; 'fill' for the radar's fill.",
+    ),
     _numbers("--box", "W,S,E,N", "Crop to this box, in degrees or in the grid's metres."),
     click.option("--coarsen", type=int, metavar="N", help="Average blocks of N x N cells."),
     _text("--crs", "CRS", "The radar's projection, as EPSG:27700 or a PROJ string."),
     click.option(
         "--grid-units",
-        type=click.Choice(["m", "km", "degrees"]),
+        type=click.Choice(["m", "km", "ft", "degrees"]),
         help="The units of the radar's axes.",
     ),
-    _float("--cell-size", "METRES", "The cells for polar sweeps.  [default: 1000]"),
+    _float(
+        "--cell-size", "METRES", "The cells for polar sweeps, or for gauges alone.  [default: 1000]"
+    ),
     _float("--elevation-angle", "DEGREES", "The polar sweep to use.  [default: the lowest]"),
     _text("--start", "TIME", "The first scan, as 2018-08-12T11:50 UTC."),
     _text("--until", "TIME", "The last scan."),
@@ -56,6 +63,11 @@ reading = options.together(
     _text("--gauge-interval", "LENGTH", "The time that a reading covers, as 1h; or 'tips'."),
     click.option(
         "--gauge-label", type=_LABELS, help="What a reading's time marks.  [default: end]"
+    ),
+    click.option(
+        "--running-totals/--no-running-totals",
+        default=None,
+        help="Whether the gauges count up.  [default: by the column's name and values]",
     ),
     _text("--shift-gauges", "LENGTH", "Add this to the gauges' times, as -70min."),
     _text("--timezone", "ZONE", "Of a gauge table, as Europe/London or +01:00.  [default: UTC]"),
@@ -76,7 +88,7 @@ reading = options.together(
 
 
 @click.command("prepare")
-@click.argument("radar", nargs=-1, required=True, type=options.FILE)
+@click.argument("radar", nargs=-1, type=options.FILE)
 @reading
 @options.output("The storm to write.")
 def command(
@@ -88,13 +100,16 @@ def command(
 ) -> None:
     """Turn radar and gauge files into a storm, and say what was understood.
 
-    RADAR is CF NetCDF, Zarr, ODIM HDF5 or CfRadial: one file, one for each scan, or a folder.
+    RADAR is CF NetCDF, Zarr, ODIM HDF5, RADOLAN, KNMI HDF5, GRIB, GeoTIFF or a polar format that
+    xradar opens: one file, one for each scan, or a folder. Without it, --box and --cell-size make
+    the grid for a storm of gauges alone.
     """
     from rainfield.io.atomic import check_output
-    from rainfield.io.files import save
+    from rainfield.io.files import check_whole, save
+    from rainfield.io.listing import radar_files, table_files
     from rainfield.io.preparation import prepare
-    from rainfield.io.radar.opening import expanded
 
-    check_output(output, expanded([*radar, *gauges, *stations]))
-    save(prepare(radar, gauges or None, stations or None, **settings), output)
+    check_output(output, [*radar_files(radar), *table_files([*gauges, *stations])])
+    check_whole(output, "a storm")
+    save(prepare(radar or None, gauges or None, stations or None, **settings), output)
     click.echo(f"Wrote {output}")

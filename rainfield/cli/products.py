@@ -30,14 +30,13 @@ def make(
     """The merge, or the nowcast of so many `steps`, of the storm or the fit in `source`."""
     from rainfield.data.storm import Storm
     from rainfield.inference.pieces.work import has_results
-    from rainfield.io.atomic import check_output
-    from rainfield.io.files import is_table, storm_or_fit
+    from rainfield.io.files import storm_or_fit
+    from rainfield.io.outputs import series_beside
+    from rainfield.prediction.grids import for_output
     from rainfield.prediction.pieces.running import Running
 
-    asked = {name: given.pop(name) for name in _PRODUCTS}
-    places = [asked[name] for name in ("catchment", "points") if asked[name]]
-    check_output(output, [source, *places])
-    asked |= {"grid": not is_table(output, bool(places)), "progressbar": not given["quiet"]}
+    asked = for_output({name: given.pop(name) for name in _PRODUCTS}, output, source)
+    asked |= {"progressbar": not given["quiet"]}
     how = Running(output, given.pop("resume"), given["cores"], given.pop("scheduler"))
     checkpoint = f"{output}.checkpoint"
     if how.resume and not has_results(checkpoint):
@@ -52,7 +51,10 @@ def make(
             fits.check_fitted_already(found, source, given)
             result, request = _from_fit(found, given["seed"], asked | {"steps": steps}, radar, how)
     _echo_result(result, request)
-    click.echo(f"Wrote {output}")
+    beside = f", and the series in {series_beside(output)}" * bool(
+        asked["bands"] and request.series
+    )
+    click.echo(f"Wrote {output}{beside}")
 
 
 def _from_fit(
@@ -77,7 +79,7 @@ def _from_storm(
 
     of, pieces = fits.configured(given["model"] or FORECAST_MODEL, given), given["pieces"]
     if asked["steps"] is not None:
-        check_future_radar(of.workflow, radar is not None)
+        check_future_radar(of.workflow, radar is not None, storm)
     if pieces is None and of.can_be_pieced and plan.is_large(storm):
         pieces = True
     if not wants_pieces(storm, of, pieces):

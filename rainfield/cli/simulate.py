@@ -31,11 +31,12 @@ def command(
     The file keeps the parameters and the rain at the ground in variables called true_*.
     """
     from rainfield.io.atomic import check_output
-    from rainfield.io.files import open_storm, save
+    from rainfield.io.files import check_whole, open_storm, save
     from rainfield.models.registry import workflow_named
     from rainfield.simulation import check_settings, simulate
 
     check_output(output, [like] if like else [])
+    check_whole(output, "a storm")
     name = options.chosen_model(model)
     check_settings(workflow_named(name), settings)
     template = open_storm(like) if like else None

@@ -21,9 +21,10 @@ def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path
     """
     from rainfield.inference.online import update
     from rainfield.io.atomic import check_output
-    from rainfield.io.files import open_fit, open_storm, save
+    from rainfield.io.files import check_whole, open_fit, open_storm, save
 
     check_output(output, [storm])
+    check_whole(output, "a fit")
     updated = update(open_fit(fit), open_storm(storm, until=until), progressbar=not quiet)
     save(updated, output)
     echo_summary(updated)

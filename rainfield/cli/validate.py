@@ -36,10 +36,12 @@ def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> No
     from rainfield.inference.convergence import NOT_CONVERGED
     from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm
+    from rainfield.io.outputs import CSV, format_for
     from rainfield.io.tables import write_csv
 
     if output:
         check_output(output, [storm])
+        format_for(output, "scores", CSV)
     chosen = open_storm(storm, until=given["until"], last=given["last"])
     result = validate(chosen, **evaluating.arguments(given))
     evaluating.echo_result(result, as_json)

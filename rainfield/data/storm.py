@@ -180,6 +180,20 @@ class Storm:
         )
 
 
+def has_radar(storm: Storm) -> bool:
+    """Whether any radar value is there. A storm of gauges alone has none."""
+    return any(np.isfinite(scan.values).any() for scan in storm.radar)
+
+
+def require_radar(storm: Storm) -> None:
+    """Refuse a storm of gauges alone, on behalf of a model of the radar."""
+    if not has_radar(storm):
+        raise RainfieldError(
+            "Every radar reading is missing, and this model needs some. Choose other scans; or for "
+            "gauges alone, use --model rounded-gauge or kriged-kalman."
+        )
+
+
 def utc(times: Any) -> np.ndarray:
     """Times as datetime64 in UTC. Text is ISO 8601, and a time without a zone is in UTC already."""
     try:

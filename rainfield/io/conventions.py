@@ -1,12 +1,14 @@
-"""What the CF conventions say of any variable: its missing values, its times and its credit."""
+"""What the CF conventions say of any variable: its times and its credit."""
 
+import struct
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,23 +19,23 @@ from rainfield.io.atomic import is_zarr
 from rainfield.io.files import VERSION_ATTRIBUTE, check_version, require
 from rainfield.io.units import parse_units
 
-DRY = -np.inf
-"""Stands for 'looked and found nothing' until the values are rates, whatever their units."""
-
 HDF5 = b"\x89HDF"
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
-_FAULTS = (OSError, RuntimeError, ValueError, LookupError, OverflowError, AttributeError, TypeError)
+_FAULTS = (
+    *(OSError, RuntimeError, ValueError, LookupError, ArithmeticError, AttributeError, TypeError),
+    *(EOFError, SyntaxError, struct.error, zlib.error, zipfile.BadZipFile),
+)
 _CREDITS = ("title", "institution", "source", "doi", "reference", "references", "attribution")
 
 
-def signature(path: Path) -> bytes:
+def signature(path: Path, size: int = 8) -> bytes:
     """The first bytes of a file, which tell its format. A Zarr store has none."""
     if not path.exists():
         raise RainfieldError(f"There is no file {path}. Check the name and the folder.")
     if is_zarr(path):
         return b""
     with reading(path), path.open("rb") as file:
-        return file.read(8)
+        return file.read(size)
 
 
 def is_dataset(path: Path) -> bool:
@@ -78,56 +80,26 @@ def _check_length(path: Path) -> None:
         raise OSError("it is cut short") from error
 
 
-def masked(variable: xr.DataArray) -> np.ndarray:
-    """The values, NaN wherever the attributes rule them out and DRY at `undetect`.
-
-    Those attributes hold packed values, so they are unpacked as xarray unpacked the data.
-    """
-    attrs, encoding = variable.attrs, variable.encoding
-    values = variable.values.astype(float)
-    scale, offset = encoding.get("scale_factor", 1.0), encoding.get("add_offset", 0.0)
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    whole = stored.kind in "iu"
-    packed = (values - offset) / scale
-    packed = packed.round() if whole else packed
-
-    def at(code: Any) -> np.ndarray:
-        return packed == code if whole else np.isclose(packed, code, rtol=1e-6, atol=0)
-
-    limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    limits = limits.strip("[] ").replace(",", " ").split() if isinstance(limits, str) else limits
-    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
-        if limit is not None:
-            # Against the conventions, many files give the limits of packed integers unpacked.
-            unpacked = whole and np.asarray(limit).dtype.kind == "f"
-            slack = abs(scale) / 2 * (1 if beyond is np.greater else -1) if unpacked else 0
-            values[beyond(values if unpacked else packed, float(limit) + slack)] = np.nan
-    for name in {"_Undetect", "undetect"} & set(attrs):
-        values[at(float(attrs[name]))] = DRY
-    codes = [code for k in ("nodata", "missing_value") for code in np.ravel(attrs.get(k, []))]
-    if "_FillValue" not in encoding and stored.itemsize > 1:
-        codes.append(netCDF4.default_fillvals.get(stored.str[1:], np.nan))
-    for code in codes:
-        values[at(float(code))] = np.nan
-    return values
-
-
 def decoded(dataset: xr.Dataset) -> xr.Dataset:
     """A dataset in memory as if it had been opened from a file: unpacked, and in UTC."""
     zoned = {k: utc(index) for k, index in dataset.indexes.items() if getattr(index, "tz", None)}
     return xr.decode_cf(dataset.assign_coords(zoned), decode_timedelta=False)
 
 
-def time_of(dataset: xr.Dataset, rain: xr.DataArray, name: str) -> xr.DataArray:
-    """The variable that holds the times of the rain."""
-    clocks = [
+def clocks_of(dataset: xr.Dataset, rain: xr.DataArray) -> list[xr.DataArray]:
+    """The variables that may hold the times of the rain."""
+    return [
         dataset[key]
         for key, v in dataset.variables.items()
         if v.ndim <= 1
         and (set(v.dims) <= set(rain.dims) or v.size == 1)
         and (v.dtype.kind == "M" or (v.dtype.kind in "OU" and str(key).lower() == "time"))
     ]
-    if not clocks:
+
+
+def time_of(dataset: xr.Dataset, rain: xr.DataArray, name: str) -> xr.DataArray:
+    """The likeliest of them."""
+    if not (clocks := clocks_of(dataset, rain)):
         raise RainfieldError(
             f"{name} has no times. Give it a coordinate 'time' with units such as 'seconds since "
             "1970-01-01'."

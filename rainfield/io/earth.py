@@ -1,5 +1,8 @@
 """Where a storm, or a result on its grid, lies on the Earth."""
 
+from contextlib import suppress
+
+import numpy as np
 import pyproj
 import xarray as xr
 
@@ -32,3 +35,23 @@ def grid_of(dataset: xr.Dataset) -> Grid:
         return Grid(y, x)
     lon, lat = (part.transpose("y", "x").values for part in found)
     return Grid(y, x, lonlat=(lon, lat))
+
+
+def with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
+    """With a CF grid mapping, if it has only a `proj_string` and PROJ can read that."""
+    if "proj_string" in dataset.attrs and not any(
+        variable.attrs.get("grid_mapping") in dataset.variables
+        for variable in dataset.data_vars.values()
+    ):
+        with suppress(RainfieldError):
+            if (crs := grid_of(dataset).crs) is not None:
+                add_grid_mapping(dataset := dataset.copy(), crs)
+    return dataset
+
+
+def add_grid_mapping(dataset: xr.Dataset, crs: pyproj.CRS) -> None:
+    """State the projection of every map in a dataset, as CF and GIS programs expect it."""
+    dataset["crs"] = (), np.int32(0), {k: v for k, v in crs.to_cf().items() if v is not None}
+    for variable in dataset.data_vars.values():
+        if {"y", "x"} <= set(variable.dims):
+            variable.attrs["grid_mapping"] = "crs"

@@ -10,6 +10,7 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.io.earth import with_grid_mapping
 
 _CREDIT = {
     "source": "OpenMRG, by SMHI and the City of Gothenburg (doi:10.5281/zenodo.6673750), as "
@@ -61,4 +62,5 @@ def load_example(name: str = "gothenburg") -> Storm:
     steps[-1] /= 3  # SMHI's gauge reads every 15 minutes, and each depth is spread over three scans
     resolution = ("station", steps, {"units": "mm"})
     dataset = storm.dataset.assign_coords(gauge_resolution=resolution)
-    return Storm(dataset.assign_attrs(_CREDIT, proj_string=scans.attrs["proj_string"]))
+    dataset = dataset.assign_attrs(_CREDIT, proj_string=scans.attrs["proj_string"])
+    return Storm(with_grid_mapping(dataset))

@@ -1,6 +1,5 @@
 """Rainfield's own files, NetCDF or Zarr: storms, fits, merged fields and nowcasts."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +12,9 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.data.unread import READ_FAULTS, UnreadStorm, damaged
 from rainfield.errors import RainfieldError
+from rainfield.io import outputs
 from rainfield.io.atomic import PathLike, is_zarr, names_zarr, replacing
+from rainfield.io.geotiff import write_geotiff
 from rainfield.io.series import has_series, series_table
 from rainfield.io.tables import write_csv
 
@@ -22,10 +23,6 @@ VERSION_ATTRIBUTE = "rainfield_format"
 KIND_ATTRIBUTE = "rainfield_kind"
 IN_PIECES = "fit in pieces"
 _CHUNK_SIDE, _CHUNK_VALUES = 256, 250_000
-_OTHER_FORMATS = re.compile(
-    r"\.(tiff?|asc|gri?b2?|shp|gpkg|(geo)?json|xlsx?|ods|tsv|txt|parquet|np[yz]|png|jpe?g|pdf"
-    r"|html?|gz|zip)"
-)
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -34,13 +31,22 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def save(result: Storm | xr.DataTree | xr.Dataset, path: PathLike) -> None:
-    """Write a storm, a fit, a merged field or a nowcast to NetCDF, all of it or nothing.
+    """Write a storm, a fit, a merged field or a nowcast, all of it or nothing.
 
-    A name that ends in .zarr gives a Zarr store. If it ends in .csv, a result's series over
-    catchments and at points are written as a table instead.
+    The suffix chooses the format: .nc or .zarr for any of them. A merged field or a nowcast may
+    also go into a GeoTIFF (.tif), or its series over catchments and at points into a table (.csv).
+    With .tif, any series go beside it into NAME.series.csv.
     """
-    if isinstance(result, xr.Dataset) and is_table(path, has_series(result)):
-        write_csv(series_table(result), path)
+    if not isinstance(result, xr.Dataset):
+        check_whole(path, "a storm" if isinstance(result, Storm) else "a fit")
+    elif (kind := result_format(path, has_series(result))) == outputs.CSV:
+        write_csv(series_table(result), path, quoted=True)
+        return
+    elif kind == outputs.GEOTIFF:
+        with replacing(path) as scratch:
+            write_geotiff(result, scratch)
+            if has_series(result):
+                save(result, outputs.series_beside(path))
         return
     if isinstance(result, Storm):
         result = result.dataset.assign_attrs(stamp("storm"))
@@ -86,25 +92,25 @@ def require(package: str, purpose: str) -> None:
         raise RainfieldError(f"{purpose} need {package}. Install it with `pip install {package}`.")
 
 
-def is_table(path: PathLike, series: bool) -> bool:
-    """Whether a result, with or without `series`, goes to `path` as CSV.
+def check_whole(path: PathLike, thing: str) -> None:
+    """Refuse a name for a storm or a fit that promises a format which cannot hold one."""
+    if outputs.format_for(path, thing, *outputs.WHOLE) == outputs.ZARR:
+        require("zarr", "Zarr stores")
 
-    A name that promises any other format is refused.
-    """
-    suffix = Path(path).suffix.lower()
-    if suffix == ".csv" and not series:
+
+def result_format(path: PathLike, series: bool) -> str:
+    """That of a merged field or a nowcast, with or without `series`, if it can be written."""
+    kind = outputs.format_for(path, "rain", *outputs.WHOLE, outputs.GEOTIFF, outputs.CSV)
+    if kind == outputs.CSV and not series:
         raise RainfieldError(
             f"{path} would be a table, which holds series and not a grid. Add --points or "
-            "--catchment, or end the name in .nc."
+            "--catchment, or end the name in .nc or .tif."
         )
-    if _OTHER_FORMATS.fullmatch(suffix):
-        raise RainfieldError(
-            f"Cannot write {path}: rainfield does not write {suffix} files. End the name in .nc "
-            "for NetCDF, in .zarr, or in .csv for the series of --points or --catchment."
-        )
-    if names_zarr(path):
+    if kind == outputs.ZARR:
         require("zarr", "Zarr stores")
-    return suffix == ".csv"
+    if kind == outputs.GEOTIFF:
+        require("rasterio", "GeoTIFF files")
+    return kind
 
 
 def open_storm(path: PathLike, *, until: Any = None, last: int | None = None) -> Storm:

@@ -1,8 +1,6 @@
 """Catchments in GeoJSON, and how much of each grid cell they cover."""
 
-import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,6 @@ import shapely
 from shapely.geometry import shape
 
 from rainfield.errors import RainfieldError, some
-from rainfield.io.conventions import reading
 from rainfield.io.radar.grid import Grid
 
 _NAME_KEYS = ("name", "catchment", "basin", "id")
@@ -21,24 +18,11 @@ _PIECES = 200
 _MOST_OUTSIDE = 1e-3
 
 
-def read_geojson(path: Path) -> Any:
-    """What a GeoJSON file holds."""
-    with reading(path):
-        data = path.read_bytes()
-    try:
-        return json.loads(data)
-    except ValueError as error:
-        raise RainfieldError(
-            f"{path} is neither a NetCDF mask nor GeoJSON in UTF-8 ({error}). Export the "
-            "catchments as GeoJSON, in longitude and latitude."
-        ) from error
-
-
 def polygons(geojson: Any, grid: Grid, where: str) -> dict[str, shapely.Geometry]:
     """Each feature's outline in the grid's metres, by name."""
     features = geojson.get("features", [geojson]) if isinstance(geojson, Mapping) else None
     if not features or not all(isinstance(feature, Mapping) for feature in features):
-        raise RainfieldError(f"{where} has no GeoJSON features. Give one polygon a catchment.")
+        raise RainfieldError(f"{where} has no features. Give one polygon a catchment.")
     names = pd.Index([_name(feature, number) for number, feature in enumerate(features, 1)])
     if names.has_duplicates:
         raise RainfieldError(
@@ -121,7 +105,8 @@ def _on_grid(
         if crs is None and not in_degrees:
             raise RainfieldError(
                 f"{what} is not in longitude and latitude: it reaches {outline.bounds[2]:.8g}, "
-                f"{outline.bounds[3]:.8g}. Export it in EPSG:4326."
+                f"{outline.bounds[3]:.8g}. Export it with its projection, which for a "
+                "shapefile is the .prj file, or in EPSG:4326."
             )
         to_degrees = pyproj.Transformer.from_crs(crs or "EPSG:4326", "EPSG:4326", always_xy=True)
         outline = shapely.transform(

@@ -14,14 +14,18 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.conventions import joined_credit
 from rainfield.io.covariates import COVARIATES
+from rainfield.io.earth import add_grid_mapping
+from rainfield.io.gauges.alone import empty_scans
 from rainfield.io.gauges.joining import Gauges, join
 from rainfield.io.gauges.network import Network
 from rainfield.io.gauges.opening import read_network
 from rainfield.io.gauges.times import Period
+from rainfield.io.listing import radar_files, table_files
 from rainfield.io.pysteps import plain_dataset, pysteps_dataset
-from rainfield.io.radar.opening import expanded, open_radar
+from rainfield.io.radar.opening import open_radar
 from rainfield.io.radar.projection import proj_string
-from rainfield.io.radar.scans import Scans, read_scans
+from rainfield.io.radar.scans import read_scans
+from rainfield.io.radar.source import Scans
 from rainfield.io.radar.summing import summed
 from rainfield.io.remarks import span, warn
 from rainfield.io.settings import Settings, settings_from
@@ -30,10 +34,12 @@ from rainfield.io.summary import summary
 
 _EAST = {"standard_name": "longitude", "units": "degrees_east"}
 _NORTH = {"standard_name": "latitude", "units": "degrees_north"}
+_ANY_TIME = np.datetime64("1900", "ns"), np.datetime64("2150", "ns")
 _FOR_GAUGES = (
     "gauge_units",
     "gauge_interval",
     "gauge_label",
+    "running_totals",
     "shift_gauges",
     "timezone",
     "date_order",
@@ -43,7 +49,7 @@ _FOR_GAUGES = (
 
 
 def prepare(
-    radar: Any,
+    radar: Any = None,
     gauges: Any = None,
     stations: Any = None,
     *,
@@ -55,19 +61,21 @@ def prepare(
 ) -> Storm:
     """Read radar and gauges into a Storm, and print what was understood unless `quiet`.
 
-    `radar` is a file, a folder, a pattern or a list of those (CF NetCDF, Zarr, ODIM HDF5,
-    CfRadial); an xarray object, which may be an xradar sweep or volume; a Storm; a NumPy array
-    with `time`, `y` and `x`; or pysteps's (array, metadata). `gauges` is a CSV, .xlsx or NetCDF
-    file, a DataFrame, a Dataset, or a list of those, and `stations` a table of their positions.
+    `radar` is a file, a folder, a pattern or a list of those (CF NetCDF, Zarr, ODIM HDF5, RADOLAN,
+    KNMI HDF5, GRIB, GeoTIFF, or a polar format that xradar opens); an xarray object, which may be
+    an xradar sweep or volume; a Storm; a NumPy array with `time`, `y` and `x`; or pysteps's
+    (array, metadata). Without it, `box` and `cell_size` make the grid for gauges alone. `gauges`
+    is a CSV, .xlsx or NetCDF file, a folder, a .gz or .zip, a DataFrame, a Dataset, or a list of
+    those, and `stations` a table of their positions.
 
     The options are those of `rainfield prepare`, with underscores:
 
-    - values: `variable`, `units`, `zr=(a, b)`, `dry_below`, `max_rate`, `missing`
+    - values: `variable`, `units`, `zr=(a, b)`, `dry_below`, `max_rate`, `missing`, `dry`
     - grid: `box=(west, south, east, north)`, `coarsen`, `crs`, `grid_units`, `cell_size`,
       `elevation_angle`
     - clock: `start`, `until`, `interval`, `radar_label`
-    - gauges: `gauge_units`, `gauge_interval`, `gauge_label`, `shift_gauges`, `timezone`,
-      `date_order`, `encoding`, `columns={role: name}`
+    - gauges: `gauge_units`, `gauge_interval`, `gauge_label`, `running_totals`, `shift_gauges`,
+      `timezone`, `date_order`, `encoding`, `columns={role: name}`
 
     What cannot be read without a guess raises RainfieldError, and signs of a wrong reading are
     issued as DataWarning.
@@ -75,13 +83,16 @@ def prepare(
     settings = settings_from(options)
     notes: list[str] = []
     with ExitStack() as files:
-        opened = [open_radar(item, settings, files) for item in _radars(radar, time, y, x)]
-        scans = read_scans([source for source, _ in opened], settings, notes)
+        if radar is None and gauges is not None:
+            opened, scans = [], empty_scans(settings)
+        else:
+            opened = [open_radar(item, settings, files) for item in _radars(radar, time, y, x)]
+            scans = read_scans([source for source, _ in opened], settings, notes)
         _check_interval(scans, settings)
         given = (
-            [own for _, own in opened if own is not None] if gauges is None else expanded(gauges)
+            [own for _, own in opened if own is not None] if gauges is None else table_files(gauges)
         )
-        tables = [] if stations is None else expanded(stations)
+        tables = [] if stations is None else table_files(stations)
         network = None
         if given:
             network = read_network(given, tables, gauge_period(scans, settings), settings, notes)
@@ -93,7 +104,7 @@ def prepare(
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         text = summary(storm, scans, joined, notes)
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    for sign in warning_signs(storm, settings.shift_gauges):
+    for sign in warning_signs(storm, settings.shift_gauges) if opened else ():
         warn(sign)
     return storm
 
@@ -101,6 +112,9 @@ def prepare(
 def gauge_period(scans: Scans, settings: Settings) -> Period:
     """The scans' first and last times, on the gauges' clock."""
     shift = settings.shift_gauges.to_timedelta64()
+    if not scans.times.size:
+        start, until = settings.start or _ANY_TIME[0], settings.until or _ANY_TIME[1]
+        return start - shift, until - shift
     return scans.times[0] - shift, scans.times[-1] - shift
 
 
@@ -129,8 +143,10 @@ def _radars(radar: Any, time: Any, y: Any, x: Any) -> list[Any]:
         return [plain_dataset(radar, time, y, x)]
     if isinstance(radar, tuple | list) and len(radar) > 1 and isinstance(radar[-1], dict):
         return [pysteps_dataset(radar[0], radar[-1])]
-    if not (items := expanded(radar)):
-        raise RainfieldError("No radar was given. Check the list of files.")
+    if radar is None or not (items := radar_files(radar)):
+        raise RainfieldError(
+            "No radar was given. Give its files, or --gauges with --box for gauges alone."
+        )
     return items
 
 
@@ -168,8 +184,7 @@ def _dataset(scans: Scans, gauges: Gauges | None) -> xr.Dataset:
 
 def _add_projection(dataset: xr.Dataset, crs: pyproj.CRS) -> None:
     dataset.attrs["proj_string"] = proj_string(crs)
-    dataset["crs"] = (), np.int32(0), {k: v for k, v in crs.to_cf().items() if v is not None}
-    dataset["radar"].attrs["grid_mapping"] = "crs"
+    add_grid_mapping(dataset, crs)
     if "+proj=eqc" in dataset.attrs["proj_string"]:  # CF has no name for it, so say more
         x, y, to_map = dataset["x"].values, dataset["y"].values, pyproj.Proj(crs)
         lon = to_map(x, np.full_like(x, y[0]), inverse=True)[0]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError, some, unknown
-from rainfield.io.conventions import DRY
+from rainfield.io.codes import DRY
 from rainfield.io.units import MARSHALL_PALMER
 
 _NEEDED = ("x1", "x2", "y1", "y2", "yorigin", "timestamps")

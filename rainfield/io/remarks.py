@@ -32,7 +32,7 @@ def moment(time: Any) -> str:
 
 def unit_name(metres: float) -> str:
     """The name of a unit of length."""
-    return {1.0: "m", 1e3: "km"}.get(metres, f"units of {metres:g} m")
+    return {1.0: "m", 1e3: "km", 0.3048: "ft"}.get(metres, f"units of {metres:g} m")
 
 
 def count(number: int, noun: str) -> str:

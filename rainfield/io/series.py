@@ -45,4 +45,6 @@ def _rows(result: xr.Dataset, kind: str) -> pd.DataFrame:
         if (variable := result.get(f"{kind}_{name}")) is not None:
             for at, label in enumerate(result[dim].values):
                 columns[f"{heading}_{label:.10g}"] = flat(variable.isel({dim: at}))
+    # A spreadsheet makes a number of 007 and a date of 3-4, but leaves "point 007" alone.
+    columns["label"] = np.repeat([f"{kind} {name}" for name in names], result.sizes["time"])
     return pd.DataFrame(columns)

@@ -15,11 +15,21 @@ import pyproj
 
 from rainfield import checks
 from rainfield.data.storm import utc
-from rainfield.errors import RainfieldError, unknown
+from rainfield.errors import RainfieldError, some, unknown
+from rainfield.io.codes import FILL
 from rainfield.io.units import required_units
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 _DURATION = re.compile(r"([+-]?\d+\.?\d*) ?(s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?)")
+
+
+@dataclass(frozen=True)
+class Codes:
+    """What the user says stands for no reading, or for no rain."""
+
+    numbers: tuple[float, ...] = ()
+    words: tuple[str, ...] = ()
+    """In lower case."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,8 @@ class Settings:
     zr: tuple[float, float] | None = None
     dry_below: float = 0.0
     max_rate: float | None = None
-    missing: tuple[float, ...] = ()
+    missing: Codes = Codes()
+    dry: Codes = Codes()
     crs: pyproj.CRS | None = None
     grid_units: str | None = None
     box: tuple[float, ...] | None = None
@@ -46,6 +57,7 @@ class Settings:
     gauge_interval: pd.Timedelta | None = None
     """Zero if each row is a tip."""
     gauge_label: str | None = None
+    running_totals: bool | None = None
     shift_gauges: pd.Timedelta = field(default_factory=lambda: pd.Timedelta(0))
     timezone: dt.tzinfo | None = None
     date_order: str | None = None
@@ -59,7 +71,11 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
         if name not in _READERS:
             raise unknown("option", name, _READERS)
     given = {name: value for name, value in options.items() if value is not None}
-    return Settings(**{k: _READERS[k]("--" + k.replace("_", "-"), v) for k, v in given.items()})
+    settings = Settings(**{k: _READERS[k]("--" + k.replace("_", "-"), v) for k, v in given.items()})
+    dry, missing = settings.dry, settings.missing
+    if both := {*dry.numbers, *dry.words} & {*missing.numbers, *missing.words}:
+        raise RainfieldError(f"--dry and --missing both name {some(both)}. Keep it in one.")
+    return settings
 
 
 def fixed_offset(text: str) -> dt.timedelta | None:
@@ -76,6 +92,22 @@ def _numbers(flag: str, value: Any, example: str = "") -> tuple[float, ...]:
     if example and len(numbers) != example.count(",") + 1:
         raise RainfieldError(f"{flag} takes the numbers {example}, not {len(numbers)} of them.")
     return numbers
+
+
+def _codes(flag: str, value: Any) -> Codes:
+    numbers, words = [], []
+    for item in value.split(",") if isinstance(value, str) else np.ravel(np.array(value, object)):
+        text = str(item).strip().casefold().replace("−", "-")
+        try:
+            number = float(text)
+        except ValueError:
+            words.append(text)
+            continue
+        if np.isnan(number):
+            words.append(FILL)
+        else:
+            numbers.append(checks.number(flag, number))
+    return Codes(tuple(numbers), tuple(words))
 
 
 def _box(flag: str, value: Any) -> tuple[float, ...]:
@@ -155,9 +187,9 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "variable": lambda flag, value: str(value),
     "zr": lambda flag, value: tuple(checks.positive(flag, v) for v in _numbers(flag, value, "A,B")),
     "dry_below": partial(checks.number, low=0),
-    "missing": _numbers,
+    "running_totals": checks.flag,
     "crs": _crs,
-    "grid_units": _one_of("m", "km", "degrees"),
+    "grid_units": _one_of("m", "km", "ft", "degrees"),
     "box": _box,
     "coarsen": partial(checks.whole, least=1),
     "elevation_angle": partial(checks.number, low=-5, high=90),
@@ -166,6 +198,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "date_order": _one_of("dmy", "mdy", "ymd"),
     "encoding": _encoding,
     "columns": _columns,
+    **dict.fromkeys(("missing", "dry"), _codes),
     **dict.fromkeys(("units", "gauge_units"), _units),
     **dict.fromkeys(("max_rate", "cell_size"), checks.positive),
     **dict.fromkeys(("start", "until"), lambda flag, value: utc([value])[0]),

@@ -16,6 +16,7 @@ _CLEAR_CORRELATION, _CLEAR_GAIN = 0.4, 0.1
 # Somewhat under ten, since the radar's own bias may hide part of a slipped decimal point.
 _FAR_APART = 7.0
 _MEASURABLE_MM = 1.0
+_MANY_GAPS = 0.25
 _STEADY_RATE, _STEADY_SCANS, _ABOVE_SURROUNDINGS = 2.0, 6, 10.0
 
 
@@ -38,6 +39,11 @@ def _coverage(radar: np.ndarray) -> Iterator[str]:
         yield (
             f"The radar is never exactly dry: its least rate is {np.nanmin(radar):.2g} mm/h. Set a "
             "threshold, as --dry-below 0.01."
+        )
+    elif not (radar == 0).any() and (gaps := np.isnan(radar).mean((1, 2)).min()) > _MANY_GAPS:
+        yield (
+            f"The radar is never dry, and {gaps:.0%} or more of each scan is missing. If its fill "
+            "value means no echo, set --dry fill."
         )
 
 
@@ -108,7 +114,7 @@ def _totals(storm: Storm, radar: np.ndarray, gauge: np.ndarray) -> Iterator[str]
         yield (
             f"The totals are {factor} apart: {below.mean():.3g} mm in the average gauge, and "
             f"{above.mean():.3g} mm in the radar above it. Check --units, --gauge-units and "
-            "--gauge-interval, and that the gauges are not running totals."
+            "--gauge-interval, and whether they are --running-totals."
         )
     # The other gauges show how much of the radar's rain a working gauge would have caught.
     dry = ~(gauge > 0).any(0)

@@ -5,7 +5,7 @@ import numpy as np
 from rainfield.data.storm import Storm
 from rainfield.errors import some
 from rainfield.io.gauges.joining import Gauges
-from rainfield.io.radar.scans import Scans
+from rainfield.io.radar.source import Scans
 from rainfield.io.remarks import count, moment, span
 
 
@@ -22,9 +22,9 @@ def summary(storm: Storm, scans: Scans, gauges: Gauges | None, notes: list[str])
         ("Grid", f"{rows} x {columns} cells of {dy:.0f} x {dx:.0f} m; {scans.grid.extent()}"),
         ("Map", attrs.get("proj_string", "no projection is named")),
         ("Period", period),
-        ("Radar", scans.meaning),
-        ("", _shares(storm.radar.values)),
+        ("Radar", scans.meaning or "none; rounded-gauge and kriged-kalman can do without it"),
     ]
+    lines += [("", _shares(storm.radar.values))] if scans.meaning else []
     if gauges is None:
         lines.append(("Gauges", "none"))
     else:

@@ -1,5 +1,6 @@
 """Writing tables that a spreadsheet opens safely."""
 
+import csv
 import re
 from typing import Any
 
@@ -13,11 +14,14 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _AFTER_SEPARATOR = re.compile(r"""([;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
-def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
+def write_csv(frame: pd.DataFrame, path: PathLike, *, quoted: bool = False) -> None:
     """Write a table as UTF-8, all of it or nothing.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front, in cells, headers
     and the index alike. The index is left out if it merely counts the rows.
+
+    If `quoted`, all text is in quotes, and any beyond ASCII brings the byte order mark that Excel
+    needs to see UTF-8.
     """
     counts_rows = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     safe = frame.copy()
@@ -26,7 +30,9 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
             safe.isetitem(position, frame.iloc[:, position].astype(object).map(_inert))
     safe.index, safe.columns = _inert_labels(frame.index), _inert_labels(frame.columns)
     with replacing(path) as scratch:
-        safe.to_csv(scratch, index=not counts_rows, lineterminator="\r\n")
+        quoting = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
+        text = safe.to_csv(index=not counts_rows, lineterminator="\r\n", quoting=quoting)
+        scratch.write_bytes(text.encode("utf-8-sig" if quoted and not text.isascii() else "utf-8"))
 
 
 def _inert_labels(labels: pd.Index) -> pd.Index:

@@ -64,6 +64,11 @@ def parse_units(text: str) -> Units | None:
     return Units(text, "rate", factor * (HOUR / period), period if match["count"] else None)
 
 
+def only_of_rain(text: str) -> bool:
+    """Whether these are units of rain, and not m or m/s, which more often measure other things."""
+    return parse_units(text) is not None and not re.match(r"(?i)\W*m(?!m|il)", text)
+
+
 def required_units(text: str | None, what: str, flag: str) -> Units:
     """The units in `text`, or an error that names the flag to set."""
     units = parse_units(text) if text else None

@@ -8,8 +8,7 @@ from pytensor.tensor import TensorVariable
 from scipy import fft
 
 from rainfield import checks
-from rainfield.data.storm import Storm
-from rainfield.errors import RainfieldError
+from rainfield.data.storm import Storm, require_radar
 
 
 class Observed(NamedTuple):
@@ -25,8 +24,7 @@ def readings_of(storm: Storm) -> tuple[Observed, Observed]:
     """The radar's and the gauges'."""
     radar, gauge = storm.radar.values, storm.gauge.values
     seen, (scan, station) = np.nonzero(np.isfinite(radar)), np.nonzero(np.isfinite(gauge))
-    if not seen[0].size:
-        raise RainfieldError("Every radar reading is missing. Choose scans that have some.")
+    require_radar(storm)
     rows, columns = storm.gauge_cells
     return (
         Observed(

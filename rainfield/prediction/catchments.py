@@ -16,11 +16,12 @@ from rainfield.io.atomic import PathLike
 from rainfield.io.conventions import is_dataset
 from rainfield.io.earth import grid_of
 from rainfield.io.files import read_tree
-from rainfield.io.polygons import coverage, polygons, read_geojson
+from rainfield.io.outlines import file_and_layer, read_outlines, with_crs
+from rainfield.io.polygons import coverage, polygons
 from rainfield.prediction.supports import Support
 
 type Catchments = PathLike | Mapping[str, Any] | xr.DataArray | ArrayLike
-"""A mask or GeoJSON, or the file of either."""
+"""A mask or GeoJSON, the file of either, a GeoPackage or a shapefile."""
 
 _MAP = ("y", "x")
 
@@ -29,8 +30,8 @@ def catchment_average(nowcast: xr.Dataset, mask: Catchments) -> xr.Dataset:
     """Each member's rain averaged over a catchment, so that the spread is the average's own.
 
     `nowcast` may also be a merged field with members. `mask` is (y, x), or (catchment, y, x) for
-    several. It holds true or false, or each pixel's share from 0 to 1 that lies inside. GeoJSON
-    polygons, or the file of either, will do too.
+    several. It holds true or false, or each pixel's share from 0 to 1 that lies inside. Polygons
+    will do too: as GeoJSON, or in a GeoPackage or a shapefile.
 
     The result has `catchment_rain_rate` and any `catchment_radar` in mm/h, and
     `catchment_rain_depth`, the mm fallen since the forecast was issued or the storm began. Members
@@ -85,10 +86,13 @@ def with_running_depth(averages: xr.Dataset, hours: Any, since: str = "issue") -
 
 def over_catchments(catchment: Any, dataset: xr.Dataset) -> Support:
     """Area-weighted averages on the grid of `dataset`. A lone mask (y, x) adds no dimension."""
-    where, catchment = "the GeoJSON", getattr(catchment, "__geo_interface__", catchment)
+    where = "the GeoJSON"
+    if hasattr(catchment, "__geo_interface__"):
+        catchment = with_crs(catchment.__geo_interface__, getattr(catchment, "crs", None))
     if isinstance(catchment, str | os.PathLike):
         path = Path(catchment)
-        where, catchment = str(path), open_mask(path) if is_dataset(path) else read_geojson(path)
+        masked = is_dataset(file_and_layer(path)[0])
+        where, catchment = str(path), open_mask(path) if masked else read_outlines(path)
     if isinstance(catchment, xr.Dataset):
         catchment = _mask_in(catchment, "The dataset")
     if isinstance(catchment, Mapping):

@@ -1,5 +1,6 @@
 """The rain on the grid, over the fitted period and after it, with its depths and series."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from rainfield import checks
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, has_radar
 from rainfield.errors import RainfieldError
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.starting import say_if_idle
 from rainfield.io.atomic import PathLike, check_output
-from rainfield.io.files import is_table, save
+from rainfield.io.files import result_format, save
+from rainfield.io.outputs import CSV, GEOTIFF, series_beside
 from rainfield.io.points import Points
 from rainfield.models.fitted import Fitted, is_in_pieces
 from rainfield.models.registry import workflow_named
@@ -61,8 +63,8 @@ def merge(
     - `accumulate`, a duration such as "1h" or else "all", gives `rain_depth*` in mm in place of
       `rain_rate*`, and `thresholds` are then in mm. Periods are counted back from the last scan,
       so the first may be shorter. `time` is their end, and `time_bounds` has their start too.
-    - `catchment`, a mask or GeoJSON polygons or the file of either, adds the same variables for
-      each catchment's average, as `catchment_*`.
+    - `catchment`, a mask or polygons (GeoJSON, a GeoPackage or a shapefile), adds the same
+      variables for each catchment's average, as `catchment_*`.
     - `points`, a table of names with x and y or longitude and latitude, adds them for each point's
       grid cell, as `point_*`.
 
@@ -145,9 +147,7 @@ def from_fit(
 ) -> tuple[xr.Dataset, Request]:
     """The result from a fit of either kind, and the request. `asked` is for `requested`."""
     if (output := running.output) is not None:
-        check_output(output)
-        series = asked["catchment"] is not None or asked["points"] is not None
-        asked = asked | {"grid": not is_table(output, series)}
+        asked = for_output(asked, output)
     if is_in_pieces(fit):
         pieced = PiecedFit.stored(fit)
         check_future_radar(workflow_named(fit.attrs["model"]), radar is not None)
@@ -160,6 +160,17 @@ def from_fit(
     if output is not None:
         save(result, output)
     return result, request
+
+
+def for_output(asked: dict[str, Any], output: PathLike, *inputs: PathLike) -> dict[str, Any]:
+    """What is `asked`, as far as the output's format holds it. It must be none of the inputs."""
+    places = [asked[name] for name in ("catchment", "points") if asked[name] is not None]
+    files = [*inputs, *(place for place in places if isinstance(place, str | os.PathLike))]
+    check_output(output, files)
+    kind = result_format(output, bool(places))
+    if kind == GEOTIFF and places:
+        check_output(series_beside(output), files)
+    return asked | {"grid": kind != CSV, "bands": kind == GEOTIFF}
 
 
 def from_whole(fit: Fitted, request: Request, radar: Any, seed: int | None) -> xr.Dataset:
@@ -175,7 +186,7 @@ def forecast(fit: Fitted, request: Request, radar: Any, random_seed: int | None)
     """`nowcast`, for a request that has been checked."""
     workflow, storm, members = workflow_named(fit.name), fit.storm, request.members
     seed = seed_for(fit, random_seed)
-    check_future_radar(workflow, radar is not None)
+    check_future_radar(workflow, radar is not None, storm)
     future = None if radar is None else future_radar(radar, storm, request.scans, members)
     fields = workflow.forecast(fit, request.scans.size, members, generator(seed), future)
 
@@ -184,15 +195,20 @@ def forecast(fit: Fitted, request: Request, radar: Any, random_seed: int | None)
     rain = from_draws(np.asarray(fields.rain, np.float32), members, request, summarised)
     rain = with_leads(rain, storm, request)
     if request.grid and not request.periods:
-        read = np.asarray(future if fields.radar is None else fields.radar, np.float32)
-        rain["radar"] = ("member", *GRID), read, rain["rain_rate"].attrs | RADAR
+        if (read := future if fields.radar is None else fields.radar) is not None:
+            attrs = rain["rain_rate"].attrs | RADAR
+            rain["radar"] = ("member", *GRID), np.asarray(read, np.float32), attrs
         if request.catchments:
             rain = rain.assign(member_averages(rain, request.catchments).data_vars)
     return on_grid(rain, storm, request, "nowcast", provenance(fit, seed))
 
 
-def check_future_radar(workflow: Workflow, given: bool) -> None:
+def check_future_radar(workflow: Workflow, given: bool, storm: Storm | None = None) -> None:
     """A radar nowcast must be given to the models that need one, and to no others."""
+    if workflow.needs_future_radar and storm is not None and not has_radar(storm):
+        if given:
+            raise RainfieldError("The storm has no radar, so neither has its fit. Drop --radar.")
+        return
     if workflow.needs_future_radar and not given:
         raise RainfieldError(
             f"{workflow.name} takes the radar as a covariate, so it needs a radar nowcast to "

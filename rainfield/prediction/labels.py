@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from rainfield.data.storm import Storm
+from rainfield.io.earth import with_grid_mapping
 from rainfield.io.files import stamp
 from rainfield.io.series import BOUNDS
 from rainfield.prediction.request import Request
@@ -48,4 +49,4 @@ def on_grid(
             variable.attrs["grid_mapping"] = mapping
         result[mapping] = storm[mapping].variable
     attrs |= about
-    return result.assign_attrs(stamp(kind) | {"Conventions": "CF-1.10"} | attrs)
+    return with_grid_mapping(result.assign_attrs(stamp(kind) | {"Conventions": "CF-1.10"} | attrs))

@@ -72,7 +72,7 @@ def predict_sites(
     rates = future = None
     continuous = type(workflow).predict_sites is not Workflow.predict_sites
     if not continuous and (radar is not None or scans[-1] > storm.shape[0] - 1):
-        check_future_radar(workflow, radar is not None)
+        check_future_radar(workflow, radar is not None, storm)
     if isinstance(radar, Storm | xr.Dataset) or "x" in getattr(radar, "dims", ()):
         future = _future(fitted, radar, scans[-1])
     elif radar is not None:
@@ -135,7 +135,7 @@ def forecast_at(
     if members is None:
         members = workflow.point_members if continuous else whole_scans.MEMBERS
     if radar is not None or leads.any():
-        check_future_radar(workflow, radar is not None)
+        check_future_radar(workflow, radar is not None, storm)
     if checks.whole("members", members, 2) * leads.size * east.size > _MOST_VALUES:
         raise RainfieldError("That is too much at once. Ask for fewer places, leads or members.")
     seed = seed_for(fitted, random_seed)

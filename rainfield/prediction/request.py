@@ -11,6 +11,7 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.inference import memory
 from rainfield.inference.record import THRESHOLDS
+from rainfield.io.geotiff import check_bands
 from rainfield.io.points import Points
 from rainfield.models.workflow import Workflow
 from rainfield.prediction.catchments import Catchments, over_catchments
@@ -87,14 +88,16 @@ def requested(
     quantiles: Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
     grid: bool = True,
+    bands: bool = False,
     pieces: bool = False,
     streamed: bool = False,
     progressbar: bool = False,
 ) -> Request:
     """The request for the storm's own scans, or for so many `steps` after them.
 
-    Without `grid`, it is for the series alone. A storm may be taken in `pieces`, and the grid may
-    then be `streamed` to a file, so that it is never in memory.
+    Without `grid`, it is for the series alone; with `bands`, its maps must fit into a GeoTIFF. A
+    storm may be taken in `pieces`, and the grid may then be `streamed` to a file, so that it is
+    never in memory.
     """
     scans, ahead = storm.time, steps is not None
     count = 0 if members is None and not ahead else checks.whole("members", members, 1)
@@ -125,6 +128,9 @@ def requested(
     held = request.series if streamed else request.supports
     places = sum(math.prod(support.shape) for support in held)
     maps = count + (2 + len(request.levels) + len(request.limits)) * (not ahead)
+    if bands:
+        summaries = 2 + len(request.levels) + len(request.limits)
+        check_bands((summaries + count * (1 + (ahead and not periods))) * request.time.size)
     needed = _VALUE_BYTES * maps * request.time.size * places
     if pieces:  # the draws of series are kept scan by scan
         series = sum(math.prod(support.shape) for support in request.series)

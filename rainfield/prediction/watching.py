@@ -139,7 +139,7 @@ class _Watcher:
         """The earliest scan that can be used. What a restart finds done goes in without a word."""
         pending, start = self.scans.pending, self.settings.start
         while pending:
-            at, name = arrival = pending.popleft()
+            at, name, _ = arrival = pending.popleft()
             done = self.restarting and self.newest is not None and at <= self.newest
             if self.newest is not None and at <= self.newest - self.span.to_timedelta64():
                 if not done:

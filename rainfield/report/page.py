@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from rainfield import checks
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, has_radar
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.comparison import compare
 from rainfield.evaluation.conditional import TITLES
@@ -24,6 +24,7 @@ from rainfield.evaluation.sources import Source, named_fits, opened
 from rainfield.inference.convergence import Diagnosis, diagnose
 from rainfield.inference.fitting import digest
 from rainfield.io.atomic import PathLike, check_output, replacing
+from rainfield.io.outputs import HTML, format_for
 from rainfield.models.fitted import Fitted
 from rainfield.models.registry import workflow_named
 from rainfield.prediction.grids import merge, nowcast
@@ -52,6 +53,7 @@ def write_report(
     steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
     sources = named_fits([fits] if isinstance(fits, xr.DataTree | str | os.PathLike) else fits)
     check_output(path, [fit for fit in sources.values() if isinstance(fit, str | os.PathLike)])
+    format_for(path, "a report", HTML)
     storms: dict[str, Part] = {}
     parts = [_fit(name, opened(fit), storms, steps, members) for name, fit in sources.items()]
     page = _template().render(
@@ -228,7 +230,7 @@ def _merged(fitted: Fitted) -> Part:
 
 
 def _nowcast(fitted: Fitted, steps: int, members: int) -> Exhibit:
-    if workflow_named(fitted.name).needs_future_radar:
+    if workflow_named(fitted.name).needs_future_radar and has_radar(fitted.storm):
         return Exhibit(
             absent=f"{fitted.name} takes the radar as given, so it cannot forecast by itself. "
             "Make a nowcast of the radar with `rainfield nowcast STORM --model spectral -o "

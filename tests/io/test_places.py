@@ -78,7 +78,7 @@ def test_polygons_in_metres():
         (shapely.Point(LON, LAT), STORM, "Point without area"),
         ({"type": "Feature", "geometry": None}, STORM, "no valid geometry"),
         ({"type": "Polygon", "coordinates": [[[1, 2]]]}, STORM, "no valid geometry"),
-        ({"features": []}, STORM, "no GeoJSON features"),
+        ({"features": []}, STORM, "no features"),
         ({"features": [feature(PATCH, name="a")] * 2}, STORM, "more than one catchment"),
     ],
 )

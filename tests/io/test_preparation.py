@@ -78,8 +78,9 @@ def test_opera(data):
 def test_polar(data):
     pytest.importorskip("xradar")
     storm = read(data / "raw" / "polar", cell_size=2000)
+    # The volume that begins at 13:00 makes its lowest sweep last, at 13:04.
     np.testing.assert_array_equal(
-        storm.time, pd.date_range("2020-02-07 13:00", periods=3, freq="5min")
+        storm.time, pd.date_range("2020-02-07 13:05", periods=3, freq="5min")
     )
     assert storm.radar.notnull().mean() == pytest.approx(np.pi / 4, abs=0.015)
     assert pyproj.Proj(storm.dataset.proj_string)(5.4064, 51.069072) == pytest.approx((0, 0), abs=1)
@@ -103,6 +104,55 @@ def test_bom(data):
     assert storm.radar[0].max() == pytest.approx(6 * 13.9)
     xr.testing.assert_equal(read(min((data / "raw" / "bom").iterdir())).radar, storm.radar[:1])
     assert "Bureau of Meteorology" in storm.dataset.source
+
+
+@pytest.mark.parametrize(
+    ("folder", "library", "end", "largest"),
+    [
+        ("knmi", "h5py", "2010-08-26 04:05", 20.52),
+        ("radolan-rw", "wradlib", "2014-08-10 20:50", 38.6),
+        ("radolan-ry", "wradlib", "2014-08-10 20:50", 129.48),
+        pytest.param("mrms", "rasterio", "2019-06-10 00:02", 149.8, marks=pytest.mark.long),
+    ],
+)
+def test_agencies_grids(data, folder, library, end, largest):
+    pytest.importorskip(library)
+    storm = read(data / "raw" / folder)
+    assert storm.time[-1] == pd.Timestamp(end)
+    assert storm.radar.max() == pytest.approx(largest, abs=0.005)
+    assert (storm.radar == 0).mean() > 0.1 and storm.radar.isnull().mean() > 0.2
+
+
+def test_knmi_has_the_corners_that_it_states(data):
+    storm = read(data / "raw" / "knmi")
+    x, y = storm.x[[0, -1]] + [-500, 500], storm.y[[-1, 0]] + [-500, 500]
+    corners = pyproj.Proj(storm.dataset.proj_string)(x, y, inverse=True)
+    np.testing.assert_allclose(corners, [[0, 10.856], [49.362, 55.389]], atol=1e-3)
+
+
+def test_fmi(data):
+    rasterio = pytest.importorskip("rasterio")
+    path = next((data / "raw" / "fmi").iterdir())
+    storm = read(path, box=(0, 6.7e6, 4e5, 7e6))
+    assert storm.time == pd.Timestamp("2017-05-09 10:45")
+    with rasterio.open(path) as raster:
+        row, column = raster.index(storm.x[0], storm.y[0])
+        raw = raster.read(1, window=((row, row + storm.y.size), (column, column + storm.x.size)))
+    rates = np.where(raw == 255, np.nan, (10 ** ((raw / 2 - 32) / 10) / 200) ** 0.625 * (raw > 64))
+    assert np.nanmax(rates) > 1 and (raw == 255).any()
+    np.testing.assert_allclose(storm.radar[0], rates, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("folder", "doubt"),
+    [("bom-polar", True), ("rainbow", False), pytest.param("iris", True, marks=pytest.mark.long)],
+)
+def test_volumes_are_missing_only_out_of_range(data, folder, doubt):
+    pytest.importorskip("xradar")
+    storm, said = doubts(data / "raw" / folder)
+    assert storm.radar.notnull().mean() == pytest.approx(np.pi / 4, abs=0.01)
+    assert (storm.radar == 0).mean() > 0.3 and (storm.radar > 0).any()
+    assert ("--dry fill" in said) == doubt
 
 
 def test_newcastle_lags_by_seven_scans(data):

@@ -6,6 +6,7 @@ import threading
 import time
 from functools import partial
 
+import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
@@ -126,3 +127,18 @@ def test_what_is_too_large_is_refused_before_any_work(monkeypatch, tmp_path):
     )
     assert "lag" in call("merge storm.nc --pieces --set lag=nonsense -o n.nc", 1)
     assert [path.name for path in tmp_path.iterdir()] == ["storm.nc"]
+
+
+@pytest.mark.filterwarnings("ignore:The storm names no projection")
+def test_a_geotiff_holds_what_is_returned_without_one(fit, expected, tmp_path):
+    rasterio = pytest.importorskip("rasterio")
+    rf.merge(fit, members=2, cores=1, output="rain.tif")
+    with rasterio.open("rain.tif") as raster:
+        means = raster.read(list(range(1, expected.sizes["time"] + 1)))
+    np.testing.assert_array_equal(means, expected["rain_rate_mean"].sortby("y", ascending=False))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["rain.tif", "storm.nc"]
+
+
+def test_gauges_alone_are_refused(storm):
+    rf.save(storm.with_readings(radar=np.nan * storm.radar), "storm.nc")
+    assert "rounded-gauge" in call(MERGE, 1)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from rainfield import checks
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, require_radar
 from rainfield.errors import ConvergenceWarning, RainfieldError
 from rainfield.inference import memory
 from rainfield.inference.configuration import Configuration, described, seed_or_fresh
@@ -32,6 +32,7 @@ def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree
             f"{name} cannot take a storm in pieces with the {of.sampler} sampler and these "
             "settings. Use spectral with its default sampler and ground, or leave out --pieces."
         )
+    require_radar(storm)
     given = (key for key in ("draws", "tune", "chains") if run.get(key) is not None)
     lengths: dict[str, Any] = {k: checks.whole(k, run[k], int(k != "tune")) for k in given}
     if (limit := run.get("until_converged")) is not None:

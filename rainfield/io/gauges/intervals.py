@@ -9,33 +9,46 @@ import pandas as pd
 from rainfield.errors import RainfieldError, some
 from rainfield.io.covariates import COVARIATES
 from rainfield.io.gauges.network import without_repeats
+from rainfield.io.gauges.totals import apart, are_running, increments
 from rainfield.io.remarks import span, warn
 from rainfield.io.settings import Settings
 
 _HOUR = 3600
 
 
-def spans(readings: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+def spans(readings: pd.DataFrame, settings: Settings, notes: list[str]) -> pd.DataFrame:
     """The readings with their `start`, `end`, `depth` in mm, and their gauge's usual `step`."""
     shift = round(settings.shift_gauges.total_seconds())
     if settings.gauge_interval == pd.Timedelta(0):
         if readings["rate"].any():
             raise RainfieldError("Tips are depths, not rates. Set --gauge-units mm.")
         readings = readings.sort_values(["station", "time", "rain"])
-        end = _seconds(readings["time"]) + shift
-        return readings.assign(start=end - 1, end=end, step=0, depth=readings["rain"])
+        running, end = are_running(readings, settings), _seconds(readings["time"]) + shift
+        depth, since = increments(readings, end, running, notes)
+        # A logger's first total, and its rows about other events, add no rain.
+        opens = ~readings["station"].duplicated().to_numpy()
+        depth[running & np.isnan(since) & (opens | ~(readings["rain"].to_numpy() > 0))] = 0
+        return readings.assign(start=end - 1, end=end, step=0, depth=depth)
     readings = without_repeats(readings)
+    if settings.gauge_interval is None and not settings.running_totals:
+        readings = readings[apart(readings, _seconds(readings["time"]))]
+    running = are_running(readings, settings)
     gauge, time = readings["station"].cat.codes.to_numpy(), _seconds(readings["time"])
     first = np.r_[True, gauge[1:] != gauge[:-1]]
     step = _steps(readings, time, np.flatnonzero(first), settings)
     # Loggers stamp a reading a few seconds late, which must not wet the next interval.
     time = np.where(step % 60 == 0, (time + 30) // 60 * 60, time)
     before = np.where(first, np.inf, np.diff(time, prepend=0))
-    starts = readings["starts"].to_numpy()
+    starts = readings["starts"].to_numpy() & ~running
     gap = np.where(starts, np.r_[before[1:], np.inf], before)
     length = np.where(gap < 1.5 * step, np.maximum(gap, 1), step).astype(np.int64)
+    depth, since = increments(readings, time, running, notes)
+    # Across a gap in a running total, nothing says when its rain fell; but no rise means dry.
+    across = since >= 1.5 * step
+    length[across & (depth == 0)] = since[across & (depth == 0)]
+    depth[across & (depth > 0)] = np.nan
     end = time + shift + starts * length
-    depth = readings["rain"] * np.where(readings["rate"], length / _HOUR, 1.0)
+    depth *= np.where(readings["rate"], length / _HOUR, 1.0)
     return readings.assign(start=end - length, end=end, step=step, depth=depth)
 
 

@@ -8,10 +8,11 @@ import xarray as xr
 
 from rainfield.errors import RainfieldError, some
 from rainfield.io.covariates import COVARIATES
+from rainfield.io.gauges.alone import on_gauges_clock
 from rainfield.io.gauges.intervals import commonest, onto_intervals, spans
 from rainfield.io.gauges.network import Network
 from rainfield.io.gauges.places import placed
-from rainfield.io.radar.scans import Scans
+from rainfield.io.radar.source import Scans
 from rainfield.io.radar.summing import summed
 from rainfield.io.remarks import moment, span, warn
 from rainfield.io.settings import Settings
@@ -47,7 +48,7 @@ def join(
             f"The gauges on the grid ({some(ids)}) have no readings near the radar's period. Check "
             "the column of rain, or leave out --gauges."
         )
-    readings = spans(readings, settings)
+    readings = spans(readings, settings, notes)
     steps = readings[readings["rain"].notna()].groupby("station", observed=True)["step"].first()
     usual = commonest(steps.to_numpy())
     scans = _on_common_clock(scans, readings[readings["step"] == usual], usual, settings, notes)
@@ -99,6 +100,9 @@ def _on_common_clock(
     scans: Scans, readings: pd.DataFrame, step: int, settings: Settings, notes: list[str]
 ) -> Scans:
     own = pd.Timedelta(seconds=step)
+    phase = commonest(readings["end"].to_numpy() % step) if step else 0
+    if not scans.times.size:
+        return on_gauges_clock(scans, readings, step, phase, settings)
     if scans.interval is None:
         if not step:
             raise RainfieldError("One scan does not show how long it lasts. Set --interval.")
@@ -110,7 +114,6 @@ def _on_common_clock(
         notes.append(
             "The gauges are coarser than the scans, so both are compared at their interval."
         )
-    phase = commonest(readings["end"].to_numpy() % step) if step else 0
     return summed(scans, interval, phase, notes)
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from rainfield.errors import RainfieldError, some
-from rainfield.io.conventions import credit_of, intervals_of, masked, time_of
+from rainfield.io.codes import masked
+from rainfield.io.conventions import credit_of, intervals_of, time_of
 from rainfield.io.covariates import in_standard_units
 from rainfield.io.gauges import network
 from rainfield.io.gauges.columns import Heading, Roles
@@ -64,8 +65,7 @@ def read_dataset(dataset: xr.Dataset, name: str, period: Period, settings: Setti
     column = roles["rain"]
     column = Heading(0, column.text, column.name, str(rain.attrs.get("units", column.units)))
     units = network.gauge_units(column, name, settings)
-    depths = network.without_codes(values(column.text).ravel(), settings)
-    depths[np.isneginf(depths)] = 0
+    depths = network.without_codes(values(column.text).ravel(), units, name, settings)
     if (depths < 0).any():
         raise RainfieldError(
             f"{column.text!r} in {name} has negative rain, such as {np.nanmin(depths):g}. Name the "
@@ -77,7 +77,7 @@ def read_dataset(dataset: xr.Dataset, name: str, period: Period, settings: Setti
         "time": np.repeat(times[near], ids.size).astype("M8[s]"),
     }
     readings |= changing | network.rain_columns(
-        depths, units, starts=label == "start", period=length
+        depths, units, column.text, starts=label == "start", period=length
     )
     meaning = f"{column.text} in {units.text}; times in UTC, each the {label} of its interval"
     with_wind = network.with_wind_components

@@ -1,5 +1,6 @@
 """What every gauge reader returns, and how several files become one network."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rainfield.errors import RainfieldError, some
+from rainfield.io.codes import DRY
 from rainfield.io.conventions import joined_credit
 from rainfield.io.covariates import COVARIATES
-from rainfield.io.gauges.columns import Heading
+from rainfield.io.gauges.columns import Heading, words_of
+from rainfield.io.gauges.totals import claim_of, window_of
 from rainfield.io.remarks import moment, warn
 from rainfield.io.settings import Settings
 from rainfield.io.units import Units, is_among, is_missing_code, required_units
@@ -18,7 +21,12 @@ POSITIONS = ("lon", "lat", "x", "y")
 FIXED = (*POSITIONS, "resolution", "elevation")
 """What is true of a station at all times."""
 WEATHER = (*(name for name in COVARIATES if name != "elevation"), "wind_speed", "wind_direction")
+_TRACE = re.compile(r"(?i)t|tr\.?|trace|trazas?|ip|sp\.?|spur(en)?|< ?0?[.,]\d+")
 _SAME_PLACE = {"lon": 1e-3, "lat": 1e-3}
+
+
+class NoReadings(RainfieldError):
+    """A file has none in the period, which is no fault if others do."""
 
 
 @dataclass
@@ -41,22 +49,44 @@ def gauge_units(heading: Heading, where: str, settings: Settings) -> Units:
     return required_units(text, f"{heading.text!r} in {where}", "--gauge-units")
 
 
-def without_codes(rain: np.ndarray, settings: Settings) -> np.ndarray:
-    """Rain with NaN for -999 and its like."""
-    return np.where(is_missing_code(rain) | is_among(rain, settings.missing), np.nan, rain)
+def value_of_word(text: str, settings: Settings) -> float | None:
+    """NaN for a word that the user calls missing, and DRY for one called dry or for a trace."""
+    if text.casefold() in settings.missing.words:
+        return np.nan
+    return DRY if text.casefold() in settings.dry.words or _TRACE.fullmatch(text) else None
+
+
+def without_codes(rain: np.ndarray, units: Units, where: str, settings: Settings) -> np.ndarray:
+    """Rain with zero for the codes of a trace, and NaN for -999 and its like."""
+    rain = np.where((rain == DRY) | is_among(rain, settings.dry.numbers), 0.0, rain)
+    rain[is_among(rain, settings.missing.numbers)] = np.nan
+    if (rain == -1).any():
+        trace = units.kind == "depth" and np.isclose(units.factor, 0.1)
+        rain[rain == -1] = 0 if trace else np.nan
+        warn(
+            f"In {where}, -1 was taken as {'a trace, and so as dry' if trace else 'missing'}. At "
+            "KNMI it is a trace, and elsewhere often no reading. Say which with --dry -1 or "
+            "--missing -1."
+        )
+    return np.where(is_missing_code(rain), np.nan, rain)
 
 
 def rain_columns(
-    rain: np.ndarray, units: Units, *, starts: bool, period: pd.Timedelta | None = None
+    rain: np.ndarray, units: Units, name: str, *, starts: bool, period: pd.Timedelta | None = None
 ) -> dict[str, Any]:
-    """Rain in mm or mm/h, which of the two, whether times start it, and its stated seconds."""
-    period = period or units.period
+    """Rain in mm or mm/h, which of the two, whether times start it, and its stated seconds.
+
+    Its column's `name` may claim that it is a running total, or a sum over some window.
+    """
+    words, period = words_of(name), period or units.period
     seconds = period.total_seconds() if period else np.nan
     return {
         "rain": rain * units.factor,
         "rate": units.kind == "rate",
         "starts": starts,
         "period": seconds,
+        "claim": claim_of(words),
+        "window": seconds if period or units.kind == "rate" else window_of(words),
     }
 
 
@@ -102,7 +132,7 @@ def with_station_table(network: Network, table: pd.DataFrame, notes: list[str]) 
     respelt: dict[str, str] = {}
     keys = [table.index.to_series(), *([table["name"].dropna()] if "name" in table else [])]
     matches: dict[str, str] = {}
-    for spelling in (str, _loosely):
+    for spelling in (str, loosely):
         for key in keys:
             spelt = key.map(spelling).drop_duplicates(keep=False)
             rows = dict(zip(spelt, spelt.index, strict=True))
@@ -113,7 +143,7 @@ def with_station_table(network: Network, table: pd.DataFrame, notes: list[str]) 
             }
             taken = set(matches.values())
             found = {own: row for own, row in found.items() if row not in taken}
-            if found and spelling is _loosely:
+            if found and spelling is loosely:
                 pairs = some(f"{own!r} as {row!r}" for own, row in found.items())
                 respelt |= {own: key[row] for own, row in found.items()}
                 notes.append(f"Found in the station table under another spelling: {pairs}.")
@@ -128,7 +158,8 @@ def with_station_table(network: Network, table: pd.DataFrame, notes: list[str]) 
     )
 
 
-def _loosely(text: str) -> str:
+def loosely(text: str) -> str:
+    """An id without capitals and leading zeros."""
     return text.casefold().lstrip("0") or text
 
 

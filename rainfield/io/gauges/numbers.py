@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,9 +24,14 @@ def is_blank(text: str) -> bool:
 
 
 def numbers(
-    sheet: Sheet, position: int, *, large: bool = False, degrees: bool = False
+    sheet: Sheet,
+    position: int,
+    *,
+    large: bool = False,
+    degrees: bool = False,
+    coded: Callable[[str], float | None] = lambda text: None,
 ) -> np.ndarray:
-    """A column's numbers, with NaN for none.
+    """A column's numbers, with NaN for none. `coded` gives the value of a word, if it has one.
 
     Only in a column of `large` numbers can the mark in 1,234 stand between thousands. The rest
     of the table then has to show which it is.
@@ -34,7 +40,9 @@ def numbers(
     decimal = _decimal_mark(sheet) if large else None
     values = np.full(texts.size, np.nan)
     for index, text in enumerate(texts):
-        if is_blank(text):
+        if (value := coded(text)) is not None:
+            values[index] = value
+        if value is not None or is_blank(text):
             continue
         plain, sign = unicodedata.normalize("NFKC", text).lower().replace("−", "-"), 1
         if degrees and (bearing := _BEARING.fullmatch(plain)):
@@ -50,7 +58,10 @@ def numbers(
         if "," in plain and "." in plain:
             plain = plain.replace(min(",", ".", key=plain.rfind), "")
         if not _NUMBER.fullmatch(plain := plain.replace(",", ".")) or np.isinf(float(plain)):
-            problem = "is not a number. Correct it, or leave the cell empty if there is no value."
+            problem = (
+                "is not a number. Correct it, leave the cell empty if there is no value, or name "
+                "it with --missing."
+            )
             raise sheet.fault(position, codes == index, problem)
         values[index] = sign * float(plain)
     return values[codes]

@@ -18,7 +18,8 @@ def placed(stations: pd.DataFrame, grid: Grid, notes: list[str]) -> pd.DataFrame
     if not (in_degrees | on_axes).any():
         raise RainfieldError(
             f"No gauge has a position ({some(stations.index)}). Add the columns lon and lat, or x "
-            "and y, or give --stations a table with those and the same ids."
+            "and y, or give --stations a table with those and the same ids. If a file is of one "
+            "gauge, name its rain with --column rain=NAME."
         )
     if not grid.on_earth and not on_axes.any():
         raise RainfieldError(

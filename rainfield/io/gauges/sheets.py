@@ -1,6 +1,5 @@
 """Tables as people save them, down to a header and cells of text."""
 
-import codecs
 import csv
 import datetime as dt
 import io
@@ -9,7 +8,8 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
@@ -17,26 +17,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rainfield.errors import RainfieldError
-from rainfield.io.conventions import reading, signature
+from rainfield.errors import RainfieldError, some
+from rainfield.io import formats
+from rainfield.io.conventions import reading
 from rainfield.io.gauges.columns import Roles, candidates
-from rainfield.io.remarks import warn
+from rainfield.io.gauges.decoding import text_of
+from rainfield.io.gauges.preamble import facts_in
+from rainfield.io.listing import TABLE_SUFFIXES, is_note
 from rainfield.io.settings import Settings
+from rainfield.io.unpacking import STREAMS, TABLE_BYTES, checked_members, decompressed, unzipped
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN = 200
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\x1a\ufeff\u200b\u200e\u200f]")
 DATE_LIKE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?!\d|\.\d)|\d\d?[ -]\w{3,9}[ -]\d{2,4}|\w{3,9} \d\d?, \d{4}"
 )
+COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[T _]?(?:\d\d){1,3})?Z?$")
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,10 @@ class Sheet:
     header: list[str]
     cells: pd.DataFrame
     roles: Roles
+    facts: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """From the lines above the header."""
+    labels: tuple[str, ...] = ()
+    """What its sheet and its file are called."""
 
     def column(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         """A column's distinct texts, trimmed, and which of them each row has."""
@@ -80,77 +81,87 @@ def tidy(cell: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
 
 
-def read_sheets(table: Path | pd.DataFrame, settings: Settings) -> list[Sheet]:
-    """The table in a text file or a DataFrame, or those on the sheets of a workbook."""
+def read_sheets(table: Path | pd.DataFrame, settings: Settings, name: str = "") -> list[Sheet]:
+    """The table in a text file or a DataFrame, or those in a workbook or an archive."""
     if isinstance(table, pd.DataFrame):
         return [_from_frame(table, settings)]
-    mark = signature(table)
-    if mark.startswith(b"\xd0\xcf\x11\xe0"):
-        raise RainfieldError(f"{table} is an old or locked workbook. Save it as .xlsx or CSV.")
-    with reading(table):
-        if mark.startswith(b"PK\x03\x04"):
-            return list(_from_workbook(table, settings))
-        return [_from_text(_decoded(table, settings.encoding), str(table), settings)]
+    kind, packed, name = formats.format_of(table), bool(name), name or str(table)
+    with reading(name):
+        if kind in STREAMS and not packed:
+            with decompressed(table, TABLE_BYTES) as plain:
+                return read_sheets(plain, settings, name)
+        if kind is formats.ZIP and _is_workbook(table, name):
+            return list(_from_workbook(table, name, settings))
+        if kind is formats.ZIP and not packed:
+            return _from_archive(table, settings)
+        if kind is not formats.TEXT and not (kind is formats.BINARY and settings.encoding):
+            route = "Give radar without --gauges, and tables as CSV or .xlsx."
+            raise formats.unusable(name, kind, "a table", route)
+        sheet = _from_text(text_of(table.read_bytes(), name, settings.encoding), name, settings)
+        return [replace(sheet, labels=(table.stem,))]
 
 
-def _decoded(path: Path, chosen: str | None) -> str:
-    data = path.read_bytes()
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    for name, high_bytes in (("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2])):
-        if marked is None and high_bytes.count(0) > 0.6 * len(high_bytes):
-            marked = name
+def _is_workbook(path: Path, name: str) -> bool:
     try:
-        return data.decode(marked or chosen or "utf-8")
-    except UnicodeDecodeError as error:
-        if marked not in (None, "utf-8") or (chosen and not marked):
-            raise RainfieldError(
-                f"{path} is not {marked or chosen} text. Set --encoding, or save it as UTF-8."
-            ) from error
-    # Bytes that are not UTF-8 come singly from Western code pages, and in runs from other scripts.
-    text = data.decode("utf-8", "surrogateescape")
-    words = dict.fromkeys(re.findall(rb"[^\n\r\t,;\"]*[\x80-\xff][^\n\r\t,;\"]*", data[:1_000_000]))
-    page = "cp1252"
-    if any(re.search(rb"[\x80-\xff]{4}", word) and not _is_utf8(word) for word in words):
-        from charset_normalizer import from_bytes
+        with zipfile.ZipFile(path) as archive:
+            inside = {member.filename for member in checked_members(archive, name, TABLE_BYTES)}
+    except zipfile.BadZipFile as error:
+        raise RainfieldError(
+            f"{name} is a damaged zip archive or .xlsx workbook. Save or copy it again."
+        ) from error
+    if "content.xml" in inside:
+        raise RainfieldError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
+    return "[Content_Types].xml" in inside
 
-        guess = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
-        page = guess.encoding if guess else page
-    if page == "cp1252":
-        text = re.sub(
-            "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode(page, "replace"), text
+
+def _from_archive(path: Path, settings: Settings) -> list[Sheet]:
+    """Notes that have no header are passed over."""
+    sheets = []
+    with unzipped(path, TABLE_BYTES) as files:
+        for inner, file in files.items():
+            if file.suffix.lower() in (*TABLE_SUFFIXES, "") and not is_note(file):
+                with suppress(_NoHeader):
+                    sheets += read_sheets(file, settings, f"{path} ({inner})")
+    if not sheets:
+        raise RainfieldError(
+            f"{path} holds no table, but {some(files) or 'nothing'}. Unpack it, and give CSV, "
+            ".xlsx or NetCDF files."
         )
-    else:
-        text = data.decode(page, "replace")
-    sample = next(iter(words), b"").decode(page, "replace")
-    warn(f"{path} is not UTF-8, and was read as {page}. If {sample!r} looks wrong, set --encoding.")
-    return text
-
-
-def _is_utf8(word: bytes) -> bool:
-    return "\ufffd" not in word.decode("utf-8", "replace")
+    return sheets
 
 
 def _find_header(rows: list[list[str]], settings: Settings) -> tuple[tuple[int, ...], int]:
     """The score and the number of the likeliest header among the first rows; no score if none.
 
     A header is about as wide as the data, holds no date or decimal, and has names that mean
-    something or else stands right above a date.
+    something or else stands right above a date. A small table about the station may come first.
     """
     tidied = [(number, [c for c in map(tidy, row) if c]) for number, row in enumerate(rows)]
     filled = [(number, row) for number, row in tidied if row]
     width = np.median([len(row) for _, row in filled[-9:]]) if filled else 0
     dated = [any(map(DATE_LIKE.match, row)) for _, row in filled]
     chosen = {name.casefold() for name in settings.columns.values()}
+    timed = [any(map(COMPACT_DATE.match, row)) or dated[at] for at, (_, row) in enumerate(filled)]
     best: tuple[tuple[int, ...], int] = ((), 0)
+    headed = 0
     for index, (number, names) in enumerate(filled):
         if len(names) < 2 or dated[index] or (names[0].startswith("#") and len(names) < width):
             continue
-        roles = len(candidates(names[:60])) + sum(name.casefold() in chosen for name in names)
-        above_date = any(dated[index + 1 : index + 2])
+        found = candidates(names[:60])
+        roles = len(found) + sum(name.casefold() in chosen for name in names)
+        above_date = any(timed[index + 1 : index + 2])
         worded = not any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names)
         score = int(worded and len(names) >= width - 1), roles, len(names), int(above_date)
-        if (roles or above_date) and score > best[0]:
-            best = score, number
+        between = [row for _, row in filled[headed + 1 : index]]
+        readings = found.keys() & {"time", "date"} and any(timed[index + 1 : index + 5])
+        after_facts = (
+            readings
+            and any(re.search(r"\d", "".join(row)) for row in between)
+            and sum(timed[headed:index]) <= 1
+            and names != filled[headed][1]
+        )
+        if (roles or above_date) and (score > best[0] or after_facts):
+            best, headed = (score, number), index
     return best
 
 
@@ -178,7 +189,7 @@ def _from_text(text: str, name: str, settings: Settings) -> Sheet:
     if not score:
         raise _no_header(name)
     header = [tidy(cell) for cell in split(separator)[number]]
-    header[0] = header[0].removeprefix("# ")
+    header[0] = re.sub(r"^# *(?=[^\W\d])", "", header[0])
     # One spare column catches rows that run past the header; the first row sets the width.
     body = text[sum(map(len, islice(io.StringIO(text), number + 1))) :]
     spare = 1 + max(len(header), *map(len, split(separator)[number:]))
@@ -210,10 +221,14 @@ def _from_text(text: str, name: str, settings: Settings) -> Sheet:
                 f"{name}, line {sheet.cells.index[beyond.argmax()]} has more cells than the "
                 "header. Name every column, and put quotes round decimal commas."
             )
-    return sheet
+    return replace(sheet, facts=_facts(split(separator)[:number]))
 
 
-def _from_workbook(path: Path, settings: Settings) -> Iterator[Sheet]:
+def _facts(rows: list[list[str]]) -> dict[str, tuple[str, str]]:
+    return facts_in([[tidy(cell) for cell in row] for row in rows])
+
+
+def _from_workbook(path: Path, name: str, settings: Settings) -> Iterator[Sheet]:
     import openpyxl
 
     with path.open("rb") as file, warnings.catch_warnings():
@@ -226,20 +241,22 @@ def _from_workbook(path: Path, settings: Settings) -> Iterator[Sheet]:
                 pages[page.title] = [[_shown(cell) for cell in row] for row in page.iter_rows()]
         except (zipfile.BadZipFile, KeyError, SyntaxError, EOFError) as error:
             raise RainfieldError(
-                f"{path} is damaged, or not an .xlsx workbook. Save it again."
+                f"{name} is damaged, or not an .xlsx workbook. Save it again."
             ) from error
     headers = {
         title: _find_header(rows[:_HEADER_WITHIN], settings) for title, rows in pages.items()
     }
     if not any(score for score, _ in headers.values()):
-        raise _no_header(str(path))
+        raise _no_header(name)
     for title, (score, number) in headers.items():
         if score:
             rows, width = pages[title], max(map(len, pages[title]))
             rows = [row + [""] * (width - len(row)) for row in rows]
             cells = pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object)
             header = [tidy(cell) for cell in cells.iloc[number]]
-            yield _sheet(f"{path} (sheet {title})", header, cells.iloc[number + 1 :], settings)
+            sheet = _sheet(f"{name} (sheet {title})", header, cells.iloc[number + 1 :], settings)
+            labels = (title, path.stem) if len(pages) > 1 else (path.stem, title)
+            yield replace(sheet, facts=_facts(rows[:number]), labels=labels)
 
 
 def _shown(cell: Any) -> str:
@@ -277,8 +294,12 @@ def _sheet(name: str, header: list[str], cells: pd.DataFrame, settings: Settings
     return Sheet(name, header, cells, Roles(header, settings.columns, name))
 
 
+class _NoHeader(RainfieldError):
+    """The text is not a table."""
+
+
 def _no_header(name: str) -> RainfieldError:
-    return RainfieldError(
+    return _NoHeader(
         f"{name} is empty, or has no row of column names. Start the table with one, such as "
         "time,station,rain_mm,lon,lat."
     )

@@ -1,6 +1,8 @@
-"""Long and wide gauge tables, and station tables."""
+"""Gauge tables, long, wide or of one gauge; and station tables."""
 
 import re
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +10,26 @@ import numpy as np
 import pandas as pd
 
 from rainfield.errors import RainfieldError, some
+from rainfield.io.codes import DRY
 from rainfield.io.covariates import in_standard_units
 from rainfield.io.gauges import network
-from rainfield.io.gauges.columns import Heading, Roles, candidates, heading, without_brackets
-from rainfield.io.gauges.network import FIXED, WEATHER, Network
-from rainfield.io.gauges.numbers import is_blank, numbers
+from rainfield.io.gauges.columns import (
+    Heading,
+    candidates,
+    heading,
+    is_extra,
+    is_plain_rain,
+    without_brackets,
+)
+from rainfield.io.gauges.headers import below_header_lines, is_remark, stated_units, with_units_row
+from rainfield.io.gauges.naming import station_of
+from rainfield.io.gauges.network import FIXED, WEATHER, Network, NoReadings
+from rainfield.io.gauges.numbers import numbers
 from rainfield.io.gauges.sheets import Sheet, tidy
 from rainfield.io.gauges.times import MARGIN, Clock, Period, read_clock, time_columns, to_utc
 from rainfield.io.remarks import moment
 from rainfield.io.settings import Settings
-from rainfield.io.units import NEGATIVE_CODES, is_among, parse_units
+from rainfield.io.units import NEGATIVE_CODES, is_among, only_of_rain, parse_units
 
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average|max|min|count)\b.*")
 
@@ -28,20 +40,25 @@ def has_readings(sheet: Sheet) -> bool:
     return bool(time_columns(sheet)) and ("rain" in roles or not roles.has_positions)
 
 
-def read_readings(sheet: Sheet, period: Period, settings: Settings) -> Network:
-    """The readings within two days of `period`, from a long table or a wide one."""
-    sheet = _with_units_row(sheet, settings)
+def read_readings(
+    sheet: Sheet, period: Period, settings: Settings, listed: Collection[str] = ()
+) -> Network:
+    """The readings within two days of `period`, from a long table, a wide one or one gauge's.
+
+    `listed` has the ids and the names in the station tables.
+    """
+    sheet = below_header_lines(sheet, settings)
     if not (columns := time_columns(sheet)):
         raise _lacking(sheet, "time")
     clock = read_clock(sheet, columns, period, settings)
     undated = np.isnat(clock.shown)
     labelled = _rows_without_times(sheet, undated, clock)
     if undated.all():
-        raise RainfieldError(f"{sheet.name} has a header but no readings. Export it again.")
+        raise NoReadings(f"{sheet.name} has a header but no readings. Export it again.")
     near = (clock.shown >= period[0] - MARGIN) & (clock.shown <= period[1] + MARGIN)
     if not near.any():
         first, last = clock.shown[~undated].min(), clock.shown[~undated].max()
-        raise RainfieldError(
+        raise NoReadings(
             f"The readings in {sheet.name} run from {moment(first)} to {moment(last)}, far from "
             "the radar's scans. Give the same period, or check --date-order."
         )
@@ -49,10 +66,12 @@ def read_readings(sheet: Sheet, period: Period, settings: Settings) -> Network:
     clock = replace(clock, shown=clock.shown[near], ahead=clock.ahead[near])
     label = settings.gauge_label or ("start" if "start" in clock.heading.name else "end")
     roles = sheet.roles
-    others = [p for p, name in enumerate(sheet.header) if p not in clock.used and _is_gauge(name)]
     long = "station" in roles or "name" in roles or roles.has_positions
-    if not others or (long and "rain" not in roles):
+    rain = roles.all("rain") if long else _gauge_columns(sheet, clock.used, listed, labelled)
+    if not rain:
         raise _lacking(sheet, "rain")
+    what, titles = rain[0].text, [rain[0].text]
+    others: list[str] = []
     if long:
         dated = sheet.rows(~undated)
         ids = _ids(dated)
@@ -60,25 +79,38 @@ def read_readings(sheet: Sheet, period: Period, settings: Settings) -> Network:
         gauges, rain = ids[near[~undated]], [roles["rain"]]
         parts: list[dict[str, Any]] = [{"station": gauges, **_quantities(kept, WEATHER, settings)}]
     else:
-        rain = [_gauge_heading(sheet, position) for position in others]
-        stations = _wide_stations(sheet, rain, labelled, settings)
-        gauges, parts = np.zeros(near.sum()), [{"station": column.name} for column in rain]
+        if len(rain) == 1 and not labelled:
+            rain = [replace(rain[0], name=station_of(sheet, rain[0], listed))]
+            stations = _station_above(sheet, rain[0].name, settings)
+            weather = _quantities(kept, WEATHER, settings)
+        else:
+            stations, weather = _wide_stations(sheet, rain, labelled, settings), {}
+            # A gauge may be called anything, so only its brackets can say what it holds.
+            what, titles = "a column for each gauge,", [without_brackets(c.text)[1] for c in rain]
+        taken = clock.used | {column.position for column in rain}
+        others = [name for at, name in enumerate(sheet.header) if name and at not in taken]
+        gauges, parts = np.zeros(near.sum()), [{"station": c.name, **weather} for c in rain]
     times, zone = to_utc(kept, clock, gauges, settings)
     frames, spelt = [], []
-    for column, part in zip(rain, parts, strict=True):
+    traces, stated = 0, stated_units(kept)
+    for column, title, part in zip(rain, titles, parts, strict=True):
+        column = replace(column, units=column.units or stated)
         units = network.gauge_units(column, sheet.name, settings)
-        values = network.without_codes(numbers(kept, column.position), settings)
+        values = numbers(kept, column.position, coded=lambda t: network.value_of_word(t, settings))
+        traces += int((values == DRY).sum())
+        values = network.without_codes(values, units, sheet.name, settings)
         if (values < 0).any():
             problem = (
-                "is negative rain. Correct it, or name the code for no reading with --missing."
+                "is negative rain. Correct it, or name the code for no reading with --missing, "
+                "or that for a trace with --dry."
             )
             raise kept.fault(column.position, values < 0, problem)
         spelt.append(units.text)
-        amounts = network.rain_columns(values, units, starts=label == "start")
+        amounts = network.rain_columns(values, units, title, starts=label == "start")
         frames.append(pd.DataFrame({**part, "time": times, **amounts}))
-    what = rain[0].text if long else "a column for each gauge,"
     meaning = f"{what} in {', '.join(dict.fromkeys(spelt))}; times {zone}"
-    meaning += f", each the {label} of its interval"
+    meaning += f", each the {label} of its interval" + "; traces are dry" * bool(traces)
+    meaning += f"; not gauges: {some(others)}" * bool(others)
     return Network(
         network.with_wind_components(pd.concat(frames, ignore_index=True)), stations, meaning
     )
@@ -88,9 +120,9 @@ def read_stations(sheet: Sheet, settings: Settings) -> pd.DataFrame:
     """A station table, by id."""
     if "station" not in sheet.roles and "name" not in sheet.roles:
         raise _lacking(sheet, "station")
-    sheet = _with_units_row(sheet, settings)
+    sheet = with_units_row(sheet, settings)
     rows = [[tidy(cell) for cell in row] for row in sheet.cells.to_numpy()]
-    sheet = sheet.rows(np.array([not _is_remark(row, sheet.header) for row in rows], bool))
+    sheet = sheet.rows(np.array([not is_remark(row, sheet.header) for row in rows], bool))
     if sheet.cells.empty:
         raise RainfieldError(f"{sheet.name} has a header but no stations. Export it again.")
     ids = _ids(sheet)
@@ -108,43 +140,6 @@ def _lacking(sheet: Sheet, role: str) -> RainfieldError:
     )
 
 
-def _with_units_row(sheet: Sheet, settings: Settings) -> Sheet:
-    """Fold a row of units, just below the header, into the header."""
-    if sheet.cells.empty:
-        return sheet
-    row = [tidy(cell) for cell in sheet.cells.iloc[0]]
-    numeric = [cell for cell in row if re.match(r"[-−+(]?[.,]?\d", cell) and not parse_units(cell)]
-    remark = _is_remark(row, sheet.header) and not any(map(parse_units, row))
-    if numeric or remark:
-        return sheet
-    row = [cell if cell == "m" or not is_blank(cell) else "" for cell in row]
-    header = [
-        f"{name} ({units.strip('()[]')})" if name and units and not heading(0, name).units else name
-        for name, units in zip(sheet.header, row, strict=True)
-    ]
-    renamed = {old.casefold(): new for old, new in zip(sheet.header, header, strict=True)}
-    chosen = {role: renamed.get(name.casefold(), name) for role, name in settings.columns.items()}
-    return Sheet(sheet.name, header, sheet.cells.iloc[1:], Roles(header, chosen, sheet.name))
-
-
-def _is_remark(row: list[str], header: list[str]) -> bool:
-    """Whether a row is empty, a lone remark, a total, or the header again."""
-    filled = [cell for cell in row if cell]
-    return (
-        len(filled) == 0
-        or (len(filled) == 1 and not re.match(r"\d|.*;.*\d.*;", filled[0]))
-        or (filled[0].startswith("#") and not is_blank(filled[0]) and not filled[0][1:2].isdigit())
-        or any(
-            re.fullmatch(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average):?", cell)
-            for cell in filled
-        )
-        or all(
-            name.casefold().startswith(cell.casefold())
-            for cell, name in zip(row, header, strict=True)
-        )
-    )
-
-
 def _rows_without_times(
     sheet: Sheet, undated: np.ndarray, clock: Clock
 ) -> dict[str, tuple[int, str]]:
@@ -153,7 +148,7 @@ def _rows_without_times(
     position = min(clock.used)
     for row, cells in zip(np.flatnonzero(undated), sheet.cells[undated].to_numpy(), strict=True):
         texts = [tidy(cell) for cell in cells]
-        if _is_remark(texts, sheet.header) or _SUMMARY.fullmatch(texts[position]):
+        if is_remark(texts, sheet.header) or _SUMMARY.fullmatch(texts[position]):
             continue
         if roles := [role for role in candidates([texts[position]]) if role in FIXED]:
             labelled[roles[0]] = int(row), heading(0, texts[position]).units
@@ -181,10 +176,13 @@ def _ids(sheet: Sheet) -> np.ndarray:
 
 def _quantity(sheet: Sheet, role: str, position: int, units: str, settings: Settings) -> np.ndarray:
     large, degrees = role in ("x", "y", "elevation"), role in ("lon", "lat")
-    values = numbers(sheet, position, large=large, degrees=degrees)
+    blank = dict.fromkeys(settings.missing.words, np.nan)
+    values = numbers(
+        sheet, position, large=large, degrees=degrees, coded=lambda text: blank.get(text.casefold())
+    )
     codes = [code for code in NEGATIVE_CODES if code < -360 or not degrees]
     if role not in ("x", "y"):
-        values[is_among(values, [*codes, *(() if degrees else settings.missing)])] = np.nan
+        values[is_among(values, [*codes, *(() if degrees else settings.missing.numbers)])] = np.nan
     return in_standard_units(role, values, units)
 
 
@@ -203,18 +201,45 @@ def _stations(
     return table
 
 
-def _is_gauge(name: str) -> bool:
-    """Whether a column of a wide table can be a gauge, and is not a row number or a total."""
-    return bool(name) and not re.fullmatch(
-        r"(?i)unnamed: \d+|index|total|sum|mean|notes?|comments?|remarks?", name
-    )
+def _gauge_columns(
+    sheet: Sheet, times: set[int], listed: Collection[str], labelled: dict[str, tuple[int, str]]
+) -> list[Heading]:
+    """The columns of rain, in a table that has no column of stations."""
+    if "rain" in sheet.roles.chosen:
+        return [_gauge_heading(sheet.roles["rain"])]
+    known, columns = set(map(network.loosely, listed)), []
+    for position, text in enumerate(sheet.header):
+        column = heading(position, text)
+        gauge = _gauge_heading(column)
+        placed = any(tidy(sheet.cells.iloc[row, position]) for row, _ in labelled.values())
+        named = placed or network.loosely(gauge.name) in known
+        if text and position not in times and (named or not is_extra(column)):
+            columns.append((gauge, named or only_of_rain(gauge.units)))
+    # Beside a column that is called just 'rain', one without units of rain is something else.
+    if any(is_plain_rain(gauge) for gauge, _ in columns):
+        return [gauge for gauge, sure in columns if sure or is_plain_rain(gauge)]
+    return [gauge for gauge, _ in columns]
 
 
-def _gauge_heading(sheet: Sheet, position: int) -> Heading:
-    text = sheet.header[position]
-    suffixed = re.fullmatch(r"(.+?)[ _](mm.*)", text)
-    name, units = suffixed.groups() if suffixed else without_brackets(text)
-    return Heading(position, text, *((name, units) if parse_units(units) else (text, "")))
+def _gauge_heading(column: Heading) -> Heading:
+    """With its name as it is typed, since that may be the gauge's."""
+    suffixed = re.fullmatch(r"(.+?)[ _]((?:0\.0*1[ _]?)?mm.*)", column.text)
+    for name, units in (without_brackets(column.text), *([suffixed.groups()] if suffixed else [])):
+        if parse_units(units):
+            return replace(column, name=name, units=units)
+    plain = is_plain_rain(column) and parse_units(column.units)
+    return replace(column, name=column.text, units=column.units if plain else "")
+
+
+def _station_above(sheet: Sheet, station: str, settings: Settings) -> pd.DataFrame:
+    """Its position and the like, where the lines above the header give them as numbers."""
+    found = {}
+    for role in (role for role in FIXED if role in sheet.facts):
+        label, value = sheet.facts[role]
+        cell = replace(sheet, header=[label], cells=pd.DataFrame([[value]], dtype=object))
+        with suppress(RainfieldError):
+            found[role] = _quantity(cell, role, 0, heading(0, label).units, settings)
+    return pd.DataFrame(found, pd.Index([station], dtype=object))
 
 
 def _wide_stations(

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from rainfield.io import formats
 from rainfield.io.atomic import make_folder
-from rainfield.io.conventions import is_dataset, reading, signature
+from rainfield.io.conventions import reading, signature
 from rainfield.io.gauges.network import Network
 from rainfield.io.gauges.opening import read_network
 from rainfield.io.gauges.times import MARGIN, Period
+from rainfield.io.listing import table_files
 from rainfield.io.live.scans import state_of
-from rainfield.io.radar.opening import expanded
 from rainfield.io.settings import Settings
 
 _HEAD_BYTES, _CHECKED_BYTES = 4096, 256
-_NOT_LINES = (b"PK", b"\xd0\xcf", b"\xff\xfe", b"\xfe\xff")
-"""How workbooks and UTF-16 text begin."""
+_UTF_16 = (b"\xff\xfe", b"\xfe\xff")
 
 
 class GaugeTables:
@@ -55,7 +55,7 @@ class GaugeTables:
         fresh = self._read_for is not None and abs(period[1] - self._read_for) < MARGIN // 2
         if self._network is not None and fresh:
             return self._network
-        paths = expanded(self.gauges)
+        paths = table_files(self.gauges)
         self._tails = {p: self._tails.get(p, _Tail(p)) for p in paths if _is_lines(p)}
         shutil.rmtree(self.scratch, ignore_errors=True)
         for number, path in enumerate(paths):
@@ -63,7 +63,7 @@ class GaugeTables:
                 paths[number] = make_folder(self.scratch / str(number)) / path.name
                 with reading(path):
                     paths[number].write_bytes(self._tails[path].lines(period[0] - MARGIN))
-        self._network = read_network(paths, expanded(self.stations), period, settings, notes)
+        self._network = read_network(paths, table_files(self.stations), period, settings, notes)
         self._read_for, latest = period[1], self._network.readings["time"].max()
         # Readings that are far ahead of the radar were left out, so there may be later ones.
         if latest < period[1] + MARGIN // 2:
@@ -110,8 +110,9 @@ def _mark(file: Any, place: int) -> tuple[int, int]:
 
 def _is_lines(path: Path) -> bool:
     start = signature(path)
-    return not (is_dataset(path) or start.startswith(_NOT_LINES) or b"\0" in start)
+    wide = start.startswith(_UTF_16) or b"\0" in start
+    return formats.format_of(path) is formats.TEXT and not wide
 
 
 def _files(given: Any) -> list[Path]:
-    return sorted(Path(given).iterdir()) if Path(given).is_dir() else expanded(given)
+    return sorted(Path(given).iterdir()) if Path(given).is_dir() else table_files(given)

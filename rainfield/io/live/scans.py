@@ -16,9 +16,10 @@ import pandas as pd
 from rainfield.errors import RainfieldError
 from rainfield.io.atomic import is_zarr
 from rainfield.io.conventions import reading
+from rainfield.io.radar.elevations import SAME_ANGLE
 from rainfield.io.radar.opening import open_radar
-from rainfield.io.radar.scans import Scans, read_scans
-from rainfield.io.radar.source import Source
+from rainfield.io.radar.scans import read_scans
+from rainfield.io.radar.source import Scans, Source
 from rainfield.io.remarks import moment
 from rainfield.io.settings import Settings
 
@@ -33,6 +34,8 @@ class Arrival(NamedTuple):
 
     time: np.datetime64
     name: str
+    apart: float = 0.0
+    """The degrees from its sweep to the one that is wanted."""
 
 
 def state_of(path: Path) -> tuple[int, int]:
@@ -60,6 +63,7 @@ class ScanFolder:
         self._sources: dict[str, Source] = {}
         self._held: dict[tuple[np.datetime64, str], dict[Any, np.ndarray]] = {}
         self._listed, self.has_moved = 0, False
+        self._nearest = np.inf
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -89,14 +93,30 @@ class ScanFolder:
         for name in sorted(changed & set(now)):
             try:
                 with ExitStack() as files:
-                    arrivals += [Arrival(at, name) for at in self._open(name, files).times]
+                    source = self._open(name, files)
             except RainfieldError as error:
                 self._refuse(name, error)
-        self.pending = deque(sorted(arrivals))
+                continue
+            # Where each elevation has a file of its own, those of the others are passed over.
+            apart = self._from_wanted(source)
+            self._nearest = min(self._nearest, apart)
+            arrivals += [Arrival(at, name, apart) for at in source.times]
+        most = self._nearest + SAME_ANGLE
+        self.pending = deque(sorted(arrival for arrival in arrivals if arrival.apart < most))
+        self.window = {
+            at: name
+            for at, name in self.window.items()
+            if name not in self._sources or self._from_wanted(self._sources[name]) < most
+        }
+
+    def _from_wanted(self, source: Source) -> float:
+        """The degrees from a sweep to the elevation that is asked for, or to the lowest."""
+        asked = self.settings.elevation_angle
+        return abs(source.beam.angle - (-90 if asked is None else asked)) if source.beam else 0.0
 
     def take(self, arrival: Arrival) -> bool:
         """Put a scan into the window, or say why not."""
-        at, name = arrival
+        at, name, _ = arrival
         if at in self.window:
             self.log(f"{name} repeats the scan of {moment(at)} in {self.window[at]}: ignored.")
             return False

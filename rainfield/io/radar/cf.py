@@ -1,18 +1,23 @@
 """Gridded radar in an xarray Dataset, and so in CF NetCDF and Zarr."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from rainfield.errors import RainfieldError, some, unknown
-from rainfield.io.conventions import credit_of, intervals_of, masked, time_of
+from rainfield.io.codes import fill_values, masked
+from rainfield.io.conventions import clocks_of, credit_of, intervals_of, time_of
 from rainfield.io.covariates import COVARIATES, in_standard_units
 from rainfield.io.radar.cf_grid import grid_of, horizontal_dims
 from rainfield.io.radar.grid import Window
 from rainfield.io.radar.source import Convert, Read, Source
+from rainfield.io.radar.stamps import required_stamp
 from rainfield.io.settings import Settings
 from rainfield.io.units import parse_units
 
@@ -23,6 +28,7 @@ _NOT_RAIN = re.compile(r"^(lon|lat)|bounds|bnds|quality|flag|mask|^true_")
 def cf_source(dataset: xr.Dataset, name: str, settings: Settings) -> Source:
     """The rain in a dataset, whatever its dimensions are called and however they are ordered."""
     rain = rain_variable(dataset, name, settings.variable)
+    dataset, notes = _dated(dataset, rain, name)
     clock = time_of(dataset, rain, name)
     others = [str(dim) for dim in rain.dims if dim not in clock.dims]
     dims = horizontal_dims(dataset, others, name)
@@ -50,24 +56,42 @@ def cf_source(dataset: xr.Dataset, name: str, settings: Settings) -> Source:
         standard = partial(in_standard_units, key, units=str(dataset[key].attrs.get("units", "")))
         return lambda scans, window, _: read(dataset[key], scans, window, standard)
 
-    law = [rain.attrs.get(key) for key in ("zr_a", "zr_b")]
+    grid = grid_of(dataset, rain, dims, name, settings)
     return Source(
         name,
         str(rain.name),
-        grid_of(dataset, rain, dims, name, settings),
+        replace(grid, notes=grid.notes + notes),
         times,
         partial(read, rain),
         rain.attrs.get("units", rain.attrs.get("unit")),
         period,
         ends,
-        (float(rain.attrs["zr_a"]), float(rain.attrs["zr_b"])) if all(law) else None,
+        law_of(rain.attrs),
         credit_of(dataset.attrs),
         {
             key: (covariate(key), dataset[key].ndim > 2)
             for key in COVARIATES
             if key in dataset and set(dims) <= set(dataset[key].dims) <= {*dims, *clock.dims}
         },
+        fill_values(rain),
     )
+
+
+def law_of(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
+    """The a and b of Z = a R^b, if the attributes state them."""
+    a, b = (float(attrs.get(key) or 0) for key in ("zr_a", "zr_b"))
+    return (a, b) if a > 0 and b > 0 else None
+
+
+def _dated(
+    dataset: xr.Dataset, rain: xr.DataArray, name: str
+) -> tuple[xr.Dataset, tuple[str, ...]]:
+    """A lone scan without a time variable gets the time in its attributes or in its file's name."""
+    if clocks_of(dataset, rain) or rain.squeeze().ndim > 2:
+        return dataset, ()
+    stamp = required_stamp(dataset.attrs | rain.attrs, name)
+    times = {"valid_time": stamp.time} | ({"start_time": stamp.start} if stamp.start else {})
+    return dataset.drop_vars(list(times), errors="ignore").assign_coords(times), stamp.notes
 
 
 def rain_variable(dataset: xr.Dataset, name: str, chosen: str | None) -> xr.DataArray:
@@ -77,7 +101,7 @@ def rain_variable(dataset: xr.Dataset, name: str, chosen: str | None) -> xr.Data
         for key, field in dataset.data_vars.items()
         if field.ndim >= 2 and field.dtype.kind in "iuf"
     }
-    if chosen is not None:
+    if chosen is not None and fields:
         if chosen not in fields:
             raise unknown("--variable", chosen, fields)
         return fields[chosen]

@@ -1,5 +1,6 @@
 """The grid of a CF variable, checked against its 2-D longitudes and latitudes."""
 
+import re
 from dataclasses import replace
 from itertools import product
 
@@ -19,7 +20,16 @@ _NAMES = {
     "x": {"x", "xc", "nx", "easting", "rlon", "projection_x_coordinate", "grid_longitude", *_LON},
     "y": {"y", "yc", "ny", "northing", "rlat", "projection_y_coordinate", "grid_latitude", *_LAT},
 }
-_LENGTHS = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+_FOOT = 0.3048
+_LENGTHS = {
+    r"m|met(er|re)s?": 1.0,
+    r"kms?|kilomet(er|re)s?": 1e3,
+    r"(international)?(ft|foot|feet)": _FOOT,
+    r"us(survey)?(ft|foot|feet)|(ft|foot|feet)us|surveyf(oo|ee)?t": 1200 / 3937,
+    r"mi|miles?": 5280 * _FOOT,
+    r"nmi|nauticalmiles?": 1852.0,
+}
+_NO_UNITS = ("", "1", "-", "none", "unknown", "n/a", "index", "pixel", "pixels", "count")
 _PROJECTION_ATTRIBUTES = ("proj_string", "proj4", "proj4string", "projdef", "projection", "crs")
 _FINEST_CELL = 25.0
 
@@ -62,10 +72,12 @@ def grid_of(
                 "coordinates, or add 2-D longitudes and latitudes."
             )
         return _mesh(lonlat)
-    y, x = (axis.values.astype(float) for axis in (axes[0], axes[1]))
+    y, x = (_centres(dataset, axis) for axis in (axes[0], axes[1]))
     stated = settings.grid_units or str(axes[1].attrs.get("units", "")).strip().lower()
-    unit = _LENGTHS.get(stated.removesuffix("s"))
-    crs = settings.crs or _projection(dataset, rain, unit or 1.0, name)
+    unit = next(
+        (v for k, v in _LENGTHS.items() if re.fullmatch(k, re.sub("[ _-]", "", stated))), None
+    )
+    crs = settings.crs or _projection(dataset, rain, str(axes[1].name), unit or 1.0, name)
     angular = unit is None and bool(
         stated.startswith("deg") or _words(axes[1]) & _LON or (crs and crs.is_geographic)
     )
@@ -73,6 +85,13 @@ def grid_of(
         return _geographic(y, x, crs, lonlat, name)
     crs, own_unit = in_metres(crs) if crs and not crs.is_geographic else (None, 1.0)
     notes = []
+    if unit is None and stated not in _NO_UNITS and lonlat is None:
+        raise RainfieldError(
+            f"The axes of {name} are in {stated!r}, which is no known unit of length. Set "
+            "--grid-units to m, km, ft or degrees."
+        )
+    if unit and abs(unit / own_unit - 1) < 1e-5:
+        unit = own_unit  # the projection knows which foot is meant
     if unit is None:
         unit = own_unit if own_unit != 1 else _likely_unit(x, lonlat)
         if unit is None and lonlat is not None:
@@ -89,6 +108,19 @@ def grid_of(
         return _mesh(lonlat)
     grid = Grid(y * unit, x * unit, crs=crs, unit=unit, notes=tuple(notes))
     return grid if lonlat is None else _reconciled(grid, lonlat)
+
+
+def _centres(dataset: xr.Dataset, axis: xr.DataArray) -> np.ndarray:
+    """A coordinate may mark a corner of its cell. Its bounds then say where the middle is."""
+    values, bounds = (
+        axis.values.astype(float),
+        axis.attrs.get("bounds", axis.encoding.get("bounds")),
+    )
+    if bounds not in dataset.variables or dataset[bounds].size != 2 * values.size:
+        return values
+    middles = dataset[bounds].transpose(*axis.dims, ...).values.astype(float).mean(1)
+    steps = np.abs(middles - values) / np.abs(np.gradient(values))
+    return middles if 0.01 < steps.max() < 0.75 else values
 
 
 def _words(variable: xr.DataArray) -> set[str]:
@@ -163,10 +195,13 @@ def _geographic(
 
 
 def _projection(
-    dataset: xr.Dataset, rain: xr.DataArray, unit: float, name: str
+    dataset: xr.Dataset, rain: xr.DataArray, x: str, unit: float, name: str
 ) -> pyproj.CRS | None:
     named = str(rain.attrs.get("grid_mapping", rain.encoding.get("grid_mapping", "")))
-    named = named.split(":")[0].strip()
+    # The expanded form, "wgs: lat lon osgb: x y", gives each mapping its coordinates.
+    listed = re.findall(r"([^\s:]+) *:((?: *[^\s:]+(?=\s|$)(?! *:))*)", named)
+    ours = [mapping for mapping, axes in listed if x in axes.split()]
+    named = next(iter(ours), named.split(":")[0].strip())
     marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
     mappings = {key: v.attrs for key, v in dataset.variables.items() if marks & set(v.attrs)}
     texts = [

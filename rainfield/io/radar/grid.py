@@ -15,6 +15,9 @@ from rainfield.io.radar.projection import DEGREE, centred_on, plate_carree, proj
 type Window = tuple[slice, slice]
 """Rows and columns."""
 
+CELL_SIZE = 1000.0
+"""In metres, for data that come without a grid."""
+
 _NEWTON_STEPS = 12
 _WORST_STRETCH = 0.1
 
@@ -75,7 +78,7 @@ class Grid:
             keep_y, keep_x = _between(self.y, south, north), _between(self.x, west, east)
             if min(keep_y.sum(), keep_x.sum()) < 2:
                 raise RainfieldError(
-                    f"--box, read in {'degrees' if _in_degrees(box) else 'metres'}, holds fewer "
+                    f"--box, read in {'degrees' if in_degrees(box) else 'metres'}, holds fewer "
                     f"than 2 x 2 cells of the grid, which has {self.extent()}. Give "
                     "WEST,SOUTH,EAST,NORTH in degrees or in the grid's metres."
                 )
@@ -87,7 +90,7 @@ class Grid:
         return _whole_blocks(self.y, keep_y, coarsen), _whole_blocks(self.x, keep_x, coarsen)
 
     def _in_own_units(self, box: tuple[float, ...]) -> tuple[float, ...]:
-        if not _in_degrees(box):
+        if not in_degrees(box):
             if self.kind == "degrees":
                 raise RainfieldError(f"The grid has {self.extent()}. Give --box in degrees.")
             return box
@@ -182,7 +185,8 @@ def _between(axis: np.ndarray, low: float, high: float) -> np.ndarray:
     return (axis >= low - slack) & (axis <= high + slack)
 
 
-def _in_degrees(box: tuple[float, ...]) -> bool:
+def in_degrees(box: tuple[float, ...]) -> bool:
+    """Whether the numbers of a box can be longitudes and latitudes."""
     return bool((np.abs(box) <= [360, 90, 360, 90]).all())
 
 

@@ -1,7 +1,8 @@
-"""ODIM HDF5: its metadata, and its Cartesian images and composites."""
+"""ODIM HDF5: composites, images and polar volumes, under one reading of their metadata."""
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,20 @@ import pyproj
 
 from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError, some, unknown
-from rainfield.io.conventions import DRY
+from rainfield.io.codes import BLANK, scaled, with_blanks
+from rainfield.io.radar.cf import law_of
+from rainfield.io.radar.elevations import best_sweep, not_a_map
 from rainfield.io.radar.grid import Grid, Window
-from rainfield.io.radar.projection import in_metres
-from rainfield.io.radar.source import Convert, Source
+from rainfield.io.radar.polar import Sweep, gridded
+from rainfield.io.radar.projection import in_metres, wrapped
+from rainfield.io.radar.source import Beam, Convert, Source
 from rainfield.io.settings import Settings
+from rainfield.io.units import HOUR
 
 # In order of preference. TH is the reflectivity before clutter is removed.
 _UNITS = {"RATE": "mm/h", "ACRR": "mm", "DBZH": "dBZ", "DBZ": "dBZ", "DBZV": "dBZ", "TH": "dBZ"}
+_MINUTE = pd.Timedelta(minutes=1)
+_LEAST_RANGE = 30_000.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,13 @@ class Layer:
     @property
     def polar(self) -> bool:
         """Whether it is a sweep."""
-        return self.attrs["object"] in ("PVOL", "SCAN")
+        return self.attrs["object"] in ("PVOL", "SCAN", "AZIM")
+
+    @property
+    def vertical(self) -> bool:
+        """Whether one of its axes is height."""
+        kinds = {self.attrs["object"], self.attrs.get("product")}
+        return bool(kinds & {"RHI", "ELEV", "XSEC", "VP", "VSP", "HSP"})
 
     @property
     def credit(self) -> dict[str, str]:
@@ -49,15 +62,52 @@ class Layer:
         """The nominal time, or with a prefix the 'start' or the 'end', as an array of one."""
         return utc([f"{self.attrs[prefix + 'date']}T{self.attrs[prefix + 'time']}"])
 
+    def timing(self) -> tuple[np.ndarray, pd.Timedelta | None, pd.Timedelta | None]:
+        """Its time; the period that then ends, if it is a sum or a mean; else any delay."""
+        nominal = self.time()
+        if not {"startdate", "starttime", "enddate", "endtime"} <= set(self.attrs):
+            return nominal, None, None
+        end = self.time("end")
+        length, delay = (pd.Timedelta((end - time)[0]) for time in (self.time("start"), nominal))
+        whole, from_start = length.round("min"), abs(length - delay) < _MINUTE / 2
+        # A rate's start and end mostly say when its sweeps were made.
+        mean = self.quantity == "RATE" and length == whole and (from_start or whole >= HOUR)
+        if whole >= _MINUTE and (self.quantity == "ACRR" or (mean and whole >= 5 * _MINUTE)):
+            return end, whole, None
+        return nominal, None, delay if (self.polar or from_start) and abs(delay) < HOUR else None
 
-def rain_layers(path: Path, chosen: str | None) -> list[Layer]:
+    def codes(self, name: str) -> tuple[float, ...]:
+        """The stored value for 'nodata' or for 'undetect', if it has one."""
+        return (float(self.attrs[name]),) if name in self.attrs else ()
+
+    def values(self, path: Path, shape: tuple[int, int], window: Window) -> np.ndarray:
+        """`undetect` is dry and `nodata` is missing."""
+        with h5py.File(path) as file:
+            data = file[self.group]["data"]
+            if data.shape != shape:
+                raise ValueError("its array does not have the size that it states")
+            raw = data[window]
+        gain, offset = self.attrs.get("gain", 1.0), self.attrs.get("offset", 0.0)
+        return scaled(raw, gain, offset, self.codes("nodata"), self.codes("undetect"))
+
+
+def attributes(group: h5py.Group) -> dict[str, Any]:
+    """Those of an HDF5 group, as plain numbers and text where they are single."""
+    found = {}
+    for key, value in group.attrs.items():
+        single = np.asarray(value).item() if np.size(value) == 1 else value
+        found[key] = single.decode(errors="replace") if isinstance(single, bytes) else single
+    return found
+
+
+def rain_layers(path: Path, name: str, chosen: str | None) -> list[Layer]:
     """The layers of the chosen quantity, or of the one most like rain; none if it is not ODIM."""
     with h5py.File(path) as file:
         if "what" not in file or "object" not in file["what"].attrs:
             return []
-        top = _attributes(file)
+        top = attributes(file) | _inherited(file)
         layers = [
-            Layer(data.name, top | _attributes(dataset) | _attributes(data))
+            Layer(data.name, top | _inherited(dataset) | _inherited(data))
             for dataset in _numbered(file, "dataset")
             for data in _numbered(dataset, "data")
         ]
@@ -67,41 +117,91 @@ def rain_layers(path: Path, chosen: str | None) -> list[Layer]:
     quantity = chosen or next((q for q in _UNITS if q in quantities), None)
     if quantity is None:
         raise RainfieldError(
-            f"{path} holds {some(quantities) or 'nothing'}, and neither rain nor reflectivity. "
+            f"{name} holds {some(quantities) or 'nothing'}, and neither rain nor reflectivity. "
             "Choose with --variable and --units."
         )
     return [layer for layer in layers if layer.quantity == quantity]
 
 
-def odim_source(path: Path, layers: list[Layer], settings: Settings) -> Source:
-    """A composite or image. `undetect` is dry and `nodata` is missing."""
-    layer, attrs = layers[0], layers[0].attrs
-    if len(layers) > 1:
+def odim_source(path: Path, name: str, layers: list[Layer], settings: Settings) -> Source:
+    """A composite, an image or one sweep of a volume."""
+    maps = [layer for layer in layers if not layer.vertical]
+    if not maps:
+        raise not_a_map(name, "a vertical scan (an RHI), section or profile")
+    beam = None
+    if maps[0].polar:
+        angles = tuple(float(layer.attrs["elangle"]) for layer in maps)
+        reaches = [_ranges(layer.attrs).max() for layer in maps]
+        layer = maps[chosen := best_sweep(angles, reaches, settings)]
+        beam = Beam(angles[chosen], reaches[chosen], angles)
+        grid, read = gridded(_sweep(path, layer), name, settings)
+    elif len(maps) > 1:
         raise RainfieldError(
-            f"{path} holds {len(layers)} images of {layer.quantity}. Give files of one image each."
+            f"{name} holds {len(maps)} images of {maps[0].quantity}. Give files of one image each."
         )
-
-    def read(scans: np.ndarray, window: Window, convert: Convert) -> np.ndarray:
-        with h5py.File(path) as file:
-            data = file[layer.group]["data"]
-            if data.shape != (attrs["ysize"], attrs["xsize"]):
-                raise ValueError("the image does not have the size that it states")
-            raw = data[window]
-        values = raw.astype(float) * attrs.get("gain", 1.0) + attrs.get("offset", 0.0)
-        for code, meaning in (("undetect", DRY), ("nodata", np.nan)):
-            if code in attrs:
-                values[raw == attrs[code]] = meaning
-        return convert(values[None])
-
-    time, period = layer.time(), None
-    if {"starttime", "endtime"} <= set(attrs) and layer.quantity == "ACRR":
-        length = pd.Timedelta((layer.time("end") - layer.time("start"))[0]).round("min")
-        time, period = (layer.time("end"), length) if length else (time, None)
-    law = (float(attrs["zr_a"]), float(attrs["zr_b"])) if {"zr_a", "zr_b"} <= set(attrs) else None
-    grid, units = _grid(attrs, settings), _UNITS.get(layer.quantity)
+    else:
+        layer = maps[0]
+        grid = _grid(layer.attrs, settings)
+        read = partial(_image, path, layer, grid)
+    time, period, delay = layer.timing()
     return Source(
-        str(path), layer.quantity, grid, time, read, units, period, bool(period), law, layer.credit
+        name,
+        layer.quantity,
+        grid,
+        time,
+        read,
+        _UNITS.get(layer.quantity),
+        period,
+        bool(period),
+        law_of(layer.attrs),
+        layer.credit,
+        fill=layer.codes("nodata"),
+        delay=delay,
+        beam=beam,
     )
+
+
+def _image(
+    path: Path, layer: Layer, grid: Grid, scans: np.ndarray, window: Window, convert: Convert
+) -> np.ndarray:
+    values = layer.values(path, (grid.y.size, grid.x.size), window)
+    # One radar's image is the square round its range, if the radar is at the map's origin.
+    reach, centre = np.ptp(grid.x) / 2, np.hypot(grid.x.mean(), grid.y.mean())
+    if layer.attrs["object"] == "IMAGE" and reach > _LEAST_RANGE and centre < reach / 100:
+        distance = np.hypot(grid.y[window[0], None], grid.x[window[1]])
+        values[(values == BLANK) & (distance > reach + abs(grid.x[1] - grid.x[0]) / 2)] = np.nan
+    return convert(values[None])
+
+
+def _sweep(path: Path, layer: Layer) -> Sweep:
+    attrs = layer.attrs
+    azimuth, ranges = _azimuths(attrs), _ranges(attrs)
+
+    def values() -> np.ndarray:
+        bins = layer.values(path, (azimuth.size, ranges.size), (slice(None), slice(None)))
+        return bins if layer.codes("undetect") else with_blanks(bins)
+
+    return Sweep(attrs["lon"], attrs["lat"], attrs["elangle"], azimuth, ranges, values)
+
+
+def _azimuths(attrs: dict[str, Any]) -> np.ndarray:
+    """The middle of each ray: as it was recorded, or else evenly spread from `astart`."""
+    rays = int(attrs["nrays"])
+    start, stop = (np.ravel(attrs.get(key, [])) for key in ("startazA", "stopazA"))
+    if start.size == rays and np.ptp(start) > 0:
+        width = wrapped(stop - start) if stop.size == rays else 360 / rays
+        return start + width / 2
+    first, sector = attrs.get("astart", 0.0), 360.0
+    if {"startaz", "stopaz"} <= set(attrs) and 5 < (attrs["stopaz"] - attrs["startaz"]) % 360 < 355:
+        first, sector = attrs["startaz"], (attrs["stopaz"] - attrs["startaz"]) % 360
+    return first + (np.arange(rays) + 0.5) * sector / rays
+
+
+def _ranges(attrs: dict[str, Any]) -> np.ndarray:
+    """The middle of each bin, in metres. Before version 2.4, `rstart` is in kilometres."""
+    version = tuple(map(int, re.findall(r"\d+", str(attrs.get("Conventions")))[1:]))
+    start = attrs.get("rstart", 0.0) * (1 if version >= (2, 4) else 1e3)
+    return start + (np.arange(attrs["nbins"]) + 0.5) * attrs["rscale"]
 
 
 def _numbered(group: h5py.Group, stem: str) -> list[h5py.Group]:
@@ -109,13 +209,9 @@ def _numbered(group: h5py.Group, stem: str) -> list[h5py.Group]:
     return [group[name] for name in sorted(names, key=lambda name: int(name[len(stem) :]))]
 
 
-def _attributes(group: h5py.Group) -> dict[str, Any]:
-    found = {}
-    for part in ("how", "where", "what"):
-        for key, value in group[part].attrs.items() if part in group else ():
-            single = np.asarray(value).item() if np.size(value) == 1 else value
-            found[key] = single.decode(errors="replace") if isinstance(single, bytes) else single
-    return found
+def _inherited(group: h5py.Group) -> dict[str, Any]:
+    parts = [group[part] for part in ("how", "where", "what") if part in group]
+    return {key: value for part in parts for key, value in attributes(part).items()}
 
 
 def _grid(attrs: dict[str, Any], settings: Settings) -> Grid:

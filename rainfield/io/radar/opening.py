@@ -1,93 +1,144 @@
 """Choosing the reader for each thing that is given as radar."""
 
-import os
 from contextlib import ExitStack
-from glob import glob
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.errors import RainfieldError
-from rainfield.io import conventions
-from rainfield.io.atomic import is_zarr
+from rainfield.errors import RainfieldError, some
+from rainfield.io import conventions, formats
 from rainfield.io.files import require
-from rainfield.io.radar import polar
+from rainfield.io.radar import volumes
 from rainfield.io.radar.cf import cf_source
+from rainfield.io.radar.knmi import is_knmi, knmi_source
 from rainfield.io.radar.odim import odim_source, rain_layers
+from rainfield.io.radar.radolan import radolan_source
+from rainfield.io.radar.rasters import raster_source
 from rainfield.io.radar.source import Source
 from rainfield.io.settings import Settings
+from rainfield.io.unpacking import RADAR_BYTES, STREAMS, decompressed
+
+type Opened = tuple[Source, xr.Dataset | None]
+
+_AS_GAUGES = "Give each gauge table with --gauges, or a pattern for several in quotes."
+_POLAR_VARIABLES = {"sweep_start_ray_index", "radialAzim"}
 
 
-def expanded(given: Any) -> list[Any]:
-    """A list of inputs, with each folder or pattern such as *.nc replaced by its files."""
-    items: list[Any] = []
-    for item in given if isinstance(given, list | tuple) else [given]:
-        if isinstance(item, str | os.PathLike):
-            items += _files(Path(item).expanduser())
-        else:
-            items.append(item)
-    return items
-
-
-def _files(path: Path) -> list[Path]:
-    if not path.exists():
-        return sorted(map(Path, glob(str(path)))) or [path]  # noqa: PTH207
-    if not path.is_dir() or is_zarr(path):
-        return [path]
-    inside = sorted(p for p in path.iterdir() if not p.name.startswith("."))
-    files = [p for p in inside if (p.is_file() or is_zarr(p)) and conventions.is_dataset(p)]
-    if not files:
-        raise RainfieldError(f"The folder {path} holds no NetCDF or HDF5 files. Name the files.")
-    return files
-
-
-def open_radar(item: Any, settings: Settings, files: ExitStack) -> tuple[Source, xr.Dataset | None]:
+def open_radar(item: Any, settings: Settings, files: ExitStack) -> Opened:
     """The source, and the dataset too if it is a storm with gauges. `files` closes what is open."""
     name = str(item) if isinstance(item, Path) else "the radar"
     with conventions.reading(name):
         if isinstance(item, Path):
-            if not conventions.is_dataset(item):
-                raise RainfieldError(
-                    f"{item} is not NetCDF, Zarr or ODIM HDF5. Unpack it if it is compressed, and "
-                    "give a gauge table with --gauges."
-                )
-            hdf5 = conventions.signature(item).startswith(conventions.HDF5)
-            layers = rain_layers(item, settings.variable) if hdf5 else []
-            if layers and not layers[0].polar:
-                _refuse_polar_options(name, settings)
-                return odim_source(item, layers, settings), None
-            if layers:
-                sweep, source = polar.open_odim_sweep(item, layers, settings)
-                files.enter_context(sweep)
-                return source, None
-            item = _open_tree(item, files)
-        if isinstance(item, xr.DataTree):
-            if any(polar.is_sweep(node.to_dataset()) for node in item.children.values()):
-                return polar.volume_source(item, name, settings), None
-            item = item.to_dataset()
-        dataset = _as_dataset(item)
-        if polar.is_sweep(dataset):
-            return polar.sweep_source(dataset, name, settings), None
-        _refuse_polar_options(name, settings)
-        return cf_source(dataset, name, settings), dataset if "gauge" in dataset else None
-
-
-def _refuse_polar_options(name: str, settings: Settings) -> None:
-    if settings.cell_size is not None or settings.elevation_angle is not None:
+            source, storm = _from_path(item, settings, files)
+        else:
+            source, storm = _from_object(item, name, settings)
+    if not source.beam and (settings.cell_size, settings.elevation_angle) != (None, None):
         raise RainfieldError(
             f"--cell-size and --elevation-angle are for polar sweeps, and {name} is a grid. "
             "--coarsen gives it larger cells."
         )
+    return source, storm
 
 
-def _open_tree(path: Path, files: ExitStack) -> xr.DataTree:
+def _from_path(path: Path, settings: Settings, files: ExitStack) -> Opened:
+    """A scan that had to be unpacked is let go until it is read, since there may be thousands."""
+    with ExitStack() as own:
+        source, storm = _from_file(path, settings, own)
+        lone = source.times.size == 1 and not source.covariates and source.grid.lonlat is None
+        if not lone or storm is not None or formats.format_of(path) is formats.DATASET:
+            files.enter_context(own.pop_all())
+            return source, storm
+
+    def read(*how: Any) -> np.ndarray:
+        with ExitStack() as again:
+            return _from_file(path, settings, again)[0].read(*how)
+
+    packed = source.beam or formats.format_of(path) in STREAMS
+    return replace(source, read=read) if packed else source, None
+
+
+def _from_file(path: Path, settings: Settings, files: ExitStack) -> Opened:
+    name = str(path)
+    if formats.format_of(path) in STREAMS:
+        path = files.enter_context(decompressed(path, RADAR_BYTES))
+    kind = formats.format_of(path)
+    if kind is formats.DATASET:
+        return _from_dataset_file(path, name, settings, files)
+    if kind is formats.RADOLAN:
+        return radolan_source(path, name, settings), None
+    if kind in (formats.TIFF, formats.GRIB):
+        return raster_source(path, name, kind, settings), None
+    if kind is formats.POLAR:
+        require("xradar", "Polar sweeps")
+    if (volume := volumes.open_volume(path, name, files)) is not None:
+        return volumes.volume_source(volume, name, settings), None
+    if kind is formats.POLAR:
+        raise RainfieldError(
+            f"{name} is from a radar's own software, but is damaged or holds no raw volume. Give "
+            f"the raw volume. {formats.OWN_READER}"
+        )
+    if not conventions.signature(path):
+        raise RainfieldError(f"{name} is empty. Copy it again, or leave it out.")
+    route = _AS_GAUGES if kind is formats.TEXT else formats.OWN_READER
+    raise formats.unusable(name, kind, "radar", route)
+
+
+def _from_dataset_file(path: Path, name: str, settings: Settings, files: ExitStack) -> Opened:
+    if conventions.signature(path).startswith(conventions.HDF5):
+        if layers := rain_layers(path, name, settings.variable):
+            return odim_source(path, name, layers, settings), None
+        if is_knmi(path):
+            return knmi_source(path, name, settings), None
     tree = files.enter_context(conventions.open_groups(path))
-    if "sweep_start_ray_index" not in tree.variables:
-        return tree
-    require("xradar", "Polar sweeps")
-    return files.enter_context(xr.open_datatree(path, engine="cfradial1"))
+    if _POLAR_VARIABLES & set(tree.variables) or "scan0" in tree.children:
+        require("xradar", "Polar sweeps")
+        volume = volumes.open_volume(path, name, files)
+        if volume is None and "sweep_start_ray_index" in tree.variables:  # it names no convention
+            volume = files.enter_context(xr.open_datatree(path, engine="cfradial1"))
+        tree = tree if volume is None else volume
+    return _from_object(tree, name, settings)
+
+
+def _from_object(item: Any, name: str, settings: Settings) -> Opened:
+    if isinstance(item, xr.DataTree):
+        if any(volumes.is_sweep(node.to_dataset()) for node in item.children.values()):
+            return volumes.volume_source(item, name, settings), None
+        item, settings = _group(item, name, settings)
+    dataset = _as_dataset(item)
+    if volumes.is_sweep(dataset):
+        return volumes.sweep_source(dataset, name, settings), None
+    return cf_source(dataset, name, settings), dataset if "gauge" in dataset else None
+
+
+def _group(tree: xr.DataTree, name: str, settings: Settings) -> tuple[xr.Dataset, Settings]:
+    """The root if it has fields, or else the group that --variable names or that alone has some."""
+    fields = {
+        f"{node.path}/{key}".strip("/"): node
+        for node in tree.subtree
+        for key, variable in node.data_vars.items()
+        if variable.ndim >= 2
+    }
+    chosen = str(settings.variable).strip("/")
+    if chosen not in fields and (not fields or any(node.is_root for node in fields.values())):
+        return tree.to_dataset(), settings
+    nodes = {
+        node.path: node for path, node in fields.items() if chosen == path or chosen not in fields
+    }
+    placed = [node for node in nodes.values() if node.is_root or node.to_dataset().coords]
+    if not placed:
+        raise RainfieldError(
+            f"{name} is HDF5 in a layout other than CF, ODIM and KNMI's: it holds {some(fields)}, "
+            f"without coordinates. {formats.OWN_READER}"
+        )
+    if len(placed) > 1:
+        raise RainfieldError(f"{name} holds {some(fields, 12)}. Choose the rain with --variable.")
+    dataset = placed[0].to_dataset()
+    variable = settings.variable and chosen.rpartition("/")[2]
+    return dataset.assign_attrs(tree.attrs | dataset.attrs), replace(settings, variable=variable)
 
 
 def _as_dataset(item: Any) -> xr.Dataset:

@@ -6,22 +6,31 @@ import numpy as np
 import pandas as pd
 
 from rainfield.errors import RainfieldError
-from rainfield.io.radar.scans import Scans
+from rainfield.io.radar.source import Scans
 from rainfield.io.remarks import count, moment, span, warn
 
 _ENOUGH = 0.75
 
 
-def summed(scans: Scans, interval: pd.Timedelta, phase: int, notes: list[str]) -> Scans:
+def summed(
+    scans: Scans,
+    interval: pd.Timedelta,
+    phase: int,
+    notes: list[str],
+    starts: np.ndarray | None = None,
+) -> Scans:
     """Mean rates over the intervals that end `phase` seconds after a multiple of their length.
 
-    A cell needs scans for three quarters of an interval, and is otherwise missing.
+    A cell needs scans for three quarters of an interval, and is otherwise missing. Scans of
+    uneven length come with their `starts`.
     """
     assert scans.interval is not None
-    own, length = round(scans.interval.total_seconds()), round(interval.total_seconds())
-    time = scans.times.astype("M8[s]").astype(np.int64)
+    length, time = round(interval.total_seconds()), scans.times.astype("M8[s]").astype(np.int64)
+    begun = scans.times - scans.interval.to_timedelta64() if starts is None else starts
+    own = time - begun.astype("M8[s]").astype(np.int64)
     ends = (
-        np.arange((time[0] - own - phase) // length + 1, (time[-1] - phase) // length + 2) * length
+        np.arange((time[0] - own[0] - phase) // length + 1, (time[-1] - phase) // length + 2)
+        * length
         + phase
     )
 
@@ -39,8 +48,9 @@ def summed(scans: Scans, interval: pd.Timedelta, phase: int, notes: list[str]) -
         )
     times = ends[kept].astype("M8[s]").astype("M8[ns]")
     used = count(int(weights[kept].any(0).sum()), "scan")
+    how = f"summed from {span(scans.interval)} to" if starts is None else "averaged over every"
     notes.append(
-        f"The radar was summed from {span(scans.interval)} to {span(interval)}: "
+        f"The radar was {how} {span(interval)}: "
         f"{used} of {time.size} make {count(kept.size, 'interval')}."
     )
     if (short := cover[kept] < 1).any():

@@ -9,7 +9,7 @@ import xarray as xr
 
 from rainfield import checks
 from rainfield.data.resolution import hours
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, require_radar
 from rainfield.errors import RainfieldError
 from rainfield.io.units import MARSHALL_PALMER
 from rainfield.numerics.car_shift.design import CarDesign
@@ -23,10 +23,7 @@ _KM_PER_HOUR = {"m/s": 3.6, "ms-1": 3.6, "km/h": 1.0, "kmh-1": 1.0, "knots": 1.8
 
 def design_of(storm: Storm, settings: Mapping[str, Any]) -> CarDesign:
     """The design for a storm and the settings of `car_shift`."""
-    if not np.isfinite(storm.radar.values).any():
-        raise RainfieldError(
-            "car-shift needs radar readings, and all are missing. Use other scans."
-        )
+    require_radar(storm)
     law = _law(storm, settings["zr"])
     gauge = storm.gauge.values.astype(float)
     if checks.flag("screen_gauges", settings["screen_gauges"]):

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from rainfield import checks
 from rainfield.data import resolution
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, has_radar
 from rainfield.distributions.rounded import (
     RoundedBoxCox,
     RoundedLogNormal,
@@ -75,6 +75,7 @@ class Network:
         )
         self.sites, self.site_of = np.unique(self.locations[self.used], axis=0, return_inverse=True)
         self.distance = cdist(self.sites, self.sites)
+        self.has_radar = has_radar(storm)
         self.covariate = self.transformed(storm.radar.values)
         """On the whole grid."""
 
@@ -118,6 +119,8 @@ class Network:
 
     def transformed(self, radar: np.ndarray) -> np.ndarray:
         """Radar rates (time, ...) in mm/h as the covariate: floored, filled in and transformed."""
+        if not self.has_radar:
+            return np.zeros_like(radar)
         return self.scale.covariate(filled_log(radar, self.radar_floor))
 
     def data(self) -> NetworkData:
@@ -185,7 +188,9 @@ class Network:
             )
         if not self.used.all():
             notes.append(f"Gauges without readings were left out: {some(self.names[~self.used])}.")
-        if (gaps := np.isnan(self.storm.radar.values)).any():
+        if not self.has_radar:
+            notes.append("The storm has no radar, so this rests on the gauges alone.")
+        elif (gaps := np.isnan(self.storm.radar.values)).any():
             count = (gaps[:, *self.storm.gauge_cells] & np.isfinite(self.depth)).sum()
             notes.append(
                 f"The radar is missing for {count} gauge readings and {gaps.mean():.1%} of the "

@@ -78,7 +78,7 @@ def kriged_kalman(
         in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)
         process = pm.MvNormal("process", mu=0, cov=variance * in_space, dims=("time", "site"))
         mean = (weights @ basis.T + process)[:, site_of]
-        mean += parameter("radar_slope", radar_slope) * radar
+        mean += parameter("radar_slope", radar_slope if network.has_radar else 0.0) * radar
         network.observe("gauge", mean, positive_parameter("noise_variance", noise_variance))
     return model
 

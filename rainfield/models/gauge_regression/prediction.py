@@ -196,6 +196,8 @@ def covariate_at(
     network: Network, x: np.ndarray, y: np.ndarray, scans: np.ndarray, future: np.ndarray | None
 ) -> np.ndarray:
     """The covariate (member, time, site), linear in time between the scans and `future` ones."""
+    if not network.has_radar:
+        return np.zeros((1, scans.size, np.size(x)))
     cells = network.storm.cells(x, y)
     series = network.covariate[None, :, *cells]
     if scans[0] < 0:

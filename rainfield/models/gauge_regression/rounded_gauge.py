@@ -35,6 +35,7 @@ def rounded_gauge(
     them, and is exact above. The resolution is the storm's, or else detected; `thresholds` in mm
     may take its place. With `censored=False` every reading is exact and a zero is `dry_depth` mm.
     `random_effect=False` leaves out the process. The radar is raised to `radar_floor` mm/h.
+    In a storm of gauges alone, `radar_slope` is zero.
 
     A `power` above 0, up to 1, replaces both logarithms by the Box-Cox transform of the rate in
     mm/h. Its lighter tail keeps the mean in bounds where most readings are dry; try 0.5.
@@ -49,7 +50,8 @@ def rounded_gauge(
 
     with pm.Model(coords=network.coords) as model:
         radar, distance, lag, site_of = network.data()
-        mean = parameter("intercept", intercept) + parameter("radar_slope", radar_slope) * radar
+        mean = parameter("intercept", intercept)
+        mean += parameter("radar_slope", radar_slope if network.has_radar else 0.0) * radar
         if checks.flag("random_effect", random_effect):
             variance = positive_parameter("process_variance", process_variance)
             in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)

@@ -22,7 +22,7 @@ _checked: WeakSet[Fitted] = WeakSet()
 
 def largest_reading(storm: Storm) -> float:
     """In mm/h. The radar counts too, since the core of a shower may miss every gauge."""
-    return float(max(np.nanmax(storm.gauge.values), np.nanmax(storm.radar.values)))
+    return float(np.nanmax(storm.radar.values, initial=np.nanmax(storm.gauge.values)))
 
 
 def share_above(surface: Surface, draws: Sequence[Values], limit: float) -> float:

@@ -161,7 +161,8 @@ class GaugeWorkflow(Workflow):
         radar: np.ndarray | None,
     ) -> Fields:
         """Each member carries one draw forward under its own member of the radar nowcast."""
-        assert radar is not None
+        if radar is None:  # the storm has none
+            radar = np.zeros((members, steps, *fit.storm.shape[1:]), np.float32)
         surface, draws = self.surface(fit)
         times = fit.storm.shape[0] + np.arange(steps)
         rain = np.empty(radar.shape, np.float32)

@@ -7,9 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from rainfield import checks
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, require_radar
 from rainfield.distributions.rain_cells import cell_paths, radar_readings, rain_of
-from rainfield.errors import RainfieldError
 from rainfield.models.declaration import declares
 from rainfield.models.priors import Prior, parameter, positive_parameter
 from rainfield.models.rain_cells.inputs import Geometry
@@ -62,8 +61,7 @@ def rain_cells(
         critical_width = _CRITICAL_PIXELS * float(geometry.grid.pixel.mean())
     radar = widened(storm.radar.values, checks.positive("critical_rate", critical_rate))
     seen = np.isfinite(radar)
-    if not seen.any():
-        raise RainfieldError("Every radar reading is missing. Choose a period that has scans.")
+    require_radar(storm)
     positive: Mapping[str, Prior] = {
         "height": height,
         "height_spread": height_spread,

@@ -1,7 +1,9 @@
 """One merge or nowcast from a fit in pieces, with its workers and its checkpoint."""
 
 import hashlib
+import tempfile
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -11,7 +13,8 @@ from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.starting import workers_for
 from rainfield.inference.pieces.work import Work, beside, working
 from rainfield.io.atomic import PathLike, replacing
-from rainfield.io.files import save
+from rainfield.io.files import result_format, save
+from rainfield.io.outputs import GEOTIFF
 from rainfield.prediction.pieces.assembly import Assembly
 from rainfield.prediction.request import Request
 from rainfield.prediction.summary import one_thread
@@ -48,6 +51,13 @@ def predicted(
     """The same, within work that has begun."""
     job = Assembly(fit, request, work, seed)
     job.compute()
+    if output is not None and result_format(output, bool(request.series)) == GEOTIFF:
+        # Blocks of cells come one after another, and a GeoTIFF takes whole maps.
+        with tempfile.TemporaryDirectory(prefix=".rainfield-", dir=Path(output).parent) as folder:
+            result = job.assembled(whole := Path(folder, "maps.nc"))
+            with xr.open_dataset(whole, decode_timedelta=False, cache=False) as maps:
+                save(maps, output)
+        return result
     if output is not None and request.grid is not None:
         with replacing(output) as scratch:
             return job.assembled(scratch)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rainfield.errors import RainfieldError
-from rainfield.io import conventions
+from rainfield.io import codes
 from rainfield.io.files import open_storm, save
 from tests.raw_files import UTM, X, Y, doubts, gauge, lonlat, radar, read
 
@@ -68,7 +68,7 @@ def test_only_the_window_is_read(tmp_path, monkeypatch):
 
     def watched(variable):
         shapes.append(variable.shape)
-        return conventions.masked(variable)
+        return codes.masked(variable)
 
     monkeypatch.setattr("rainfield.io.radar.cf.masked", watched)
     storm = read(tmp_path / "r.nc", box=(X[1], Y[2], X[3], Y[3]), start=TIMES[1], until=TIMES[2])
@@ -101,13 +101,13 @@ def test_packed_values_with_every_kind_of_missing(tmp_path):
 
 
 def test_bounds_give_the_period_and_the_end_of_a_depth():
-    dataset = radar(3.0, "mm")
-    half = np.timedelta64(15, "m")
-    dataset["edges"] = ("time", "side"), np.stack([TIMES - half, TIMES + half], 1)
+    dataset, half = radar(3.0, "mm", every="30min"), np.timedelta64(15, "m")
+    middles = dataset["time"].values
+    dataset["edges"] = ("time", "side"), np.stack([middles - half, middles + half], 1)
     dataset["time"].attrs["bounds"] = "edges"
     storm = read(dataset)
     assert storm.radar.max() == 6
-    np.testing.assert_array_equal(storm.time, TIMES + half)
+    np.testing.assert_array_equal(storm.time, middles + half)
 
 
 def test_an_absent_scan_is_missing_and_changes_no_rate():

@@ -50,3 +50,28 @@ def test_a_file_without_rain_or_without_its_place_is_refused(tmp_path):
         read(write_odim(tmp_path / "a.h5", [layer("VRADH")], where()))
     with pytest.raises(RainfieldError, match=r"b\.h5.*projdef"):
         read(write_odim(tmp_path / "b.h5", [layer("RATE")], {}))
+
+
+def test_a_mean_rate_that_is_labelled_by_its_start(tmp_path):
+    storm = read(
+        write_odim(tmp_path / "c.h5", [layer("RATE")], where(), time="114500", endtime="120000")
+    )
+    assert (storm.time[0], storm.interval.seconds) == (np.datetime64("2020-01-13T12:00"), 900)
+
+
+def test_sums_from_one_start_are_refused(tmp_path):
+    for time in ("120000", "121500"):
+        write_odim(tmp_path / f"{time}.h5", [layer("ACRR")], where(), time=time)
+    with pytest.raises(RainfieldError, match=r"15min.*30min.*running totals"):
+        read(tmp_path)
+
+
+def test_one_code_is_dry_within_a_lone_radars_range(tmp_path):
+    projection = "+proj=aeqd +lon_0=5 +lat_0=51 +datum=WGS84"
+    lon, lat = pyproj.Proj(projection)([-1e5, 1e5], [-1e5, 1e5], inverse=True)
+    place = where(projection, 1e4) | {"xsize": 20, "ysize": 20}
+    place |= {"LL_lon": lon[0], "LL_lat": lat[0], "UR_lon": lon[1], "UR_lat": lat[1]}
+    blank = np.zeros((20, 20), np.uint8), {"quantity": "RATE", "nodata": 0.0, "undetect": 0.0}, {}
+    for kind, dry in (("IMAGE", np.pi / 4), ("COMP", 1)):
+        storm = read(write_odim(tmp_path / "c.h5", [blank], place, kind))
+        assert (storm.radar == 0).mean() == pytest.approx(dry, abs=0.02)

@@ -235,7 +235,6 @@ def test_storms_that_cannot_be_fitted_say_why():
     for unfit, message in [
         (rf.Storm(storm.dataset.drop_dims("station")), "has none"),
         (storm.with_readings(gauge=np.nan * storm.gauge), "has none"),
-        (storm.with_readings(radar=np.nan * storm.radar), "all of it is missing"),
         (storm.select(last=1), "two scans or more"),
     ]:
         with pytest.raises(rf.RainfieldError, match=message):
