@@ -176,4 +176,7 @@ def test_openmrg():
     apart = np.hypot(scans.latitudes - city.lat, 0.535 * (scans.longitudes - city.lon))
     np.testing.assert_array_equal(storm.gauge_cells[0][:10], apart.argmin(["y", "x"])["y"])
     assert sorted(set(storm.gauge.gauge_resolution.values)) == [0.1, 0.2]
-    xr.testing.assert_allclose(read(*files, dry_below=0.01).radar, load_example().radar)
+    example = load_example()
+    xr.testing.assert_allclose(read(*files, dry_below=0.01).radar, example.radar)
+    mapping = example.dataset[example.radar.grid_mapping]
+    assert mapping.grid_mapping_name == "polar_stereographic" and "crs_wkt" in mapping.attrs

@@ -105,7 +105,7 @@ def _grid(raster: Any, name: str, settings: Settings) -> Grid:
     place = raster.transform
     if place.is_identity:
         raise RainfieldError(
-            f"{name} is a plain TIFF image, and not a GeoTIFF: it does not say where its cells "
+            f"{name} is a plain TIFF image, or is cut short: it does not say where its cells "
             f"are. Georeference it with gdal_translate. {formats.OWN_READER}"
         )
     if any(colour.name == "red" for colour in raster.colorinterp):
