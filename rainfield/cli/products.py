@@ -51,10 +51,10 @@ def make(
             fits.check_fitted_already(found, source, given)
             result, request = _from_fit(found, given["seed"], asked | {"steps": steps}, radar, how)
     _echo_result(result, request)
-    beside = f", and the series in {series_beside(output)}" * bool(
-        asked["bands"] and request.series
-    )
-    click.echo(f"Wrote {output}{beside}")
+    if asked["bands"] and request.series:
+        click.echo(f"Wrote {output}, and the series in {series_beside(output)}")
+    else:
+        click.echo(f"Wrote {output}")
 
 
 def _from_fit(

@@ -6,7 +6,7 @@ import re
 import zoneinfo
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,12 @@ def fixed_offset(text: str) -> dt.timedelta | None:
     return int(match[1] + "1") * dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
 
 
+@cache
+def zone_names() -> dict[str, str]:
+    """The names of the time zone database, by their spelling in lower case."""
+    return {name.lower(): name for name in zoneinfo.available_timezones()}
+
+
 def _numbers(flag: str, value: Any, example: str = "") -> tuple[float, ...]:
     items = np.ravel(np.array(value, object)).tolist()
     numbers = tuple(checks.number(flag, item) for item in items)
@@ -156,7 +162,7 @@ def _timezone(flag: str, value: Any) -> dt.tzinfo:
         return value
     if (offset := fixed_offset(str(value))) is not None:
         return dt.timezone(offset)
-    names = {name.lower(): name for name in zoneinfo.available_timezones()}
+    names = zone_names()
     if str(value).lower() not in names:
         raise RainfieldError(
             f"{flag} {value!r} is not a time zone. Give a place, as Europe/London, or a fixed "

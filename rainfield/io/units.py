@@ -1,4 +1,4 @@
-"""Units of rain, and values that cannot be rain."""
+"""Units of rain and of length, and values that cannot be rain."""
 
 import re
 import unicodedata
@@ -30,6 +30,15 @@ _NINES = [99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0, 9999
 NEGATIVE_CODES = [-nines for nines in _NINES]
 _RAIN_CODES = [-1.0, -9.0, -9.9, -9.99, -32767.0, -32768.0, 65535.0, *NEGATIVE_CODES, *_NINES[3:]]
 _FAINTEST_PEAK = 1e-3
+_FOOT = 0.3048
+_LENGTHS = {
+    r"m|met(er|re)s?": 1.0,
+    r"kms?|kilomet(er|re)s?": 1e3,
+    r"(international)?(ft|foot|feet)": _FOOT,
+    r"us(survey)?(ft|foot|feet)|(ft|foot|feet)us|surveyf(oo|ee)?t": 1200 / 3937,
+    r"mi|miles?": 5280 * _FOOT,
+    r"nmi|nauticalmiles?": 1852.0,
+}
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,12 @@ def parse_units(text: str) -> Units | None:
     seconds = next(v for k, v in _SECONDS.items() if re.fullmatch(k, match["time"]))
     period = pd.Timedelta(seconds=seconds * int(match["count"] or 1))
     return Units(text, "rate", factor * (HOUR / period), period if match["count"] else None)
+
+
+def metres_in(text: str) -> float | None:
+    """The metres in a unit of length such as 'km' or 'US_survey_foot', if it is one."""
+    plain = re.sub("[ _-]", "", text.lower())
+    return next((size for name, size in _LENGTHS.items() if re.fullmatch(name, plain)), None)
 
 
 def only_of_rain(text: str) -> bool:

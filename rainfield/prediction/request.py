@@ -127,9 +127,9 @@ def requested(
     )
     held = request.series if streamed else request.supports
     places = sum(math.prod(support.shape) for support in held)
-    maps = count + (2 + len(request.levels) + len(request.limits)) * (not ahead)
+    summaries = 2 + len(request.levels) + len(request.limits)
+    maps = count + summaries * (not ahead)
     if bands:
-        summaries = 2 + len(request.levels) + len(request.limits)
         check_bands((summaries + count * (1 + (ahead and not periods))) * request.time.size)
     needed = _VALUE_BYTES * maps * request.time.size * places
     if pieces:  # the draws of series are kept scan by scan

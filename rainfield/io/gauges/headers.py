@@ -3,10 +3,7 @@
 import re
 from dataclasses import replace
 
-from rainfield.io.gauges.columns import (
-    Roles,
-    heading,
-)
+from rainfield.io.gauges.columns import Roles, heading
 from rainfield.io.gauges.numbers import is_blank
 from rainfield.io.gauges.sheets import Sheet, tidy
 from rainfield.io.settings import Settings

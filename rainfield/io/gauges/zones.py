@@ -3,9 +3,9 @@
 import datetime as dt
 import re
 import zoneinfo
-from functools import cache, lru_cache
+from functools import lru_cache
 
-from rainfield.io.settings import fixed_offset
+from rainfield.io.settings import fixed_offset, zone_names
 
 _HOURS_AHEAD = {
     **dict.fromkeys(("Z", "UT", "UTC", "GMT", "WET", "ZULU"), 0),
@@ -30,8 +30,8 @@ def stated_zone(text: str) -> str:
     if match := _OFFSET.search(text):
         return match[0].replace(" ", "")
     for word in re.findall(r"[A-Za-z]+(?:/[\w+-]+)+", text):
-        if word.lower() in _places():
-            return _places()[word.lower()]
+        if word.lower() in zone_names():
+            return zone_names()[word.lower()]
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text))
     for word in words:
         # In lower case, "wet" and "west" are words like any other.
@@ -46,8 +46,8 @@ def stated_zone(text: str) -> str:
 
 def zone_of_a_column(name: str) -> dt.tzinfo | None:
     """The zone of all the times under a heading, unless its name leaves a doubt."""
-    if name.lower() in _places() and "/" in name:
-        return zoneinfo.ZoneInfo(_places()[name.lower()])
+    if name.lower() in zone_names() and "/" in name:
+        return zoneinfo.ZoneInfo(zone_names()[name.lower()])
     ahead = None if name in _WINTER_TIMES else seconds_ahead(name)
     return None if ahead is None else dt.timezone(dt.timedelta(seconds=ahead))
 
@@ -67,8 +67,3 @@ def seconds_ahead(
         if (day := dt.datetime(year, month, 15, tzinfo=chosen)).tzname() == name.upper():
             offset = day.utcoffset()
     return None if offset is None else offset.total_seconds()
-
-
-@cache
-def _places() -> dict[str, str]:
-    return {name.lower(): name for name in zoneinfo.available_timezones()}

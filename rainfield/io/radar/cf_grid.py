@@ -13,21 +13,13 @@ from rainfield.io.radar.grid import Grid
 from rainfield.io.radar.projection import DEGREE, from_grid_mapping, in_metres, projected, wrapped
 from rainfield.io.remarks import unit_name
 from rainfield.io.settings import Settings
+from rainfield.io.units import metres_in
 
 _LON = {"lon", "lons", "long", "longitude", "longitudes", "degrees_east"}
 _LAT = {"lat", "lats", "latitude", "latitudes", "degrees_north"}
 _NAMES = {
     "x": {"x", "xc", "nx", "easting", "rlon", "projection_x_coordinate", "grid_longitude", *_LON},
     "y": {"y", "yc", "ny", "northing", "rlat", "projection_y_coordinate", "grid_latitude", *_LAT},
-}
-_FOOT = 0.3048
-_LENGTHS = {
-    r"m|met(er|re)s?": 1.0,
-    r"kms?|kilomet(er|re)s?": 1e3,
-    r"(international)?(ft|foot|feet)": _FOOT,
-    r"us(survey)?(ft|foot|feet)|(ft|foot|feet)us|surveyf(oo|ee)?t": 1200 / 3937,
-    r"mi|miles?": 5280 * _FOOT,
-    r"nmi|nauticalmiles?": 1852.0,
 }
 _NO_UNITS = ("", "1", "-", "none", "unknown", "n/a", "index", "pixel", "pixels", "count")
 _PROJECTION_ATTRIBUTES = ("proj_string", "proj4", "proj4string", "projdef", "projection", "crs")
@@ -74,9 +66,7 @@ def grid_of(
         return _mesh(lonlat)
     y, x = (_centres(dataset, axis) for axis in (axes[0], axes[1]))
     stated = settings.grid_units or str(axes[1].attrs.get("units", "")).strip().lower()
-    unit = next(
-        (v for k, v in _LENGTHS.items() if re.fullmatch(k, re.sub("[ _-]", "", stated))), None
-    )
+    unit = metres_in(stated)
     crs = settings.crs or _projection(dataset, rain, str(axes[1].name), unit or 1.0, name)
     angular = unit is None and bool(
         stated.startswith("deg") or _words(axes[1]) & _LON or (crs and crs.is_geographic)

@@ -45,27 +45,27 @@ def open_radar(item: Any, settings: Settings, files: ExitStack) -> Opened:
 
 
 def _from_path(path: Path, settings: Settings, files: ExitStack) -> Opened:
-    """A scan that had to be unpacked is let go until it is read, since there may be thousands."""
+    """A volume or a packed scan is let go until it is read, since there may be thousands."""
+    kind = formats.format_of(path)
     with ExitStack() as own:
-        source, storm = _from_file(path, settings, own)
+        source, storm = _from_file(path, kind, settings, own)
         lone = source.times.size == 1 and not source.covariates and source.grid.lonlat is None
-        if not lone or storm is not None or formats.format_of(path) is formats.DATASET:
+        if not lone or storm is not None or kind is formats.DATASET:
             files.enter_context(own.pop_all())
             return source, storm
 
     def read(*how: Any) -> np.ndarray:
         with ExitStack() as again:
-            return _from_file(path, settings, again)[0].read(*how)
+            return _from_file(path, kind, settings, again)[0].read(*how)
 
-    packed = source.beam or formats.format_of(path) in STREAMS
-    return replace(source, read=read) if packed else source, None
+    return replace(source, read=read) if source.beam or kind in STREAMS else source, None
 
 
-def _from_file(path: Path, settings: Settings, files: ExitStack) -> Opened:
+def _from_file(path: Path, kind: formats.Format, settings: Settings, files: ExitStack) -> Opened:
     name = str(path)
-    if formats.format_of(path) in STREAMS:
+    if kind in STREAMS:
         path = files.enter_context(decompressed(path, RADAR_BYTES))
-    kind = formats.format_of(path)
+        kind = formats.format_of(path)
     if kind is formats.DATASET:
         return _from_dataset_file(path, name, settings, files)
     if kind is formats.RADOLAN:
