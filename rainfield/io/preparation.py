@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.io.codes import FILL
 from rainfield.io.conventions import joined_credit
 from rainfield.io.covariates import COVARIATES
 from rainfield.io.earth import add_grid_mapping
@@ -99,6 +100,11 @@ def prepare(
         elif idle := ["stations"] * len(tables) + [k for k in _FOR_GAUGES if options.get(k)]:
             flag = idle[0].replace("_", "-").replace("columns", "column")
             raise RainfieldError(f"--{flag} is about gauges, and there are none. Add --gauges.")
+        elif words := sorted({*settings.dry.words, *settings.missing.words} - {FILL}):
+            raise RainfieldError(
+                f"{words[0]!r} is not a number, and only gauge tables have words for codes. Give "
+                "--dry and --missing numbers such as -999,-99, or fill."
+            )
     storm, scans, joined = storm_of(scans, network, settings, notes)
     if not quiet:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"

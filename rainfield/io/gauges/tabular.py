@@ -29,7 +29,7 @@ from rainfield.io.gauges.sheets import Sheet, tidy
 from rainfield.io.gauges.times import MARGIN, Clock, Period, read_clock, time_columns, to_utc
 from rainfield.io.remarks import moment
 from rainfield.io.settings import Settings
-from rainfield.io.units import NEGATIVE_CODES, is_among, only_of_rain, parse_units
+from rainfield.io.units import NEGATIVE_CODES, is_among, metres_in, only_of_rain, parse_units
 
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|mean|average|max|min|count)\b.*")
 
@@ -196,7 +196,7 @@ def _stations(
 ) -> pd.DataFrame:
     rows = pd.DataFrame(_quantities(sheet, names, settings), pd.Index(ids, dtype=object))
     table = network.one_row_each(rows, sheet.name)
-    if "x" in sheet.roles and sheet.roles["x"].units.lower() in ("m", "km"):
+    if "x" in sheet.roles and metres_in(sheet.roles["x"].units):
         table["metres"] = 1.0
     return table
 

@@ -25,7 +25,7 @@ from rainfield.io.radar.projection import in_metres
 from rainfield.io.radar.source import Convert, Source
 from rainfield.io.radar.stamps import plain_keys, required_stamp, stamp_of, without_time
 from rainfield.io.settings import Settings
-from rainfield.io.units import parse_units
+from rainfield.io.units import metres_in, parse_units
 
 _MRMS_DISCIPLINE = "209"
 
@@ -105,8 +105,8 @@ def _grid(raster: Any, name: str, settings: Settings) -> Grid:
     place = raster.transform
     if place.is_identity:
         raise RainfieldError(
-            f"{name} is a plain TIFF image, or is cut short: it does not say where its cells "
-            f"are. Georeference it with gdal_translate. {formats.OWN_READER}"
+            f"{name} is a plain TIFF and not a GeoTIFF, or is cut short: it does not say where its "
+            f"cells are. Georeference it with gdal_translate. {formats.OWN_READER}"
         )
     if any(colour.name == "red" for colour in raster.colorinterp):
         raise RainfieldError(f"{name} is a picture in colours. Give a raster of the rain's values.")
@@ -123,7 +123,7 @@ def _grid(raster: Any, name: str, settings: Settings) -> Grid:
             "longitude and latitude, or regrid it with gdalwarp."
         )
     crs, unit = in_metres(crs)
-    unit = {"m": 1.0, "km": 1e3}.get(str(settings.grid_units), unit)
+    unit = metres_in(settings.grid_units or "") or unit
     return Grid(y * unit, x * unit, crs=crs, unit=unit)
 
 

@@ -178,3 +178,9 @@ def test_gauges_of_a_wide_table_may_have_any_name():
     storm = read(HOURLY, wide, sites, gauge_units="mm")
     np.testing.assert_allclose(storm.gauge.T, [DEPTHS] * 3)
     assert read(HOURLY, gauge(TIMES, DEPTHS, event=1, value=2)).gauge.max() == 1.4
+
+
+def test_positions_in_feet():
+    feet = {"x (ft)": X[2] / 0.3048, "y (ft)": Y[1] / 0.3048}
+    table = gauge(TIMES, DEPTHS, **feet).drop(columns=["x", "y"])
+    assert read(HOURLY, table).gauge["station_x"].item() == pytest.approx(X[2])

@@ -124,6 +124,7 @@ def test_geotiffs_with_times_in_their_names_or_bands(tmp_path):
     labels = ("rain 2021-06-20T14:00+02:00", "rain 2021-06-20T14:05+02:00")
     stack = write_raster(tmp_path / "s.tif", bands, IN_UTM, UTM, labels=labels, nodata=-5)
     assert read(stack, units="mm", box=box).radar.equals(apart.radar)
+    assert read(stack, units="mm", grid_units="ft").spacing[1] == pytest.approx(304.8)
     assert read(stack, units="mm", dry=-5).radar[0, 0, 0] == 0
     for path, bad, message in (
         ("a_202106201200.tif", (bands, IN_UTM, UTM), "their own time"),

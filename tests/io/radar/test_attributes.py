@@ -67,6 +67,8 @@ def test_codes_for_no_echo(tmp_path):
     np.testing.assert_allclose(storm.radar[0, 0, :4], [rate(30), 0, np.nan, 0], rtol=1e-6)
     assert "--missing -99" in said and np.isnan(read(dbz, missing=-99).radar[0, 0, 1])
     assert read(radar(np.resize([1, -2], 8)), dry="-2,-3").radar[0, 0, 1] == 0
+    with pytest.raises(RainfieldError, match="is not a number"):
+        read(dbz, missing="-88;-77")
     with pytest.raises(RainfieldError, match="both name"):
         read(dbz, dry=-99, missing=[-99])
 
