@@ -19,7 +19,7 @@ import rainfield as rf
 from benchmarks import measure
 from rainfield.inference.chain import start_point
 from rainfield.inference.convergence import diagnose
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.registry import workflow_named
 from rainfield.samplers import Exact
 
 SCALARS = ["mean", "radar_bias", "persistence", "diffusion"]

@@ -13,7 +13,7 @@ import rainfield as rf
 from benchmarks.measure import data_folder, row
 from rainfield.evaluation import compare, loo_gauges, validate
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.registry import workflow_named
 
 EVENTS = ("gothenburg-0725",)
 MODELS = (

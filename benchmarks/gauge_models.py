@@ -13,10 +13,10 @@ import xarray as xr
 
 import rainfield as rf
 from benchmarks.measure import data_folder, rainfield, row, seconds
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.models.gauge_regression.tail import largest_reading, share_above
 from rainfield.models.gauge_regression.workflow import ROUNDED_GAUGE
-from rainfield.models.registry import workflow_named
 from rainfield.prediction.points import predict_sites
 
 MODELS = ("rounded-gauge", "kriged-kalman")

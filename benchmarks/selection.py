@@ -18,9 +18,9 @@ import rainfield as rf
 from benchmarks.measure import row
 from rainfield.evaluation import compare, scores
 from rainfield.inference.fitting import fit_storm
-from rainfield.inference.tasks import Failure, run_tasks
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.jobs.tasks import Failure, run_tasks
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 
 SCANS, SIDE, GAUGES, FURTHER_GAUGES = 6, 16, 15, 100
 AS_GOOD = 1.05

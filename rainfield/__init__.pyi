@@ -24,10 +24,10 @@ from .io.files import save as save
 from .io.preparation import from_pysteps as from_pysteps
 from .io.preparation import prepare as prepare
 from .io.pysteps import to_pysteps as to_pysteps
+from .live.watching import watch as watch
 from .prediction.catchments import catchment_average as catchment_average
 from .prediction.grids import merge as merge
 from .prediction.grids import nowcast as nowcast
 from .prediction.points import forecast_at as forecast_at
 from .prediction.points import predict_sites as predict_sites
-from .prediction.watching import watch as watch
 from .simulation import simulate as simulate

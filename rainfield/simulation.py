@@ -11,10 +11,10 @@ from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
 from rainfield.inference.configuration import seed_or_fresh
-from rainfield.models.declaration import defaults
-from rainfield.models.priors import describe
-from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.declaration import defaults
+from rainfield.modelling.priors import describe
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.workflow import Workflow
 
 _CELL_METRES = 1000.0
 _INTERVAL = "10min"

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rainfield.cli import demo
-from rainfield.models.registry import WORKFLOWS
-from rainfield.models.sampler_kinds import Mcmc
+from rainfield.modelling.sampler_kinds import Mcmc
+from rainfield.models import WORKFLOWS
 
 settings.register_profile(
     "rainfield",

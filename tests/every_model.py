@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 import rainfield as rf
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.registry import workflow_named
 
 RUN = {"draws": 10, "tune": 6, "cores": 1, "random_seed": 1, "progressbar": False}
 SETTINGS = {

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from rainfield.models import registry
+from rainfield.modelling import registry
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "your-own-model.md").read_text(encoding="utf-8")
 SOURCE = re.findall(r"^```python\n(.*?)^```", MANUAL, re.M | re.S)[0]

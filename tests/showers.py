@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import rainfield as rf
-from rainfield.models.declaration import constants
+from rainfield.modelling.declaration import constants
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.sampling import geometry_in
 

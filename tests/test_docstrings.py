@@ -56,6 +56,6 @@ def test_a_methods_docstring_has_every_argument_and_the_result(name):
 @pytest.mark.parametrize("name", [k for k, v in PUBLIC.items() if ">>>" in (v.__doc__ or "")])
 def test_an_example_runs_and_prints_what_it_says(name, short_runs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("rainfield.models.registry._REGISTERED", {})
+    monkeypatch.setattr("rainfield.modelling.registry._REGISTERED", {})
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     assert not doctest.DocTestRunner(verbose=False).run(example).failed

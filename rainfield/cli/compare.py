@@ -53,8 +53,8 @@ def command(
     import pandas as pd
 
     from rainfield.evaluation import compare
-    from rainfield.io.atomic import check_output, replacing
-    from rainfield.io.tables import write_csv
+    from rainfield.io.writing.atomic import check_output, replacing
+    from rainfield.io.writing.tables import write_csv
 
     for output in outputs:
         check_output(output, fits)

@@ -45,9 +45,9 @@ def command(
 ) -> None:
     """Fit, merge, nowcast and report on a real storm over Gothenburg."""
     from rainfield.inference.fitting import fit_storm
-    from rainfield.io.atomic import check_output, make_folder, replacing
     from rainfield.io.examples import load_example
     from rainfield.io.files import save
+    from rainfield.io.writing.atomic import check_output, make_folder, replacing
     from rainfield.prediction.grids import merge, nowcast
     from rainfield.report import plot_overview, write_report
     from rainfield.report.facts import credit

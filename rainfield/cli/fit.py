@@ -26,9 +26,10 @@ def command(storm: Path, output: Path, resume: bool, scheduler: str | None, **gi
     """
     from rainfield.inference.checkpoint import Checkpoints
     from rainfield.inference.fitting import fit_storm, wants_pieces
-    from rainfield.inference.pieces import plan, starting, work
-    from rainfield.io.atomic import check_output
+    from rainfield.inference.pieces import plan, starting
     from rainfield.io.files import check_whole, save, unread_storm
+    from rainfield.io.writing.atomic import check_output
+    from rainfield.jobs import work
 
     check_output(output, [storm])
     check_whole(output, "a fit")

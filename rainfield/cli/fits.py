@@ -77,7 +77,7 @@ def echo_pieces(fit: PiecedFit) -> None:
 def echo_summary(fit: xr.DataTree, brief: bool = False) -> None:
     """Print the parameters, the verdict and any cautions; if `brief`, only chains' parameters."""
     from rainfield.inference.convergence import chained_variables, diagnose
-    from rainfield.models.fitted import Fitted
+    from rainfield.modelling.fitted import Fitted
 
     diagnosis, fitted = diagnose(fit), Fitted(fit)
     click.echo(f"{fitted.name}, {fitted.sampler} sampler, seed {fit.attrs['seed']}")

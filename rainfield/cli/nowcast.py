@@ -24,8 +24,8 @@ def command(source: Path, output: Path, steps: int, radar: Path | None, **given:
 
     A storm is fitted first, and a large one in pieces.
     """
-    from rainfield.io.atomic import check_output
     from rainfield.io.files import read_tree
+    from rainfield.io.writing.atomic import check_output
 
     future = None
     if radar is not None:

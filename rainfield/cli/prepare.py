@@ -104,10 +104,10 @@ def command(
     xradar opens: one file, one for each scan, or a folder. Without it, --box and --cell-size make
     the grid for a storm of gauges alone.
     """
-    from rainfield.io.atomic import check_output
     from rainfield.io.files import check_whole, save
     from rainfield.io.listing import radar_files, table_files
     from rainfield.io.preparation import prepare
+    from rainfield.io.writing.atomic import check_output
 
     check_output(output, [*radar_files(radar), *table_files([*gauges, *stations])])
     check_whole(output, "a storm")

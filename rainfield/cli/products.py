@@ -29,9 +29,9 @@ def make(
 ) -> None:
     """The merge, or the nowcast of so many `steps`, of the storm or the fit in `source`."""
     from rainfield.data.storm import Storm
-    from rainfield.inference.pieces.work import has_results
     from rainfield.io.files import storm_or_fit
-    from rainfield.io.outputs import series_beside
+    from rainfield.io.writing.outputs import series_beside
+    from rainfield.jobs.work import has_results
     from rainfield.prediction.grids import for_output
     from rainfield.prediction.pieces.running import Running
 
@@ -98,10 +98,11 @@ def _whole(
     """Its checkpoint has the chains, and then the fit if that took long."""
     from rainfield.inference.configuration import seed_or_fresh
     from rainfield.inference.fitting import digest, fit_storm
-    from rainfield.inference.pieces import starting, work
-    from rainfield.inference.tasks import Workers
+    from rainfield.inference.pieces import starting
     from rainfield.io.files import open_fit, save
-    from rainfield.models.fitted import Fitted
+    from rainfield.jobs import work
+    from rainfield.jobs.tasks import Workers
+    from rainfield.modelling.fitted import Fitted
     from rainfield.prediction.ensemble import check_joint_draws
     from rainfield.prediction.grids import from_whole
 

@@ -30,9 +30,9 @@ def command(
 
     The file keeps the parameters and the rain at the ground in variables called true_*.
     """
-    from rainfield.io.atomic import check_output
     from rainfield.io.files import check_whole, open_storm, save
-    from rainfield.models.registry import workflow_named
+    from rainfield.io.writing.atomic import check_output
+    from rainfield.modelling.registry import workflow_named
     from rainfield.simulation import check_settings, simulate
 
     check_output(output, [like] if like else [])

@@ -66,7 +66,7 @@ def command(
     """
     from rainfield.evaluation import sweep
     from rainfield.io.files import open_storm
-    from rainfield.io.tables import write_csv
+    from rainfield.io.writing.tables import write_csv
 
     chosen = open_storm(storm, until=given["until"], last=given["last"])
     try:

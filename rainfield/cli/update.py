@@ -20,8 +20,8 @@ def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path
     It goes on from what it has learnt. The settings, the sampler and the seed are the fit's.
     """
     from rainfield.inference.online import update
-    from rainfield.io.atomic import check_output
     from rainfield.io.files import check_whole, open_fit, open_storm, save
+    from rainfield.io.writing.atomic import check_output
 
     check_output(output, [storm])
     check_whole(output, "a fit")

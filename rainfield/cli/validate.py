@@ -35,10 +35,10 @@ def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> No
     """
     from rainfield.evaluation import validate
     from rainfield.inference.convergence import NOT_CONVERGED
-    from rainfield.io.atomic import check_output
     from rainfield.io.files import open_storm
-    from rainfield.io.outputs import CSV, format_for
-    from rainfield.io.tables import write_csv
+    from rainfield.io.writing.atomic import check_output
+    from rainfield.io.writing.outputs import CSV, format_for
+    from rainfield.io.writing.tables import write_csv
 
     if output:
         check_output(output, [storm])

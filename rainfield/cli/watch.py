@@ -25,7 +25,7 @@ def command(folder: Path, output: Path, quiet: bool, **given: Any) -> None:
     Gauge tables may grow meanwhile. It runs until it is interrupted or --until is reached, logs a
     line for each event, and goes on where it was if it is started again.
     """
-    from rainfield.prediction.watching import watch
+    from rainfield.live.watching import watch
 
     given |= {"model": given["model"] or options.FORECAST_MODEL, "random_seed": given.pop("seed")}
     watch(folder, output, log=click.echo, **given)

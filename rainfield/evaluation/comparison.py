@@ -13,17 +13,17 @@ import xarray as xr
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
 from rainfield.evaluation import ranking
-from rainfield.evaluation.conditional import Assessment, criteria_of
-from rainfield.evaluation.left_out import GaugeLoo, cross_validated
-from rainfield.evaluation.marginal import Marginal, marginal_table
-from rainfield.evaluation.next_scan import forecasts_radar, next_scan_scores, origins_of
+from rainfield.evaluation.criteria.conditional import Assessment, criteria_of
+from rainfield.evaluation.criteria.marginal import Marginal, marginal_table
+from rainfield.evaluation.holdout.left_out import GaugeLoo, cross_validated
+from rainfield.evaluation.holdout.next_scan import forecasts_radar, next_scan_scores, origins_of
+from rainfield.evaluation.holdout.refits import Effort
 from rainfield.evaluation.plain import plain
 from rainfield.evaluation.printing import as_text
-from rainfield.evaluation.refits import Effort
 from rainfield.evaluation.scores import TERMS
 from rainfield.evaluation.sources import Source, named_fits, opened
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 
 _TASKS = {"gauge": "predicting gauges left out", "radar": "forecasting the radar's next scan"}
 HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}

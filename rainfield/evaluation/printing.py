@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from rainfield.evaluation.conditional import TITLES
+from rainfield.evaluation.criteria.conditional import TITLES
 from rainfield.evaluation.plain import sentences, tabulated
 
 CAPTIONS = {

@@ -9,7 +9,7 @@ import xarray as xr
 from arviz_stats import compare as arviz_compare
 from scipy import stats
 
-from rainfield.evaluation.left_out import GaugeLoo
+from rainfield.evaluation.holdout.left_out import GaugeLoo
 from rainfield.inference.convergence import NOT_CONVERGED
 
 LEVEL = 0.95

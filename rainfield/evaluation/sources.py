@@ -9,8 +9,8 @@ from typing import Any
 import xarray as xr
 
 from rainfield.errors import RainfieldError
-from rainfield.io.atomic import PathLike
 from rainfield.io.files import open_fit
+from rainfield.io.writing.atomic import PathLike
 
 type Source = xr.DataTree | PathLike
 

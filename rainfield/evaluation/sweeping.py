@@ -18,20 +18,26 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
-from rainfield.evaluation.conditional import CRITERIA, TITLES, Assessment, criteria_of
+from rainfield.evaluation.criteria.conditional import CRITERIA, TITLES, Assessment, criteria_of
+from rainfield.evaluation.holdout.validation import (
+    Plan,
+    gathered,
+    partly_assessed,
+    planned,
+    score_fold,
+)
 from rainfield.evaluation.plain import plain, sentences, tabulated
-from rainfield.evaluation.validation import Plan, gathered, partly_assessed, planned, score_fold
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED
 from rainfield.inference.extending import time_limit
 from rainfield.inference.fitting import digest, fit_storm
-from rainfield.inference.tasks import Failure, run_tasks
-from rainfield.io.atomic import PathLike, make_folder, replacing
 from rainfield.io.files import open_fit, save
 from rainfield.io.remarks import span
-from rainfield.models.declaration import defaults
-from rainfield.models.registry import workflow_named
+from rainfield.io.writing.atomic import PathLike, make_folder, replacing
+from rainfield.jobs.tasks import Failure, run_tasks
+from rainfield.modelling.declaration import defaults
+from rainfield.modelling.registry import workflow_named
 
 SCORES = ("crps", "rmse", "mae")
 _DESCRIPTION = "sweep.json"

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from rainfield.inference.chain import coords_of
 from rainfield.inference.likelihood_layout import Groups
 from rainfield.inference.record import STATE, combine, observer, recorded
-from rainfield.models.declaration import declaration
-from rainfield.models.sampler_kinds import Approximation, Run
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.declaration import declaration
+from rainfield.modelling.sampler_kinds import Approximation, Run
+from rainfield.modelling.workflow import Workflow
 
 
 def approximate_groups(

@@ -20,11 +20,11 @@ from threadpoolctl import threadpool_limits
 
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.record import Record, observer, stored
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.sampler_kinds import Mcmc, Run
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.sampler_kinds import Mcmc, Run
+from rainfield.modelling.workflow import Workflow
 from rainfield.numerics.values import Values
-from rainfield.samplers.transforms import reproducible
+from rainfield.samplers.shared.transforms import reproducible
 
 type Report = Callable[[int, int], bool]
 """Told a chain's number and its sweeps so far; answers whether to go on."""

@@ -16,7 +16,7 @@ from pymc.util import RandomGeneratorState
 
 from rainfield import checks
 from rainfield.errors import RainfieldError
-from rainfield.io.atomic import PathLike, make_folder, replacing
+from rainfield.io.writing.atomic import PathLike, make_folder, replacing
 
 INTERVAL_VARIABLE = "RAINFIELD_CHECKPOINT_SECONDS"
 _LEAST_SECONDS = 10.0

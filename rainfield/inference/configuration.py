@@ -12,11 +12,11 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
-from rainfield.models.declaration import defaults
-from rainfield.models.priors import describe
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import Sampler, entry_of
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.declaration import defaults
+from rainfield.modelling.priors import describe
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import Sampler, entry_of
+from rainfield.modelling.workflow import Workflow
 
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
 

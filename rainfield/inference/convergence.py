@@ -14,10 +14,10 @@ import xarray as xr
 from rainfield.errors import ConvergenceWarning, some
 from rainfield.inference import mixing
 from rainfield.inference.record import STATE
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import CARRIED, Approximation, Filter, Sampler
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import CARRIED, Approximation, Filter, Sampler
+from rainfield.modelling.workflow import Workflow
 
 CONVERGED, NOT_CONVERGED, NOT_ASSESSED = "converged", "not converged", "not assessed"
 APPROXIMATE = "These draws are approximate:"

@@ -17,8 +17,8 @@ from rainfield.inference.record import Record, every_draw
 from rainfield.inference.workers import Planner
 from rainfield.io.remarks import span
 from rainfield.io.settings import duration
-from rainfield.models.sampler_kinds import Approximation, Run
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.sampler_kinds import Approximation, Run
+from rainfield.modelling.workflow import Workflow
 
 # A round adds these shares of the draws so far. Few rounds give few chances to pass by luck.
 _LEAST_GROWTH, _GROWTH = 0.02, 0.5

@@ -34,14 +34,14 @@ from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle
 from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.resuming import as_it_was_started, differing
 from rainfield.inference.workers import Planner, run_chains
-from rainfield.io.atomic import PathLike
 from rainfield.io.files import stamp
-from rainfield.models.changes import Changes, accepted, applied
-from rainfield.models.declaration import constants, declaration, defaults, with_defaults
-from rainfield.models.priors import describe, prior_draws, scalars_of, support
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import Approximation, Filter, Mcmc, Run, entry_of
-from rainfield.models.workflow import Workflow
+from rainfield.io.writing.atomic import PathLike
+from rainfield.modelling.changes import Changes, accepted, applied
+from rainfield.modelling.declaration import constants, declaration, defaults, with_defaults
+from rainfield.modelling.priors import describe, prior_draws, scalars_of, support
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run, entry_of
+from rainfield.modelling.workflow import Workflow
 
 _PRIOR_DRAWS = 1000
 

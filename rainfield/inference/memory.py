@@ -12,8 +12,8 @@ from rainfield.errors import RainfieldError
 from rainfield.inference.pieces.plan import AHEAD_SIDE
 from rainfield.inference.record import KEPT_BYTES, KEPT_DRAWS
 from rainfield.io.remarks import count
-from rainfield.models.sampler_kinds import Approximation
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.sampler_kinds import Approximation
+from rainfield.modelling.workflow import Workflow
 
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
 _LIMIT_GB = 8.0

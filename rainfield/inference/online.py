@@ -17,12 +17,12 @@ from rainfield.inference.chain import coords_of
 from rainfield.inference.convergence import judged
 from rainfield.inference.likelihood_layout import Groups, join_periods
 from rainfield.inference.record import STATE, combine, observer, recorded
-from rainfield.models.declaration import declaration, defaults
-from rainfield.models.fitted import Fitted
-from rainfield.models.rebuilding import rebuilt
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import Filter, Mcmc, Run, entry_of
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.declaration import declaration, defaults
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.rebuilding import rebuilt
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import Filter, Mcmc, Run, entry_of
+from rainfield.modelling.workflow import Workflow
 from rainfield.progress import progress_bars
 
 _BY_SCAN = ("posterior", "sample_stats", "kept", "summary")

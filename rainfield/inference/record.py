@@ -11,9 +11,9 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.sampler_kinds import Run, Sampled
-from rainfield.models.workflow import Draw, Labelled, Workflow, keep_unstored
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.sampler_kinds import Run, Sampled
+from rainfield.modelling.workflow import Draw, Labelled, Workflow, keep_unstored
 from rainfield.numerics.moments import add_draw, add_exceedances, pooled
 from rainfield.numerics.values import Values
 

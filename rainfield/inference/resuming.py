@@ -8,11 +8,11 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from rainfield.errors import RainfieldError, some
-from rainfield.models.changes import Changes, applied
-from rainfield.models.declaration import declaration, defaults
-from rainfield.models.prior_text import rounded_text
-from rainfield.models.priors import describe
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.changes import Changes, applied
+from rainfield.modelling.declaration import declaration, defaults
+from rainfield.modelling.prior_text import rounded_text
+from rainfield.modelling.priors import describe
+from rainfield.modelling.workflow import Workflow
 
 
 def as_it_was_started(

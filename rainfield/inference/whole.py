@@ -9,11 +9,11 @@ from rainfield.inference.chain import coords_of
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.fitting import digest
 from rainfield.inference.record import dims_of, labelled
-from rainfield.models.changes import accepted
-from rainfield.models.declaration import constants, declaration, given
-from rainfield.models.fitted import Fitted
-from rainfield.models.rebuilding import evaluator, kept_values, rebuilt
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.changes import accepted
+from rainfield.modelling.declaration import constants, declaration, given
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.rebuilding import evaluator, kept_values, rebuilt
+from rainfield.modelling.registry import workflow_named
 from rainfield.numerics.values import Values
 
 

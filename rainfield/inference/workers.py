@@ -18,7 +18,7 @@ from loky.backend import get_context
 from rainfield.errors import RainfieldError
 from rainfield.inference.chain import Chains, Job, Report
 from rainfield.inference.record import Record
-from rainfield.models.declaration import declaration
+from rainfield.modelling.declaration import declaration
 from rainfield.progress import progress_bars
 
 _STOP = "stop"

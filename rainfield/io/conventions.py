@@ -15,9 +15,9 @@ import xarray as xr
 
 from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
-from rainfield.io.atomic import is_zarr
 from rainfield.io.files import VERSION_ATTRIBUTE, check_version, require
 from rainfield.io.units import parse_units
+from rainfield.io.writing.atomic import is_zarr
 
 HDF5 = b"\x89HDF"
 _CLASSIC = (b"CDF\x01", b"CDF\x02")

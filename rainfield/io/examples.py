@@ -10,7 +10,7 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.io.earth import with_grid_mapping
+from rainfield.io.geometry.earth import with_grid_mapping
 
 _CREDIT = {
     "source": "OpenMRG, by SMHI and the City of Gothenburg (doi:10.5281/zenodo.6673750), as "

@@ -12,11 +12,11 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.data.unread import READ_FAULTS, UnreadStorm, damaged
 from rainfield.errors import RainfieldError
-from rainfield.io import outputs
-from rainfield.io.atomic import PathLike, is_zarr, names_zarr, replacing
-from rainfield.io.geotiff import write_geotiff
-from rainfield.io.series import has_series, series_table
-from rainfield.io.tables import write_csv
+from rainfield.io.writing import outputs
+from rainfield.io.writing.atomic import PathLike, is_zarr, names_zarr, replacing
+from rainfield.io.writing.geotiff import write_geotiff
+from rainfield.io.writing.series import has_series, series_table
+from rainfield.io.writing.tables import write_csv
 
 FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rainfield_format"

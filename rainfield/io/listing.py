@@ -8,9 +8,9 @@ from typing import Any
 
 from rainfield.errors import RainfieldError
 from rainfield.io import formats
-from rainfield.io.atomic import is_zarr
 from rainfield.io.conventions import is_dataset
 from rainfield.io.unpacking import STREAMS
+from rainfield.io.writing.atomic import is_zarr
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".rdb", ".xlsx")
 _RADAR = (formats.TIFF, formats.GRIB, formats.RADOLAN, formats.POLAR, formats.BINARY, *STREAMS)

@@ -15,12 +15,12 @@ from rainfield.errors import RainfieldError
 from rainfield.io.codes import FILL
 from rainfield.io.conventions import joined_credit
 from rainfield.io.covariates import COVARIATES
-from rainfield.io.earth import add_grid_mapping
 from rainfield.io.gauges.alone import empty_scans
 from rainfield.io.gauges.joining import Gauges, join
 from rainfield.io.gauges.network import Network
 from rainfield.io.gauges.opening import read_network
 from rainfield.io.gauges.times import Period
+from rainfield.io.geometry.earth import add_grid_mapping
 from rainfield.io.listing import radar_files, table_files
 from rainfield.io.pysteps import plain_dataset, pysteps_dataset
 from rainfield.io.radar.opening import open_radar

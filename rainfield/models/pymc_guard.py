@@ -15,7 +15,7 @@ import xarray as xr
 
 from rainfield.errors import RainfieldError, some
 from rainfield.io.files import KIND_ATTRIBUTE
-from rainfield.models.declaration import declaration
+from rainfield.modelling.declaration import declaration
 
 
 def install() -> None:

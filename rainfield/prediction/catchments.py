@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rainfield.errors import RainfieldError, some
-from rainfield.io.atomic import PathLike
 from rainfield.io.conventions import is_dataset
-from rainfield.io.earth import grid_of
 from rainfield.io.files import read_tree
-from rainfield.io.outlines import as_geojson, file_and_layer
-from rainfield.io.polygons import coverage, polygons
+from rainfield.io.geometry.earth import grid_of
+from rainfield.io.geometry.outlines import as_geojson, file_and_layer
+from rainfield.io.geometry.polygons import coverage, polygons
+from rainfield.io.writing.atomic import PathLike
 from rainfield.prediction.supports import Support
 
 type Catchments = PathLike | Mapping[str, Any] | xr.DataArray | ArrayLike

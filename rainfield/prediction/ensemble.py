@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from rainfield.errors import RainfieldError
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import Filter
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import Filter
+from rainfield.modelling.workflow import Workflow
 from rainfield.prediction.request import LEAST_DRAWS, Request
 from rainfield.prediction.summary import Summary, generator
 from rainfield.prediction.supports import Support

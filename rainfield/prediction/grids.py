@@ -12,13 +12,13 @@ from rainfield.data.storm import Storm, has_radar
 from rainfield.errors import RainfieldError
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.starting import say_if_idle
-from rainfield.io.atomic import PathLike, check_output
 from rainfield.io.files import result_format, save
-from rainfield.io.outputs import CSV, GEOTIFF, series_beside
-from rainfield.io.points import Points
-from rainfield.models.fitted import Fitted, is_in_pieces
-from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Workflow
+from rainfield.io.geometry.points import Points
+from rainfield.io.writing.atomic import PathLike, check_output
+from rainfield.io.writing.outputs import CSV, GEOTIFF, series_beside
+from rainfield.modelling.fitted import Fitted, is_in_pieces
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.workflow import Workflow
 from rainfield.prediction.catchments import Catchments, member_averages
 from rainfield.prediction.ensemble import PastDraws, from_draws
 from rainfield.prediction.labels import RADAR, on_grid, with_leads

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.io.earth import with_grid_mapping
 from rainfield.io.files import stamp
-from rainfield.io.series import BOUNDS
+from rainfield.io.geometry.earth import with_grid_mapping
+from rainfield.io.writing.series import BOUNDS
 from rainfield.prediction.request import Request
 
 RADAR = {"long_name": "rain rate read by the radar"}

@@ -12,9 +12,9 @@ from rainfield import checks
 from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError
 from rainfield.inference.record import THRESHOLDS
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
-from rainfield.models.workflow import Workflow
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.workflow import Workflow
 from rainfield.prediction import whole_scans
 from rainfield.prediction.grids import check_future_radar
 from rainfield.prediction.summary import (

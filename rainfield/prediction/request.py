@@ -11,9 +11,9 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.inference import memory
 from rainfield.inference.record import THRESHOLDS
-from rainfield.io.geotiff import check_bands
-from rainfield.io.points import Points
-from rainfield.models.workflow import Workflow
+from rainfield.io.geometry.points import Points
+from rainfield.io.writing.geotiff import check_bands
+from rainfield.modelling.workflow import Workflow
 from rainfield.prediction.catchments import Catchments, over_catchments
 from rainfield.prediction.periods import Accumulation, Periods, periods_of
 from rainfield.prediction.summary import QUANTILES, checked_levels

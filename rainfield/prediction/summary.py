@@ -14,7 +14,7 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import verdict_attributes
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 
 QUANTILES = (0.05, 0.5, 0.95)
 GRID = ("time", "y", "x")

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from rainfield.data.storm import Storm
-from rainfield.io.earth import grid_of
-from rainfield.io.points import Points, read_points
+from rainfield.io.geometry.earth import grid_of
+from rainfield.io.geometry.points import Points, read_points
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ import numpy as np
 from rainfield.errors import RainfieldError
 from rainfield.inference import memory
 from rainfield.io.remarks import moment
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 
 MEMBERS = 200
 """Each is a forecast of the whole grid, so there are fewer than a continuous model makes."""

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from rainfield.errors import DataWarning, RainfieldError
-from rainfield.evaluation.delivered import central_interval
+from rainfield.evaluation.holdout.merged_field import central_interval
 from rainfield.io.remarks import warn
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.catchments import over_catchments
 from rainfield.prediction.ensemble import PastDraws
 from rainfield.prediction.grids import merge

@@ -10,9 +10,9 @@ from matplotlib.patches import Ellipse
 
 from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
-from rainfield.io.map_lines import Outlines
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.io.geometry.map_lines import Outlines
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.numerics.rain_cells.process import present
 from rainfield.numerics.rain_cells.shapes import CENTRE, quadratic_form
 from rainfield.report.canvas import rain_map

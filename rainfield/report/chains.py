@@ -9,10 +9,10 @@ from scipy.stats import rankdata
 
 from rainfield.errors import RainfieldError
 from rainfield.inference.convergence import chained_variables
-from rainfield.models.fitted import Fitted
-from rainfield.models.meanings import Meaning
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import Filter
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.meanings import Meaning
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import Filter
 from rainfield.report import facts, style
 
 _RANK_BINS = 10

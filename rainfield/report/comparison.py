@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.comparison import HEADINGS, Comparison
-from rainfield.evaluation.conditional import TITLES
+from rainfield.evaluation.criteria.conditional import TITLES
 from rainfield.inference.convergence import NOT_CONVERGED
 from rainfield.report import style
 

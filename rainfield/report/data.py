@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from rainfield.data.storm import Storm, has_radar
 from rainfield.errors import RainfieldError
-from rainfield.io.map_lines import Outlines
+from rainfield.io.geometry.map_lines import Outlines
 from rainfield.report import canvas, facts, style
 from rainfield.report.geography import Geography
 

@@ -13,9 +13,9 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.inference.convergence import Diagnosis
 from rainfield.io.remarks import moment
-from rainfield.models.fitted import Fitted
-from rainfield.models.meanings import Meaning
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.meanings import Meaning
+from rainfield.modelling.registry import workflow_named
 from rainfield.report import facts
 
 _SECTION = re.compile(r"\n\w[\w ]*\n-{3,}\n")

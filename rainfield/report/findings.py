@@ -7,8 +7,8 @@ import xarray as xr
 
 from rainfield.data.storm import Storm
 from rainfield.inference.convergence import NOT_CONVERGED, Diagnosis, limits
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.report import facts
 
 # Draws are piled against a bound if their 5 % point is within this share of their median distance

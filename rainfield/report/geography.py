@@ -16,9 +16,9 @@ from matplotlib.transforms import Bbox
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from rainfield.errors import RainfieldError
-from rainfield.io.earth import grid_of
-from rainfield.io.map_lines import Outlines, coast_lines, degrees, outline_lines
-from rainfield.io.polygons import cell_boxes
+from rainfield.io.geometry.earth import grid_of
+from rainfield.io.geometry.map_lines import Outlines, coast_lines, degrees, outline_lines
+from rainfield.io.geometry.polygons import cell_boxes
 from rainfield.io.radar.grid import Grid
 from rainfield.io.radar.projection import wrapped
 from rainfield.prediction.supports import Support

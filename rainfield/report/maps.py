@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.io.map_lines import Outlines
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.io.geometry.map_lines import Outlines
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.report import canvas, facts, style
 from rainfield.report.geography import Geography
 

@@ -12,7 +12,7 @@ from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
 from rainfield.data.storm import Storm
-from rainfield.io.map_lines import COAST_CREDIT, Outlines
+from rainfield.io.geometry.map_lines import COAST_CREDIT, Outlines
 from rainfield.report import canvas, facts, style
 from rainfield.report.geography import Geography, scale_bar
 from rainfield.report.maps import gauge_series, wettest_gauges

@@ -18,16 +18,16 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.comparison import Comparison, compare
-from rainfield.evaluation.conditional import TITLES
+from rainfield.evaluation.criteria.conditional import TITLES
 from rainfield.evaluation.printing import CAPTIONS
 from rainfield.evaluation.sources import Source, named_fits, opened
 from rainfield.inference.convergence import diagnose
 from rainfield.inference.fitting import digest
-from rainfield.io.atomic import PathLike, check_output, replacing
-from rainfield.io.map_lines import COAST_CREDIT, Outlines
-from rainfield.io.outputs import HTML, format_for
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.io.geometry.map_lines import COAST_CREDIT, Outlines
+from rainfield.io.writing.atomic import PathLike, check_output, replacing
+from rainfield.io.writing.outputs import HTML, format_for
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.prediction.catchments import Catchments, over_catchments
 from rainfield.prediction.grids import needs_radar_nowcast, nowcast
 from rainfield.prediction.supports import Support

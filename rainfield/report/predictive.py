@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.records import Scored, replicates, scored
+from rainfield.evaluation.criteria.records import Scored, replicates, scored
 from rainfield.inference.intervals import DRY, intervals
 from rainfield.report import style
 

@@ -10,10 +10,10 @@ import xarray as xr
 from rainfield.errors import RainfieldError
 from rainfield.evaluation import ranking
 from rainfield.evaluation.comparison import Comparison
-from rainfield.evaluation.left_out import GaugeLoo, cross_validated
-from rainfield.evaluation.next_scan import forecasts_radar, next_scan_scores, origins_of
-from rainfield.evaluation.refits import Effort
-from rainfield.models.fitted import Fitted
+from rainfield.evaluation.holdout.left_out import GaugeLoo, cross_validated
+from rainfield.evaluation.holdout.next_scan import forecasts_radar, next_scan_scores, origins_of
+from rainfield.evaluation.holdout.refits import Effort
+from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.volume import totals_disagree
 from rainfield.report import facts
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rainfield.errors import some
 from rainfield.inference.convergence import APPROXIMATE, Diagnosis
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.volume import volume_sentence
 from rainfield.report import findings
 from rainfield.report.answer import Answer

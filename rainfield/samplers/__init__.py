@@ -1,9 +1,9 @@
 """PyMC step methods and sequential filters."""
 
-from rainfield.samplers.car_shift.gibbs import CarShiftGibbs
-from rainfield.samplers.fourier.enks import EnKS, EnKSGibbs
-from rainfield.samplers.fourier.exact import Exact
-from rainfield.samplers.fourier.iterated import IteratedEnKS
-from rainfield.samplers.gauge_regression.gibbs import GaugeGibbs
+from rainfield.samplers.enks.gibbs import EnKS, EnKSGibbs
+from rainfield.samplers.enks.iterated import IteratedEnKS
+from rainfield.samplers.exact.step import Exact
+from rainfield.samplers.per_model.car_shift.gibbs import CarShiftGibbs
+from rainfield.samplers.per_model.gauge_regression.gibbs import GaugeGibbs
 
 __all__ = ["CarShiftGibbs", "EnKS", "EnKSGibbs", "Exact", "GaugeGibbs", "IteratedEnKS"]

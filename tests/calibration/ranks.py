@@ -19,11 +19,11 @@ from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 from rainfield import Storm
-from rainfield.models.declaration import constants
-from rainfield.models.priors import prior_draws
-from rainfield.models.registry import workflow_named
-from rainfield.models.sampler_kinds import Approximation, Run
-from rainfield.samplers.transforms import Transforms
+from rainfield.modelling.declaration import constants
+from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.sampler_kinds import Approximation, Run
+from rainfield.samplers.shared.transforms import Transforms
 
 COMPARED = 20
 """Draws of each chain that the truth is compared with."""

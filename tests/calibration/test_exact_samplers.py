@@ -9,7 +9,7 @@ from scipy import stats
 
 from rainfield import Storm
 from rainfield.distributions.rounded import RoundedReadings
-from rainfield.samplers.fourier.joint import LEAST_TUNE
+from rainfield.samplers.exact.joint import LEAST_TUNE
 from tests.calibration.ranks import Calibration, Case, distorted
 from tests.storms import make_storm, shower
 

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from rainfield.errors import RainfieldError
 from rainfield.evaluation import dic, loo, pmcc, waic
-from rainfield.evaluation.records import replicates
+from rainfield.evaluation.criteria.records import replicates
 from rainfield.inference import likelihood
 from rainfield.inference.intervals import intervals
 from tests.conjugate import SD, make_fit, make_storm, posterior, refitted

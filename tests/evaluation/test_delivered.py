@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import rainfield as rf
-from rainfield.evaluation import delivered, validate, validation
+from rainfield.evaluation import validate
+from rainfield.evaluation.holdout import merged_field, validation
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.registry import WORKFLOWS
+from rainfield.models import WORKFLOWS
 from tests.storms import make_storm
 
 pytestmark = pytest.mark.filterwarnings("ignore::rainfield.errors.DataWarning")
@@ -15,8 +16,8 @@ def test_hours_are_whole_and_only_readings_count():
     observed, mean = np.full((14, 2), 6.0), np.full((14, 2), [3.0, 1.5])
     observed[:2, 0], observed[13, 1] = 12, np.nan
     joint = mean * np.linspace(0.5, 2.2, 50)[:, None, None]
-    estimate = delivered.Estimate(mean, np.array([mean, 2 * mean]), joint)
-    sums = delivered.tally(make_storm(np.zeros((14, 2, 2))), observed, estimate)
+    estimate = merged_field.Estimate(mean, np.array([mean, 2 * mean]), joint)
+    sums = merged_field.tally(make_storm(np.zeros((14, 2, 2))), observed, estimate)
     expected = {
         "rmse_scans": np.sqrt((2 * 9**2 + 12 * 3**2 + 13 * 4.5**2) / 27),
         "rmse_hours": np.sqrt((2 * 3**2 + 4.5**2) / 3),
@@ -27,7 +28,7 @@ def test_hours_are_whole_and_only_readings_count():
         "coverage_90_totals": 0,
     }
     counts = {"wet_scans": 14, "hours": 3, "totals": 2}
-    assert delivered._summary(sums) == pytest.approx(expected | counts)
+    assert merged_field._summary(sums) == pytest.approx(expected | counts)
 
 
 def test_the_scores_are_those_of_what_merge_returns(small, quick, monkeypatch):

@@ -9,11 +9,11 @@ import pytest
 
 import rainfield as rf
 from rainfield.evaluation import compare, dic, loo, pmcc, sweep, validate, waic
-from rainfield.evaluation.records import scored
+from rainfield.evaluation.criteria.records import scored
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import intervals
-from rainfield.models.declaration import defaults
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.declaration import defaults
+from rainfield.modelling.registry import workflow_named
 
 MODELS = {
     "advection-diffusion": {},

@@ -9,11 +9,11 @@ from scipy import stats
 
 import rainfield as rf
 from rainfield.evaluation import compare, loo_gauges, scores, validate
-from rainfield.evaluation.left_out import smoothed
+from rainfield.evaluation.holdout.left_out import smoothed
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import intervals
-from rainfield.models.holdout import Holdout
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.holdout import Holdout
+from rainfield.modelling.registry import workflow_named
 from tests.every_model import RUN, SETTINGS, build, each_model, storm
 from tests.monte_carlo import limit
 

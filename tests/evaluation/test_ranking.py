@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from rainfield.evaluation.next_scan import origins_of
+from rainfield.evaluation.holdout.next_scan import origins_of
 from rainfield.evaluation.ranking import clustered_error, radar_ranking, sentence
 from tests.conjugate import make_storm
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import rainfield as rf
-from rainfield.evaluation import validate, validation
-from rainfield.evaluation.folds import future_folds, gauge_folds, random_folds
+from rainfield.evaluation import validate
+from rainfield.evaluation.holdout import validation
+from rainfield.evaluation.holdout.folds import future_folds, gauge_folds, random_folds
 from rainfield.inference.fitting import digest, fit_storm
 
 FIXED = {"persistence": 0.8, "diffusion": 0.1, "velocity": (0.1, 0.0), "radar_bias": 0.0}

@@ -10,7 +10,7 @@ import xarray as xr
 import rainfield as rf
 from rainfield.inference import convergence
 from rainfield.io.files import stamp
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.registry import workflow_named
 
 DRAWS = 2000
 APART = np.array([[0.0], [1.0]])

@@ -13,7 +13,7 @@ import rainfield as rf
 from rainfield.inference import chain, convergence, extending, likelihood, memory, record
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.likelihood_layout import as_records
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.registry import workflow_named
 from tests.every_model import SETTINGS, storm
 
 RUN = {"draws": 20, "tune": 6, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import rainfield as rf
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.registry import workflow_named
 from tests.every_model import RUN, build, each_model, storm
 
 PLAIN = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}

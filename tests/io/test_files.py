@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import rainfield as rf
-from rainfield.io.atomic import check_output, replacing
+from rainfield.io.writing.atomic import check_output, replacing
 from tests.storms import make_storm
 
 

@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 
 import rainfield as rf
-from rainfield.io.earth import add_grid_mapping
+from rainfield.io.geometry.earth import add_grid_mapping
 from rainfield.prediction.catchments import over_catchments
 from tests.release1.inventory import unpack
 

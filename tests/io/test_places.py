@@ -11,8 +11,8 @@ import xarray as xr
 from shapely.geometry import box, mapping
 
 import rainfield as rf
-from rainfield.io.earth import grid_of
-from rainfield.io.points import read_points
+from rainfield.io.geometry.earth import grid_of
+from rainfield.io.geometry.points import read_points
 from rainfield.prediction.catchments import over_catchments
 
 CRS = pyproj.CRS("EPSG:32632")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rainfield.io.tables import write_csv
+from rainfield.io.writing.tables import write_csv
 
 
 def written(frame, path, **dialect):

@@ -13,8 +13,8 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import main
-from rainfield.inference import tasks
 from rainfield.inference.pieces import fits
+from rainfield.jobs import tasks
 
 pytestmark = pytest.mark.long
 FITTING = "--pieces --draws 10 --tune 20 --seed 1 --set iterations=2 --set padding=8 --quiet"

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import main
-from rainfield.models.registry import WORKFLOWS
+from rainfield.models import WORKFLOWS
 from rainfield.prediction import ensemble
 from rainfield.prediction.request import requested
 from tests.release1.inventory import FILES, FITS, STORM

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from rainfield.models.registry import WORKFLOWS
-from rainfield.models.workflow import Fields, Workflow
+from rainfield.modelling.workflow import Fields, Workflow
+from rainfield.models import WORKFLOWS
 from rainfield.prediction import whole_scans
 from tests.release1.inventory import FILES, FITS, STORM
 

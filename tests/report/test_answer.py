@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from rainfield.models.fitted import Fitted
-from rainfield.models.meanings import converted
-from rainfield.models.registry import WORKFLOWS
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.meanings import converted
+from rainfield.models import WORKFLOWS
 from rainfield.prediction.catchments import over_catchments
 from rainfield.report import trust
 from rainfield.report.answer import answer_of

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rainfield as rf
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.report import findings
 
 SHARES = np.linspace(0.001, 0.999, 999)

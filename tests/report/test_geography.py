@@ -13,8 +13,8 @@ from matplotlib.text import Text
 
 import rainfield as rf
 from rainfield import report
-from rainfield.io.earth import grid_of
-from rainfield.io.map_lines import coast_lines, outline_lines
+from rainfield.io.geometry.earth import grid_of
+from rainfield.io.geometry.map_lines import coast_lines, outline_lines
 from rainfield.report import canvas
 from rainfield.report.geography import Geography, write_names
 

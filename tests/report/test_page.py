@@ -8,7 +8,7 @@ from click.testing import CliRunner
 import rainfield as rf
 from rainfield.cli import main
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.registry import WORKFLOWS
+from rainfield.models import WORKFLOWS
 from rainfield.report import write_report
 from rainfield.report.pictures import Exhibit
 from rainfield.report.skill import Skill

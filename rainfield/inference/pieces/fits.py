@@ -21,12 +21,12 @@ from rainfield.inference.convergence import chained_variables
 from rainfield.inference.pieces import plan
 from rainfield.inference.pieces.plan import AHEAD, GAPS, GAUGES, Planned
 from rainfield.inference.pieces.verdict import verdict_of
-from rainfield.inference.pieces.work import Work
 from rainfield.io.files import IN_PIECES, stamp
 from rainfield.io.remarks import moment
-from rainfield.models.fitted import Fitted
-from rainfield.models.piecewise import Piecewise
-from rainfield.models.registry import workflow_named
+from rainfield.jobs.work import Work
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.piecewise import Piecewise
+from rainfield.modelling.registry import workflow_named
 
 KINDS = (GAUGES, AHEAD, GAPS)
 _KEPT_DRAWS = 200

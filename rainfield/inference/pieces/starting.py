@@ -18,10 +18,10 @@ from rainfield.inference.convergence import NOT_CONVERGED
 from rainfield.inference.extending import time_limit
 from rainfield.inference.pieces.fits import PiecedFit, Recipe
 from rainfield.inference.pieces.verdict import APPROXIMATION
-from rainfield.inference.pieces.work import working
-from rainfield.inference.tasks import Workers
-from rainfield.io.atomic import PathLike
 from rainfield.io.remarks import span
+from rainfield.io.writing.atomic import PathLike
+from rainfield.jobs.tasks import Workers
+from rainfield.jobs.work import working
 
 
 def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree]) -> PiecedFit:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.advection_diffusion.wind import wind_basis
 from rainfield.numerics.values import Values

@@ -5,11 +5,11 @@ from typing import Any
 import pymc as pm
 
 from rainfield.distributions.varying_wind import check_densities
-from rainfield.models.fitted import Fitted
-from rainfield.models.sampler_kinds import Mcmc
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.sampler_kinds import Mcmc
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
-from rainfield.samplers.fourier.enks import EnKSGibbs
-from rainfield.samplers.fourier.iterated import IteratedEnKS
+from rainfield.samplers.enks.gibbs import EnKSGibbs
+from rainfield.samplers.enks.iterated import IteratedEnKS
 
 
 def enks(

@@ -4,8 +4,8 @@ from typing import Any
 
 import pymc as pm
 
-from rainfield.models.sampler_kinds import Mcmc
-from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
+from rainfield.modelling.sampler_kinds import Mcmc
+from rainfield.samplers.exact.step import OVERRELAXATION, Exact
 
 
 def exact(

@@ -11,8 +11,8 @@ import numpy as np
 from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
-from rainfield.models.fitted import Fitted, each_draw
-from rainfield.models.holdout import Builder, Holdout, LeftOut, normal_priors
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.holdout import Builder, Holdout, LeftOut, normal_priors
 from rainfield.numerics import held_out
 from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 from rainfield.numerics.fourier import simd

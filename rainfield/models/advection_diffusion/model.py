@@ -13,9 +13,9 @@ from rainfield.distributions.fourier_field import AdvectionDiffusion, stencil_of
 from rainfield.distributions.tobit import Log1pScale, Tobit
 from rainfield.distributions.varying_wind import VaryingAdvectionDiffusion, wind_functions
 from rainfield.errors import RainfieldError, some
-from rainfield.models.declaration import declares
-from rainfield.models.periodic_grid import field_coords, readings_of
-from rainfield.models.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.declaration import declares
+from rainfield.modelling.periodic_grid import field_coords, readings_of
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 
 
 @declares("advection-diffusion")

@@ -14,19 +14,19 @@ from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
 from rainfield.distributions.varying_wind import check_densities
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.meanings import Meaning
+from rainfield.modelling.periodic_grid import field_coords
+from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.sampler_kinds import Mcmc, nuts
+from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.models.advection_diffusion import between_scans
 from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
 from rainfield.models.advection_diffusion.exact import EXACT
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
 from rainfield.models.advection_diffusion.meanings import MEANINGS, VELOCITY
 from rainfield.models.advection_diffusion.model import _LOCAL, _WIND, advection_diffusion
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.fitted import Fitted
-from rainfield.models.meanings import Meaning
-from rainfield.models.periodic_grid import field_coords
-from rainfield.models.priors import prior_draws
-from rainfield.models.sampler_kinds import Mcmc, nuts
-from rainfield.models.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import log_expit
 
 from rainfield.distributions.zero_inflated import ZeroInflatedReadings
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.holdout import Builder, Holdout, LeftOut
 from rainfield.models.car_shift.inputs import design_of
-from rainfield.models.fitted import Fitted, each_draw
-from rainfield.models.holdout import Builder, Holdout, LeftOut
 from rainfield.numerics import markov_grid
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.car_shift.design import (

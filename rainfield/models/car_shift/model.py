@@ -14,9 +14,9 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.car import ShiftedCAR
 from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import declares
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.car_shift.inputs import design_of, pair
-from rainfield.models.declaration import declares
-from rainfield.models.priors import Prior, parameter, positive_parameter
 from rainfield.numerics.car_shift.design import CarDesign
 
 

@@ -13,20 +13,20 @@ from rainfield import checks
 from rainfield.data.storm import Storm, utc
 from rainfield.distributions.zero_inflated import ZeroInflatedReadings
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.sampler_kinds import Mcmc
+from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.models.car_shift.holdout import CarShiftHoldout
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.meanings import MEANINGS
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.start import rough_values
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.fitted import Fitted, each_draw
-from rainfield.models.priors import prior_draws
-from rainfield.models.sampler_kinds import Mcmc
-from rainfield.models.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import ABSENT, CarDesign, State, dynamics_of, zero_logit
 from rainfield.numerics.values import Values
-from rainfield.samplers.car_shift.gibbs import CarShiftGibbs, design_in
+from rainfield.samplers.per_model.car_shift.gibbs import CarShiftGibbs, design_in
 
 _GRID = ("time", "y", "x")
 _CELLS_PER_DRAW, _MOST_ROUNDS = 80_000, 4

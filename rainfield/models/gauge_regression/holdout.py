@@ -12,9 +12,9 @@ from scipy import stats
 
 from rainfield.distributions.observation import MOST_RAIN
 from rainfield.distributions.rounded import RoundedReadings, as_rate
-from rainfield.models.fitted import Fitted, each_draw
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.holdout import LONGEST, Deviance, Holdout, LeftOut, normal_priors
 from rainfield.models.gauge_regression.inputs import Network
-from rainfield.models.holdout import LONGEST, Deviance, Holdout, LeftOut, normal_priors
 from rainfield.numerics import held_out
 from rainfield.numerics.gauge_regression import rounding
 from rainfield.numerics.kriging import Kriging, principal_functions

@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models.declaration import declares
+from rainfield.modelling.declaration import declares
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.gauge_regression.inputs import Depths, Network
-from rainfield.models.priors import Prior, parameter, positive_parameter
 from rainfield.numerics.kriging import principal_functions
 
 

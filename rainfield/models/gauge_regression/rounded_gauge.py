@@ -5,9 +5,9 @@ import pytensor.tensor as pt
 
 from rainfield import checks
 from rainfield.data.storm import Storm
-from rainfield.models.declaration import declares
+from rainfield.modelling.declaration import declares
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.gauge_regression.inputs import Depths, Network
-from rainfield.models.priors import Prior, parameter, positive_parameter
 
 
 @declares("rounded-gauge")

@@ -10,18 +10,18 @@ from pymc.distributions.shape_utils import change_dist_size
 from rainfield.data.resolution import hours, stated_resolution
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models.declaration import constants, defaults
+from rainfield.modelling.declaration import constants, defaults
+from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.workflow import Labelled
 from rainfield.models.gauge_regression.inputs import (
     USUAL_STEP,
     Network,
     steps_for,
 )
 from rainfield.models.gauge_regression.prediction import Surface
-from rainfield.models.priors import prior_draws
-from rainfield.models.workflow import Labelled
 from rainfield.numerics import kriging
 from rainfield.numerics.values import Values
-from rainfield.samplers.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
+from rainfield.samplers.per_model.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
 
 PAPER = {
     "intercept": (-1.080, 0.088),

@@ -8,7 +8,7 @@ import numpy as np
 
 from rainfield.data.storm import Storm
 from rainfield.errors import DataWarning
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.gauge_regression.prediction import Surface
 from rainfield.numerics.values import Values
 

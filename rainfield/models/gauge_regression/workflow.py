@@ -11,8 +11,10 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.rounded import RoundedReadings
 from rainfield.errors import RainfieldError
-from rainfield.models.declaration import declaration
-from rainfield.models.fitted import Fitted, each_draw
+from rainfield.modelling.declaration import declaration
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.sampler_kinds import Mcmc, nuts
+from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow
 from rainfield.models.gauge_regression.holdout import RegressionHoldout
 from rainfield.models.gauge_regression.inputs import (
     Network,
@@ -25,11 +27,9 @@ from rainfield.models.gauge_regression.replicates import ReadingsWithResidual, r
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
 from rainfield.models.gauge_regression.simulation import PAPER, simulated, vector_of_draws
 from rainfield.models.gauge_regression.tail import tail_cautions, warn_of_tail
-from rainfield.models.sampler_kinds import Mcmc, nuts
-from rainfield.models.workflow import Draw, Fields, Labelled, Workflow
 from rainfield.numerics.values import Values
-from rainfield.samplers.gauge_regression.gibbs import GaugeGibbs
-from rainfield.samplers.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
+from rainfield.samplers.per_model.gauge_regression.gibbs import GaugeGibbs
+from rainfield.samplers.per_model.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
 
 _MERGE_BYTES, _MERGE_LEAST_DRAWS = 600e6, 100
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rainfield.models.fitted import Fitted
-from rainfield.models.holdout import Builder, Holdout, LeftOut
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.holdout import Builder, Holdout, LeftOut
 from rainfield.models.rain_cells.inputs import KM, geometry_of, processes_of
 from rainfield.numerics.rain_cells.shapes import rate_at
 

@@ -12,7 +12,7 @@ from rainfield import checks
 from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models.fitted import Fitted, each_draw
+from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import Grid
 from rainfield.numerics.rain_cells.wind import WindBasis

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from rainfield import checks
 from rainfield.data.storm import Storm, require_radar
 from rainfield.distributions.rain_cells import cell_paths, radar_readings, rain_of
-from rainfield.models.declaration import declares
-from rainfield.models.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.declaration import declares
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.rain_cells.inputs import Geometry
 from rainfield.numerics.rain_cells.radar_error import widened
 from rainfield.numerics.rain_cells.shapes import PROPERTIES

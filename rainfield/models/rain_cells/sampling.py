@@ -8,14 +8,14 @@ import xarray as xr
 
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
-from rainfield.models.declaration import constants, declaration
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.sampler_kinds import Run, Sampled
 from rainfield.models.rain_cells.inputs import Geometry
-from rainfield.models.sampler_kinds import Run, Sampled
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.values import Values
-from rainfield.samplers.rain_cells.laplace import FilterResult, laplace_step, unpacked
-from rainfield.samplers.rain_cells.mcmc import mcmc_step
+from rainfield.samplers.per_model.rain_cells.laplace import FilterResult, laplace_step, unpacked
+from rainfield.samplers.per_model.rain_cells.mcmc import mcmc_step
 
 _HONOURED = ("gusts", "cells", "radar")
 

@@ -12,16 +12,16 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.rain_cells import CellReadings
 from rainfield.errors import RainfieldError
-from rainfield.models.declaration import constants
-from rainfield.models.fitted import Fitted
-from rainfield.models.priors import prior_draws, scalars_of
+from rainfield.modelling.declaration import constants
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.priors import prior_draws, scalars_of
+from rainfield.modelling.sampler_kinds import Filter, Mcmc, nuts
+from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.models.rain_cells.holdout import RainCellsHoldout
 from rainfield.models.rain_cells.inputs import KM, at_ground, geometry_of, processes_of
 from rainfield.models.rain_cells.meanings import MEANINGS
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.sampling import geometry_in, laplace, mcmc, tracked
-from rainfield.models.sampler_kinds import Filter, Mcmc, nuts
-from rainfield.models.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import rate_at
 from rainfield.numerics.values import Values

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from rainfield.distributions.box_cox import power_gauge
-from rainfield.models.priors import parameter, positive_parameter
+from rainfield.modelling.priors import parameter, positive_parameter
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rainfield.errors import some
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.spectral.inputs import ScaledInputs, gauge_inputs
 
 _ODD, _LONGEST_FALL = 8, 20

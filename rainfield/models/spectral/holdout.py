@@ -11,10 +11,10 @@ from scipy import special, stats
 
 from rainfield.data.storm import Storm
 from rainfield.distributions.tipping import TippingReadings
-from rainfield.models.declaration import constants
-from rainfield.models.fitted import Fitted, each_draw
-from rainfield.models.holdout import LONGEST, Builder, Holdout, LeftOut, normal_priors
-from rainfield.models.sampler_kinds import Run
+from rainfield.modelling.declaration import constants
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.holdout import LONGEST, Builder, Holdout, LeftOut, normal_priors
+from rainfield.modelling.sampler_kinds import Run
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledInputs, gauge_inputs
 from rainfield.models.spectral.local import LATENT

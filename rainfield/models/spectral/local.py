@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from rainfield import checks
 from rainfield.distributions.local_layers import LocalLayers, noise_scale
-from rainfield.models.priors import parameter, positive_parameter
+from rainfield.modelling.priors import parameter, positive_parameter
 from rainfield.numerics.spectral.flow import FlowBasis, pace
 from rainfield.numerics.spectral.layers import LayersParameters
 

@@ -10,9 +10,9 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.layers import AdvectedLayers
 from rainfield.distributions.tipping import tipping_gauge
 from rainfield.distributions.tobit import Tobit
-from rainfield.models.declaration import declares
-from rainfield.models.periodic_grid import field_coords, readings_of
-from rainfield.models.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.declaration import declares
+from rainfield.modelling.periodic_grid import field_coords, readings_of
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.spectral.additive import declare_additive
 from rainfield.models.spectral.inputs import (
     UNRELIABILITY,

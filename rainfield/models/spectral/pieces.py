@@ -11,7 +11,7 @@ from rainfield.data.boxes import Box, part
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import signs
 from rainfield.distributions.tipping import ShiftedPowerScale
-from rainfield.models.piecewise import Piecewise
+from rainfield.modelling.piecewise import Piecewise
 from rainfield.models.spectral import placed_ground
 from rainfield.models.spectral.inputs import power_scale
 from rainfield.models.spectral.nowcasting import Nowcaster

@@ -16,7 +16,7 @@ from rainfield.data.boxes import Box
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import signs as signs_of
 from rainfield.distributions.tipping import ShiftedPowerScale
-from rainfield.models.piecewise import draws_of
+from rainfield.modelling.piecewise import draws_of
 from rainfield.models.spectral.ground import NO_ECHO, GroundRain, remembering, smoothing
 from rainfield.models.spectral.inputs import UNRELIABILITY, ScaledInputs
 from rainfield.numerics import placed_noise
@@ -25,7 +25,7 @@ from rainfield.numerics.spectral.rain_posterior import SCALARS
 from rainfield.numerics.spectral.random_modes import RandomModes
 from rainfield.numerics.spectral.scaled_ground import echo, mean_and_scale
 from rainfield.numerics.values import Values
-from rainfield.samplers.spectral.given_parameters import BiasGivenParameters
+from rainfield.samplers.per_model.spectral.given_parameters import BiasGivenParameters
 
 _WINDOW_SDS, _SMOOTHED = 4.5, 3
 """How far a window reaches; and how many cells the smoothing of the local noise does."""

@@ -11,8 +11,8 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.sampler_kinds import CARRIED, Run, Sampled
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.sampler_kinds import CARRIED, Run, Sampled
 from rainfield.models.spectral.inputs import (
     UNRELIABILITY,
     AdditiveInputs,
@@ -26,14 +26,14 @@ from rainfield.numerics.spectral.blocks import compact_order
 from rainfield.numerics.spectral.tracking import track
 from rainfield.numerics.values import Values
 from rainfield.progress import progress_bars
-from rainfield.samplers.fourier.exact import OVERRELAXATION, Exact
-from rainfield.samplers.priors import FixedPriors
-from rainfield.samplers.spectral import particles, rain_gibbs, stochastic_em
-from rainfield.samplers.spectral.bias_gibbs import BiasChain
-from rainfield.samplers.spectral.gauge_step import GaugeChain, GaugeStep
-from rainfield.samplers.spectral.rounds import Running, run_rounds
-from rainfield.samplers.spectral.stochastic_em import StochasticEM
-from rainfield.samplers.spectral.velocity_walk import VelocityWalk
+from rainfield.samplers.exact.step import OVERRELAXATION, Exact
+from rainfield.samplers.per_model.spectral import particles, rain_gibbs, stochastic_em
+from rainfield.samplers.per_model.spectral.bias_gibbs import BiasChain
+from rainfield.samplers.per_model.spectral.gauge_step import GaugeChain, GaugeStep
+from rainfield.samplers.per_model.spectral.rounds import Running, run_rounds
+from rainfield.samplers.per_model.spectral.stochastic_em import StochasticEM
+from rainfield.samplers.per_model.spectral.velocity_walk import VelocityWalk
+from rainfield.samplers.shared.priors import FixedPriors
 
 WINDOW, ITERATIONS, DETAIL = 6, 9, 40.0
 _LATER_ITERATIONS = 2

@@ -14,10 +14,11 @@ from loky import cpu_count
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.censored import CensoredReadings
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.fitted import Fitted
-from rainfield.models.priors import prior_draws
-from rainfield.models.sampler_kinds import Approximation, Mcmc, nuts
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.sampler_kinds import Approximation, Mcmc, nuts
+from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.cautions import cautions
 from rainfield.models.spectral.ground import GroundRain
@@ -30,10 +31,9 @@ from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.pieces import SpectralPieces
 from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
-from rainfield.models.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
 from rainfield.numerics.gaps import filled
 from rainfield.numerics.values import Values
-from rainfield.samplers.spectral import rain_gibbs
+from rainfield.samplers.per_model.spectral import rain_gibbs
 
 _MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
 _OF_THE_FIELD = (*LATENT, "field", "noise_scale")

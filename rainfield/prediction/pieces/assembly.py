@@ -12,8 +12,8 @@ import xarray as xr
 
 from rainfield.data.boxes import Box, blocks
 from rainfield.inference.pieces.fits import PiecedFit
-from rainfield.inference.pieces.work import Work
-from rainfield.io import chunked
+from rainfield.io.writing import chunked
+from rainfield.jobs.work import Work
 from rainfield.prediction.catchments import average_attributes, with_running_depth
 from rainfield.prediction.ensemble import from_draws
 from rainfield.prediction.labels import RADAR, on_grid, with_leads

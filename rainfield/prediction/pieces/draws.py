@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage
 
 from rainfield.data.boxes import Box, Tile
-from rainfield.models.piecewise import Piecewise
+from rainfield.modelling.piecewise import Piecewise
 from rainfield.numerics.blending import Part, blended
 
 NEAR = 8

@@ -11,10 +11,10 @@ import xarray as xr
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.starting import workers_for
-from rainfield.inference.pieces.work import Work, beside, working
-from rainfield.io.atomic import PathLike, replacing
 from rainfield.io.files import result_format, save
-from rainfield.io.outputs import GEOTIFF
+from rainfield.io.writing.atomic import PathLike, replacing
+from rainfield.io.writing.outputs import GEOTIFF
+from rainfield.jobs.work import Work, beside, working
 from rainfield.prediction.pieces.assembly import Assembly
 from rainfield.prediction.request import Request
 from rainfield.prediction.summary import one_thread

@@ -11,8 +11,8 @@ from scipy import ndimage
 from rainfield.data.boxes import Box, Tile
 from rainfield.inference.pieces import plan
 from rainfield.inference.pieces.fits import PiecedFit, tile_of
-from rainfield.inference.pieces.work import Work
-from rainfield.models.piecewise import draws_of
+from rainfield.jobs.work import Work
+from rainfield.modelling.piecewise import draws_of
 from rainfield.prediction.pieces.draws import NEAR, Inputs, Patch
 
 _IMPUTATIONS, _FADE, _BEYOND = 24, 12, 0.01

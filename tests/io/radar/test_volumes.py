@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 from rainfield.errors import RainfieldError
-from rainfield.io.live.scans import ScanFolder
 from rainfield.io.settings import Settings
+from rainfield.live.scans import ScanFolder
 from tests.agency_files import rate, write_nexrad
 from tests.raw_files import doubts, read, write_odim
 

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from tests import dense
 from tests.monte_carlo import assert_gaussian, assert_same_posterior
 from tests.storms import make_storm

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rainfield as rf
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from tests import dense
 from tests.storms import make_storm, shower

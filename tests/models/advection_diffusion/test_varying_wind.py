@@ -8,8 +8,8 @@ from scipy import stats
 
 import rainfield as rf
 from rainfield.cli import main
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from tests import dense_wind
 from tests.storms import make_storm

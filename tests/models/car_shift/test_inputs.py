@@ -4,9 +4,9 @@ import pytest
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import defaults
 from rainfield.models.car_shift.inputs import design_of, doubtful_zeros, gridded
 from rainfield.models.car_shift.model import car_shift
-from rainfield.models.declaration import defaults
 from rainfield.numerics.car_shift.design import ABSENT
 
 

@@ -7,10 +7,10 @@ from scipy import stats
 
 import rainfield as rf
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import constants
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.workflow import WORKFLOW, implied_covariance
-from rainfield.models.declaration import constants
-from rainfield.models.fitted import Fitted
 from rainfield.numerics.car_shift.shifts import Smooth
 from tests.car_dense import moments
 from tests.monte_carlo import FALSE_ALARM

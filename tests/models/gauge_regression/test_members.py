@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 import rainfield as rf
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from tests.dense import conditioned
 from tests.gauges import exponential, gauge_storm
 from tests.monte_carlo import FALSE_ALARM, assert_gaussian

@@ -5,12 +5,12 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import linalg, stats
 
 import rainfield as rf
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from rainfield.models.gauge_regression.inputs import filled_log
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
 from rainfield.models.gauge_regression.workflow import ROUNDED_GAUGE as WORKFLOW
-from rainfield.models.registry import workflow_named
 from rainfield.prediction.points import predict_sites
 from tests.gauges import exponential, gauge_storm
 from tests.monte_carlo import limit

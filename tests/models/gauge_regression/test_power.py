@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import rainfield as rf
 from rainfield.distributions.rounded import RoundedBoxCox, RoundedReadings
-from rainfield.models.declaration import constants, declaration
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.gauge_regression.inputs import Network, filled_log
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rainfield.models.declaration import defaults
+from rainfield.modelling.declaration import defaults
 from rainfield.models.gauge_regression.inputs import Network
 from rainfield.models.gauge_regression.prediction import Surface
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge

@@ -3,8 +3,8 @@ import pytest
 
 import rainfield as rf
 from rainfield.evaluation import pmcc
-from rainfield.evaluation.records import replicates
-from rainfield.models.declaration import constants
+from rainfield.evaluation.criteria.records import replicates
+from rainfield.modelling.declaration import constants
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.workflow import KRIGED_KALMAN
 from tests.gauges import exponential, gauge_storm

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import rainfield as rf
-from rainfield.models.declaration import defaults
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.declaration import defaults
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.gauge_regression.inputs import Network
 from rainfield.models.gauge_regression.prediction import Surface
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge

@@ -7,7 +7,7 @@ from scipy import integrate, ndimage, stats
 
 import rainfield as rf
 from rainfield.distributions.rain_cells import CellReadings
-from rainfield.models.fitted import Fitted
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.workflow import WORKFLOW
 from rainfield.numerics.rain_cells.process import present

@@ -6,7 +6,7 @@ from scipy import linalg, ndimage
 
 import rainfield as rf
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.declaration import defaults
+from rainfield.modelling.declaration import defaults
 from rainfield.models.spectral.ground import GroundRain
 from rainfield.models.spectral.inputs import gauge_inputs
 from tests.dense import conditioned

@@ -7,12 +7,12 @@ import pymc as pm
 import pytest
 
 import rainfield as rf
+from rainfield.modelling.declaration import constants, defaults
+from rainfield.modelling.priors import prior_draws
 from rainfield.models import spectral
-from rainfield.models.declaration import constants, defaults
-from rainfield.models.priors import prior_draws
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.sampling import padded_grid_in
-from rainfield.samplers.spectral.stochastic_em import NAMES
+from rainfield.samplers.per_model.spectral.stochastic_em import NAMES
 from tests.monte_carlo import assert_same_posterior, limit
 from tests.numerics.spectral.test_motion import CELLS, SIDE, carried, showers
 from tests.storms import make_storm, shower

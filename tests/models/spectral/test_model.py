@@ -4,8 +4,8 @@ from scipy import ndimage, stats
 
 import rainfield as rf
 from rainfield.inference.fitting import fit_storm
-from rainfield.models.fitted import Fitted
-from rainfield.models.registry import workflow_named
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.registry import workflow_named
 from tests.monte_carlo import FALSE_ALARM, limit
 from tests.storms import make_storm, shower
 

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 
 from rainfield.numerics.spectral.flow import FlowBasis, optical_flow
 from rainfield.numerics.spectral.tracking import track
-from rainfield.samplers.spectral.velocity_walk import VelocityWalk
+from rainfield.samplers.per_model.spectral.velocity_walk import VelocityWalk
 from tests.dense import conditioned
 from tests.monte_carlo import assert_gaussian
 

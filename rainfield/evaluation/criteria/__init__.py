@@ -1,0 +1,1 @@
+"""Information criteria: WAIC, PSIS-LOO, DIC and PMCC."""

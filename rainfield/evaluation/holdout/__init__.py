@@ -1,0 +1,1 @@
+"""Predictions of data that a fit has not seen."""

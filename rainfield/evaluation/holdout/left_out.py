@@ -1,0 +1,219 @@
+"""Leave-one-gauge-out cross-validation of one fit, by importance sampling and a few refits.
+
+For each posterior draw, the model predicts a gauge's whole series from all other readings, with
+the latent field integrated out. Weights 1 / p(series | the rest, parameters), Pareto-smoothed
+(Vehtari, Gelman and Gabry, 2017), then take out what that gauge taught the parameters.
+"""
+
+import json
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+from arviz_stats.utils import ELPDData
+from scipy.special import softmax
+
+from rainfield import checks
+from rainfield.errors import RainfieldError, some
+from rainfield.evaluation import ensemble_scores
+from rainfield.evaluation.criteria.marginal import Marginal, MarginalSums
+from rainfield.evaluation.holdout import refits
+from rainfield.evaluation.holdout.folds import GaugesOut
+from rainfield.evaluation.holdout.refits import Effort
+from rainfield.inference.intervals import intervals
+from rainfield.jobs.tasks import Failure
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.holdout import LeftOut
+from rainfield.modelling.registry import workflow_named
+
+GOOD_K = 0.7
+_MEMBERS, _MOST_VALUES = 2000, 5e7
+_LEAST_DRAWS = 25
+"""With fewer, PSIS has no tail to fit."""
+_MOST_REFITS = 20
+SCORES = ("crps", "log_score", "squared_error", "bias", "covered")
+
+
+@dataclass(kw_only=True, repr=False)
+class GaugeLoo(ELPDData):
+    """Leave-one-gauge-out scores. For ArviZ each gauge is one point, so errors allow for the
+    correlation of its readings."""
+
+    _kind: ClassVar[str] = "loo"
+    scores: xr.Dataset
+    """Of each reading (time, station); and each station's `pareto_k` and whether `refitted`."""
+    caution: str
+    """Why the scores should not be trusted; empty if nothing says so."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def crps(self) -> float:
+        """The mean over the readings, in mm/h."""
+        return float(self.scores["crps"].mean())
+
+    def __repr__(self) -> str:
+        refitted, gauges = int(self.scores["refitted"].sum()), self.n_data_points
+        text = f"Leaving out each of {gauges} gauges, {refitted} by refits: CRPS {self.crps:.3f} "
+        text += f"mm/h, elpd {self.elpd:.1f} (standard error {self.se:.1f})."
+        return text + f"\n\nNot to be trusted: {self.caution}" * bool(self.caution)
+
+    __str__ = __repr__
+
+
+def loo_gauges(
+    fit: xr.DataTree, *, refit: bool = True, cores: int | None = None, random_seed: int = 0
+) -> GaugeLoo:
+    """Predict each gauge's whole series from the radar and the other gauges, and score that.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+        A result of `fit` or `open_fit`.
+    refit : bool
+        Whether a gauge whose Pareto k is above 0.7 is left out of a new fit.
+    cores : int, optional
+        Processes for the refits; by default all cores.
+    random_seed : int
+        The seed of the predictions and refits.
+
+    Returns
+    -------
+    GaugeLoo
+        `crps`, the mean continuous ranked probability score in mm/h, and the `scores` of each
+        reading. `az.compare` takes it, for any models of one storm.
+
+    Examples
+    --------
+    >>> import rainfield as rf
+    >>> storm = rf.load_example().select(last=6)
+    >>> fit = rf.fit(rf.models.rounded_gauge(storm), random_seed=1)
+    >>> rf.evaluation.loo_gauges(fit, refit=False).scores["crps"].shape
+    (6, 11)
+    """
+    effort = Effort(checks.whole("The seed", random_seed), checks.flag("refit", refit), cores)
+    return cross_validated(Fitted(fit), effort)[0]
+
+
+def cross_validated(fit: Fitted, effort: Effort) -> tuple[GaugeLoo, Marginal]:
+    """The scores; and the marginal criteria, which come from the same algebra."""
+    gauge = fit.storm.gauge
+    stations = np.flatnonzero(np.isfinite(gauge.values).any(0))
+    if not stations.size:
+        raise RainfieldError("The storm has no gauge readings to leave out.")
+    if added := json.loads(fit.tree.attrs.get("changes", "{}")).get("added"):
+        raise RainfieldError(
+            f"A fit does not store {some(added)}, which were added to its model, so it cannot be "
+            "cross-validated. Register the changed model under a name of its own."
+        )
+    holdout, draws = workflow_named(fit.name).holdout, fit.kept.sizes["sample"]
+    members = int(np.clip(_MOST_VALUES / gauge.size, 1, _MEMBERS))
+    shortcut = holdout.gauges(fit, -(-members // draws), np.random.default_rng([effort.seed, 1]))
+    scorer, sums = _Scorer(fit), MarginalSums(fit.storm)
+    if shortcut is not None:
+        _weigh(shortcut, stations, scorer, sums)
+
+    failing = stations[~(scorer.pareto_k[stations] <= GOOD_K)]
+    groups, failures = _groups(fit, failing), {}
+    for number, found in refits.without_gauges(fit, groups, members, effort).items():
+        for place, station in enumerate(groups[number].stations):
+            if isinstance(found, Failure):
+                failures[station] = found.reason
+            else:
+                scorer.score(station, found[..., place], np.full(len(found), 1 / len(found)))
+                scorer.refitted[station] = True
+    reasons = " ".join(dict.fromkeys(failures.values()))
+    if failures and shortcut is None:
+        raise RainfieldError(reasons)
+    result = scorer.result(stations, draws)
+    if failures:
+        names = some(str(name) for name in gauge["station"].values[sorted(failures)])
+        result.warning = True
+        result.caution = (
+            f"Importance sampling failed for {names}, so the scores are optimistic. {reasons}"
+        )
+    if scorer.refitted.sum() > len(groups):
+        result.notes.append(f"the gauges that needed refits were left out in {len(groups)} groups.")
+    return result, replace(sums.result(), deviance=holdout.deviance(fit))
+
+
+def smoothed(log_likelihood: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights that leave out the readings of this likelihood, and their Pareto k."""
+    draws = log_likelihood.size
+    if not np.isfinite(log_likelihood).all():
+        return np.full(draws, 1 / draws), np.inf
+    if np.ptp(log_likelihood) < np.log(2):  # so even that no tail can matter
+        return softmax(-log_likelihood), 0.0
+    if draws < _LEAST_DRAWS:
+        return softmax(-log_likelihood), np.inf
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        logs, pareto_k = array_stats.psislw(log_likelihood[None], axis=-1)
+    return softmax(logs[0]), float(np.nan_to_num(pareto_k[0], nan=np.inf, posinf=np.inf))
+
+
+class _Scorer:
+    """The scores of a storm's gauges, filled in gauge by gauge."""
+
+    def __init__(self, fit: Fitted) -> None:
+        self.gauge, self.limits = fit.storm.gauge, intervals(fit.storm, "gauge")
+        self.tables = {name: np.full(self.gauge.shape, np.nan) for name in SCORES}
+        self.pareto_k = np.full(self.gauge.shape[1], np.nan)
+        self.refitted = np.zeros(self.gauge.shape[1], bool)
+
+    def score(self, station: int, members: np.ndarray, weights: np.ndarray) -> None:
+        observed = self.gauge.values[:, station].astype(float)
+        seen = np.isfinite(observed) & np.isfinite(members).all(0)
+        observed, members, at = observed[seen], members[:, seen], (seen, station)
+        crps, covered = ensemble_scores.crps_and_coverage(observed, members, weights)
+        lower, upper = (end[at] for end in self.limits)
+        logs = ensemble_scores.log_probability(lower, upper, members, weights)
+        error = weights @ members - observed
+        for name, values in zip(SCORES, (crps, -logs, error**2, error, covered), strict=True):
+            self.tables[name][at] = values
+
+    def result(self, stations: np.ndarray, draws: int) -> GaugeLoo:
+        variables = {name: (self.gauge.dims, table) for name, table in self.tables.items()}
+        variables |= {"pareto_k": (("station",), self.pareto_k)}
+        variables |= {"refitted": (("station",), self.refitted)}
+        scores = xr.Dataset(variables, self.gauge.coords).isel(station=stations)
+        elpd = -scores["log_score"].sum("time")
+        return GaugeLoo(
+            elpd=float(elpd.sum()),
+            se=float(np.sqrt(elpd.size * elpd.var())),
+            p=np.nan,
+            n_samples=draws,
+            n_data_points=elpd.size,
+            scale="log",
+            warning=False,
+            good_k=GOOD_K,
+            elpd_i=elpd,
+            pareto_k=scores["pareto_k"].where(~scores["refitted"], 0),
+            scores=scores,
+            caution="",
+        )
+
+
+def _weigh(
+    shortcut: Iterator[LeftOut], stations: np.ndarray, scorer: _Scorer, sums: MarginalSums
+) -> None:
+    logs, readings = [], []
+    for draw in shortcut:
+        logs.append(draw.log_likelihood)
+        readings.append(draw.readings.astype(np.float32))
+        sums.add(draw.marginal)
+    for station in stations:
+        weights, scorer.pareto_k[station] = smoothed(np.array([row[station] for row in logs]))
+        members = np.concatenate([draw[..., station] for draw in readings])
+        replicates = len(readings[0])
+        scorer.score(station, members, np.repeat(weights, replicates) / replicates)
+
+
+def _groups(fit: Fitted, stations: np.ndarray) -> dict[int, GaugesOut]:
+    """One gauge to a refit; or if they are many, dealt from west to east."""
+    order = stations[np.argsort(fit.storm.gauge["station_x"].values[stations], kind="stable")]
+    count = min(order.size, _MOST_REFITS)
+    return {n: GaugesOut("", tuple(order[n::count].tolist())) for n in range(count)}

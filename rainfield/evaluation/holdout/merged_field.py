@@ -1,0 +1,181 @@
+"""Scores of the field that `merge` writes, in the cells of gauges that the fit has not seen.
+
+Scans, whole hours counted back from the last scan, and each gauge's total are scored. The model's
+replicate gauge and the raw radar get the same scores. All are kept as sums, so that folds add up.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rainfield.data.resolution import hours
+from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError
+from rainfield.evaluation.holdout.folds import Case
+from rainfield.evaluation.scores import Tally, covered
+from rainfield.modelling.fitted import Fitted
+from rainfield.prediction.ensemble import PastDraws
+from rainfield.prediction.marginals import marginal_summaries
+from rainfield.prediction.periods import periods_of
+from rainfield.prediction.request import requested
+from rainfield.prediction.summary import one_thread, seed_for
+from rainfield.prediction.supports import Support
+
+MERGED = "merged"
+WET = 2.0
+"""Scans estimated above so many mm/h have a coverage of their own."""
+_TAILS = (0.05, 0.95)
+_SPANS = ("scans", "hours", "totals")
+_LABELS = {
+    "rmse_scans": "RMSE of scans (mm/h)",
+    "rmse_hours": "RMSE of hours (mm)",
+    "rmse_totals": "RMSE of totals (mm)",
+    "volume": "Volume, estimated / caught",
+    "coverage_90_wet_scans": f"In 90 %: scans over {WET:g} mm/h",
+    "coverage_90_hours": "In 90 %: hours",
+    "coverage_90_totals": "In 90 %: totals",
+    "wet_scans": f"Scans estimated over {WET:g} mm/h",
+    "hours": "Hours",
+    "totals": "Totals",
+}
+_COUNTS = ("wet_scans", "hours", "totals")
+COLUMNS = (*_LABELS, *(f"{MERGED}_{name}" for name in _LABELS))
+"""What these scores add to a validation's table."""
+NOTE = (
+    "The merged field is what `merge` writes in a left-out gauge's cell. The replicate gauge, "
+    "called model elsewhere, adds a gauge's own error and rounding; the field's intervals have "
+    "neither, so they may hold fewer readings. For coverage, depths up to 0.1 mm count as zero."
+)
+
+
+class Estimate(NamedTuple):
+    """Rates in mm/h at the left-out gauges."""
+
+    mean: np.ndarray
+    """(time, site)"""
+    interval: np.ndarray | None = None
+    """The 5 % and 95 % quantiles, (2, time, site)."""
+    joint: np.ndarray | None = None
+    """Draws that are joint in time, (sample, time, site)."""
+
+
+@one_thread
+def delivered_tallies(
+    storm: Storm, stations: tuple[int, ...], fit: xr.DataTree, case: Case
+) -> tuple[dict[str, Tally], list[str]]:
+    """The sums of one fold by forecast, and notes on the scores that the model cannot give."""
+    fitted, notes = Fitted(fit), []
+    rows, columns = (index[sorted(stations)] for index in storm.gauge_cells)
+    cells = Support("", {"site": rows.size}, lambda rain: rain[..., rows, columns])
+    seed, joint = seed_for(fitted, None), None
+    estimates = {"radar": Estimate(case.baselines["radar"])}
+    try:
+        joint = np.array([cells.take(rain) for rain in PastDraws(fitted, seed)])
+    except RainfieldError as error:
+        notes.append(f"The coverage of hours and totals is not scored. {error}")
+    try:
+        request = requested(fitted.storm, quantiles=_TAILS)
+        field, _ = marginal_summaries(fitted, seed, request, [cells])
+        estimates[MERGED] = Estimate(
+            field["rain_rate_mean"].values, field["rain_rate_quantile"].values, joint
+        )
+    except RainfieldError as error:
+        notes.append(f"The merged field is not scored. {error}")
+    # A model without joint draws of the field has none of its gauges either.
+    replicates = None if joint is None else case.model
+    estimates["model"] = Estimate(case.model.mean(0), central_interval(case.model), replicates)
+    return {name: tally(storm, case.observed, e) for name, e in estimates.items()}, notes
+
+
+def tally(storm: Storm, observed: np.ndarray, estimate: Estimate) -> Tally:
+    """The sums behind the scores of an estimate of `observed` (time, site).
+
+    An hour needs all its scans. A total is over the scans that have a reading and an estimate.
+    """
+    valid = np.isfinite(observed) & np.isfinite(estimate.mean)
+    seen, mean = (np.where(valid, rates, np.nan) for rates in (observed, estimate.mean))
+    sums: Tally = {
+        "estimated": np.nansum(mean, dtype=float),
+        "caught": np.nansum(seen, dtype=float),
+    }
+    sums |= _errors("scans", seen, mean)
+    if estimate.interval is not None:
+        sums |= _coverage("wet_scans", np.where(mean > WET, seen, np.nan), estimate.interval)
+    if "interval_seconds" not in storm.dataset.attrs:
+        return sums
+    caught, estimated = _depths(storm, seen, valid), _depths(storm, mean, valid)
+    for name in caught:
+        sums |= _errors(name, caught[name], estimated[name])
+    if estimate.joint is not None:
+        drawn = [_depths(storm, rates, valid) for rates in estimate.joint]
+        for name in caught:
+            sums |= _coverage(
+                name, caught[name], central_interval(np.array([d[name] for d in drawn]))
+            )
+    return sums
+
+
+def with_delivered(table: pd.DataFrame, totals: Mapping[str, Tally]) -> pd.DataFrame:
+    """A validation's scores with these too. The merged field's stand in the model's row."""
+    rows = {name: _summary(sums) for name, sums in totals.items()}
+    rows["model"] |= {f"{MERGED}_{key}": value for key, value in rows.pop(MERGED, {}).items()}
+    found = [rows.get(forecast, {}) for _, forecast in table.index]
+    return table.join(pd.DataFrame(found, table.index, list(COLUMNS), dtype=float))
+
+
+def side_by_side(table: pd.DataFrame) -> str:
+    """The gauges' rows of such a table as text: merged field, replicate gauge and radar."""
+    columns = {
+        "merged field": table.loc["model", [f"{MERGED}_{key}" for key in _LABELS]].to_numpy(),
+        "replicate gauge": table.loc["model", list(_LABELS)].to_numpy(),
+        "radar": table.reindex(["radar"])[list(_LABELS)].to_numpy()[0],
+    }
+    text = {
+        name: [
+            "-" if math.isnan(value) else f"{value:.{0 if key in _COUNTS else 3}f}"
+            for key, value in zip(_LABELS, values, strict=True)
+        ]
+        for name, values in columns.items()
+    }
+    frame = pd.DataFrame(text, list(_LABELS.values()))
+    return frame.rename_axis(columns="At the left-out gauges").to_string()
+
+
+def _depths(storm: Storm, rates: np.ndarray, valid: np.ndarray) -> dict[str, np.ndarray]:
+    total = np.where(valid, rates, 0).sum(0, dtype=float) * hours(storm)
+    depths = {"totals": np.where(valid.any(0), total, np.nan)}
+    if not pd.Timedelta(hours=1) % storm.interval:
+        periods = periods_of("1h", storm.time, storm.interval)
+        depths["hours"] = periods.depths(rates)[periods.whole]
+    return depths
+
+
+def central_interval(draws: np.ndarray) -> np.ndarray:
+    """The central 90 % of draws (sample, ...), by the rule that `merge` uses."""
+    return np.quantile(draws, _TAILS, axis=0, method="median_unbiased")
+
+
+def _errors(name: str, seen: np.ndarray, mean: np.ndarray) -> Tally:
+    errors = (mean.astype(float) - seen)[np.isfinite(seen)]
+    return {name: errors.size, f"{name}_squares": (errors**2).sum()}
+
+
+def _coverage(name: str, seen: np.ndarray, interval: np.ndarray) -> Tally:
+    known = np.isfinite(seen) & np.isfinite(interval).all(0)
+    inside = covered(seen[known], *interval[:, known])
+    return {f"{name}_judged": inside.size, f"{name}_covered": inside.sum()}
+
+
+def _summary(sums: Tally) -> dict[str, float]:
+    def ratio(top: str, bottom: str) -> float:
+        return float(sums[top] / sums[bottom]) if sums.get(bottom, 0) else math.nan
+
+    found = {f"rmse_{name}": math.sqrt(ratio(f"{name}_squares", name)) for name in _SPANS}
+    found |= {f"coverage_90_{name}": ratio(f"{name}_covered", f"{name}_judged") for name in _COUNTS}
+    found |= {name: float(sums.get(name, 0)) for name in ("hours", "totals")}
+    wet = float(sums.get("wet_scans_judged", math.nan))
+    return found | {"volume": ratio("estimated", "caught"), "wet_scans": wet}

@@ -1,0 +1,1 @@
+"""Places on the Earth: points, catchments, outlines and coasts."""

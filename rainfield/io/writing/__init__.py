@@ -1,0 +1,1 @@
+"""Writing results: atomically, in blocks, as rasters and as tables."""

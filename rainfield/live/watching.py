@@ -1,0 +1,265 @@
+"""`watch`: after each scan that arrives, a merged field and a nowcast."""
+
+import shutil
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from time import perf_counter, sleep
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rainfield import checks
+from rainfield.data.storm import Storm
+from rainfield.errors import ConvergenceWarning, RainfieldError
+from rainfield.inference.configuration import Configuration
+from rainfield.inference.pieces.starting import workers_for
+from rainfield.inference.pieces.verdict import cautions_of, verdict_of
+from rainfield.io.gauges.network import Network
+from rainfield.io.preparation import gauge_period, storm_of
+from rainfield.io.remarks import moment
+from rainfield.io.settings import Settings, settings_from
+from rainfield.io.writing.atomic import PathLike, check_output, make_folder
+from rainfield.jobs.tasks import Workers
+from rainfield.live.gauges import GaugeTables
+from rainfield.live.scans import Arrival, ScanFolder
+from rainfield.live.window import STATE, Products
+
+_RUN = ("sampler", "draws", "tune", "chains", "until_converged", "random_seed")
+_SPAN, _LEAST_SCANS, _MOST_SAID = pd.Timedelta(hours=2), 4, 200
+_EVENTS = {"new": "New scan", "radar": "Late or changed scan", "gauges": "Late gauge readings"}
+
+
+def watch(
+    folder: PathLike,
+    output: PathLike,
+    *,
+    gauges: Any = None,
+    stations: Any = None,
+    model: str = "spectral",
+    settings: Mapping[str, Any] | None = None,
+    last: int | None = None,
+    steps: int = 6,
+    members: int = 24,
+    once: bool = False,
+    poll: float = 1.0,
+    cores: int | None = None,
+    scheduler: Any = None,
+    log: Callable[[str], None] | None = None,
+    **options: Any,
+) -> None:
+    """Follow a folder of arriving scans, and write a merged field and a nowcast for each.
+
+    A merged field is written again if its scan or its gauges' readings come late or change. Called
+    again, it goes on where it stopped.
+
+    Parameters
+    ----------
+    folder : path
+        Where the scans arrive.
+    output : path
+        The folder for merged_TIME.nc and nowcast_TIME.nc, whose rates are in mm/h.
+    gauges, stations : path, optional
+        Tables of readings and positions, which may grow.
+    model : str
+        The model's name.
+    settings : dict, optional
+        Settings of the model and its sampler.
+    last : int, optional
+        The scans in the moving window; by default two hours of them.
+    steps, members : int
+        The nowcast's scans and ensemble size.
+    once : bool
+        Whether to stop when nothing is left to do. Otherwise it runs until the scan at `until` is
+        done.
+    poll : float
+        Seconds between looks at the folder.
+    cores, scheduler : optional
+        The number of processes, or a Dask scheduler.
+    log : callable, optional
+        It takes a line for each event; by default `print`.
+    **options
+        The options of `prepare`, and `fit`'s sampler, draws, tune, chains, until_converged and
+        random_seed.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import rainfield as rf
+    >>> Path("arriving").mkdir()
+    >>> rf.load_example().select(last=2).dataset[["radar", "crs"]].to_netcdf("arriving/scans.nc")
+    >>> lines = []
+    >>> rf.watch("arriving", "live", once=True, log=lines.append)
+    >>> len(list(Path("live").glob("merged_*.nc")))
+    2
+    """
+    run = {key: options.pop(key) for key in _RUN if options.get(key) is not None}
+    reading = settings_from({key: value for key, value in options.items() if key not in _RUN})
+    of = Configuration(model, settings or {}, run | {"cores": cores})
+    steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
+    last, poll = (
+        last if last is None else checks.whole("last", last, 2),
+        checks.positive("poll", poll),
+    )
+    paths = [[Path(path) for path in np.ravel(given or [])] for given in (gauges, stations)]
+    log = log or partial(print, flush=True)
+    scans = ScanFolder(Path(folder), reading, paths[0] + paths[1], log)
+    if Path(output).resolve() == Path(folder).resolve():
+        raise RainfieldError(f"The results would be taken for scans. Write them outside {folder}.")
+    check_output(make_folder(output) / STATE)
+    _sweep_up(Path(output))
+    tables = GaugeTables(paths[0], paths[1], Path(output) / ".gauges")
+    with Workers(cores, scheduler) as workers:
+        products = Products(Path(output), of, steps, members)
+        watcher = _Watcher(scans, tables, products, workers, reading, last)
+        try:
+            while not watcher.finished:
+                if not watcher.step():
+                    if once:
+                        break
+                    sleep(poll)
+        finally:
+            _sweep_up(Path(output))
+
+
+class _Watcher:
+    """One step takes in one scan, or the gauges' new readings."""
+
+    def __init__(
+        self,
+        scans: ScanFolder,
+        tables: GaugeTables,
+        products: Products,
+        workers: Workers,
+        settings: Settings,
+        last: int | None,
+    ) -> None:
+        self.settings, self.last = settings, last
+        self.scans, self.tables, self.products, self.workers = scans, tables, products, workers
+        self.log, self.said, self.finished = scans.log, dict[str, None](), False
+        state = products.state
+        self.interval = pd.Timedelta(seconds=state.get("interval", 0))
+        self.newest = np.datetime64(state["newest"]) if "newest" in state else None
+        self.restarting = self.newest is not None
+        if self.restarting:
+            scans.recall(state["folder"])
+            self.log(f"Restarted: going on after the scan of {moment(self.newest)}.")
+
+    @property
+    def span(self) -> pd.Timedelta:
+        """Of the window."""
+        if self.last is not None and self.interval:
+            return self.last * self.interval
+        return max(_SPAN, _LEAST_SCANS * self.interval)
+
+    def step(self) -> bool:
+        """Whether there was anything to do."""
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            self.scans.look()
+            changed, waiting = self.tables.have_changed(), bool(self.scans.pending)
+            arrival = self._next()
+            if self.scans.window and (arrival or changed or self.restarting):
+                self._update(arrival)
+            self.restarting = False
+        for warning in raised:
+            self._say_once(f"Warning: {warning.message}")
+        return waiting or changed
+
+    def _next(self) -> Arrival | None:
+        """The earliest scan that can be used. What a restart finds done goes in without a word."""
+        pending, start = self.scans.pending, self.settings.start
+        while pending:
+            at, name, _ = arrival = pending.popleft()
+            done = self.restarting and self.newest is not None and at <= self.newest
+            if self.newest is not None and at <= self.newest - self.span.to_timedelta64():
+                if not done:
+                    self.log(f"{name} came too late: {moment(at)} has left the window.")
+            elif start is not None and at <= start - self.span.to_timedelta64():
+                continue
+            elif self.scans.take(arrival) and not done:
+                return arrival
+        return None
+
+    def _update(self, arrival: Arrival | None) -> None:
+        before = dict(self.scans.window)
+        try:
+            storm = self._storm()
+            self.interval = storm.interval
+        except RainfieldError as error:
+            if arrival and len(before) > 1:
+                del before[arrival.time]
+                self.scans.window = before
+                self.log(f"{arrival.name} does not go with the other scans: ignored. {error}")
+            else:
+                self.log(f"Waiting for more scans. {error}")
+            return
+        self.newest = max(self.scans.window)
+        if (until := self.settings.until) is not None:
+            self.finished = storm.time[-1] >= until
+            if storm.time[0] > until:
+                return
+            storm = storm.select(until=until)
+        self._write(storm, arrival)
+        self.products.remember(
+            interval=self.interval.total_seconds(),
+            newest=str(self.newest),
+            folder=self.scans.memory,
+        )
+
+    def _storm(self) -> Storm:
+        """The window. Trouble with the gauges must not hold up the nowcast."""
+        notes: list[str] = []
+        scans, settings = self.scans.scans(self.span, notes), self.settings
+        if self.tables.gauges:
+            network: Network | None
+            try:
+                network = self.tables.network(gauge_period(scans, settings), settings, notes)
+            except RainfieldError as error:
+                self._say_once(f"The gauges' new readings cannot be read yet. {error}")
+                network = self.tables.last_good
+            try:
+                return storm_of(scans, network, settings, notes)[0]
+            except RainfieldError as error:
+                self._say_once(f"Going on without the gauges. {error}")
+        return storm_of(scans, None, settings, notes)[0]
+
+    def _write(self, storm: Storm, arrival: Arrival | None) -> None:
+        products, began = self.products, perf_counter()
+        due = products.due(storm, self.settings.start, self.scans.has_moved)
+        if arrival and not due:
+            self.log(f"Took in {arrival.name}, which brings no new or changed merged field.")
+        events = {scan: _EVENTS[products.what_changed(storm, scan)] for scan in due}
+        events |= {t: "Missing scan" for t in due if np.isnan(storm.radar.values[t]).all()}
+        ready = workers_for(storm, self.workers.cores, None, products.steps, products.members)
+        self.workers.cores, learnt = ready.cores, products.state["learnt"]
+        try:
+            for scan, names in products.write(storm, due, self.workers) if due else ():
+                gauges = int(np.isfinite(storm.gauge.values[scan]).sum())
+                seconds, began = perf_counter() - began, perf_counter()
+                self.log(
+                    f"{events[scan]}, {moment(storm.time[scan])}: wrote {' and '.join(names)}, "
+                    f"with {gauges} gauges, in {seconds:.1f} s."
+                )
+        except RainfieldError as error:
+            self.log(f"Failed at {moment(storm.time[-1])}, to be tried at the next scan. {error}")
+        if products.state["learnt"] != learnt and products.lent:
+            self.log(f"Fitted the gauges anew. {verdict_of(products.lent)['verdict']}")
+            for caution in cautions_of(products.lent):
+                self._say_once(f"Note: {caution}")
+
+    def _say_once(self, line: str) -> None:
+        if line not in self.said:
+            self.said = dict.fromkeys([*self.said, line][-_MOST_SAID:])
+            self.log(line)
+
+
+def _sweep_up(output: Path) -> None:
+    """What a watch that was killed has left unfinished."""
+    for path in output.glob(".*.partial.*"):
+        path.unlink(missing_ok=True)
+    for path in (output / ".gauges", *output.glob(".rainfield-*")):
+        shutil.rmtree(path, ignore_errors=True)

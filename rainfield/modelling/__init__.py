@@ -1,0 +1,1 @@
+"""What models are made with: declarations, priors, workflows and the registry."""

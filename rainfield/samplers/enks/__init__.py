@@ -1,0 +1,1 @@
+"""The ensemble Kalman smoother, as PyMC step methods."""

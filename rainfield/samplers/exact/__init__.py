@@ -1,0 +1,1 @@
+"""The exact sampler of a Gaussian field on a periodic grid."""

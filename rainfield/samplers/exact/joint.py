@@ -1,0 +1,231 @@
+"""A Hamiltonian move of the advection-diffusion field together with its main parameters.
+
+Imputed readings say far more about the velocity than dry ones do, so they hold it nearly still,
+above all where the stencil amplifies. This move imputes nothing (see `joint_target`).
+
+- The noise's own Gaussian dynamics are solved exactly (split HMC), so its great dimension does
+  not limit the step size. The integrator has two stages, and a smaller error than leapfrog.
+- The slowest velocities need a trajectory many times longer than the scalars do. So one
+  trajectory goes on through several draws, and only the scalars get a new momentum at each.
+- A rejection would turn that trajectory round. So before it gives up, it goes on for further legs
+  with the same uniform number (extra chance HMC).
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from rainfield.numerics.advection_diffusion.stencil import Stencil
+from rainfield.numerics.fourier import simd
+from rainfield.samplers.exact.joint_metric import Metric, draw_momentum, speed
+from rainfield.samplers.exact.joint_target import JointTarget
+from rainfield.samplers.shared.fourier_graph import FieldGraph
+from rainfield.samplers.shared.fourier_step import Inputs, Parameters
+from rainfield.samplers.shared.hmc import DIVERGED, FLATTEST, FLATTEST_LOGARITHM
+from rainfield.samplers.shared.transforms import Point
+
+type Memory = dict[str, Any]
+"""All that the move remembers, as arrays and plain values for a checkpoint."""
+
+LEAST_TUNE = 150
+"""With fewer sweeps of tuning the move cannot be learnt, and is left out."""
+_SURROGATE_FROM, _METRIC_FROM, _MOVES_FROM = 0.12, 0.2, 0.35
+"""The shares of tuning after which the move learns from other moves' draws, and then joins in."""
+_LONGEST_START = 200
+"""They are shares of so many sweeps at most: only this move soon leaves a minor peak."""
+_LEG = 2.0
+"""The mean length of a leg, in radians of the noise's own oscillation."""
+_MOST_STEPS = 10
+_CHANCES = 3
+_DRAWS_PER_TRAJECTORY = 6
+_OUTER = 0.21
+"""The share of a step that comes before its first kick, and after its second."""
+_ACCEPTANCE = 0.87
+
+
+class JointMove:
+    """The move of the field and those of `parameters` that it can take.
+
+    They are the velocity, and the scalars that make the mean, the biases, the persistence and the
+    diffusion and nothing else that the field or its instruments depend on.
+    """
+
+    def __init__(
+        self, graph: FieldGraph, parameters: list[TensorVariable], compile_kwargs: dict[str, Any]
+    ) -> None:
+        self.graph, self._compile_kwargs = graph, compile_kwargs
+        self.scalars: list[TensorVariable] = []
+        self.paths: list[TensorVariable] = []
+        if type(graph.op.dynamics) is Stencil:
+            radar, gauges, dynamics = graph.radar, graph.gauges, graph.dynamics
+            held = set().union(*map(graph.sources, [radar.sd, gauges.sd, *dynamics[3:]]))
+            moved = [graph.mean, radar.bias, gauges.bias, *dynamics[:3]]
+            free = [v for v in parameters if v in set().union(*map(graph.sources, moved)) - held]
+            self.scalars = [v for v in free if not v.ndim]
+            plain = [v for v in free if graph.model.rvs_to_transforms[v] is None]
+            self.paths = [v for v in plain if v is dynamics[2]]
+        self.alone = len(self.scalars + self.paths) == len(graph.model.free_RVs) - 1
+        """Whether it moves every variable, so that nothing need interrupt a trajectory."""
+        self.field_name = graph.model.rvs_to_values[graph.field].name
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The scalars, then the velocity; compiled only if the move is made."""
+        return Parameters(self.graph, self.scalars + self.paths, self._compile_kwargs)
+
+    @cached_property
+    def target(self) -> JointTarget:
+        """The density."""
+        return JointTarget(self.graph)
+
+    @cached_property
+    def metric(self) -> Metric:
+        """The parameters' mass matrix."""
+        transforms, stencil = self.graph.model.rvs_to_transforms, self.target.stencil
+        flattest = [FLATTEST if transforms[v] is None else FLATTEST_LOGARITHM for v in self.scalars]
+        shape = (2, stencil.states(self.graph.op.grid[0]) * len(self.paths))
+        return Metric(np.array(flattest), np.asarray(stencil.scans_of(2, shape)).ravel())
+
+    def start(self, tune: int) -> Memory | None:
+        """The memory of a new chain; None if it is to do without this move."""
+        if tune < LEAST_TUNE or not (self.scalars or self.paths):
+            return None
+        learnt = {"means": {}, "counts": {}, "log_sizes": [-1.2], "suffices": False}
+        learnt["slopes"] = np.empty((0, len(self.scalars)))
+        first = int(_MOVES_FROM * min(tune, _LONGEST_START))
+        return {"sweeps": 0, "tune": tune, "first": first, "left": 0, **learnt}
+
+    def step(
+        self, memory: Memory, point: Point, rng: np.random.Generator
+    ) -> tuple[Point, dict[str, Any]]:
+        """One draw, which goes on with the last trajectory unless `memory["left"]` is zero."""
+        done, tune, stats = memory["sweeps"], memory["tune"], dict[str, Any]()
+        memory["sweeps"] += 1
+        if done >= memory["first"]:
+            point, stats = self._move(memory, point, rng, done < tune)
+        elif done >= _METRIC_FROM * min(tune, _LONGEST_START):
+            phase, inputs = self._enter(memory, point, rng), self.parameters.inputs(point)
+            slopes = self.target.kick(inputs, phase, 0.0, 0.0)
+            self._learn_metric(memory, point, self.parameters.with_prior(point, slopes)[1])
+        if _SURROGATE_FROM * min(tune, _LONGEST_START) <= done < tune:
+            field, inputs = point[self.field_name], self.parameters.inputs(point)
+            _average(memory, self.target.moments(field, inputs))
+        return point, stats
+
+    def _move(
+        self, memory: Memory, point: Point, rng: np.random.Generator, tuning: bool
+    ) -> tuple[Point, dict[str, Any]]:
+        sizes = memory["log_sizes"]
+        size = math.exp(sizes[-1] if tuning else np.mean(sizes[len(sizes) // 2 :]))
+        if not memory["left"]:
+            self._launch(memory, point, rng)
+            # Legs that fall far short leave most of the work to the other moves.
+            memory["suffices"] = self.alone and size * _MOST_STEPS > _LEG / 2
+            memory["left"] = _DRAWS_PER_TRAJECTORY if memory["suffices"] else 1
+        memory["left"] -= 1
+        self.target.use(memory["pseudo"], memory["nuggets"])
+        factor, scalars = memory["factor"], slice(len(self.scalars))
+        memory["momentum"][scalars] = draw_momentum(factor, rng)[scalars]
+
+        # A varying length cannot resonate, and a short step gets out of a narrow place.
+        steps = min(round(_LEG * rng.uniform(0.7, 1.3) / size), _MOST_STEPS)
+        size *= rng.uniform(0.9, 1.1) if rng.random() < 0.9 else rng.uniform(0.3, 0.9)
+        phase, momentum = [_copy(a) for a in memory["phase"]], memory["momentum"].copy()
+        start = memory["logp"] - _energy(factor, phase, momentum)
+        needed, end, gains = -rng.standard_exponential(), point, list[float]()
+        while len(gains) < _CHANCES and min(gains, default=0) >= -DIVERGED:
+            end, logp, last_kick = self._leg(end, phase, momentum, factor, size, steps)
+            gain = logp - _energy(factor, phase, momentum) - start
+            gains.append(gain if math.isfinite(gain) else -math.inf)
+            if gains[-1] > needed:
+                point = end
+                memory |= {"phase": phase, "momentum": momentum, "logp": logp}
+                if tuning:
+                    self._learn_metric(memory, *last_kick)
+                break
+        else:
+            memory["momentum"] *= -1
+            memory["phase"][1] *= -1
+
+        acceptance = math.exp(min(gains[0], 0))
+        if tuning:  # Robbins and Monro's search
+            sizes.append(min(sizes[-1] + (acceptance - _ACCEPTANCE) / math.sqrt(8 + len(sizes)), 0))
+        stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": steps * len(gains)}
+        return point, stats | {"diverging": gains[-1] < -DIVERGED}
+
+    def _leg(
+        self,
+        point: Point,
+        phase: list[np.ndarray],
+        momentum: np.ndarray,
+        factor: np.ndarray,
+        size: float,
+        steps: int,
+    ) -> tuple[Point, float, tuple[Point, np.ndarray]]:
+        """The end, its log-density, and the last kick's point and gradient.
+
+        `phase` and `momentum` move in place.
+        """
+        parameters, position = self.parameters, self.parameters.vector(point)
+        for share in [_OUTER, *[1 - 2 * _OUTER, 2 * _OUTER] * steps][:-1]:
+            position += share * size * speed(factor, momentum)
+            at = parameters.at(point, position)
+            slopes = self.target.kick(parameters.inputs(at), phase, share * size, size / 2)
+            gradient = parameters.with_prior(at, slopes)[1]
+            momentum += size / 2 * gradient
+        end = parameters.at(point, position + _OUTER * size * speed(factor, momentum))
+        logp, field = self.target.density(parameters.inputs(end), phase, _OUTER * size)
+        return end | {self.field_name: field}, logp + self._prior(end)[0], (at, gradient)
+
+    def _launch(self, memory: Memory, point: Point, rng: np.random.Generator) -> None:
+        """Begin a trajectory, with the surrogate and the metric that have been learnt so far."""
+        memory["phase"] = phase = self._enter(memory, point, rng)
+        self.target.fourier.refresh(phase[1], 0.0, rng)
+        memory["factor"] = self.metric.factor(memory["means"], memory["slopes"])
+        memory["momentum"] = draw_momentum(memory["factor"], rng)
+        logp = self.target.density(self.parameters.inputs(point), phase, 0.0)[0]
+        memory["logp"] = logp + self._prior(point)[0]
+
+    def _enter(self, memory: Memory, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
+        """Noise that makes the point's field, and a momentum of zero."""
+        means = memory["means"]
+        # The surrogate has the likelihood's mean slope in each cell, and curvature in each scan.
+        memory["nuggets"] = 1 / means["curvature"]
+        memory["pseudo"] = means["centre"] + memory["nuggets"][:, None] * means["score"]
+        self.target.use(memory["pseudo"], memory["nuggets"])
+        noise = self.target.noise_of(point[self.field_name], self.parameters.inputs(point), rng)
+        return [noise, simd.zeros(*noise.shape[:-1])]
+
+    def _prior(self, point: Point) -> tuple[float, np.ndarray]:
+        flat = Inputs(0, 0, 0, 0, 0, [0 * p for p in self.parameters.inputs(point).dynamics])
+        return self.parameters.with_prior(point, flat)
+
+    def _learn_metric(self, memory: Memory, point: Point, gradient: np.ndarray) -> None:
+        def prior(position: np.ndarray) -> np.ndarray:
+            return self._prior(self.parameters.at(point, position))[1]
+
+        moments = self.metric.moments(self.parameters.vector(point), gradient, prior)
+        memory["slopes"] = np.vstack([memory["slopes"], moments["slope"][: len(self.scalars)]])
+        _average(memory, moments)
+
+
+def _average(memory: Memory, found: dict[str, np.ndarray]) -> None:
+    """Update means in which the nth draw has the weight n, so that the start is soon forgotten."""
+    means, counts = memory["means"], memory["counts"]
+    for name, value in found.items():
+        counts[name], old = counts.get(name, 0) + 1, means.get(name, 0.0)
+        means[name] = old + 2 / (counts[name] + 1) * (value - old)
+
+
+def _copy(array: np.ndarray) -> np.ndarray:
+    aligned = simd.zeros(*array.shape[:-1])
+    aligned[:] = array
+    return aligned
+
+
+def _energy(factor: np.ndarray, phase: list[np.ndarray], momentum: np.ndarray) -> float:
+    """Minus the log-density of the noise and of all momenta."""
+    return 0.5 * float(momentum @ speed(factor, momentum) + sum(np.vdot(a, a) for a in phase))

@@ -1,1 +1,0 @@
-"""Samplers of a Gaussian field on a periodic grid, for `advection-diffusion` and `spectral`."""

@@ -1,0 +1,1 @@
+"""The samplers that serve one model each."""
