@@ -56,15 +56,14 @@ def command(
     folder = make_folder(output)
     for name in _FILES:
         check_output(folder / name)
-    draws, tune = (
-        RUNS[model][0] if draws is None else draws,
-        RUNS[model][1] if tune is None else tune,
-    )
+    draws = RUNS[model][0] if draws is None else draws
+    tune = RUNS[model][1] if tune is None else tune
     run = {"draws": draws, "tune": tune, "random_seed": seed, "progressbar": not quiet}
     fit = fit_storm(storm, model, {}, **run)
     save(storm, folder / "storm.nc")
     save(fit, folder / "fit.nc")
-    merged, forecast = merge(fit), nowcast(fit)
+    merged = merge(fit)
+    forecast = nowcast(fit)
     save(merged, folder / "rain.nc")
     save(forecast, folder / "nowcast.nc")
     peak = storm.gauge.mean("station").idxmax().values
@@ -89,7 +88,8 @@ def _catchments(storm: Storm, merged: xr.Dataset) -> xr.DataArray:
     import xarray as xr
 
     known = merged["rain_rate_mean"].notnull().all("time").values
-    gauges, whole = np.zeros(known.shape), storm.gauge.notnull().all("time").values
+    gauges = np.zeros(known.shape)
+    whole = storm.gauge.notnull().all("time").values
     np.add.at(gauges, storm.gauge_cells, whole)
     masks = {"area": known, "gauges": gauges / gauges.max()}
     return xr.DataArray(list(masks.values()), {"catchment": list(masks)}, ("catchment", "y", "x"))

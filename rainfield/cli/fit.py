@@ -34,7 +34,8 @@ def command(storm: Path, output: Path, resume: bool, scheduler: str | None, **gi
     check_output(output, [storm])
     check_whole(output, "a fit")
     with unread_storm(storm, given["until"], given["last"]) as found, work.beside(output) as folder:
-        of, chains = configured(options.chosen_model(given["model"]), given), Checkpoints(folder)
+        of = configured(options.chosen_model(given["model"]), given)
+        chains = Checkpoints(folder)
 
         def saved() -> bool:
             return chains.started or work.has_results(folder)

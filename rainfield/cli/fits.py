@@ -64,7 +64,8 @@ def echo_pieces(fit: PiecedFit) -> None:
     """Print how many pieces were used, their verdict and any cautions."""
     from rainfield.inference.pieces.verdict import APPROXIMATION, cautions_of
 
-    attrs, used = fit.attrs, fit.used
+    attrs = fit.attrs
+    used = fit.used
     counts = ", ".join(f"{len(used[kind])} of the {kind}" for kind in used if used[kind])
     click.echo(f"{attrs['model']}, {attrs['sampler']} sampler, seed {attrs['seed']}")
     click.echo(f"{fit.storm}\nIn pieces, with fits: {counts or 'none needed'}.")
@@ -79,7 +80,8 @@ def echo_summary(fit: xr.DataTree, brief: bool = False) -> None:
     from rainfield.inference.convergence import chained_variables, diagnose
     from rainfield.modelling.fitted import Fitted
 
-    diagnosis, fitted = diagnose(fit), Fitted(fit)
+    diagnosis = diagnose(fit)
+    fitted = Fitted(fit)
     click.echo(f"{fitted.name}, {fitted.sampler} sampler, seed {fit.attrs['seed']}")
     click.echo(fitted.storm)
     formats = dict.fromkeys(diagnosis.table.columns, "{:.5g}".format)

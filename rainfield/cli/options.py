@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-DEFAULT_MODEL, FORECAST_MODEL = "advection-diffusion", "spectral"
+DEFAULT_MODEL = "advection-diffusion"
+FORECAST_MODEL = "spectral"
 FILE = click.Path(path_type=Path)
 _WORDS = {"true": True, "false": False, "none": None}
 

@@ -77,7 +77,8 @@ def _from_storm(
     from rainfield.prediction.pieces.running import from_pieces
     from rainfield.prediction.request import requested
 
-    of, pieces = fits.configured(given["model"] or FORECAST_MODEL, given), given["pieces"]
+    of = fits.configured(given["model"] or FORECAST_MODEL, given)
+    pieces = given["pieces"]
     if asked["steps"] is not None:
         check_future_radar(of.workflow, radar is not None, storm)
     if pieces is None and of.can_be_pieced and plan.is_large(storm):
@@ -111,7 +112,10 @@ def _whole(
     of.check_memory(unread)
     request.check_memory(of.workflow, unread)
     starting.say_if_idle(how.scheduler)
-    storm, name, seed, began = unread.read(), of.workflow.name, of.run["random_seed"], time.time()
+    storm = unread.read()
+    name = of.workflow.name
+    seed = of.run["random_seed"]
+    began = time.time()
     job = {key: value for key, value in of.run.items() if key not in _NO_BEARING}
     job |= {
         "model": name,

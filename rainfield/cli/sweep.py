@@ -13,7 +13,8 @@ _RANKING = "ranking.csv"
 
 def _values(text: str) -> list[Any]:
     """Values between commas that stand outside brackets. A..B is a range of whole numbers."""
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for character in text:
         depth += (character in "([") - (character in ")]")
         if character == "," and depth == 0:

@@ -10,9 +10,11 @@ from rainfield.errors import RainfieldError, some
 
 # Calibration moves a bucket's readings off the exact multiples, and further with every tip. So a
 # step has to fit only the first few multiples, and only to within a share of itself.
-_MULTIPLES, _SLACK = 10, 0.15
+_MULTIPLES = 10
+_SLACK = 0.15
 _EXACT = 1e-3
-_BY_CHANCE, _COARSER_BY_CHANCE = 1e-5, 0.01
+_BY_CHANCE = 1e-5
+_COARSER_BY_CHANCE = 0.01
 
 
 def gauge_resolution(storm: Storm) -> np.ndarray:

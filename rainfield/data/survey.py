@@ -26,22 +26,27 @@ class Survey:
     def __init__(
         self, storm: Storm, dry: float, track: Callable[..., Iterable[Box]] = iter
     ) -> None:
-        (scans, rows, columns), self.whole = storm.shape, Box.of(storm.shape)
+        scans, rows, columns = storm.shape
+        self.whole = Box.of(storm.shape)
         shape = (scans, -(-rows // SQUARE), -(-columns // SQUARE))
         self.wet, self.missing = np.zeros((2, *shape), np.uint8)
         """How many of a square's cells are wet, and how many lack a reading that they have at
         some other scan."""
-        self.echo, self.covered = np.zeros(shape, bool), np.zeros((rows, columns), bool)
+        self.echo = np.zeros(shape, bool)
+        self.covered = np.zeros((rows, columns), bool)
         """Whether a square has any echo; and which cells ever have a reading."""
-        self.wet_gauges, self._cells = storm.gauge.values > dry, storm.gauge_cells
+        self.wet_gauges = storm.gauge.values > dry
+        self._cells = storm.gauge_cells
         self.seen_at_gauges, self.wet_at_gauges = np.zeros((2, *storm.gauge.shape), bool)
         """Whether the radar has a reading above each gauge, and a wet one: (scan, gauge)."""
         total = hashlib.sha256()
         at_once = max(1, _VALUES_AT_ONCE // (rows * columns))
         for box in track(blocks(self.whole, (at_once, rows, columns))):
-            radar, at = part(storm, box).radar.values, box.slices[0]
+            radar = part(storm, box).radar.values
+            at = box.slices[0]
             missing = np.isnan(radar)
-            self.wet[at], self.missing[at] = _counts(radar > dry), _counts(missing)
+            self.wet[at] = _counts(radar > dry)
+            self.missing[at] = _counts(missing)
             self.echo[at] = _counts(radar > _FAINT * dry)
             self.covered |= ~missing.all(0)
             self.seen_at_gauges[at] = ~missing[:, *self._cells]

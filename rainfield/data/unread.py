@@ -55,7 +55,9 @@ class _Scans(BackendArray):
     """The stored scans at these `places`, and a missing scan wherever that is -1."""
 
     def __init__(self, stored: xr.Variable, places: np.ndarray, name: str) -> None:
-        self.stored, self.places, self.name = stored, places, name
+        self.stored = stored
+        self.places = places
+        self.name = name
         self.shape = (len(places), *stored.shape[1:])
         widened = stored.dtype.kind in "iu"
         self.dtype = np.dtype(float) if widened else stored.dtype

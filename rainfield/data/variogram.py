@@ -57,7 +57,8 @@ def variogram(
         )
     checks.choice("detrend", detrend, "difference", "mean", "none")
     span = checks.number("span", checks.positive("span", span), 0, 1)
-    depth, radar = depths(storm), storm.radar.values[:, *storm.gauge_cells].astype(float)
+    depth = depths(storm)
+    radar = storm.radar.values[:, *storm.gauge_cells].astype(float)
     residual = _residuals(
         np.log(np.where(depth == 0, checks.positive("dry_depth", dry_depth), depth)),
         np.log(np.maximum(radar, checks.positive("radar_floor", radar_floor))),
@@ -65,12 +66,14 @@ def variogram(
     if detrend == "difference":
         residual = np.diff(residual, axis=0)
     seen = np.isfinite(residual)
-    values, seen = np.where(seen, residual, 0), seen.astype(float)
+    values = np.where(seen, residual, 0)
+    seen = seen.astype(float)
     if detrend == "mean":
         values -= seen * values.sum(0) / np.maximum(seen.sum(0), 1)
 
     first, second = np.triu_indices(depth.shape[1], 1)
-    squares, scans = (values**2).T @ seen, (seen.T @ seen)[first, second]
+    squares = (values**2).T @ seen
+    scans = (seen.T @ seen)[first, second]
     total = np.maximum(squares + squares.T - 2 * values.T @ values, 0)[first, second]
     if not (used := scans > 0).any():
         raise RainfieldError(
@@ -78,9 +81,11 @@ def variogram(
             "row, to take differences), and this storm has none. Add gauges or scans."
         )
     places = np.column_stack([storm.gauge["station_x"], storm.gauge["station_y"]])
-    distance, cloud = pdist(places)[used] / 1000, total[used] / (2 * scans[used])
+    distance = pdist(places)[used] / 1000
+    cloud = total[used] / (2 * scans[used])
     curve = np.unique(np.linspace(distance.min(), distance.max(), _CURVE_POINTS))
-    names, km = storm.gauge["station"].values, {"units": "km"}
+    names = storm.gauge["station"].values
+    km = {"units": "km"}
     return xr.Dataset(
         {
             "semivariance": ("pair", cloud),

@@ -45,7 +45,8 @@ def power_gauge(
 
     A reading has the probability of the values that give it, or if it is exact, their density.
     """
-    power, dry = scale.power, scale.dry_threshold
+    power = scale.power
+    dry = scale.dry_threshold
 
     def latent(rate: Any) -> TensorVariable:
         rate = pt.maximum(rate, np.float64(dry))

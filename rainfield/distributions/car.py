@@ -97,7 +97,8 @@ class _ShiftedCARRV(_Fields):
         white: np.ndarray, forcing: np.ndarray, persistence: float, shift: np.ndarray, *others: Any
     ) -> np.ndarray:
         *car, smooth = others
-        inputs, shift = forcing + shifts.innovations_from(white, *car), np.array(shift, float)
+        inputs = forcing + shifts.innovations_from(white, *car)
+        shift = np.array(shift, float)
         return shifts.evolve(inputs, persistence, shift.view(shifts.Smooth) if smooth else shift)
 
 
@@ -165,7 +166,8 @@ def _tensors(*values: Any) -> list[TensorVariable]:
 
 def _car_logp(residual: Any, precision: Any, dependence: Any) -> TensorVariable:
     rows, columns = residual.shape[-2], residual.shape[-1]
-    rho, maps = pt.shape_padright(dependence, 2), (-2, -1)
+    rho = pt.shape_padright(dependence, 2)
+    maps = (-2, -1)
     energy = sum(
         (a**2 + b**2 - 2 * rho * a * b).sum(maps)
         for a, b in (
@@ -227,7 +229,8 @@ def _spline_sources(place: Any, size: Any) -> Sources:
     """The four cells round each place, with the cubic B-spline of their distances from it."""
     place = pt.clip(place, -1, size)
     low = pt.floor(place).astype("int64")
-    ahead, behind = place - low, 1 - (place - low)
+    ahead = place - low
+    behind = 1 - (place - low)
     inner = (2 / 3 - gap**2 * (1 - gap / 2) for gap in (ahead, behind))
     cells = pt.stack([low - 1, low, low + 1, low + 2]).clip(0, size - 1)
     return cells, pt.stack([behind**3 / 6, *inner, ahead**3 / 6])

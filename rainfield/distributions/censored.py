@@ -107,7 +107,8 @@ class CensoredReadings:
             A log probability where a reading is dry or rounded, and else a log density per mm/h.
         """
         if not np.any(self.step):  # a whole radar has this case, in every draw
-            latent, limit = self.scale.latent(observed), self.scale.limit
+            latent = self.scale.latent(observed)
+            limit = self.scale.limit
             logp = np.asarray(censored_logp(latent, self.location, self.sd, limit))
             jacobian = self.scale.log_slope(observed, latent)
             return np.add(logp, jacobian, out=logp, where=latent > limit)
@@ -132,7 +133,8 @@ class CensoredReadings:
         """
 
         def score(rate: np.ndarray) -> np.ndarray:
-            step, rate = self.step, np.asarray(rate, float)
+            step = self.step
+            rate = np.asarray(rate, float)
             highest = rate
             if np.any(step):
                 steps = np.floor(np.maximum(rate, 0) / np.where(step > 0, step, 1) + 1e-9)

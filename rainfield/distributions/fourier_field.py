@@ -31,7 +31,8 @@ class SpectralFieldRV(RandomVariable):
     dtype = "floatX"
 
     def __init__(self, *, dynamics: Dynamics, grid: tuple[int, int, int], **kwargs: Any) -> None:
-        self.dynamics, self.grid = dynamics, grid
+        self.dynamics = dynamics
+        self.grid = grid
         super().__init__(**kwargs)
         self._print_name = (self.name, rf"\operatorname{{{self.name}}}")
 
@@ -196,7 +197,8 @@ def check_shapes(parameters: dict[str, Any], shapes: dict[str, Any]) -> None:
     unknown = {name: tensor.shape for name, tensor in tensors.items() if None in tensor.type.shape}
     evaluated = dict(zip(unknown, _evaluated(unknown.values()), strict=True))
     for name, tensor in tensors.items():
-        found, expected = tuple(evaluated.get(name, tensor.type.shape)), shapes.get(name, ())
+        found = tuple(evaluated.get(name, tensor.type.shape))
+        expected = shapes.get(name, ())
         if found != expected:
             raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
 

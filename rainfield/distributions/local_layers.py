@@ -104,7 +104,8 @@ class LocalLayersRV(RandomVariable):
     _print_name = ("LocalLayers", r"\operatorname{LocalLayers}")
 
     def __init__(self, *, grid: tuple[int, int, int], signs: tuple[int, int], **kwargs: Any):
-        self.grid, self.signs = grid, signs
+        self.grid = grid
+        self.signs = signs
         super().__init__(**kwargs)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
@@ -128,7 +129,9 @@ def _layers_logp(
     op: LocalLayersRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Any:
     """That of the white noise which gives these layers, times the Jacobian."""
-    filters, layers, steps = TensorFilters(op.grid[1:], op.signs), values[0], op.grid[0] - 1
+    filters = TensorFilters(op.grid[1:], op.signs)
+    layers = values[0]
+    steps = op.grid[0] - 1
     dynamics, motion = _unpacked(filters, params)
 
     def coloured(noise: Any, colour: Any, scans: int) -> Any:
@@ -198,7 +201,8 @@ class LocalLayers(Continuous):
 def noise_scale(layers: TensorVariable) -> TensorVariable:
     """The factor (time, row, column) on the noise of these `LocalLayers`; one at the first scan."""
     op = layers.owner.op
-    first, filters = pt.ones((1, *op.grid[1:])), TensorFilters(op.grid[1:], op.signs)
+    first = pt.ones((1, *op.grid[1:]))
+    filters = TensorFilters(op.grid[1:], op.signs)
     if op.grid[0] == 1:
         return first
     dynamics, motion = _unpacked(filters, op.dist_params(layers.owner))

@@ -21,7 +21,8 @@ def cell_paths(
     name: str, process: CellProcess, wind: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
     """Cells (time, cell, property) that follow `process` in a wind of weights (time, mode)."""
-    names, blank = list(process.values), replace(process, values={})
+    names = list(process.values)
+    blank = replace(process, values={})
     # Samplers start with the cells spread out, or they could not be told apart.
     spread = (
         (qmc.Halton(2, scramble=False).random(process.slots + 1)[1:] - 0.5) * process.grid.sides / 2
@@ -100,7 +101,8 @@ class CellReadings:
     def logp(self, observed: np.ndarray) -> np.ndarray:
         """The log-likelihood of each reading."""
         observed = widened(observed, self.dry)
-        logp, dry = self._error.log_wet(observed, self.rain), observed <= self.dry
+        logp = self._error.log_wet(observed, self.rain)
+        dry = observed <= self.dry
         logp[dry] = log_ndtr(self._score(np.zeros(()))[dry])
         return logp
 

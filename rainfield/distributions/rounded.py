@@ -145,7 +145,8 @@ def _checked(thresholds: Any) -> Any:
 def _reading(op: Any, depth: Callable[..., Any], given: list[Any], size: Any, rng: Any) -> Any:
     """A random reading. `given` holds mu, sigma, any further arguments of `depth`, thresholds."""
     mu, sigma, *further, thresholds = parameters = [pt.as_tensor(p) for p in given]
-    rng, size = normalize_rng_param(rng), normalize_size_param(size)
+    rng = normalize_rng_param(rng)
+    size = normalize_size_param(size)
     if rv_size_is_none(size):
         size = implicit_size_from_params(*parameters, ndims_params=[0] * (len(given) - 1) + [1])
     next_rng, latent = pt.random.normal(mu, sigma, size=size, rng=rng, return_next_rng=True)
@@ -159,7 +160,8 @@ def _logp(
 ) -> TensorVariable:
     """The log-likelihood of readings, from a depth's standard normal score and its log density."""
     lower, upper = _interval(value, thresholds)
-    dry, exact = value < thresholds[..., 0], value >= thresholds[..., -1]
+    dry = value < thresholds[..., 0]
+    exact = value >= thresholds[..., -1]
     # The cases not taken get harmless numbers, or their gradients would bring in NaN.
     upper = pt.switch(exact, 2 * lower, upper)
     lower = pt.switch(dry, upper / 2, lower)
@@ -182,7 +184,8 @@ def _rounded(depth: Any, thresholds: Any) -> TensorVariable:
 def log_normal_between(low: Any, high: Any, unbounded: Any) -> TensorVariable:
     """log P(low < Z < high) for a standard normal Z. Where `unbounded`, `low` is ignored."""
     mirrored = ~unbounded & (low > -high)
-    near, far = _log_cdf(pt.switch(mirrored, -low, high)), _log_cdf(pt.minimum(low, -high))
+    near = _log_cdf(pt.switch(mirrored, -low, high))
+    far = _log_cdf(pt.minimum(low, -high))
     return near + pt.switch(unbounded, 0, pt.log1mexp(pt.switch(unbounded, -1, far - near)))
 
 
@@ -225,7 +228,8 @@ class RoundedReadings:
         """Probabilities under the top threshold, and a density above."""
         if not self.thresholds.size:
             return Measure(None)
-        dry, top = self.thresholds[:, 0], self.thresholds[:, -1]
+        dry = self.thresholds[:, 0]
+        top = self.thresholds[:, -1]
         fingerprint = zlib.crc32(self.thresholds.tobytes())
         words = f"gauge steps up to {top.max():g} mm (thresholds {fingerprint:08x})"
         return Measure(float(dry.max() / self.hours), words)

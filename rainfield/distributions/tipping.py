@@ -35,9 +35,11 @@ class ShiftedPowerScale(Scale):
 
     def transform(self, rate: Any, xp: Any = np) -> Any:
         """Rates on this scale, dry ones too. `xp` is NumPy or `pytensor.tensor`."""
-        power, shift = self.power, self.dry_threshold
+        power = self.power
+        shift = self.dry_threshold
         if xp is not np:  # PyTensor would round a plain float to single precision
-            power, shift = np.float64(power), np.float64(shift)
+            power = np.float64(power)
+            shift = np.float64(shift)
         return ((rate + shift) ** power - shift**power) / power if power else xp.log1p(rate / shift)
 
     @property
@@ -48,7 +50,8 @@ class ShiftedPowerScale(Scale):
         return self.transform(self.floored(rate))
 
     def rate(self, latent: np.ndarray) -> np.ndarray:
-        power, shift = self.power, self.dry_threshold
+        power = self.power
+        shift = self.dry_threshold
         wet = np.clip(latent, self.limit, float(self.transform(MOST_RAIN)))
         raised = (power * wet + shift**power) ** (1 / power) if power else shift * np.exp(wet)
         return (raised - shift) * (latent > self.limit)
@@ -65,7 +68,8 @@ def tipping_limits(
     limits = _working_limits(scale, *(np.asarray(a, float).tobytes() for a in (rate, step)))
     lower, upper = limits.reshape(2, *rate.shape, FILLS.size).copy()
     blocked = ~working.astype(bool)
-    lower[blocked], upper[blocked] = np.where(lower[blocked] > -np.inf, np.inf, -np.inf), np.inf
+    lower[blocked] = np.where(lower[blocked] > -np.inf, np.inf, -np.inf)
+    upper[blocked] = np.inf
     return lower, upper
 
 
@@ -104,7 +108,8 @@ def tipping_gauge(
         value, mu, sigma, step = (pt.as_tensor(a)[..., None] for a in (value, mu, sigma, step))
         unit = pt.switch(step > 0, step, 1)
         read = pt.switch(step > 0, unit * pt.round(value / unit), value)
-        zero, exact = pt.eq(read, 0), pt.eq(step, 0) & (read > 0)
+        zero = pt.eq(read, 0)
+        exact = pt.eq(step, 0) & (read > 0)
 
         def score(rate: Any) -> TensorVariable:
             return (scale.transform(pt.maximum(rate, dry), pt) - mu) / sigma
@@ -146,7 +151,8 @@ class TippingReadings(CensoredReadings):
         """log P(lower < reading <= upper)."""
 
         def highest(rate: np.ndarray) -> np.ndarray:
-            rate, unit = np.asarray(rate, float), np.where(self.step > 0, self.step, 1)
+            rate = np.asarray(rate, float)
+            unit = np.where(self.step > 0, self.step, 1)
             read = np.maximum(rate, 0)
             read = np.where(self.step > 0, unit * np.floor(read / unit + 1e-9), read)
             latent = tipping_limits(self.scale, read, self.step, self.working)[1]
@@ -160,7 +166,8 @@ class TippingReadings(CensoredReadings):
         return self.working * tipped(rain, self.step, rng)
 
     def _log_mass(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        location, sd = np.asarray(self.location)[..., None], np.asarray(self.sd)[..., None]
+        location = np.asarray(self.location)[..., None]
+        sd = np.asarray(self.sd)[..., None]
         low, high = np.broadcast_arrays((lower - location) / sd, (upper - location) / sd)
         rows = (np.ascontiguousarray(a, float).reshape(-1, FILLS.size) for a in (low, high))
         return log_mean_mass(*rows).reshape(low.shape[:-1])

@@ -78,7 +78,8 @@ class _DenseLogDensity(_LogDensity):
             try:
                 logp, d_field, rest = log_density(self.field.evolution(inputs[1:]), inputs[0])
             except np.linalg.LinAlgError:
-                logp, (d_field, *rest) = -np.inf, map(np.zeros_like, inputs)
+                logp = -np.inf
+                d_field, *rest = map(np.zeros_like, inputs)
         results = (logp if np.isfinite(logp) else -np.inf, d_field, *rest)
         for output, result in zip(outputs, results, strict=True):
             output[0] = np.array(result, order="C")

@@ -145,15 +145,20 @@ def compare(
         None if cores is None else checks.whole("cores", cores, 1),
         progressbar,
     )
-    origins, assessed, held = checks.whole("origins", origins), [], _HeldOut()
+    origins = checks.whole("origins", origins)
+    assessed = []
+    held = _HeldOut()
     for name, source in named_fits(fits).items():
         fit = opened(source)
         assessed.append(Assessment(name, fit))
         held.add(name, Fitted(fit), origins, effort)
-    criteria, status = criteria_of(assessed), {one.name: one.status for one in assessed}
+    criteria = criteria_of(assessed)
+    status = {one.name: one.status for one in assessed}
 
-    gauges, radar = held.rivals("gauge"), held.rivals("radar")
-    tables, loos = {}, {name: loo for name, (loo, _) in gauges.items()}
+    gauges = held.rivals("gauge")
+    radar = held.rivals("radar")
+    tables = {}
+    loos = {name: loo for name, (loo, _) in gauges.items()}
     if gauges:
         tables["gauge"] = ranking.gauge_ranking(loos)
     if radar:

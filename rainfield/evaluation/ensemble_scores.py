@@ -14,7 +14,8 @@ def crps_and_coverage(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fair CRPS, and whether the central 90 % interval holds the reading."""
     order = np.argsort(members, axis=0)
-    ranked, shares = np.take_along_axis(members, order, 0).astype(float), weights[order]
+    ranked = np.take_along_axis(members, order, 0).astype(float)
+    shares = weights[order]
     below = shares.cumsum(0)
     half_spread = (shares * ranked * (2 * below - shares - 1)).sum(0)
     crps = weights @ np.abs(members - observed) - half_spread / max(1 - weights @ weights, 1e-12)
@@ -32,7 +33,8 @@ def log_probability(
     Each wet member is spread by a logistic kernel in log rate, of Silverman's bandwidth.
     """
     wet = weights[:, None] * (members > 0)
-    logs, mass = np.log(np.where(members > 0, members, 1), dtype=float), wet.sum(0)
+    logs = np.log(np.where(members > 0, members, 1), dtype=float)
+    mass = wet.sum(0)
     shares = wet / np.where(mass > 0, mass, 1)
     sd = np.sqrt((shares * (logs - (shares * logs).sum(0)) ** 2).sum(0))
     width = np.maximum(0.9 * sd * (shares**2).sum(0) ** 0.2 * np.sqrt(3) / np.pi, 1e-3)

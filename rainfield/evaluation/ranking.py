@@ -63,12 +63,14 @@ def _ranked(sums: Mapping[str, xr.Dataset], ranked_by: tuple[str, ...]) -> pd.Da
     table.insert(1, "rank", table.index + 1)
     for score in ranked_by:
         best = sums[table["fit"][table[score].idxmin()]]
-        counts, each = best["readings"].values, [sums[name][score].values for name in table["fit"]]
+        counts = best["readings"].values
+        each = [sums[name][score].values for name in table["fit"]]
         gap = table[score] - table[score].min()
         error = np.array([clustered_error(one - best[score].values, counts) for one in each])
         reach = stats.t.ppf((1 + LEVEL) / 2, counts.size - 1) * error
         table[f"{score}_se"] = [clustered_error(one, counts) for one in each]
-        table[f"{score}_difference"], table[f"{score}_difference_se"] = gap, error
+        table[f"{score}_difference"] = gap
+        table[f"{score}_difference_se"] = error
         table[f"{score}_behind"] = gap > reach
     return table
 
@@ -83,7 +85,8 @@ def clustered_error(totals: np.ndarray, counts: np.ndarray) -> float:
 
 def sentence(table: pd.DataFrame, task: str) -> str:
     """Which fit is best at `task`, or that the data cannot tell."""
-    best, rest = table.iloc[0], table.iloc[1:]
+    best = table.iloc[0]
+    rest = table.iloc[1:]
     score = f"CRPS {best['crps']:#.3g} mm/h"
     level = rest[~rest["crps_behind"]]
     if rest.empty:

@@ -22,7 +22,8 @@ TERMS = (
 )
 WINDOWS = (1, 5, 11, 21)
 """The sides, in cells, of the neighbourhoods of the fractions skill score."""
-_BINS, _LEVELS = 10, 100
+_BINS = 10
+_LEVELS = 100
 # A file's single precision must not put 1.2 outside [1.2, 2.4].
 _SLACK = 1e-6
 
@@ -33,7 +34,8 @@ type Tally = dict[str, Any]
 def tally(observed: np.ndarray, forecast: np.ndarray, thresholds: Sequence[float]) -> Tally:
     """The sums behind every score of single readings."""
     valid = scorable(observed, forecast)
-    seen, members = observed[valid].astype(float), forecast[:, valid].astype(float)
+    seen = observed[valid].astype(float)
+    members = forecast[:, valid].astype(float)
     error = members.mean(0) - seen
     sums = {
         "readings": seen.size,
@@ -93,16 +95,21 @@ def mahalanobis_tally(observed: np.ndarray, forecast: np.ndarray) -> Tally:
     normal and right. Readings with no predictive spread are left out.
     """
     valid = scorable(observed, forecast) & (np.ptp(forecast, axis=0) > 0)
-    seen, members = observed[valid].astype(float), forecast[:, valid].astype(float)
-    count, total, degrees = len(members), 0.0, 0
+    seen = observed[valid].astype(float)
+    members = forecast[:, valid].astype(float)
+    count = len(members)
+    total = 0.0
+    degrees = 0
     if count < 6 or not seen.size:
         return {"d2": total, "d2_degrees": degrees}
-    mean, sd = members.mean(0), members.std(0, ddof=1)
+    mean = members.mean(0)
+    sd = members.std(0, ddof=1)
     for block in np.array_split(np.arange(seen.size), math.ceil(seen.size / (count // 2))):
         scaled = (members[:, block] - mean[block]) / sd[block]
         variances, axes = np.linalg.eigh(scaled.T @ scaled / (count - 1))
         spanned = variances > 1e-9 * variances[-1]
-        errors, rank = ((seen - mean) / sd)[block] @ axes[:, spanned], int(spanned.sum())
+        errors = ((seen - mean) / sd)[block] @ axes[:, spanned]
+        rank = int(spanned.sum())
         unbiased = (count - rank - 2) / (count - 1) * count / (count + 1)
         total += unbiased * (errors**2 / variances[spanned]).sum()
         degrees += rank
@@ -136,10 +143,12 @@ def details(sums: Tally, thresholds: Sequence[float]) -> xr.Dataset:
         np.pad(np.cumsum(counts[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
         for counts in (events, cases - events)
     )
-    hit_rate, alarm_rate = _ratio(hits, hits[:, :1]), _ratio(alarms, alarms[:, :1])
+    hit_rate = _ratio(hits, hits[:, :1])
+    alarm_rate = _ratio(alarms, alarms[:, :1])
     starts = np.arange(0, _LEVELS, _LEVELS // _BINS)
     cases, events, chances = (np.add.reduceat(a, starts, axis=1) for a in (cases, events, chances))
-    curve, binned = ("threshold", "level"), ("threshold", "bin")
+    curve = ("threshold", "level")
+    binned = ("threshold", "bin")
     found = xr.Dataset(
         {
             "brier": ("threshold", sums["brier"] / sums["readings"]),
@@ -171,7 +180,8 @@ def _calibration(seen: np.ndarray, members: np.ndarray) -> Tally:
     # With these quantiles, one more draw like the members is covered as often as it says.
     low, high = np.quantile(members, [tails, 1 - tails], axis=0, method="weibull")
     slack = _SLACK * seen
-    below, tied = (members < seen - slack).sum(0), (np.abs(members - seen) <= slack).sum(0)
+    below = (members < seen - slack).sum(0)
+    tied = (np.abs(members - seen) <= slack).sum(0)
     edges = np.linspace(0, len(members) + 1, _BINS + 1)[:, None]
     return {
         "covered": ((low <= seen + slack) & (seen - slack <= high)).sum(1),

@@ -29,7 +29,8 @@ def named_fits(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Sourc
     for fit in fits:
         name = str(fit) if isinstance(fit, str | os.PathLike) else "fit"
         if isinstance(fit, xr.DataTree) and "model" in fit.attrs:
-            name, ours = fit.attrs["model"], _settings(fit.attrs)
+            name = fit.attrs["model"]
+            ours = _settings(fit.attrs)
             kin = [_settings(attrs) for attrs in trees if attrs["model"] == name]
             name += "".join(f" {k}={v}" for k, v in ours.items() if any(o.get(k) != v for o in kin))
         seen[name] += 1

@@ -146,7 +146,8 @@ def sweep(
     """
     if not isinstance(storm, Storm):
         raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    workflow, grid = workflow_named(model), _grid(vary, settings or {})
+    workflow = workflow_named(model)
+    grid = _grid(vary, settings or {})
     model = workflow.name
     rank_by = _criterion(rank_by, leave_out, design)
     store = _Store(Path(folder))
@@ -199,7 +200,8 @@ def _key(key: str) -> str:
 
 
 def _grid(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) -> Grid:
-    fixed, axes = {_key(key): value for key, value in settings.items()}, {}
+    fixed = {_key(key): value for key, value in settings.items()}
+    axes = {}
     for key, values in vary.items():
         listed = isinstance(values, Iterable) and not isinstance(values, str)
         axes[_key(key)] = list(values) if listed else []

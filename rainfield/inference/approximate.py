@@ -25,7 +25,8 @@ def approximate_groups(
     state: xr.Dataset | None = None,
 ) -> Groups:
     """The groups of a fit. `state` is that of a fit to the first of these scans."""
-    storm, rng = declaration(model).storm, np.random.default_rng([run.seed, 2**31 + 3])
+    storm = declaration(model).storm
+    rng = np.random.default_rng([run.seed, 2**31 + 3])
     # One BLAS thread, so that the draws do not depend on the number of cores.
     with threadpool_limits(1):
         found = method.sample(model, run, state, **options)

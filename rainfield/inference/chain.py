@@ -48,7 +48,8 @@ class Chains:
     """A job's step methods, compiled once for any number of its chains."""
 
     def __init__(self, job: Job) -> None:
-        self.job, model = job, job.model
+        self.job = job
+        model = job.model
         self.lengths = [job.run.draws]
         """A chain's draws after each round so far. `run` goes on to the last."""
         self._finished: dict[int, dict[str, Any]] = {}
@@ -67,7 +68,8 @@ class Chains:
 
     def run(self, chain: int, report: Report) -> Record | None:
         """Chain number `chain`, from where it last stopped; None if told to stop again."""
-        job, run = self.job, self.job.run
+        job = self.job
+        run = self.job.run
         start_rng, step_rng, rng = np.random.default_rng([run.seed, chain]).spawn(3)
         record = Record(declaration(job.model).storm, run)
         self.step.sampling_state = self.untuned
@@ -83,12 +85,17 @@ class Chains:
         # One BLAS thread, so that the draws do not depend on the number of cores.
         with threadpool_limits(1), reproducible():
             if saved is None:
-                done, point = 0, start_point(job.model, job.workflow, start_rng)
+                done = 0
+                point = start_point(job.model, job.workflow, start_rng)
             else:
-                done, point, record.state = saved["done"], saved["point"], saved["record"]
-                self.step.sampling_state, rng.bit_generator.state = saved["steps"], saved["rng"]
+                done = saved["done"]
+                point = saved["point"]
+                record.state = saved["record"]
+                self.step.sampling_state = saved["steps"]
+                rng.bit_generator.state = saved["rng"]
                 del saved  # or it would hold on to arrays that the chain replaces
-            going, sweeps = report(chain, done), run.tune + self.lengths[-1]
+            going = report(chain, done)
+            sweeps = run.tune + self.lengths[-1]
             while going and done < sweeps:
                 if done == run.tune:
                     self.step.stop_tuning()
@@ -136,7 +143,8 @@ def coords_of(model: pm.Model) -> dict[str, np.ndarray]:
 
 def _flat(step: CompoundStep, stats: list[dict[str, Any]]) -> dict[str, Any]:
     """The steps' scalar statistics. A name that comes again gets a number."""
-    flat, seen = {}, Counter[str]()
+    flat = {}
+    seen = Counter[str]()
     for method, values in zip(flatten_steps(step), stats, strict=True):
         for name, (dtype, shape) in method.stats_dtypes_shapes.items():
             # Clock readings would make two runs of one seed differ.

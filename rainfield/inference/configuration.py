@@ -25,10 +25,12 @@ class Configuration:
     """`chosen` has settings of the model and options of its sampler. `run` has `fit`'s own."""
 
     def __init__(self, name: str, chosen: Mapping[str, Any], run: Mapping[str, Any]) -> None:
-        self.workflow, self.run = workflow_named(name), dict(run)
+        self.workflow = workflow_named(name)
+        self.run = dict(run)
         self.sampler, self.method = sampler_of(self.workflow, run.get("sampler"))
         self.chosen = {key.replace("-", "_"): value for key, value in chosen.items()}
-        self.settings, self.options = defaults(self.workflow.build), defaults(entry_of(self.method))
+        self.settings = defaults(self.workflow.build)
+        self.options = defaults(entry_of(self.method))
         for key, value in self.chosen.items():
             if key not in self.settings | self.options:
                 raise unknown(f"setting of {name}", key, self.settings | self.options)

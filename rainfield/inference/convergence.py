@@ -19,14 +19,19 @@ from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.sampler_kinds import CARRIED, Approximation, Filter, Sampler
 from rainfield.modelling.workflow import Workflow
 
-CONVERGED, NOT_CONVERGED, NOT_ASSESSED = "converged", "not converged", "not assessed"
+CONVERGED = "converged"
+NOT_CONVERGED = "not converged"
+NOT_ASSESSED = "not assessed"
 APPROXIMATE = "These draws are approximate:"
-MAX_RHAT, MIN_ESS = 1.01, 400
+MAX_RHAT = 1.01
+MIN_ESS = 400
 """What every scalar must reach, in R-hat and in both bulk and tail ESS."""
 MAX_ARRAY_RHAT = 1.1
 """What every element of an array must reach. Among hundreds, some pass 1.01 by chance."""
 # An array that meets the rule still gets a caution if more of it than chance explains misses these.
-_SLOW_RHAT, _SLOW_ESS, _BY_CHANCE = 1.05, 100, 0.05
+_SLOW_RHAT = 1.05
+_SLOW_ESS = 100
+_BY_CHANCE = 0.05
 _LEAST_DRAWS = 8
 _QUANTILES = {"5%": 0.05, "95%": 0.95}
 _COLUMNS = ("mean", "sd", *_QUANTILES, "r_hat", "ess_bulk", "ess_tail")
@@ -163,7 +168,8 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     ['mean', 'sd', '5%', '95%', 'r_hat', 'ess_bulk', 'ess_tail']
     """
     fitted = Fitted(fit)
-    workflow, posterior = workflow_named(fitted.name), fitted.group("posterior")
+    workflow = workflow_named(fitted.name)
+    posterior = fitted.group("posterior")
     found = _judgement(fitted)
     tested = found.assessed if posterior.sizes.get("draw", 0) >= _LEAST_DRAWS else ()
     rows = {str(k): _row(v, k in tested) for k, v in posterior.data_vars.items() if v.size}
@@ -227,9 +233,11 @@ def divergences(stats: Mapping[Any, Any]) -> int:
 
 def _judgement(fitted: Fitted) -> Diagnosis:
     """A diagnosis with only what the verdict needs."""
-    workflow, posterior = workflow_named(fitted.name), fitted.group("posterior")
+    workflow = workflow_named(fitted.name)
+    posterior = fitted.group("posterior")
     sampler = workflow.samplers[fitted.sampler]
-    names, stats = chained_variables(fitted), fitted.group("sample_stats")
+    names = chained_variables(fitted)
+    stats = fitted.group("sample_stats")
     filtered = isinstance(sampler, Filter)
     approximated = isinstance(sampler, Approximation) and not names
     return Diagnosis(
@@ -291,7 +299,8 @@ def _row(variable: xr.DataArray, tested: bool) -> dict[str, float]:
         row |= {"mean": values.mean(), "sd": values.std()}
         row |= {name: np.quantile(values, share) for name, share in _QUANTILES.items()}
     if tested and (draws := mixing.varying(variable)).size:
-        bulk, tail = mixing.ess(draws, "bulk"), mixing.ess(draws, "tail")
+        bulk = mixing.ess(draws, "bulk")
+        tail = mixing.ess(draws, "tail")
         r_hat = mixing.r_hat(draws) if len(draws) > 1 else np.full(bulk.shape, np.nan)
         row |= {"r_hat": r_hat.max(), "ess_bulk": bulk.min(), "ess_tail": tail.min()}
         row["slow"] = np.mean((bulk < _SLOW_ESS) | (r_hat > _SLOW_RHAT))

@@ -21,11 +21,13 @@ from rainfield.modelling.sampler_kinds import Approximation, Run
 from rainfield.modelling.workflow import Workflow
 
 # A round adds these shares of the draws so far. Few rounds give few chances to pass by luck.
-_LEAST_GROWTH, _GROWTH = 0.02, 0.5
+_LEAST_GROWTH = 0.02
+_GROWTH = 0.5
 # A round is planned to take no more of the time that is left, in case the machine slows down.
 _SHARE_OF_TIME = 2 / 3
 # An approximation starts afresh, which is only worth it for a good many more draws.
-_LEAST_FACTOR, _FACTOR = 1.25, 2.0
+_LEAST_FACTOR = 1.25
+_FACTOR = 2.0
 
 
 def time_limit(value: str | timedelta) -> timedelta:
@@ -49,7 +51,8 @@ def up_to(most: int, first: int, workflow: Workflow) -> Planner:
     """For a default run: rounds of an eighth of the `first` draws, until the rule holds."""
 
     def chain_length(records: list[Record], pace: float) -> int | None:
-        draws, (posterior, stats) = records[0].draws, every_draw(records)
+        draws = records[0].draws
+        posterior, stats = every_draw(records)
         if draws >= most or convergence.divergences(stats) or _holds(posterior, stats, workflow):
             return None
         return min(most, draws + max(1, first // 8))
@@ -67,7 +70,8 @@ class Extension:
     """Decides after each round whether to sample more, and how much. Its clock starts at once."""
 
     def __init__(self, limit: str | timedelta, workflow: Workflow) -> None:
-        self.limit, self.workflow = time_limit(limit), workflow
+        self.limit = time_limit(limit)
+        self.workflow = workflow
         self.deadline = time.monotonic() + self.limit.total_seconds()
         self.stopped = ""
         """Why sampling ended before the rule held, in a sentence; empty if it did not."""
@@ -78,11 +82,13 @@ class Extension:
 
         `pace` is the seconds that it took, in the last round, to advance all chains by one sweep.
         """
-        began, draws = time.monotonic(), records[0].draws
+        began = time.monotonic()
+        draws = records[0].draws
         posterior, stats = every_draw(records)
         if self._settled(posterior, stats):
             return None
-        now, least = time.monotonic(), max(1, int(_LEAST_GROWTH * draws))
+        now = time.monotonic()
+        least = max(1, int(_LEAST_GROWTH * draws))
         # The chains are judged twice more: after the next round, and in the finished fit.
         left = self.deadline - now - 2 * (now - began)
         # The first round's pace includes compiling, so it cannot rule out a short round.

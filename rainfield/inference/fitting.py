@@ -245,7 +245,9 @@ def _joined(
     resume: bool,
 ) -> Run:
     """The job's run, with the seed of the saved one if it goes on from that."""
-    declared, run, workflow = declaration(job.model), job.run, job.workflow
+    declared = declaration(job.model)
+    run = job.run
+    workflow = job.workflow
     ours = attrs | {"draws": run.draws, "chains": run.chains, "data": digest(declared.storm)}
     different = {}
     if resume and checkpoints.started:

@@ -35,9 +35,11 @@ from rainfield.numerics.moments import (
 
 RADAR_SAMPLE = 1000
 """The radar readings that go into the tables."""
-SCORED_PER_DRAW, REPLICATED_PER_DRAW = 200_000, 25_000
+SCORED_PER_DRAW = 200_000
+REPLICATED_PER_DRAW = 25_000
 """The readings that one draw may work on, on average."""
-TABLE_VALUES, TABLE_DRAWS = 4_000_000, 400
+TABLE_VALUES = 4_000_000
+TABLE_DRAWS = 400
 """A table is thinned to so many values, but not below about so many draws."""
 ONE_SCAN = (50, 256)
 """The radar's readings and draws in the table of one scan: a filter joins one for every scan."""
@@ -91,7 +93,9 @@ class _Instrument:
     """Which draws and readings of one instrument are recorded, and how."""
 
     def __init__(self, storm: Storm, name: str, run: Run) -> None:
-        self.storm, self.name, self.run = storm, name, run
+        self.storm = storm
+        self.name = name
+        self.run = run
         self.labels: xr.DataArray = getattr(storm, name)
         self.observed = self.labels.values
         self.sample = np.flatnonzero(np.isfinite(self.observed))
@@ -108,7 +112,8 @@ class _Instrument:
 
     def plan(self, draws: int) -> None:
         """Choose the draws of a chain of this length that go into the sums, and into the tables."""
-        first, per_row = self.run.draws, self.run.chains / self.most_rows
+        first = self.run.draws
+        per_row = self.run.chains / self.most_rows
         costs = [self.observed.size / allowed for allowed in (SCORED_PER_DRAW, REPLICATED_PER_DRAW)]
         self.scored, self.replicated = (
             _thinned(first, draws, max(first * per_row, cost)) for cost in costs
@@ -138,7 +143,8 @@ class _Instrument:
         readings: ObservationModel,
         rng: np.random.Generator,
     ) -> None:
-        logp, row = _flat(readings.logp(self.observed)), self.scored.index(index)
+        logp = _flat(readings.logp(self.observed))
+        row = self.scored.index(index)
         if row == 0:
             state |= self._empty(readings, logp)
         seen = state["seen"]
@@ -168,8 +174,10 @@ class _Instrument:
                 state[name][rows.index(index)] = values
 
     def _empty(self, readings: ObservationModel, logp: np.ndarray) -> dict[str, Any]:
-        measure, columns = readings.measure, self.sample.size
-        draws, replicates = len(self.rows["draw"]), len(self.rows["replicate"])
+        measure = readings.measure
+        columns = self.sample.size
+        draws = len(self.rows["draw"])
+        replicates = len(self.rows["replicate"])
         return {
             "dry_up_to": math.nan if measure.dry_up_to is None else float(measure.dry_up_to),
             "rounding": measure.rounding,
@@ -216,7 +224,8 @@ class _Instrument:
             record[name] = (self.labels.dims, values.reshape(self.observed.shape))
         record["total"] = (("chain", "draw"), stacked("total"))
 
-        reading, columns = f"{self.name}_reading", seen[self.sample]
+        reading = f"{self.name}_reading"
+        columns = seen[self.sample]
         sample = self.sample[columns]
         for name in ("log_likelihood", "interval_log_likelihood", "replicates"):
             record[name] = (("chain", _TABLES[name], reading), stacked(name)[..., columns])

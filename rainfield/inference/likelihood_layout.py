@@ -22,7 +22,8 @@ def as_groups(records: Groups) -> Groups:
     for name in (name for name in INSTRUMENTS if name in records):
         record = records[name]
         if not groups:
-            logp, replicates = record["log_likelihood"], record["replicates"]
+            logp = record["log_likelihood"]
+            replicates = record["replicates"]
             groups = {
                 "log_likelihood": logp.copy(data=untied(logp.values)).to_dataset(name=name),
                 "observed_data": record["observed"].to_dataset(name=name),
@@ -61,8 +62,11 @@ def join_periods(parts: list[tuple[int, Mapping[str, Any]]]) -> Groups:
 
 
 def _joined(periods: list[tuple[int, xr.Dataset | None]], name: str) -> xr.Dataset:
-    reading, first = f"{name}_reading", 0
-    sums, tables, totals = [], [], []
+    reading = f"{name}_reading"
+    first = 0
+    sums = []
+    tables = []
+    totals = []
     for scans, record in periods:
         if record is not None:
             sums.append(

@@ -21,11 +21,19 @@ _PROCESS_BYTES = 400e6
 # Gathering and judging the draws takes several copies of them.
 _SHARE_FOR_DRAWS = 1 / 16
 # Bytes for each cell of each scan.
-_SUMMARY_BYTES, _KEPT_BYTES, _NOWCAST_BYTES, _SIMULATION_BYTES = 120, 4, 40, 200
+_SUMMARY_BYTES = 120
+_KEPT_BYTES = 4
+_NOWCAST_BYTES = 40
+_SIMULATION_BYTES = 200
 # Bytes for each reading of a gauge: in a chain's draws, and in a storm in pieces.
-_DRAWN_GAUGE_BYTES, _GAUGE_BYTES = 12_000, 100
+_DRAWN_GAUGE_BYTES = 12_000
+_GAUGE_BYTES = 100
 # In pieces: a nowcast's tile by cell and by value, a block by value and at most, and the survey.
-_AHEAD_CELL_BYTES, _AHEAD_BYTES, _DRAW_BYTES, _BLOCK_BYTES, _SURVEY_BYTES = 2000, 12, 16, 600e6, 0.1
+_AHEAD_CELL_BYTES = 2000
+_AHEAD_BYTES = 12
+_DRAW_BYTES = 16
+_BLOCK_BYTES = 600e6
+_SURVEY_BYTES = 0.1
 _SPEED = 6
 """The cells a scan that a tile allows its rain to move, before that is known."""
 _IN_PIECES = "let spectral's default sampler take it in pieces"
@@ -71,8 +79,10 @@ def room_for(each: float, taken: float) -> int:
 
 def check_fit(workflow: Workflow, storm: Storm, *sampling: Any) -> None:
     """Refuse a fit that would pass the limit. The arguments are those of `of_fit`."""
-    (scans, rows, columns), needed = storm.shape, of_fit(workflow, storm, *sampling)
-    factor, gauges = math.ceil(math.sqrt(2 * needed / _limit())), storm.gauge.shape[1]
+    scans, rows, columns = storm.shape
+    needed = of_fit(workflow, storm, *sampling)
+    factor = math.ceil(math.sqrt(2 * needed / _limit()))
+    gauges = storm.gauge.shape[1]
     check(
         needed,
         f"Fitting {scans} scans of {rows} x {columns} cells"

@@ -74,8 +74,10 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
             f"An update needs a Storm, not {type(storm).__name__}. Read one with open_storm."
         )
     whole = _extended(fitted.storm, storm)
-    sizes, attrs = fit["posterior"].sizes, fit.attrs
-    tune, seed = int(attrs["tuning_steps"]), int(attrs["seed"])
+    sizes = fit["posterior"].sizes
+    attrs = fit.attrs
+    tune = int(attrs["tuning_steps"])
+    seed = int(attrs["seed"])
     draws = int(fit[STATE].attrs.get("draws", sizes["draw"]))
     run = Run(draws, tune, sizes["chain"], seed, progressbar, cpu_count())
     settings = dict(workflow.former_defaults) | fitted.settings
@@ -109,11 +111,14 @@ def filter_groups(
     past: Fitted | None = None,
 ) -> Groups:
     """The groups of a fit by this filter, of the scans in `past` and those that follow them."""
-    storm, coords = declaration(model).storm, coords_of(model)
-    first, state = 0, None
+    storm = declaration(model).storm
+    coords = coords_of(model)
+    first = 0
+    state = None
     parts: list[tuple[int, Any]] = []
     if past is not None:
-        first, state = past.storm.shape[0], past.group(STATE)
+        first = past.storm.shape[0]
+        state = past.group(STATE)
         parts.append((first, {name: past.group(name) for name in past.tree.children}))
     observe = observer(model, workflow)
     # One BLAS thread, so that the draws do not depend on the number of cores.
@@ -139,7 +144,9 @@ def filter_groups(
 
 def _extended(old: Storm, new: Storm) -> Storm:
     """`old` followed by the later scans of `new`, on the grid and the clock of `old`."""
-    dataset, last, step = _on_grid_of(old, new), pd.Timestamp(old.time[-1]), old.interval
+    dataset = _on_grid_of(old, new)
+    last = pd.Timestamp(old.time[-1])
+    step = old.interval
     if new.time[-1] <= old.time[-1]:
         raise RainfieldError(
             f"The storm has no scan after {last}, where the fit ends. Give later scans."

@@ -56,7 +56,8 @@ class Record:
 
         Whole draws stay spread over the chain and bounded in number, so some earlier ones go.
         """
-        state, before = self._state, self.draws
+        state = self._state
+        before = self.draws
         for group in ("posterior", "sample_stats"):
             state[group] = {name: _padded(a, draws) for name, a in state[group].items()}
         wanted = self._spread(sum(a[0].nbytes for a in state["kept"].values()), draws)
@@ -138,7 +139,8 @@ def stored(model: pm.Model, workflow: Workflow, values: Values) -> Labelled:
 
 def observer(model: pm.Model, workflow: Workflow) -> Callable[[Values], Draw]:
     """The workflow's `generated_quantities`, with its first draw checked and the default `keep`."""
-    generate, unchecked = workflow.generated_quantities(model), True
+    generate = workflow.generated_quantities(model)
+    unchecked = True
     if not callable(generate):
         raise _misuse(workflow, f"it returned a {type(generate).__name__}")
 
@@ -168,7 +170,8 @@ def _check(draw: Any, storm: Storm, workflow: Workflow) -> None:
             with np.errstate(all="ignore"):
                 arrays[name] = readings.draw(np.random.default_rng(0))
     for name, array in arrays.items():
-        wanted, shape = storm.gauge.shape if name == "gauge" else storm.shape, np.shape(array)
+        wanted = storm.gauge.shape if name == "gauge" else storm.shape
+        shape = np.shape(array)
         if shape not in (wanted, (1, *wanted[1:])):  # a filter gives one scan at a time
             raise _misuse(workflow, f"its {name} has the shape {shape}, not the storm's {wanted}")
 
@@ -190,7 +193,8 @@ def recorded(
     rng: np.random.Generator,
 ) -> list[Record]:
     """Each chain's record of draws that have all been made."""
-    records, fixed = [Record(storm, run) for _ in range(run.chains)], constants(model)
+    records = [Record(storm, run) for _ in range(run.chains)]
+    fixed = constants(model)
     for at in np.ndindex(run.chains, run.draws):
         values, stats = ({name: a[at] for name, a in part.items()} for part in sampled[:2])
         draw = observe(fixed | values)
@@ -220,7 +224,8 @@ def _joined(records: list[Record], group: str, leading: tuple[str, ...], join: A
 
 def combine(records: list[Record], coords: Mapping[str, Any]) -> dict[str, xr.Dataset]:
     """The groups of a fit, from its finished chains. `coords` labels the dimensions."""
-    draws, states = records[0].draws, [record.state for record in records]
+    draws = records[0].draws
+    states = [record.state for record in records]
     groups = dict(zip(("posterior", "sample_stats"), every_draw(records), strict=True))
     kept = states[0]["kept_draws"]
     groups["kept"] = _joined(records, "kept", ("sample",), np.concatenate).assign_coords(

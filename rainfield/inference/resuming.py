@@ -19,7 +19,9 @@ def as_it_was_started(
     model: pm.Model, changes: Changes, workflow: Workflow, saved: Mapping[str, Any]
 ) -> pm.Model:
     """The model with former defaults in place of today's, if the `saved` settings predate these."""
-    declared, former, usual = declaration(model), workflow.former_defaults, defaults(workflow.build)
+    declared = declaration(model)
+    former = workflow.former_defaults
+    usual = defaults(workflow.build)
     now = declared.settings
     if all(key in saved for key in former):
         return model

@@ -35,7 +35,8 @@ def run_chains(job: Job, cores: int, planner: Planner | None = None) -> list[Rec
     They go on for as many further rounds as the `planner` asks for.
     """
     job = dataclasses.replace(job, open_ended=planner is not None)
-    run, count = job.run, min(cores, job.run.chains)
+    run = job.run
+    count = min(cores, job.run.chains)
     lengths = job.checkpoints.lengths(run.draws) if job.checkpoints else [run.draws]
     with progress_bars(run.progressbar) as bars, _deferred_interrupt() as interrupted:
         tasks = [bars.add_task(f"chain {c}", total=run.tune + run.draws) for c in range(run.chains)]

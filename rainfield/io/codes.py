@@ -30,8 +30,11 @@ def scaled(
 ) -> np.ndarray:
     """Stored numbers as values: NaN at `nodata`, DRY at `undetect`, and BLANK at a code of both."""
     values = raw.astype(float) * gain + offset
-    dry, missing = _at(raw, undetect), _at(raw, nodata)
-    values[dry], values[missing], values[dry & missing] = DRY, np.nan, BLANK
+    dry = _at(raw, undetect)
+    missing = _at(raw, nodata)
+    values[dry] = DRY
+    values[missing] = np.nan
+    values[dry & missing] = BLANK
     return values
 
 
@@ -54,9 +57,11 @@ def masked(variable: xr.DataArray) -> np.ndarray:
 
     Those attributes hold packed values, so they are unpacked as xarray unpacked the data.
     """
-    attrs, encoding = variable.attrs, variable.encoding
+    attrs = variable.attrs
+    encoding = variable.encoding
     values = variable.values.astype(float)
-    scale, offset = encoding.get("scale_factor", 1.0), encoding.get("add_offset", 0.0)
+    scale = encoding.get("scale_factor", 1.0)
+    offset = encoding.get("add_offset", 0.0)
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     whole = stored.kind in "iu"
     packed = (values - offset) / scale

@@ -122,7 +122,8 @@ def intervals_of(
     starts = None
     if bounds in dataset.variables and dataset[bounds].dtype.kind == "M":
         edges = dataset[bounds].transpose(*clock.dims, ...).values.reshape(-1, 2)
-        starts, times = utc(edges.min(1)), utc(edges.max(1))
+        starts = utc(edges.min(1))
+        times = utc(edges.max(1))
     elif "start_time" in dataset.variables and dataset["start_time"].dtype.kind == "M":
         starts = utc(_flat(dataset["start_time"]))
     if starts is not None and starts.size == times.size > 0 and (starts < times).all():

@@ -22,7 +22,8 @@ FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "rainfield_format"
 KIND_ATTRIBUTE = "rainfield_kind"
 IN_PIECES = "fit in pieces"
-_CHUNK_SIDE, _CHUNK_VALUES = 256, 250_000
+_CHUNK_SIDE = 256
+_CHUNK_VALUES = 250_000
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -68,7 +69,8 @@ def save(result: Storm | xr.DataTree | xr.Dataset, path: PathLike) -> None:
 
 def write_tree(tree: xr.DataTree, path: Path, *, append: bool = False, pack: bool = True) -> None:
     """In the format that the name says, with checksums, and compressed if it is to `pack`."""
-    zarr, groups = names_zarr(path), {n.path: n.to_dataset(inherit=False) for n in tree.subtree}
+    zarr = names_zarr(path)
+    groups = {n.path: n.to_dataset(inherit=False) for n in tree.subtree}
     encoding = {name: _encoding(group, zarr, pack) for name, group in groups.items()}
     with writing():
         if zarr:

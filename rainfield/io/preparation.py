@@ -115,7 +115,8 @@ def prepare(
     notes: list[str] = []
     with ExitStack() as files:
         if radar is None and gauges is not None:
-            opened, scans = [], empty_scans(settings)
+            opened = []
+            scans = empty_scans(settings)
         else:
             opened = [open_radar(item, settings, files) for item in _radars(radar, time, y, x)]
             scans = read_scans([source for source, _ in opened], settings, notes)
@@ -149,7 +150,8 @@ def gauge_period(scans: Scans, settings: Settings) -> Period:
     """The scans' first and last times, on the gauges' clock."""
     shift = settings.shift_gauges.to_timedelta64()
     if not scans.times.size:
-        start, until = settings.start or _ANY_TIME[0], settings.until or _ANY_TIME[1]
+        start = settings.start or _ANY_TIME[0]
+        until = settings.until or _ANY_TIME[1]
         return start - shift, until - shift
     return scans.times[0] - shift, scans.times[-1] - shift
 
@@ -244,7 +246,9 @@ def _add_projection(dataset: xr.Dataset, crs: pyproj.CRS) -> None:
     dataset.attrs["proj_string"] = proj_string(crs)
     add_grid_mapping(dataset, crs)
     if "+proj=eqc" in dataset.attrs["proj_string"]:  # CF has no name for it, so say more
-        x, y, to_map = dataset["x"].values, dataset["y"].values, pyproj.Proj(crs)
+        x = dataset["x"].values
+        y = dataset["y"].values
+        to_map = pyproj.Proj(crs)
         lon = to_map(x, np.full_like(x, y[0]), inverse=True)[0]
         lat = to_map(np.full_like(y, x[0]), y, inverse=True)[1]
         dataset.coords.update({"longitude": ("x", lon, _EAST), "latitude": ("y", lat, _NORTH)})

@@ -57,7 +57,8 @@ def pysteps_dataset(values: ArrayLike, metadata: Mapping[str, Any]) -> xr.Datase
 
 
 def _untransformed(values: np.ndarray, metadata: Mapping[str, Any]) -> np.ndarray:
-    transform, threshold = metadata.get("transform"), metadata.get("threshold")
+    transform = metadata.get("transform")
+    threshold = metadata.get("threshold")
     if transform is not None and transform not in _TRANSFORMS:
         raise unknown("pysteps transform", str(transform), _TRANSFORMS)
     zero = metadata.get("zerovalue", np.nan)
@@ -101,7 +102,8 @@ def to_pysteps(rain: Storm | xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
     if name is None:
         raise RainfieldError("to_pysteps takes a Storm, or a dataset with 'rain_rate' or 'radar'.")
     field = dataset[name].sortby("x").sortby("y", ascending=False).transpose(..., "time", "y", "x")
-    values, times = field.values.astype(float), pd.DatetimeIndex(field["time"].values)
+    values = field.values.astype(float)
+    times = pd.DatetimeIndex(field["time"].values)
     seconds = dataset.attrs.get("interval_seconds")
     seconds = (times[1] - times[0]).total_seconds() if times.size > 1 else seconds
     wet = values[values > 0]

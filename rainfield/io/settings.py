@@ -72,7 +72,8 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
             raise unknown("option", name, _READERS)
     given = {name: value for name, value in options.items() if value is not None}
     settings = Settings(**{k: _READERS[k]("--" + k.replace("_", "-"), v) for k, v in given.items()})
-    dry, missing = settings.dry, settings.missing
+    dry = settings.dry
+    missing = settings.missing
     if both := {*dry.numbers, *dry.words} & {*missing.numbers, *missing.words}:
         raise RainfieldError(f"--dry and --missing both name {some(both)}. Keep it in one.")
     return settings
@@ -101,7 +102,8 @@ def _numbers(flag: str, value: Any, example: str = "") -> tuple[float, ...]:
 
 
 def _codes(flag: str, value: Any) -> Codes:
-    numbers, words = [], []
+    numbers = []
+    words = []
     for item in value.split(",") if isinstance(value, str) else np.ravel(np.array(value, object)):
         text = str(item).strip().casefold().replace("−", "-")
         try:

@@ -12,12 +12,15 @@ from rainfield.io.units import EXTREME_RATE, HOUR
 
 _LONGEST_LAG = 3 * HOUR
 _FEWEST_WET_PAIRS = 10
-_CLEAR_CORRELATION, _CLEAR_GAIN = 0.4, 0.1
+_CLEAR_CORRELATION = 0.4
+_CLEAR_GAIN = 0.1
 # Somewhat under ten, since the radar's own bias may hide part of a slipped decimal point.
 _FAR_APART = 7.0
 _MEASURABLE_MM = 1.0
 _MANY_GAPS = 0.25
-_STEADY_RATE, _STEADY_SCANS, _ABOVE_SURROUNDINGS = 2.0, 6, 10.0
+_STEADY_RATE = 2.0
+_STEADY_SCANS = 6
+_ABOVE_SURROUNDINGS = 10.0
 
 
 def warning_signs(storm: Storm, shift: pd.Timedelta = 0 * HOUR) -> list[str]:
@@ -25,7 +28,8 @@ def warning_signs(storm: Storm, shift: pd.Timedelta = 0 * HOUR) -> list[str]:
     signs = [*_clutter(storm), *_coverage(storm.radar.values)]
     if storm.gauge.size:
         rows, columns = storm.gauge_cells
-        radar, gauge = storm.radar.values[:, rows, columns].astype(float), storm.gauge.values
+        radar = storm.radar.values[:, rows, columns].astype(float)
+        gauge = storm.gauge.values
         signs += [*_lag(storm, radar, gauge, shift), *_totals(storm, radar, gauge)]
     return signs
 

@@ -43,6 +43,7 @@ def summary(storm: Storm, scans: Scans, gauges: Gauges | None, notes: list[str])
 
 
 def _shares(rates: np.ndarray) -> str:
-    missing, wet = np.isnan(rates).mean(), (rates > 0).mean()
+    missing = np.isnan(rates).mean()
+    wet = (rates > 0).mean()
     largest = f"; largest {np.nanmax(rates):.2f} mm/h" if wet else ""
     return f"{wet:.1%} wet, {(rates == 0).mean():.1%} dry, {missing:.1%} missing{largest}"

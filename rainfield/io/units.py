@@ -116,7 +116,8 @@ def is_missing_code(rain: np.ndarray) -> np.ndarray:
 
 def check_plausible(rates: np.ndarray, what: str, flag: str, *, chosen: bool) -> None:
     """Refuse rates in mm/h that no storm has. Units that the user `chosen` may make them faint."""
-    wet, extreme = np.count_nonzero(rates > 0), np.count_nonzero(rates > EXTREME_RATE)
+    wet = np.count_nonzero(rates > 0)
+    extreme = np.count_nonzero(rates > EXTREME_RATE)
     if not wet:
         return
     peak = np.nanmax(rates)

@@ -14,10 +14,12 @@ from rainfield.errors import RainfieldError
 from rainfield.io import formats
 from rainfield.io.conventions import reading
 
-TABLE_BYTES, RADAR_BYTES = 200_000_000, 2_000_000_000
+TABLE_BYTES = 200_000_000
+RADAR_BYTES = 2_000_000_000
 """The most that one file may unpack to. A table takes ten times its size in memory."""
 STREAMS = (formats.GZIP, formats.BZIP2)
-_MOST_MEMBERS, _BLOCK = 10_000, 2**20
+_MOST_MEMBERS = 10_000
+_BLOCK = 2**20
 
 
 @contextmanager

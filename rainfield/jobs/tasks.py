@@ -53,9 +53,11 @@ class Workers:
             raise RainfieldError("A Dask cluster has its own workers. Give --cores or --scheduler.")
         if cores is None:
             cores = max(1, min(cpu_count(), int(psutil.virtual_memory().available / _BYTES_A_FIT)))
-        self.cores, self.scheduler = checks.whole("cores", cores, 1), scheduler
+        self.cores = checks.whole("cores", cores, 1)
+        self.scheduler = scheduler
         self._idle: list[ProcessPoolExecutor] = []
-        self._opened, self._said = ExitStack(), set[str]()
+        self._opened = ExitStack()
+        self._said = set[str]()
 
     def __enter__(self) -> Self:
         return self
@@ -125,7 +127,8 @@ class Workers:
 
     def _on_cluster(self, tasks: Tasks) -> Outcomes:
         """The scheduler itself gives the tasks of a lost worker to another."""
-        client, keys = self._client, dict[Any, Any]()
+        client = self._client
+        keys = dict[Any, Any]()
         from distributed import as_completed
 
         finished = as_completed(loop=client.loop)

@@ -20,14 +20,18 @@ from rainfield.io.writing.atomic import PathLike, make_folder, replacing
 from rainfield.jobs.tasks import Failure, Task, Workers
 from rainfield.progress import progress_bars
 
-_FOLDER, _DESCRIPTION, _TRIES = "job", "job.json", 2
+_FOLDER = "job"
+_DESCRIPTION = "job.json"
+_TRIES = 2
 
 
 class Work:
     """Results are Datasets with names, each in a file of `folder`."""
 
     def __init__(self, folder: Path, workers: Workers, bars: Progress) -> None:
-        self.folder, self.workers, self.bars = folder, workers, bars
+        self.folder = folder
+        self.workers = workers
+        self.bars = bars
 
     def join(self, job: Mapping[str, Any], resume: bool, seeded: bool) -> int:
         """Start a job, or go on with it if the folder has the same one, and return its "seed".
@@ -35,7 +39,8 @@ class Work:
         The seed counts as a difference only if the job was `seeded` by the user. Another job's
         results are dropped, unless the user asked to `resume`, which is then an error.
         """
-        job, path = json.loads(json.dumps(job, default=_plain)), self.folder / _DESCRIPTION
+        job = json.loads(json.dumps(job, default=_plain))
+        path = self.folder / _DESCRIPTION
         try:
             saved = dict(json.loads(path.read_text()))
         except (OSError, ValueError, TypeError):

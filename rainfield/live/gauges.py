@@ -18,7 +18,8 @@ from rainfield.io.settings import Settings
 from rainfield.io.writing.atomic import make_folder
 from rainfield.live.scans import state_of
 
-_HEAD_BYTES, _CHECKED_BYTES = 4096, 256
+_HEAD_BYTES = 4096
+_CHECKED_BYTES = 256
 _UTF_16 = (b"\xff\xfe", b"\xfe\xff")
 
 
@@ -26,7 +27,9 @@ class GaugeTables:
     """`gauges` and `stations` are files, folders or patterns. Copies go into `scratch`."""
 
     def __init__(self, gauges: list[Any], stations: list[Any], scratch: Path) -> None:
-        self.gauges, self.stations, self.scratch = gauges, stations, scratch
+        self.gauges = gauges
+        self.stations = stations
+        self.scratch = scratch
         self._tails: dict[Path, _Tail] = {}
         self._states: dict[Path, tuple[int, int]] = {}
         self._network: Network | None = None
@@ -40,7 +43,8 @@ class GaugeTables:
                 states[path] = state_of(path)
             except OSError:
                 continue
-        changed, self._states = states != self._states, states
+        changed = states != self._states
+        self._states = states
         if changed:
             self._read_for = None
         return changed
@@ -64,7 +68,8 @@ class GaugeTables:
                 with reading(path):
                     paths[number].write_bytes(self._tails[path].lines(period[0] - MARGIN))
         self._network = read_network(paths, table_files(self.stations), period, settings, notes)
-        self._read_for, latest = period[1], self._network.readings["time"].max()
+        self._read_for = period[1]
+        latest = self._network.readings["time"].max()
         # Readings that are far ahead of the radar were left out, so there may be later ones.
         if latest < period[1] + MARGIN // 2:
             for tail in self._tails.values():
@@ -76,7 +81,9 @@ class _Tail:
     """A text file without the lines that are known to be old, but for its first ones."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.start, self.end = path, (0, 0), (0, 0)
+        self.path = path
+        self.start = (0, 0)
+        self.end = (0, 0)
         """Places in the file, each with a checksum of the bytes before it."""
         self.marks: deque[tuple[Any, tuple[int, int]]] = deque()
 

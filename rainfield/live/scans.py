@@ -24,7 +24,8 @@ from rainfield.io.settings import Settings
 from rainfield.io.writing.atomic import is_zarr
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload")
-_ANY_INTERVAL, _AHEAD = pd.Timedelta(minutes=5), np.timedelta64(1, "D")
+_ANY_INTERVAL = pd.Timedelta(minutes=5)
+_AHEAD = np.timedelta64(1, "D")
 
 type Log = Callable[[str], None]
 
@@ -52,7 +53,9 @@ class ScanFolder:
     ) -> None:
         if not folder.is_dir():
             raise RainfieldError(f"There is no folder {folder}. Create it, or check its name.")
-        self.folder, self.log, self.others = folder, log, {path.resolve() for path in others}
+        self.folder = folder
+        self.log = log
+        self.others = {path.resolve() for path in others}
         self.settings = replace(settings, start=None, until=None)
         self.pending: deque[Arrival] = deque()
         self.window: dict[np.datetime64, str] = {}
@@ -62,7 +65,8 @@ class ScanFolder:
         self._unreadable: set[str] = set()
         self._sources: dict[str, Source] = {}
         self._held: dict[tuple[np.datetime64, str], dict[Any, np.ndarray]] = {}
-        self._listed, self.has_moved = 0, False
+        self._listed = 0
+        self.has_moved = False
         self._nearest = np.inf
 
     @property
@@ -79,9 +83,11 @@ class ScanFolder:
 
     def look(self) -> None:
         """Queue the scans of new and changed files, earliest first."""
-        began, now = time.time_ns() - 10**9, dict(self._listing())
+        began = time.time_ns() - 10**9
+        now = dict(self._listing())
         changed = {name for name in now | self._states if now.get(name) != self._states.get(name)}
-        self._states, self._unreadable = now, self._unreadable - changed
+        self._states = now
+        self._unreadable = self._unreadable - changed
         self._listed = began
         if not changed:
             return
@@ -179,7 +185,8 @@ class ScanFolder:
         self, name: str, kept: np.ndarray, covariate: str | None, scans: np.ndarray, *how: Any
     ) -> np.ndarray:
         """What a source's `read` gives. Each scan is read from its file once."""
-        found, (cells, convert) = [], how
+        found = []
+        cells, convert = how
         for scan in kept[scans]:
             held = self._held.setdefault((self._sources[name].times[scan], name), {})
             if (key := (covariate, repr(cells), getattr(convert, "meaning", ""))) not in held:

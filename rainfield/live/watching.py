@@ -28,7 +28,9 @@ from rainfield.live.scans import Arrival, ScanFolder
 from rainfield.live.window import STATE, Products
 
 _RUN = ("sampler", "draws", "tune", "chains", "until_converged", "random_seed")
-_SPAN, _LEAST_SCANS, _MOST_SAID = pd.Timedelta(hours=2), 4, 200
+_SPAN = pd.Timedelta(hours=2)
+_LEAST_SCANS = 4
+_MOST_SAID = 200
 _EVENTS = {"new": "New scan", "radar": "Late or changed scan", "gauges": "Late gauge readings"}
 
 
@@ -98,11 +100,10 @@ def watch(
     run = {key: options.pop(key) for key in _RUN if options.get(key) is not None}
     reading = settings_from({key: value for key, value in options.items() if key not in _RUN})
     of = Configuration(model, settings or {}, run | {"cores": cores})
-    steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
-    last, poll = (
-        last if last is None else checks.whole("last", last, 2),
-        checks.positive("poll", poll),
-    )
+    steps = checks.whole("steps", steps, 1)
+    members = checks.whole("members", members, 1)
+    last = last if last is None else checks.whole("last", last, 2)
+    poll = checks.positive("poll", poll)
     paths = [[Path(path) for path in np.ravel(given or [])] for given in (gauges, stations)]
     log = log or partial(print, flush=True)
     scans = ScanFolder(Path(folder), reading, paths[0] + paths[1], log)
@@ -136,9 +137,15 @@ class _Watcher:
         settings: Settings,
         last: int | None,
     ) -> None:
-        self.settings, self.last = settings, last
-        self.scans, self.tables, self.products, self.workers = scans, tables, products, workers
-        self.log, self.said, self.finished = scans.log, dict[str, None](), False
+        self.settings = settings
+        self.last = last
+        self.scans = scans
+        self.tables = tables
+        self.products = products
+        self.workers = workers
+        self.log = scans.log
+        self.said = dict[str, None]()
+        self.finished = False
         state = products.state
         self.interval = pd.Timedelta(seconds=state.get("interval", 0))
         self.newest = np.datetime64(state["newest"]) if "newest" in state else None
@@ -160,7 +167,8 @@ class _Watcher:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)
             self.scans.look()
-            changed, waiting = self.tables.have_changed(), bool(self.scans.pending)
+            changed = self.tables.have_changed()
+            waiting = bool(self.scans.pending)
             arrival = self._next()
             if self.scans.window and (arrival or changed or self.restarting):
                 self._update(arrival)
@@ -171,7 +179,8 @@ class _Watcher:
 
     def _next(self) -> Arrival | None:
         """The earliest scan that can be used. What a restart finds done goes in without a word."""
-        pending, start = self.scans.pending, self.settings.start
+        pending = self.scans.pending
+        start = self.settings.start
         while pending:
             at, name, _ = arrival = pending.popleft()
             done = self.restarting and self.newest is not None and at <= self.newest
@@ -213,7 +222,8 @@ class _Watcher:
     def _storm(self) -> Storm:
         """The window. Trouble with the gauges must not hold up the nowcast."""
         notes: list[str] = []
-        scans, settings = self.scans.scans(self.span, notes), self.settings
+        scans = self.scans.scans(self.span, notes)
+        settings = self.settings
         if self.tables.gauges:
             network: Network | None
             try:
@@ -228,18 +238,21 @@ class _Watcher:
         return storm_of(scans, None, settings, notes)[0]
 
     def _write(self, storm: Storm, arrival: Arrival | None) -> None:
-        products, began = self.products, perf_counter()
+        products = self.products
+        began = perf_counter()
         due = products.due(storm, self.settings.start, self.scans.has_moved)
         if arrival and not due:
             self.log(f"Took in {arrival.name}, which brings no new or changed merged field.")
         events = {scan: _EVENTS[products.what_changed(storm, scan)] for scan in due}
         events |= {t: "Missing scan" for t in due if np.isnan(storm.radar.values[t]).all()}
         ready = workers_for(storm, self.workers.cores, None, products.steps, products.members)
-        self.workers.cores, learnt = ready.cores, products.state["learnt"]
+        self.workers.cores = ready.cores
+        learnt = products.state["learnt"]
         try:
             for scan, names in products.write(storm, due, self.workers) if due else ():
                 gauges = int(np.isfinite(storm.gauge.values[scan]).sum())
-                seconds, began = perf_counter() - began, perf_counter()
+                seconds = perf_counter() - began
+                began = perf_counter()
                 self.log(
                     f"{events[scan]}, {moment(storm.time[scan])}: wrote {' and '.join(names)}, "
                     f"with {gauges} gauges, in {seconds:.1f} s."

@@ -28,7 +28,8 @@ from rainfield.prediction.pieces.running import predicted
 from rainfield.prediction.request import Request, requested
 
 STATE = "watch.state"
-_FEWEST_NEW, _ENOUGH_WET = 5, 30
+_FEWEST_NEW = 5
+_ENOUGH_WET = 30
 _OF_THE_WINDOW = ("merged_total_mm", "gauge_total_mm", "gauges")
 
 
@@ -37,7 +38,10 @@ class Products:
 
     def __init__(self, folder: Path, of: Configuration, steps: int, members: int) -> None:
         check_future_radar(of.workflow, False)
-        self.folder, self.of, self.steps, self.members = folder, of, steps, members
+        self.folder = folder
+        self.of = of
+        self.steps = steps
+        self.members = members
         self.lent: list[xr.Dataset] | None = None
         """The last fit to the gauges, whose parameters serve until there is enough new rain."""
         self.state: dict[str, Any] = {"written": {}, "learnt": None}
@@ -51,7 +55,8 @@ class Products:
 
     def due(self, storm: Storm, since: np.datetime64 | None, moved: bool) -> list[int]:
         """The scans from a time on whose readings are not those of their merged field."""
-        written, times = self.state["written"], storm.time
+        written = self.state["written"]
+        times = storm.time
         # If the window has moved, what left it may have been summed into its first scan.
         first = int(str(times[0]) in written and (moved or min(written) < str(times[0])))
         scans = (t for t in range(first, len(times)) if since is None or times[t] >= since)
@@ -71,13 +76,15 @@ class Products:
         self, storm: Storm, scans: list[int], workers: Workers
     ) -> Iterator[tuple[int, list[str]]]:
         """Each scan, the last one first, with the names of the files that it has been given."""
-        times, written = storm.time, self.state["written"]
+        times = storm.time
+        written = self.state["written"]
         self.state["written"] = written = {
             time: written[time] for time in sorted(written)[-len(times) - 1 :]
         }
         predict = self._in_pieces if self._template else self._whole(storm)
         for scan in sorted(scans, reverse=True):
-            whole, names = requested(storm, pieces=True, streamed=True), []
+            whole = requested(storm, pieces=True, streamed=True)
+            names = []
             requests = {"merged": dataclasses.replace(whole, scans=times[[scan]])}
             if scan == len(times) - 1:
                 ahead = requested(
@@ -121,10 +128,8 @@ class Products:
 
     def _in_pieces(self, storm: Storm, request: Request, workers: Workers, path: Path) -> None:
         assert self._template is not None
-        wet, seed = (
-            storm.gauge.values > self._template.model.radar_scale.dry_threshold,
-            self._seed(storm),
-        )
+        wet = storm.gauge.values > self._template.model.radar_scale.dry_threshold
+        seed = self._seed(storm)
         learning = self._has_more_to_learn(wet, storm.time)
         known = {} if learning else {GAUGES: self.lent or []}
         fit = PiecedFit(storm, self._template.attrs | {"seed": seed}, self._template.recipe, known)
@@ -139,7 +144,8 @@ class Products:
         """When the new wet readings are as many as the last fit had; or enough, and all is new."""
         if self.lent is None:
             return True
-        before, until = self.state["learnt"]["wet"], np.datetime64(self.state["learnt"]["until"])
+        before = self.state["learnt"]["wet"]
+        until = np.datetime64(self.state["learnt"]["until"])
         new = wet[times > until].sum()
         return bool(new >= max(_FEWEST_NEW, before) or (new >= _ENOUGH_WET and times[0] > until))
 

@@ -38,7 +38,8 @@ class Changes:
 def accepted(model: pm.Model, workflow: Workflow) -> tuple[pm.Model, Changes]:
     """The model with its fixed parameters as `pm.Data`, and its changes; or an error for one."""
     declared = declaration(model)
-    roles, values = roles_of(model), given(model)
+    roles = roles_of(model)
+    values = given(model)
     if lost := [name for name in declared.roles if name not in roles]:
         raise RainfieldError(
             f"This copy of {declared.name} has lost {some(lost)}, which a fit needs. Keep every "
@@ -98,7 +99,8 @@ def _same(now: np.ndarray | None, before: np.ndarray | None) -> bool:
 def _check(model: pm.Model, name: str, role: str, workflow: Workflow) -> None:
     """Refuse a change to `name` unless it gave a parameter a value."""
     declared = declaration(model)
-    before, what = declared.roles[name], f"{name} of {declared.name}"
+    before = declared.roles[name]
+    what = f"{name} of {declared.name}"
     if before == "observed":
         raise RainfieldError(
             f"The readings {what} were changed in the model, but predictions and scores use the "

@@ -53,7 +53,8 @@ def rain_draws(workflow: Workflow, fit: Fitted, rng: np.random.Generator) -> np.
             "its generated_quantities gives no rain. Add either, or fit spectral."
         )
     model = rebuilt(workflow, fit, same_density=False)
-    whole, observe = evaluator(model, fit), workflow.generated_quantities(model)
+    whole = evaluator(model, fit)
+    observe = workflow.generated_quantities(model)
     draws = kept_values(workflow, fit, rng)
     rain = np.empty((len(draws), *fit.storm.shape), np.float32)
     for sample, values in enumerate(draws):
@@ -70,7 +71,8 @@ def gauge_draws(
     storm, stations = _with_gauges_at(fit.storm, x, y)
     old, new = (rebuilt(workflow, fit, s, same_density=False) for s in (fit.storm, storm))
     before, after = (evaluator(model, fit) for model in (old, new))
-    observe, extend = workflow.generated_quantities(new), _extension(old, new, workflow.name, rng)
+    observe = workflow.generated_quantities(new)
+    extend = _extension(old, new, workflow.name, rng)
     readings: list[np.ndarray] = []
     for values in map(before, kept_values(workflow, fit, rng)):
         gauge = observe(after(extend(values))).gauge
@@ -109,7 +111,8 @@ def _extension(
     grown = list(_grown(old, new, name))
     functions = []
     for variable in grown:
-        node, others = variable.owner, [v for v in new.free_RVs if v is not variable]
+        node = variable.owner
+        others = [v for v in new.free_RVs if v is not variable]
         joint = isinstance(node.op, pm.MvNormal)
         if not joint and node.op.ndim_supp:
             raise _refusal(name, f"{variable.name} is neither independent by gauge nor MvNormal")
@@ -126,10 +129,12 @@ def _extension(
         for key, parents, draw in functions:
             known = values[key]
             drawn, *moments = draw(*(values[parent] for parent in parents))
-            drawn, at = np.array(drawn), tuple(map(slice, known.shape))
+            drawn = np.array(drawn)
+            at = tuple(map(slice, known.shape))
             if moments and (size := known.shape[-1]) < drawn.shape[-1]:
                 # Matheron's rule turns a draw of the prior into one of the conditional.
-                covariance, error = moments[1], (known - drawn[at])[..., None]
+                covariance = moments[1]
+                error = (known - drawn[at])[..., None]
                 weights = np.linalg.solve(covariance[..., :size, :size], error)
                 drawn[at[:-1]] += (covariance[..., :size] @ weights)[..., 0]
             drawn[at] = known

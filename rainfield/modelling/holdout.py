@@ -72,7 +72,8 @@ def normal_priors(fit: Fitted, *names: str) -> dict[str, tuple[float, float]]:
     A coefficient with such a prior can be integrated out with the field. That steadies the
     importance weights, since a few gauges alone may decide its value.
     """
-    found, priors = {}, fit.group("prior")
+    found = {}
+    priors = fit.group("prior")
     for name in names:
         if name in priors and isinstance(text := fit.settings.get(name), str):
             with suppress(RainfieldError):

@@ -22,8 +22,10 @@ class Observed(NamedTuple):
 
 def readings_of(storm: Storm) -> tuple[Observed, Observed]:
     """The radar's and the gauges'."""
-    radar, gauge = storm.radar.values, storm.gauge.values
-    seen, (scan, station) = np.nonzero(np.isfinite(radar)), np.nonzero(np.isfinite(gauge))
+    radar = storm.radar.values
+    gauge = storm.gauge.values
+    seen = np.nonzero(np.isfinite(radar))
+    scan, station = np.nonzero(np.isfinite(gauge))
     require_radar(storm)
     rows, columns = storm.gauge_cells
     return (

@@ -103,7 +103,8 @@ def upgraded(text: str, fitted_prior: str | None) -> str:
     text = text.replace("PG(", "PolyaGamma(")
     with suppress(*_UNREADABLE):
         call = _call(text)
-        kind, keywords = ast.unparse(call.func), {keyword.arg for keyword in call.keywords}
+        kind = ast.unparse(call.func)
+        keywords = {keyword.arg for keyword in call.keywords}
         signature = inspect.signature(_DISTRIBUTIONS[kind.lower()].dist).parameters
         if keywords - set(signature) or (not keywords and text == fitted_prior):
             nodes = (*call.args, *(keyword.value for keyword in call.keywords))
@@ -137,7 +138,8 @@ def _distribution(name: str, call: ast.Call) -> TensorVariable:
 
 
 def _exact(prior: TensorVariable) -> str:
-    node, op = prior.owner, prior.owner.op
+    node = prior.owner
+    op = prior.owner.op
     if isinstance(op, pm.Mixture.rv_type):
         weights, *components = node.inputs[1:]
         return f"Mixture({_text(_value(weights))}, [{', '.join(map(_exact, components))}])"

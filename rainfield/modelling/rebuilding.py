@@ -50,7 +50,8 @@ def kept_values(workflow: Workflow, fit: Fitted, rng: np.random.Generator) -> li
 
 def evaluator(model: pm.Model, fit: Fitted) -> Callable[[Values], Values]:
     """A function from a draw of the free variables to the values of all the model's variables."""
-    free, fixed = model.free_RVs, constants(model)
+    free = model.free_RVs
+    fixed = constants(model)
     evaluate = pytensor.function(
         free, model.deterministics, mode="FAST_COMPILE", on_unused_input="ignore"
     )
@@ -70,7 +71,9 @@ def evaluator(model: pm.Model, fit: Fitted) -> Callable[[Values], Values]:
 
 def _settings(workflow: Workflow, fit: Fitted, same_density: bool) -> dict[str, Any]:
     settings = dict(workflow.former_defaults) | fit.settings
-    priors, drawn, usual = fit.group("prior"), fit.group("posterior"), defaults(workflow.build)
+    priors = fit.group("prior")
+    drawn = fit.group("posterior")
+    usual = defaults(workflow.build)
     for name, text in list(settings.items()):
         if isinstance(text, str) and (name in drawn or text == MADE_BY_FUNCTION):
             fitted_prior = priors[name].attrs.get("prior") if name in priors else None

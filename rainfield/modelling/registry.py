@@ -59,7 +59,8 @@ def register[W: Workflow | type[Workflow]](workflow: W) -> W:
     'scaled-radar'
     """
     instance = _instance(workflow)
-    name, origin = instance.name, _origin(instance)
+    name = instance.name
+    origin = _origin(instance)
     own = own_workflows()
     others = [
         _origin(known)

@@ -118,7 +118,8 @@ def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
         raise RainfieldError(
             "Every parameter is fixed, so there is nothing to fit. Give one a prior."
         )
-    smooth, steps = model.continuous_value_vars, []
+    smooth = model.continuous_value_vars
+    steps = []
     if smooth:
         steps.append(pm.NUTS(smooth, model=model, target_accept=target_accept))
     for value in model.discrete_value_vars:

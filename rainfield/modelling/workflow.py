@@ -26,7 +26,8 @@ from rainfield.numerics.values import Values
 
 type Labelled = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """Arrays by name, each with the names of its dimensions."""
-_BYTES_PER_READING, _BYTES_PER_PAIR = 200.0, 24.0
+_BYTES_PER_READING = 200.0
+_BYTES_PER_PAIR = 24.0
 """The second is for a gauge together with a cell, or with another gauge."""
 
 
@@ -482,6 +483,7 @@ class Workflow(ABC):
 
 def motion_dataset(eastward: np.ndarray, northward: np.ndarray, **coords: Any) -> xr.Dataset:
     """What `Workflow.motion` returns, from speeds in km/h along `sample` and then `coords`."""
-    dims, units = ("sample", *coords), {"units": "km h-1"}
+    dims = ("sample", *coords)
+    units = {"units": "km h-1"}
     speeds = {"eastward": (dims, eastward, units), "northward": (dims, northward, units)}
     return xr.Dataset(speeds, coords)

@@ -59,7 +59,8 @@ def separable(
 
     Two eigendecompositions make the first two terms diagonal, and Woodbury's identity adds L.
     """
-    (of_time, u), (of_space, w) = np.linalg.eigh(in_time), linalg.eigh(in_space, white)
+    of_time, u = np.linalg.eigh(in_time)
+    of_space, w = linalg.eigh(in_space, white)
     inverse = 1 / (1 + np.outer(of_time, of_space).clip(0))
     solved = u @ (inverse * (u.T @ np.concatenate([residual[None], loadings]) @ w)) @ w.T
     blocks = u * (inverse @ w.T**2).T[:, None] @ u.T
@@ -90,14 +91,21 @@ def log_probabilities(
     density. This is the GHK simulator with resampling (Ridgway, 2016): the probability is
     unbiased, and exact if every value is.
     """
-    (scans, gauges), options, n = mean.shape, lower.shape[2], PARTICLES
-    result, steps, ranks = np.zeros((gauges, scans + 1)), np.empty((n, scans)), np.arange(n)
+    scans, gauges = mean.shape
+    options = lower.shape[2]
+    n = PARTICLES
+    result = np.zeros((gauges, scans + 1))
+    steps = np.empty((n, scans))
+    ranks = np.arange(n)
     for j in range(gauges):
         logs = np.zeros(n)
         for t in range(scans):
-            sd, turn, jitter = roots[j, t, t], int(options * rng.random()), rng.random()
+            sd = roots[j, t, t]
+            turn = int(options * rng.random())
+            jitter = rng.random()
             for i in range(n):
-                centre, option = mean[t, j], (i + turn) % options
+                centre = mean[t, j]
+                option = (i + turn) % options
                 for s in range(t):
                     centre += roots[j, t, s] * steps[i, s]
                 low, high = (lower[t, j, option] - centre) / sd, (upper[t, j, option] - centre) / sd
@@ -115,7 +123,8 @@ def log_probabilities(
             result[j, t + 1] = top + math.log(total / n)
             if total * total < 0.5 * n * (weights * weights).sum():
                 chosen = np.searchsorted(weights.cumsum(), (ranks + rng.random()) * total / n)
-                steps, logs[:] = steps[np.minimum(chosen, n - 1)], result[j, t + 1]
+                steps = steps[np.minimum(chosen, n - 1)]
+                logs[:] = result[j, t + 1]
     return result
 
 

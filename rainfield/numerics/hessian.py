@@ -43,7 +43,8 @@ def curvature(
 
     matrices = []
     for block in blocks_of(scans):
-        matrix, ours = by_colour[np.ix_(colour[block], block)], shared[block]
+        matrix = by_colour[np.ix_(colour[block], block)]
+        ours = shared[block]
         near = np.abs(scans[block, None] - scans[block]) <= _REACH
         matrix = np.where(ours[:, None], matrix, np.where(ours, matrix.T, matrix * near))
         matrices.append((matrix + matrix.T) / 2)

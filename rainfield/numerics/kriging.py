@@ -7,7 +7,8 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-_WAVES, _JITTER = 1000, 1e-13
+_WAVES = 1000
+_JITTER = 1e-13
 
 type Transition = Callable[[Any], tuple[Any, Any]]
 """For a gap in time, the factor that carries a state across it and the variance that is added."""
@@ -130,10 +131,8 @@ def at_times(
         if scan + 1 < len(known):
             onward, added = transition(scan + 1 - times[i])
             gain = onward * variance / (onward**2 * variance + added)
-            mean, variance = (
-                mean + gain * (known[scan + 1] - onward * mean),
-                variance * (1 - gain * onward),
-            )
+            mean = mean + gain * (known[scan + 1] - onward * mean)
+            variance = variance * (1 - gain * onward)
         drawn[i] = mean + np.sqrt(variance) * noise[i]
     return drawn
 

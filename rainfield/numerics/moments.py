@@ -29,7 +29,8 @@ def add_exceedances(counts: np.ndarray, thresholds: np.ndarray, draw: np.ndarray
 
 def pooled(moments: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean and sd over several streams' `moments`, each of `count` draws."""
-    means, squares = moments[:, 0], moments[:, 1]
+    means = moments[:, 0]
+    squares = moments[:, 1]
     mean = means.mean(0)
     total = squares.sum(0) + count * ((means - mean) ** 2).sum(0)
     return mean, np.sqrt(total / max(1, count * len(moments) - 1))
@@ -44,7 +45,8 @@ def add_log_likelihoods(
     The columns of `sums` are the largest logp, the sum of exp(logp - largest), the means of `logp`
     and of `weighted`, and the sum of products of their deviations.
     """
-    share, total = 1 / count, 0.0
+    share = 1 / count
+    total = 0.0
     for i in range(logp.size):
         if not seen[i]:
             continue
@@ -57,7 +59,8 @@ def add_log_likelihoods(
             sums[i, 0], sums[i, 1] = value, sums[i, 1] * math.exp(-gap) + 1
         else:
             sums[i, 1] += math.exp(gap)
-        change, other_change = value - sums[i, 2], other - sums[i, 3]
+        change = value - sums[i, 2]
+        other_change = other - sums[i, 3]
         sums[i, 2] += change * share
         sums[i, 3] += other_change * share
         sums[i, 4] += change * other_change * (1 - share)
@@ -68,7 +71,9 @@ def add_log_likelihoods(
 def pooled_log_likelihoods(sums: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """log E exp(logp), E logp and cov(logp, weighted) over streams of `count` draws each."""
     largest, scaled, means, others, products = np.moveaxis(sums, -1, 0)
-    draws, top, mean = count * len(sums), largest.max(0), means.mean(0)
+    draws = count * len(sums)
+    top = largest.max(0)
+    mean = means.mean(0)
     with np.errstate(divide="ignore"):  # where nothing was seen
         log_mean = top + np.log((scaled * np.exp(largest - top)).sum(0) / draws)
     between = ((means - mean) * (others - others.mean(0))).sum(0)

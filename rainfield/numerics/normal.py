@@ -88,7 +88,8 @@ def augment(
     have that correlation with the old ones, and stay put if they would cross it: a Metropolis
     move that overrelaxes when `correlation` is negative.
     """
-    new, fresh = np.empty(values.size), sd * np.sqrt(1 - correlation * correlation)
+    new = np.empty(values.size)
+    fresh = sd * np.sqrt(1 - correlation * correlation)
     for i in range(values.size):
         if observed[i] > limit:
             new[i] = observed[i]

@@ -18,7 +18,8 @@ def uniforms(key: int, edges: Sequence[int]) -> np.ndarray:
 def normals(key: int, edges: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """Two such arrays of standard normals, by the Box-Muller transform."""
     first, second = uniforms(key, edges)
-    radius, angle = np.sqrt(-2 * np.log(first)), np.float32(2 * np.pi) * second
+    radius = np.sqrt(-2 * np.log(first))
+    angle = np.float32(2 * np.pi) * second
     return radius * np.cos(angle), radius * np.sin(angle)
 
 
@@ -33,7 +34,8 @@ def _mixed(state: np.uint64, index: int) -> np.uint64:
 @njit(cache=True)
 def _uniforms(key: np.uint64, edges: np.ndarray) -> np.ndarray:
     scans, rows, columns = edges[1::2] - edges[::2]
-    values, unit = np.empty((2, scans, rows, columns), np.float32), np.float32(2.0**-24)
+    values = np.empty((2, scans, rows, columns), np.float32)
+    unit = np.float32(2.0**-24)
     for t in range(scans):
         for i in range(rows):
             line = _mixed(_mixed(_mixed(key, 1), edges[0] + t), edges[2] + i)

@@ -13,7 +13,8 @@ from numba.extending import get_cython_function_address
 
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
-_FAR, _EDGE = 25.0, 1e-15
+_FAR = 25.0
+_EDGE = 1e-15
 
 # Linked by name, because numba cannot cache a kernel that holds an address.
 binding.add_symbol(
@@ -74,9 +75,11 @@ def log_mass(lower: float, upper: float) -> float:
 @njit(cache=True, error_model="numpy")
 def log_mean_mass(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """For each row of intervals, the log of their mean probability."""
-    result, logs = np.full(len(lower), -np.inf), np.empty(lower.shape[1])
+    result = np.full(len(lower), -np.inf)
+    logs = np.empty(lower.shape[1])
     for row in range(len(lower)):
-        top, total = -np.inf, 0.0
+        top = -np.inf
+        total = 0.0
         for k in range(logs.size):
             logs[k] = log_mass(lower[row, k], upper[row, k])
             top = max(top, logs[k])

@@ -31,15 +31,19 @@ def factorise(
     spectrum: np.ndarray, variance: float, decay: float, noise: float, scans: int
 ) -> Modes:
     """For the eigenvalues `spectrum` of the spatial correlation, and `decay` per scan."""
-    count, rho, fresh = spectrum.size, math.exp(-decay), -math.expm1(-2 * decay)
-    kappa, product = np.empty(count), np.ones(count)
+    count = spectrum.size
+    rho = math.exp(-decay)
+    fresh = -math.expm1(-2 * decay)
+    kappa = np.empty(count)
+    product = np.ones(count)
     inverse = np.zeros((scans, count))
     for a in range(count):
         kappa[a] = spectrum[a] * variance * fresh / noise
     log_det = count * (scans * math.log(noise) - math.log(fresh))
     for t in range(scans):
         diagonal = 1 + rho * rho * (1 - (t == 0) - (t == scans - 1))
-        before, now = inverse[t - 1], inverse[t]  # zeros before the first scan
+        before = inverse[t - 1]
+        now = inverse[t]  # zeros before the first scan
         for a in range(count):
             pivot = diagonal + kappa[a] - rho * rho * before[a]
             now[a] = 1 / pivot
@@ -56,7 +60,9 @@ def _forward(modes: Modes, data: np.ndarray) -> np.ndarray:
     """L⁻¹ data."""
     solved = data.copy()
     for t in range(1, len(data)):
-        inverse, before, now = modes.inverse_pivots[t - 1], solved[t - 1], solved[t]
+        inverse = modes.inverse_pivots[t - 1]
+        before = solved[t - 1]
+        now = solved[t]
         for a in range(now.size):
             now[a] += modes.correlation * inverse[a] * before[a]
     return solved
@@ -67,7 +73,8 @@ def _backward(modes: Modes, solved: np.ndarray) -> np.ndarray:
     """(D L')⁻¹ solved, in place."""
     after = np.zeros(solved.shape[1])
     for t in range(len(solved) - 1, -1, -1):
-        inverse, now = modes.inverse_pivots[t], solved[t]
+        inverse = modes.inverse_pivots[t]
+        now = solved[t]
         for a in range(now.size):
             after[a] = now[a] = inverse[a] * (now[a] + modes.correlation * after[a])
     return solved
@@ -76,7 +83,8 @@ def _backward(modes: Modes, solved: np.ndarray) -> np.ndarray:
 @njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def log_likelihood(modes: Modes, data: np.ndarray) -> float:
     """The log density of the data with the process integrated out."""
-    solved, squares = _forward(modes, data), 0.0
+    solved = _forward(modes, data)
+    squares = 0.0
     for t in range(len(data)):
         for a in range(data.shape[1]):
             squares += (

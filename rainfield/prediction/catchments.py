@@ -82,9 +82,11 @@ def member_averages(members: xr.Dataset, catchments: Support) -> xr.Dataset:
     if "rain_depth" in members:
         return averages
     if "lead" in members.coords:
-        hours, since = xr.Variable("time", np.diff(members["lead"], prepend=0) / 60), "issue"
+        hours = xr.Variable("time", np.diff(members["lead"], prepend=0) / 60)
+        since = "issue"
     elif "interval_seconds" in members.attrs:
-        hours, since = members.attrs["interval_seconds"] / 3600, "start"
+        hours = members.attrs["interval_seconds"] / 3600
+        since = "start"
     else:
         return averages
     return with_running_depth(averages, hours, since)
@@ -193,7 +195,8 @@ def _along(mask: xr.DataArray, name: str, axis: np.ndarray) -> xr.DataArray:
                 f"{axis.size}. Give it the grid's shape, or the coordinates x and y in metres."
             )
         return mask.assign_coords({name: axis})
-    given, step = mask[name].values, (axis[-1] - axis[0]) / (axis.size - 1)
+    given = mask[name].values
+    step = (axis[-1] - axis[0]) / (axis.size - 1)
     position = (given - axis[0]) / step if given.dtype.kind in "iuf" else np.full(given.size, 0.5)
     index = np.rint(position)
     on_grid = (index >= 0) & (index < axis.size)

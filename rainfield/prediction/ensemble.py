@@ -27,14 +27,17 @@ class PastDraws:
     """Joint draws (time, y, x) of the rain over the fitted scans: the same ones on every pass."""
 
     def __init__(self, fit: Fitted, seed: int, members: int = 0) -> None:
-        self.fit, self.seed, self.count = fit, seed, max(members, LEAST_DRAWS)
+        self.fit = fit
+        self.seed = seed
+        self.count = max(members, LEAST_DRAWS)
         self.checksums: set[int] = set()
         """One for each distinct draw so far. A model may have to repeat the draws that it kept."""
         self.at_gauges = np.zeros(fit.storm.gauge.shape)
         """The mean of the draws in the gauges' cells, once a pass has taken them all."""
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        workflow, cells = workflow_named(self.fit.name), self.fit.storm.gauge_cells
+        workflow = workflow_named(self.fit.name)
+        cells = self.fit.storm.gauge_cells
         self.at_gauges = np.zeros_like(self.at_gauges)
         for rain in workflow.hindcast_members(self.fit, self.count, generator(self.seed)):
             self.checksums.add(zlib.crc32(np.ascontiguousarray(rain).data))
@@ -62,7 +65,8 @@ def from_draws(
     Quantiles need all draws of a value at once. So that those which are not written take bounded
     memory, a long result is made a block of times at a time, each in its own pass over `draws`.
     """
-    times, members = request.time.size, request.members
+    times = request.time.size
+    members = request.members
     written = {s: np.empty((members, times, *s.shape), np.float32) for s in request.supports}
     summaries = {s: Summary((times, *s.shape), request.levels, request.limits) for s in summarised}
     held = list(summarised) if members < count else []

@@ -122,7 +122,8 @@ def merge(
 @one_thread
 def merged(fit: Fitted, request: Request, random_seed: int | None) -> xr.Dataset:
     """`merge`, for a request that has been checked."""
-    seed, storm = seed_for(fit, random_seed), fit.storm
+    seed = seed_for(fit, random_seed)
+    storm = fit.storm
     draws = PastDraws(fit, seed, request.members)
     if request.members >= LEAST_DRAWS:
         rain = from_draws(draws, draws.count, request, request.supports)
@@ -132,7 +133,8 @@ def merged(fit: Fitted, request: Request, random_seed: int | None) -> xr.Dataset
         joint = [support for support in request.supports if support not in cellwise]
         rain = from_draws(draws, draws.count, request, joint) if request.joint else xr.Dataset()
         summaries, mean = marginal_summaries(fit, seed, request, cellwise)
-        rain, at_gauges = summaries.merge(rain, compat="equals"), mean[:, *storm.gauge_cells]
+        rain = summaries.merge(rain, compat="equals")
+        at_gauges = mean[:, *storm.gauge_cells]
         # A mean is linear, so it is taken from the field's: then every product adds up exactly.
         for support in joint:
             name = f"{support.prefix}rain_{'depth' if request.periods else 'rate'}_mean"
@@ -248,7 +250,9 @@ def from_whole(fit: Fitted, request: Request, radar: Any, seed: int | None) -> x
 @one_thread
 def forecast(fit: Fitted, request: Request, radar: Any, random_seed: int | None) -> xr.Dataset:
     """`nowcast`, for a request that has been checked."""
-    workflow, storm, members = workflow_named(fit.name), fit.storm, request.members
+    workflow = workflow_named(fit.name)
+    storm = fit.storm
+    members = request.members
     seed = seed_for(fit, random_seed)
     check_future_radar(workflow, radar is not None, storm)
     future = None if radar is None else future_radar(radar, storm, request.scans, members)

@@ -35,7 +35,8 @@ def on_grid(
     if request.periods:
         result[BOUNDS] = ("time", "bounds"), request.periods.bounds
         result["time"].attrs["bounds"] = BOUNDS
-        result["time"].encoding, result[BOUNDS].encoding = dict(_CLOCK), dict(_CLOCK)
+        result["time"].encoding = dict(_CLOCK)
+        result[BOUNDS].encoding = dict(_CLOCK)
         attrs |= {"comment": request.periods.remainder} if request.periods.remainder else {}
     on_map = {
         k: c.variable for k, c in storm.coords.items() if c.dims and set(c.dims) <= {"y", "x"}

@@ -43,7 +43,8 @@ def _scans(fit: Fitted, seed: int) -> Iterator[np.ndarray]:
 
 def _running_sums(fit: Fitted, limits: list[float]) -> tuple[dict[str, np.ndarray], int]:
     """What the fit has summed over all its draws, and how many those are."""
-    summary, sizes = fit.group("summary"), fit.group("posterior").sizes
+    summary = fit.group("summary")
+    sizes = fit.group("posterior").sizes
     if "exceedance_probability" not in summary:
         return {}, 0
     running = {name: summary[name].values for name in ("rain_rate_mean", "rain_rate_sd")}

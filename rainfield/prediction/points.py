@@ -86,7 +86,8 @@ def predict_sites(
     """
     levels, limits = checked_levels(quantiles, thresholds)
     fitted = Fitted(fit)
-    workflow, storm = workflow_named(fitted.name), fitted.storm
+    workflow = workflow_named(fitted.name)
+    storm = fitted.storm
     east, north = _locations(x, y)
     time = storm.time if time is None else utc(np.atleast_1d(time))
     if not time.size:
@@ -109,7 +110,8 @@ def predict_sites(
 
     summary = Summary((scans.size, east.size), levels, limits)
     parts: Iterable[whole_scans.Part]
-    rng, attrs = generator(seed), provenance(fitted, seed)
+    rng = generator(seed)
+    attrs = provenance(fitted, seed)
     if continuous:
         sites = workflow.predict_sites(fitted, east, north, scans, rng, rates=rates, future=future)
         parts = (((slice(None), part), rain) for part, rain in sites)
@@ -178,7 +180,8 @@ def forecast_at(
     (2, 1)
     """
     fitted = Fitted(fit)
-    workflow, storm = workflow_named(fitted.name), fitted.storm
+    workflow = workflow_named(fitted.name)
+    storm = fitted.storm
     levels, limits = checked_levels(quantiles, thresholds)
     east, north = _numbers("x", x), _numbers("y", y)
     if east.size != north.size:
@@ -204,7 +207,8 @@ def forecast_at(
         ahead = leads * 60 / storm.interval.total_seconds()
         until = storm.shape[0] - 1 + ahead.max()
         future = None if radar is None else _future(fitted, radar, until)
-        rng, attrs["comment"] = generator(seed), whole_scans.TREATMENT
+        rng = generator(seed)
+        attrs["comment"] = whole_scans.TREATMENT
         for index, rain in whole_scans.rain_ahead(fitted, east, north, ahead, members, rng, future):
             summary.fill(index, rain)
     result = summary.dataset(("lead", "place")).assign_coords(

@@ -99,7 +99,8 @@ def requested(
     storm may be taken in `pieces`, and the grid may then be `streamed` to a file, so that it is
     never in memory.
     """
-    scans, ahead = storm.time, steps is not None
+    scans = storm.time
+    ahead = steps is not None
     count = 0 if members is None and not ahead else checks.whole("members", members, 1)
     if steps is not None:
         steps = checks.whole("steps", steps, 1)

@@ -90,15 +90,19 @@ class Summary:
         limits: list[float],
         dtype: type = np.float32,
     ) -> None:
-        self.levels, self.limits, self.draws = levels, limits, 0
+        self.levels = levels
+        self.limits = limits
+        self.draws = 0
         self.mean, self.sd = np.empty((2, *shape), dtype)
         self.quantile: np.ndarray = np.empty((len(levels), *shape), dtype)
         self.above: np.ndarray = np.empty((len(limits), *shape), dtype)
 
     def fill(self, part: tuple[Any, ...], rain: np.ndarray) -> None:
         """Summarise the draws (sample, ...) of the part with this index."""
-        self.draws, mean = len(rain), rain.mean(0)
-        self.mean[part], self.sd[part] = mean, rain.std(0, ddof=min(1, self.draws - 1))
+        self.draws = len(rain)
+        mean = rain.mean(0)
+        self.mean[part] = mean
+        self.sd[part] = rain.std(0, ddof=min(1, self.draws - 1))
         self.quantile[:, *part] = np.quantile(rain, self.levels, axis=0, method="median_unbiased")
         unknown = np.where(np.isnan(mean), np.nan, 0)
         self.above[:, *part] = [(rain > limit).mean(0) + unknown for limit in self.limits]

@@ -45,7 +45,8 @@ def at_points(points: Points, storm: Storm) -> Support:
     table = read_points(points, grid_of(storm.dataset))
     rows, columns = storm.cells(table["x"], table["y"])
     coords = {f"point_{k}": ("point", table[k].to_numpy(), {"units": "m"}) for k in "xy"}
-    cells, size = rows * storm.x.size + columns, storm.y.size * storm.x.size
+    cells = rows * storm.x.size + columns
+    size = storm.y.size * storm.x.size
     matrix = sparse.csr_array((np.ones(len(table)), (range(len(table)), cells)), (len(table), size))
     return Support(
         "point_",

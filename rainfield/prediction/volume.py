@@ -54,7 +54,8 @@ def volume_sentence(attrs: Mapping[Any, Any]) -> str:
 
 
 def _totals(attrs: Mapping[Any, Any]) -> str:
-    merged, caught = attrs["merged_total_mm"], attrs["gauge_total_mm"]
+    merged = attrs["merged_total_mm"]
+    caught = attrs["gauge_total_mm"]
     ratio = f" (ratio {merged / caught:.2f})" if caught else ""
     return (
         f"{merged:.1f} mm merged against {caught:.1f} mm measured, summed over "

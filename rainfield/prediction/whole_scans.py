@@ -18,7 +18,8 @@ from rainfield.modelling.registry import workflow_named
 MEMBERS = 200
 """Each is a forecast of the whole grid, so there are fewer than a continuous model makes."""
 TREATMENT = "A time between two scans has the rate of the later one."
-_SITES_AT_ONCE, _VALUES_AT_ONCE = 200, 1e7
+_SITES_AT_ONCE = 200
+_VALUES_AT_ONCE = 1e7
 
 type Part = tuple[tuple[int | slice, ...], np.ndarray]
 """An index into (time, place), and the draws there along a first axis."""
@@ -33,7 +34,8 @@ def gauges_at(
     radar: np.ndarray | None,
 ) -> Iterator[Part]:
     """What gauges would read, so many `scans` from the first; after the last, the cell's rain."""
-    storm, whole = fit.storm, _holding(scans)
+    storm = fit.storm
+    whole = _holding(scans)
     storm.cells(x, y)
     past = int((whole < storm.shape[0]).sum())
     if whole[0] < 0:
@@ -84,7 +86,8 @@ def _forecast(
     radar: np.ndarray | None,
 ) -> np.ndarray:
     """(member, step, place), from a few members' grids at a time. `radar`'s members are reused."""
-    storm, longest = fit.storm, int(steps.max())
+    storm = fit.storm
+    longest = int(steps.max())
     if (longest - 1) * storm.interval >= np.timedelta64(1, "D"):
         raise RainfieldError(
             f"A time is more than a day after the last scan, at {moment(storm.time[-1])} UTC. "
@@ -92,7 +95,8 @@ def _forecast(
         )
     memory.check_prediction(workflow_named(fit.name), storm, longest, 1)
     batch = max(1, int(_VALUES_AT_ONCE / (longest * storm.radar[0].size)))
-    cells, parts = storm.cells(x, y), []
+    cells = storm.cells(x, y)
+    parts = []
     for some in np.array_split(np.arange(members), -(-members // batch)):
         future = None if radar is None else radar[some % len(radar), :longest]
         fields = workflow_named(fit.name).forecast(fit, longest, some.size, rng, future)

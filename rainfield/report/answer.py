@@ -76,7 +76,9 @@ def answer_of(fit: Fitted, catchments: Support | None) -> Answer:
 
     # The radar's totals leave out its missing readings, and are missing where it has none.
     raw = storm.radar.fillna(0).where(storm.radar.notnull().any("time")).transpose(*mean.dims)
-    centre, radar, no_intervals = summed(mean.values), summed(raw.values), ""
+    centre = summed(mean.values)
+    radar = summed(raw.values)
+    no_intervals = ""
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # as the merge's
             each = [summed(rain) for rain in PastDraws(fit, seed_for(fit, None))]
@@ -89,7 +91,8 @@ def answer_of(fit: Fitted, catchments: Support | None) -> Answer:
     draws = {name: np.array([one[name] for one in each]) for name in centre}
 
     def averaged(name: str, place: int) -> Row:
-        series, drawn = centre[name][:, place], draws[name][..., place]
+        series = centre[name][:, place]
+        drawn = draws[name][..., place]
         scan = int(np.nan_to_num(series).argmax())
         return {
             "total": _amount(series.sum() * length, drawn.sum(1) * length),

@@ -68,7 +68,8 @@ def total_scale(storm: Storm) -> Scale:
 def lone_map(storm: Storm, width: float, below: float, above: float = 0.3) -> tuple[Figure, Axes]:
     """A figure that one map of the storm fills, with fixed margins. Lengths are in inches."""
     tall, wide = np.abs(storm.spacing) * storm.shape[1:]
-    left, inner = 0.62, width - 0.75
+    left = 0.62
+    inner = width - 0.75
     height = inner * float(np.clip(tall / wide, 0.1, _TALLEST))
     figure = style.Plot((width, above + height + below))
     whole = figure.add_subfigure(figure.add_gridspec(1)[0])
@@ -105,7 +106,8 @@ def paint(
 def colour_bar(axes: Axes, image: AxesImage, scale: Scale, inches_below: float = 0) -> None:
     """A key to `scale`, as long as the side of the map: to its right, or so far below it."""
     axes.apply_aspect()
-    below, inch = inches_below > 0, axes.figure.dpi / axes.bbox.height
+    below = inches_below > 0
+    inch = axes.figure.dpi / axes.bbox.height
     box = (0, -(inches_below + 0.11) * inch, 1, 0.11 * inch) if below else (1.04, 0, 0.05, 1)
     bar = axes.figure.colorbar(
         image,

@@ -59,7 +59,8 @@ def plot_traces(fit: xr.DataTree) -> Figure:
         draws = values * meaning.factor
         rows = panel.figure.add_gridspec(2, height_ratios=(2, 1))
         panel.set_subplotspec(rows[0])
-        order, half = np.indices(draws.shape)[1], draws.shape[1] // 2
+        order = np.indices(draws.shape)[1]
+        half = draws.shape[1] // 2
         split = len(draws) == 1 and half > 0
         if split:
             order, draws = (a[0, : 2 * half].reshape(2, half) for a in (order, draws))
@@ -95,7 +96,8 @@ def plot_priors(fit: xr.DataTree) -> Figure:
     >>> rf.report.plot_priors(fit).savefig("priors.png")
     """
     fitted = Fitted(fit)
-    prior, posterior = fitted.group("prior"), fitted.group("posterior")
+    prior = fitted.group("prior")
+    posterior = fitted.group("posterior")
     names = [str(name) for name in prior.data_vars if name in posterior]
     if not names:
         raise RainfieldError("No parameter of this fit is a single number with a proper prior.")
@@ -155,11 +157,9 @@ def _draw_densities(axes: Axes, prior: np.ndarray, posterior: np.ndarray, label:
     logarithmic = prior.min() >= 0 and posterior.min() > 0 and ends.max() > 300 * ends.min()
     if logarithmic:
         least = posterior.min() * 1e-6  # a vague gamma prior has draws that are exactly zero
-        prior, posterior, ends = (
-            np.log10(np.maximum(prior, least / 10)),
-            np.log10(posterior),
-            np.log10(np.maximum(ends, least)),
-        )
+        prior = np.log10(np.maximum(prior, least / 10))
+        posterior = np.log10(posterior)
+        ends = np.log10(np.maximum(ends, least))
     low, high = ends.min(), ends.max()
     width = (high - low) or 1.0
     counts, edges = np.histogram(prior, 30, (low, low + width))

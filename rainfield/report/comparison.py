@@ -69,8 +69,10 @@ def doubtful(rows: pd.DataFrame) -> pd.Series:
 
 
 def _draw_ranking(axes: Axes, rows: pd.DataFrame) -> None:
-    behind, reach = rows["difference"].to_numpy(), 2 * rows["difference_se"].fillna(0).to_numpy()
-    places, doubts = np.arange(len(rows)), doubtful(rows).to_numpy()
+    behind = rows["difference"].to_numpy()
+    reach = 2 * rows["difference_se"].fillna(0).to_numpy()
+    places = np.arange(len(rows))
+    doubts = doubtful(rows).to_numpy()
     for guide in range(len(rows)):
         axes.axhline(guide, c=style.GREY, lw=0.4, zorder=0)
     axes.hlines(places, behind - reach, behind + reach, style.BLUE, lw=1.6)

@@ -35,12 +35,14 @@ def plot_storm(storm: Storm, *, outlines: Outlines | None = None) -> Figure:
     facts.require_storm(storm)
     totals = facts.has_interval(storm)
     figure, axes = style.panels(2 + totals, height=3.0)
-    time, geography = facts.scan_to_show(storm.radar), Geography(storm.dataset, outlines)
+    time = facts.scan_to_show(storm.radar)
+    geography = Geography(storm.dataset, outlines)
     title = f"Wettest scan, {facts.clock(time)}"
     canvas.rain_map(axes[0], storm.radar.sel(time=time), title, geography)
     canvas.mark_gauges(axes[0], storm.gauge.sel(time=time))
     if totals:
-        radar, gauge = facts.depth(storm.radar, storm), facts.depth(storm.gauge, storm)
+        radar = facts.depth(storm.radar, storm)
+        gauge = facts.depth(storm.gauge, storm)
         scale = canvas.total_scale(storm)
         canvas.rain_map(axes[1], radar, "Total of the readings", geography, scale)
         canvas.mark_gauges(axes[1], gauge, scale)
@@ -103,7 +105,8 @@ def plot_radar_against_gauges(storm: Storm) -> Figure:
         axes[1].set(xlim=limits, ylim=limits)
         _against(axes[1], "Total at each gauge", "mm")
 
-    correlation, delays = facts.lag_correlation(storm), axes[-1]
+    correlation = facts.lag_correlation(storm)
+    delays = axes[-1]
     delays.set(title="Cross-correlation by delay", ylabel="Correlation of log(1 + rate)")
     delays.set_xlabel("Delay of gauges after radar (min)")
     if correlation.empty:

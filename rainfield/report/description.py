@@ -70,7 +70,9 @@ def _readings(rates: xr.DataArray) -> str:
 
 def model_summary(fit: Fitted) -> dict[str, Any]:
     """The model in words, its priors and fixed parameters in its own units, and the run."""
-    workflow, attrs, sizes = workflow_named(fit.name), fit.tree.attrs, fit.group("posterior").sizes
+    workflow = workflow_named(fit.name)
+    attrs = fit.tree.attrs
+    sizes = fit.group("posterior").sizes
     description = _SECTION.split(inspect.getdoc(workflow.build) or "")[0].strip()
     headline, *details = description.replace("`", "").split("\n\n")
     priors = {str(k): v.attrs["prior"].split("~")[-1] for k, v in fit.group("prior").items()}
@@ -105,7 +107,8 @@ def _setting(value: Any) -> str:
 
 def parameter_rows(fit: Fitted, diagnosis: Diagnosis) -> list[dict[str, Any]]:
     """The posterior's summary, in km, minutes and km/h where the model has grid cells and scans."""
-    posterior, meanings = fit.group("posterior"), workflow_named(fit.name).parameter_meanings(fit)
+    posterior = fit.group("posterior")
+    meanings = workflow_named(fit.name).parameter_meanings(fit)
     rows = []
     for name, row in diagnosis.table.to_dict("index").items():
         meaning = meanings.get(name, Meaning())

@@ -10,7 +10,8 @@ from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError
 
-_MOST_LAG, _LEAST_PAIRS = 12, 10
+_MOST_LAG = 12
+_LEAST_PAIRS = 10
 
 
 def require_storm(storm: Any) -> None:

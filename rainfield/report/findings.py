@@ -35,7 +35,8 @@ def cautions(fitted: Fitted, diagnosis: Diagnosis) -> list[str]:
 
 def at_bounds(fitted: Fitted) -> list[str]:
     """A warning for each scalar parameter that the data press against an end of its range."""
-    prior, posterior = fitted.group("prior"), fitted.group("posterior")
+    prior = fitted.group("prior")
+    posterior = fitted.group("posterior")
     found = []
     for name in (name for name in prior.data_vars if name in posterior):
         low, high = prior[name].attrs.get("support", (-math.inf, math.inf))
@@ -72,7 +73,8 @@ def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
             f"`rainfield validate STORM --model {fitted.name}`."
         )
     sizes = fitted.group("posterior").sizes
-    chains, draws = sizes.get("chain", 1), sizes.get("draw", 1)
+    chains = sizes.get("chain", 1)
+    draws = sizes.get("draw", 1)
     workflow = workflow_named(fitted.name)
     usual = workflow.samplers[fitted.sampler]
     scalars = [name for name in diagnosis.table.index if fitted.tree["posterior"][name].ndim == 2]

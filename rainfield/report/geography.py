@@ -25,8 +25,10 @@ from rainfield.prediction.supports import Support
 from rainfield.report import style
 
 _MESH = 41
-_NAME_POINTS, _MOST_NAMES = 8, 30
-_REACHES, _DIRECTIONS = (9, 18, 28, 40, 56), 16
+_NAME_POINTS = 8
+_MOST_NAMES = 30
+_REACHES = (9, 18, 28, 40, 56)
+_DIRECTIONS = 16
 """The distances in points at which a name is tried, and in how many directions."""
 _HALO = [withStroke(linewidth=2.2, foreground="white")]
 

@@ -17,7 +17,8 @@ from rainfield.report import canvas, facts, style
 from rainfield.report.geography import Geography
 
 _MAP_INCHES = 3.0
-_WET, _HEAVY = 0.1, 5.0
+_WET = 0.1
+_HEAVY = 5.0
 _GAUGES_SHOWN = 6
 _ARROWS_A_SIDE = 7
 
@@ -53,7 +54,8 @@ def plot_merged(
     """
     facts.require_result(merged, "rain_rate_mean", "merge", storm)
     time = facts.scan_to_show(storm.radar.sel(time=merged["time"]), time)
-    scan, when = merged.sel(time=time), facts.clock(time)
+    scan = merged.sel(time=time)
+    when = facts.clock(time)
     maps = [
         (storm.radar.sel(time=time), f"Radar, {when}", canvas.RAIN),
         (scan["rain_rate_mean"], f"Merged rain, {when}", canvas.RAIN),
@@ -162,10 +164,12 @@ def plot_motion(fit: xr.DataTree, *, outlines: Outlines | None = None) -> Figure
     >>> rf.report.plot_motion(fit).savefig("motion.png")
     """
     fitted = Fitted(fit)
-    motion, storm = motion_of(fitted), fitted.storm
+    motion = motion_of(fitted)
+    storm = fitted.storm
     figure, (arrows, *components) = style.panels(3, _MAP_INCHES)
     time = facts.scan_to_show(storm.radar[min(1, storm.shape[0] - 1) :])
-    title, geography = f"Motion, {facts.clock(time)}", Geography(storm.dataset, outlines)
+    title = f"Motion, {facts.clock(time)}"
+    geography = Geography(storm.dataset, outlines)
     canvas.rain_map(arrows, storm.radar.sel(time=time), title, geography)
     then = motion.sel(time=time, method="nearest") if "time" in motion.dims else motion
     _draw_arrows(arrows, then.mean("sample"), storm)

@@ -17,7 +17,8 @@ from rainfield.report import canvas, facts, style
 from rainfield.report.geography import Geography, scale_bar
 from rainfield.report.maps import gauge_series, wettest_gauges
 
-_WIDTH_INCHES, _SERIES_INCHES = 13.0, 2.7
+_WIDTH_INCHES = 13.0
+_SERIES_INCHES = 2.7
 _THRESHOLD = 1.0
 
 
@@ -63,10 +64,12 @@ def plot_overview(
     tall = np.clip(np.ptp(storm.y) / np.ptp(storm.x), 0.5, 1.6) * _WIDTH_INCHES / 5.6 + 1.15
     figure = style.Plot((_WIDTH_INCHES, tall + _SERIES_INCHES), layout="constrained")
     rows = figure.add_gridspec(2, height_ratios=(tall, _SERIES_INCHES))
-    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    above = figure.add_subfigure(rows[0])
+    below = figure.add_subfigure(rows[1])
 
     time = facts.scan_to_show(storm.radar.sel(time=merged["time"]), time)
-    scan, last = merged.sel(time=time), forecast["rain_rate"].isel(time=-1)
+    scan = merged.sel(time=time)
+    last = forecast["rain_rate"].isel(time=-1)
     chance = f"Probability of over {_THRESHOLD:g} mm/h"
     total, caught = (
         facts.whole_depth(rates, storm)
@@ -87,7 +90,8 @@ def plot_overview(
         depths,
         replace(canvas.CHANCE, label=f"{chance} (%)"),
     )
-    axes, geography = above.subplots(1, len(maps), sharey=True), Geography(storm.dataset, outlines)
+    axes = above.subplots(1, len(maps), sharey=True)
+    geography = Geography(storm.dataset, outlines)
     for panel, (title, field), scale in zip(axes, maps, keys, strict=True):
         image = canvas.paint(panel, field, title, geography, scale)
         canvas.colour_bar(panel, image, scale, inches_below=0.3)
@@ -109,7 +113,8 @@ def plot_overview(
 
 
 def _draw_series(axes: Axes, merged: xr.Dataset, members: xr.DataArray, storm: Storm) -> None:
-    past, future = merged["time"].values, members["time"].values
+    past = merged["time"].values
+    future = members["time"].values
     if storm.gauge.size:
         station = wettest_gauges(storm)[0]
         gauge_series(axes, merged, storm, station)
@@ -119,7 +124,8 @@ def _draw_series(axes: Axes, merged: xr.Dataset, members: xr.DataArray, storm: S
         # Quantiles of single cells do not give an interval for their mean.
         axes.plot(past, facts.area_mean(merged["rain_rate_mean"]), c=style.BLUE, label="Merged")
         axes.plot(storm.time, facts.area_mean(storm.radar), "--", c=style.RED, label="Radar")
-        ahead, title = facts.area_mean(members), "Mean of the whole grid"
+        ahead = facts.area_mean(members)
+        title = "Mean of the whole grid"
     style.band(axes, future, ahead.transpose("member", "time").values, "Nowcast", style.PURPLE)
     axes.axvline(date2num(members["forecast_reference_time"].values), c=style.GREY, ls=":", lw=1)
     style.time_axis(axes, np.concatenate([past, future]), ticks=7)

@@ -104,7 +104,8 @@ def write_report(
     >>> fit = rf.fit(rf.models.rounded_gauge(storm), random_seed=1)
     >>> rf.report.write_report(fit, "report.html", title="Rain over Gothenburg")
     """
-    steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 1)
+    steps = checks.whole("steps", steps, 1)
+    members = checks.whole("members", members, 1)
     refit = checks.flag("refit", refit)
     if not isinstance(title, str) or not title.strip():
         raise RainfieldError(f"The title must be some text, not {title!r}. Or leave it out.")
@@ -127,7 +128,8 @@ def write_report(
     comparison, compared = _comparison(sources, refit) if len(sources) > 1 else (None, None)
     parts = []
     for name, source in sources.items():
-        fit, region = Fitted(opened(source)), region_of[name]
+        fit = Fitted(opened(source))
+        region = region_of[name]
         skill = skill_of(name, fit, refit, comparison)
         parts.append({"name": name} | _results(fit, region, skill, steps, members))
     page = _template().render(
@@ -174,7 +176,9 @@ def _storm(region: _Region) -> Part:
 
 def _results(fit: Fitted, region: _Region, skill: Skill, steps: int, members: int) -> Part:
     """All about one fit."""
-    storm, geography, diagnosis = region.storm, region.geography, diagnose(fit.tree)
+    storm = region.storm
+    geography = region.geography
+    diagnosis = diagnose(fit.tree)
 
     def on_map(plot: Any, *arguments: Any) -> Exhibit:
         return exhibit(partial(plot, outlines=region.outlines), *arguments)
@@ -183,7 +187,8 @@ def _results(fit: Fitted, region: _Region, skill: Skill, steps: int, members: in
         forecast = _nowcast(fit, steps, members)
         found: Part = {"nowcast": on_map(maps.plot_nowcast, forecast)}
     except RainfieldError as error:
-        forecast, found = None, {"nowcast": Exhibit(absent=str(error))}
+        forecast = None
+        found = {"nowcast": Exhibit(absent=str(error))}
     try:
         answer = answer_of(fit, region.catchments)
         found |= {

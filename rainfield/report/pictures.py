@@ -57,7 +57,8 @@ def cut_up(figure: Figure, mode: str = "RGB", dpi: int = _DPI) -> list[Picture]:
     pictures = []
     for panel in figure.subfigs:
         left, bottom, right, top = (round(edge) for edge in panel.bbox.extents)
-        right, top = min(right, whole.width), min(top, whole.height)
+        right = min(right, whole.width)
+        top = min(top, whole.height)
         image = whole.crop((left, whole.height - top, right, whole.height - bottom))
         pictures.append(Picture(panel.axes[0].get_title(), data_url(image), *image.size))
     return pictures

@@ -40,7 +40,8 @@ def plot_predictive(fit: xr.DataTree) -> Figure:
     >>> fit = rf.fit(rf.models.rounded_gauge(storm), random_seed=1)
     >>> rf.report.plot_predictive(fit).savefig("checks.png")
     """
-    instruments, records = replicates(fit), scored(fit)
+    instruments = replicates(fit)
+    records = scored(fit)
     if not instruments:
         raise RainfieldError("This fit holds no replicates of its readings to check.")
     figure, axes = style.panels(3 * len(instruments))
@@ -64,7 +65,8 @@ def rank_shares(lower: np.ndarray, upper: np.ndarray, drawn: np.ndarray) -> np.n
     Replicates above `lower` and up to `upper` tie with a reading. It is spread evenly over the
     tied ranks, so that the shares are equal if the model is right, however many readings are dry.
     """
-    below, up_to = (drawn <= lower).sum(0), (drawn <= upper).sum(0) + 1
+    below = (drawn <= lower).sum(0)
+    up_to = (drawn <= upper).sum(0) + 1
     edges = np.linspace(0, len(drawn) + 1, _RANK_BINS + 1)[:, None]
     return np.diff(np.clip((edges - below) / (up_to - below), 0, 1).mean(1))
 
@@ -99,7 +101,8 @@ def _draw_pairs(axes: Axes, observed: np.ndarray, drawn: np.ndarray) -> None:
 
 
 def _draw_ranks(axes: Axes, shares: np.ndarray) -> None:
-    shares, width = 100 * shares, 100 / _RANK_BINS
+    shares = 100 * shares
+    width = 100 / _RANK_BINS
     axes.bar(np.arange(_RANK_BINS) * width, shares, width, align="edge", fc=style.SKY, ec="white")
     axes.axhline(width, c=style.INK, ls="--", lw=1)
     axes.set(xlim=(0, 100), ylim=(0, max(1.1 * shares.max(), 2 * width)), ylabel="Readings (%)")

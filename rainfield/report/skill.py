@@ -18,7 +18,8 @@ from rainfield.prediction.volume import totals_disagree
 from rainfield.report import facts
 
 ORIGINS = 6
-_MANY_READINGS, _FEW_DRAWS = 1000, 50
+_MANY_READINGS = 1000
+_FEW_DRAWS = 50
 """From so many gauge readings on, a draw is costly, and a report without refits uses so few."""
 
 
@@ -42,7 +43,9 @@ class Skill:
 
 def skill_of(name: str, fit: Fitted, refit: bool, comparison: Comparison | None) -> Skill:
     """What `compare` would find. Scores that a `comparison` already has are taken from it."""
-    skill, effort, storm = Skill(), Effort(0, refit, None), fit.storm
+    skill = Skill()
+    effort = Effort(0, refit, None)
+    storm = fit.storm
     elpd = comparison.elpd if comparison else {}
     ranked = comparison.forecasts.to_dict("records") if comparison else []
     try:
@@ -64,7 +67,8 @@ def skill_of(name: str, fit: Fitted, refit: bool, comparison: Comparison | None)
 def _thinned(fit: Fitted, refit: bool) -> Fitted:
     if refit or fit.storm.gauge.count() < _MANY_READINGS:
         return fit
-    thinned, every = Fitted(fit.tree), -(-fit.kept.sizes["sample"] // _FEW_DRAWS)
+    thinned = Fitted(fit.tree)
+    every = -(-fit.kept.sizes["sample"] // _FEW_DRAWS)
     thinned.kept = fit.kept.thin(sample=every)
     return thinned
 
@@ -74,7 +78,8 @@ def _forecast_row(sums: xr.Dataset) -> Any:
 
 
 def _score_gauges(skill: Skill, fit: Fitted, loo: GaugeLoo) -> None:
-    storm, scores = fit.storm, loo.scores
+    storm = fit.storm
+    scores = loo.scores
     gauge = storm.gauge.sel(station=scores["station"]).astype(float)
     radar_error = facts.at_gauges(storm.radar, storm).sel(station=scores["station"]) - gauge
     length = facts.scan_hours(storm)
@@ -86,7 +91,8 @@ def _score_gauges(skill: Skill, fit: Fitted, loo: GaugeLoo) -> None:
     both = scores["crps"].notnull() & (radar_error.notnull() | radar_error.isnull().all())
     errors = {"model": scores["bias"], "radar": radar_error}
     for who, error in ((k, v.where(both)) for k, v in errors.items() if v.where(both).count()):
-        totals, caught = error.sum("time", min_count=1) * length, float(gauge.where(both).sum())
+        totals = error.sum("time", min_count=1) * length
+        caught = float(gauge.where(both).sum())
         skill.gauges[who] = _of_errors(error.values) | {
             "rmse_totals": float(np.sqrt(pd.Series(totals**2).mean())),
             "volume": 1 + float(error.sum()) / caught if caught else np.nan,

@@ -22,7 +22,9 @@ BLUE, ORANGE, GREEN, PINK, RED, SKY = PALETTE = (
     "#d55e00",
     "#56b4e9",
 )
-INK, GREY, PURPLE = "#1f2933", "#7b8590", "#54278f"
+INK = "#1f2933"
+GREY = "#7b8590"
+PURPLE = "#54278f"
 RATE = "Rain rate (mm/h)"
 COLUMNS = 3
 _PANEL_INCHES = 3.5
@@ -85,7 +87,8 @@ def panels(count: int, height: float = 2.8) -> tuple[Figure, list[Axes]]:
     Each is a subfigure that makes sense alone, so that the report can cut the figure up and fit
     the pieces to any screen.
     """
-    rows, columns = -(-count // COLUMNS), min(count, COLUMNS)
+    rows = -(-count // COLUMNS)
+    columns = min(count, COLUMNS)
     figure = Plot((_PANEL_INCHES * columns, height * rows), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subfigure(grid[i]).add_subplot() for i in range(count)]

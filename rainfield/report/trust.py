@@ -10,7 +10,10 @@ from rainfield.report import findings
 from rainfield.report.answer import Answer
 from rainfield.report.skill import Skill
 
-PASSED, NOTED, DOUBTFUL, FAILED = "passed", "note", "caution", "failed"
+PASSED = "passed"
+NOTED = "note"
+DOUBTFUL = "caution"
+FAILED = "failed"
 _LEAST_COVERAGE = 0.8
 _HEADLINES = {
     PASSED: "The checks found no reason to doubt these figures.",
@@ -85,7 +88,8 @@ def _volume(answer: Answer | None) -> list[Check]:
 def _held_out(skill: Skill) -> list[Check]:
     if not skill.gauges:
         return [Check("Held-out skill", DOUBTFUL, "The estimate was not tested against gauges.")]
-    ours, radar = skill.gauges["model"], skill.gauges.get("radar")
+    ours = skill.gauges["model"]
+    radar = skill.gauges.get("radar")
     text = f"At gauges left out, the root mean square error is {ours['rmse']:.2f} mm/h"
     text += f", against {radar['rmse']:.2f} mm/h for the raw radar." if radar else "."
     if skill.flattered:

@@ -74,7 +74,8 @@ def criteria_of(assessed: list["Assessment"]) -> Criteria:
     Jacobians. Otherwise LOO and WAIC score the probability of intervals that all of them share.
     """
     refused: list[str] = []
-    notes, rows = list(_ALWAYS), []
+    notes = list(_ALWAYS)
+    rows = []
     chosen: dict[str, dict[str, dict[str, Estimate]]] = {}
     measures = {}
     for instrument in INSTRUMENTS:
@@ -85,7 +86,8 @@ def criteria_of(assessed: list["Assessment"]) -> Criteria:
             )
     contested = any(len(found["pmcc"]) >= min(2, len(assessed)) for found in chosen.values())
     if not contested:
-        chosen, notes = {}, []
+        chosen = {}
+        notes = []
     if len(chosen) == len(INSTRUMENTS):
         chosen["both"] = _both(chosen["gauge"], chosen["radar"], assessed)
         measures["both"] = "; ".join(dict.fromkeys(measures.values()))
@@ -111,7 +113,8 @@ class Assessment:
 
     def __init__(self, name: str, fit: xr.DataTree) -> None:
         found = scored(fit)
-        self.name, self.status = name, _status(fit)
+        self.name = name
+        self.status = _status(fit)
         self.instruments = {instrument: _Criteria(one) for instrument, one in found.items()}
         self.joint = estimates.dic_variance_of(*found.values()) if len(found) > 1 else None
         self.notes = []
@@ -149,8 +152,10 @@ class _Criteria:
     """One instrument's criteria, by the model's own likelihood and on the shared intervals."""
 
     def __init__(self, one: Scored) -> None:
-        self.fingerprint, self.measure = one.fingerprint, one.measure
-        self.readings, self.against_intervals = one.index.size, one.against_intervals()
+        self.fingerprint = one.fingerprint
+        self.measure = one.measure
+        self.readings = one.index.size
+        self.against_intervals = one.against_intervals()
         self.pmcc = estimates.pmcc_of(one)
         self.own = {
             "waic": estimates.waic_of(one),
@@ -190,7 +195,8 @@ def _on_one_measure(
     rivals: dict[str, _Criteria], instrument: str, notes: list[str], refused: list[str]
 ) -> tuple[dict[str, dict[str, Estimate]], str]:
     """The estimates that can be compared, by criterion and fit; and their measure, in words."""
-    title, measure = TITLES[instrument], next(iter(rivals.values())).measure
+    title = TITLES[instrument]
+    measure = next(iter(rivals.values())).measure
     usable = {name: one.own for name, one in rivals.items()}
     if any(one.measure != measure for one in rivals.values()):
         kinds = {one.measure: name for name, one in rivals.items()}

@@ -22,7 +22,9 @@ WAIC_VARIANCE = 0.4
 """Above this variance of a reading's log-likelihood, WAIC's approximation fails."""
 DRY_DEPTH = 0.02
 """The mm that Sahu et al. (2005) put in place of a zero before they take logarithms."""
-_FEW_DRAWS, _PSIS_DRAWS, _ESS_DRAWS = 100, 25, 8
+_FEW_DRAWS = 100
+_PSIS_DRAWS = 25
+_ESS_DRAWS = 8
 _EVEN_WEIGHTS = 0.1
 """Log-weights within this range cannot be unstable, whatever the shape of their tail."""
 
@@ -128,7 +130,8 @@ def _log_weights(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Normalised log-weights (reading, draw) and Pareto k, from (chain, draw, reading)."""
     draws = fitted.shape[0] * fitted.shape[1]
     uneven = np.ptp(fitted, axis=(0, 1)) > _EVEN_WEIGHTS
-    weights, pareto_k = -fitted.reshape(draws, -1).T, np.zeros(uneven.size)
+    weights = -fitted.reshape(draws, -1).T
+    pareto_k = np.zeros(uneven.size)
     if uneven.any():
         columns = untied(fitted[..., uneven])
         some = columns[..., :: -(-columns.shape[-1] // 50)]

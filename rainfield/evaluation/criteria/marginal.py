@@ -34,8 +34,10 @@ class MarginalSums:
     """Running sums over draws of each reading's distribution given the others."""
 
     def __init__(self, storm: Storm) -> None:
-        self.observed, self.limits = storm.gauge.values, intervals(storm, "gauge")
-        self.draws, self.measure = 0, Measure(None)
+        self.observed = storm.gauge.values
+        self.limits = intervals(storm, "gauge")
+        self.draws = 0
+        self.measure = Measure(None)
         self.log_total = np.full(self.observed.shape, -np.inf)
         self.own, self.shared, self.product = np.zeros((3, *self.observed.shape))
 
@@ -44,15 +46,19 @@ class MarginalSums:
         if readings is None:
             return
         with np.errstate(all="ignore"):
-            own, shared = readings.logp(self.observed), readings.log_between(*self.limits)
+            own = readings.logp(self.observed)
+            shared = readings.log_between(*self.limits)
             self.log_total = np.logaddexp(self.log_total, shared)
-            self.own, self.shared = self.own + own, self.shared + shared
+            self.own = self.own + own
+            self.shared = self.shared + shared
             self.product = self.product + own * shared
-        self.draws, self.measure = self.draws + 1, readings.measure
+        self.draws = self.draws + 1
+        self.measure = readings.measure
 
     def result(self) -> Marginal:
         """Without a WAIC if the model cannot be scored on the shared intervals."""
-        seen, n = np.isfinite(self.observed), self.draws
+        seen = np.isfinite(self.observed)
+        n = self.draws
         hidden = not self.measure.rounding and (self.measure.dry_up_to or 0) > DRY * (1 + 1e-6)
         if n < 2 or hidden or not np.isfinite(self.product[seen]).all():
             return Marginal()
@@ -69,7 +75,8 @@ def marginal_table(fits: dict[str, Marginal]) -> pd.DataFrame:
     waics = {name: one.waic for name, one in fits.items() if one.waic is not None}
     order = sorted(waics, key=lambda name: waics[name].sum())
     for name in order:
-        gaps, unsteady = waics[name] - waics[order[0]], fits[name].unsteady
+        gaps = waics[name] - waics[order[0]]
+        unsteady = fits[name].unsteady
         error = np.sqrt(gaps.size * gaps.var(ddof=1)) if gaps.size > 1 else np.nan
         warning = f"{unsteady} readings have a penalty above {_MOST_VARIANCE}" * bool(unsteady)
         value = waics[name].sum()
@@ -78,9 +85,7 @@ def marginal_table(fits: dict[str, Marginal]) -> pd.DataFrame:
     excess = {name: one.draws.mean() - one.at_mean for name, one in deviances.items()}
     dics = {name: one.at_mean + 2 * excess[name] for name, one in deviances.items()}
     for name in sorted(dics, key=dics.__getitem__):
-        warning, behind = (
-            "p_D is negative" * bool(excess[name] < 0),
-            dics[name] - min(dics.values()),
-        )
+        warning = "p_D is negative" * bool(excess[name] < 0)
+        behind = dics[name] - min(dics.values())
         rows.append(("dic", name, dics[name], excess[name], behind, np.nan, warning))
     return pd.DataFrame(rows, columns=COLUMNS)

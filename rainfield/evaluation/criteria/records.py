@@ -25,7 +25,10 @@ class Scored:
     def __init__(
         self, storm: Storm, instrument: str, record: xr.Dataset, redraw: Redraw | None = None
     ) -> None:
-        self.storm, self.instrument, self.record, self._redraw = storm, instrument, record, redraw
+        self.storm = storm
+        self.instrument = instrument
+        self.record = record
+        self._redraw = redraw
         self.readings: xr.DataArray = getattr(storm, instrument)
         self.index = np.flatnonzero(np.isfinite(record["lppd"].values))
         self.observed = self.readings.values.ravel()[self.index].astype(float)
@@ -68,7 +71,8 @@ class Scored:
     @property
     def measure(self) -> str:
         """How the model's own likelihood treats zeros and rounding, in words."""
-        dry, rounding = self.record.attrs["dry_up_to"], self.record.attrs["rounding"]
+        dry = self.record.attrs["dry_up_to"]
+        rounding = self.record.attrs["rounding"]
         zeros = "no probability of a zero" if math.isnan(dry) else f"dry up to {dry:.6g} mm/h"
         return f"{zeros}, {rounding or 'otherwise a density per mm/h'}"
 

@@ -66,8 +66,11 @@ class FutureOut:
     def cases(self, storm: Storm, fit: xr.DataTree, rng: np.random.Generator) -> Iterator[Case]:
         """Each later scan of the radar, and of the gauges against the rain in their cells."""
         steps = min(self.steps, storm.shape[0] - 1 - self.origin)
-        radar, gauge, cells = storm.radar.values, storm.gauge.values, storm.gauge_cells
-        last, frozen = radar[self.origin], None
+        radar = storm.radar.values
+        gauge = storm.gauge.values
+        cells = storm.gauge_cells
+        last = radar[self.origin]
+        frozen = None
         workflow = workflow_named(fit.attrs["model"])
         if needs_radar_nowcast(workflow, Fitted(fit).storm):
             later = storm.radar[self.origin + 1 : self.origin + 1 + steps]
@@ -75,7 +78,8 @@ class FutureOut:
         seed = int(rng.integers(2**31))
         forecast = nowcast(fit, steps, self.members, radar=frozen, random_seed=seed)
         for lead in range(1, steps + 1):
-            ahead, scan = forecast.isel(time=lead - 1), self.origin + lead
+            ahead = forecast.isel(time=lead - 1)
+            scan = self.origin + lead
             if not workflow.needs_future_radar:
                 yield Case("radar", radar[scan], ahead["radar"].values, {"persistence": last}, lead)
             baselines = {"radar": last[cells], "persistence": gauge[self.origin]}
@@ -92,9 +96,11 @@ class RandomOut:
 
     def held(self, storm: Storm) -> tuple[np.ndarray, np.ndarray]:
         """Which readings of the radar, and of the gauges, are left out."""
-        rng, masks = np.random.default_rng(self.seed), []
+        rng = np.random.default_rng(self.seed)
+        masks = []
         for readings in (storm.radar.values, storm.gauge.values):
-            seen, mask = np.flatnonzero(np.isfinite(readings)), np.zeros(readings.shape, bool)
+            seen = np.flatnonzero(np.isfinite(readings))
+            mask = np.zeros(readings.shape, bool)
             mask.flat[rng.permutation(seen)[: math.ceil(self.fraction * seen.size - 1e-9)]] = True
             masks.append(mask)
         return masks[0], masks[1]
@@ -109,13 +115,15 @@ class RandomOut:
 
     def cases(self, storm: Storm, fit: xr.DataTree, rng: np.random.Generator) -> Iterator[Case]:
         """The readings that were left out."""
-        fitted, (of_radar, of_gauges) = Fitted(fit), self.held(storm)
+        fitted = Fitted(fit)
+        of_radar, of_gauges = self.held(storm)
         workflow = workflow_named(fitted.name)
         if of_gauges.any():
             yield _gauge_case(storm, of_gauges, fitted, rng)
         if workflow.needs_future_radar:
             return
-        radar, before = storm.radar.values, _a_scan_before(storm.radar.values)
+        radar = storm.radar.values
+        before = _a_scan_before(storm.radar.values)
         for scan, fields in enumerate(workflow.hindcast(fitted, rng)):
             held = of_radar[scan]
             if fields.radar is not None:
@@ -156,7 +164,8 @@ def future_folds(
 ) -> list[FutureOut]:
     """Origins at the given times, or so many spread over the later half of the possible ones."""
     scans = storm.shape[0]
-    steps, members = checks.whole("steps", steps, 1), checks.whole("members", members, 2)
+    steps = checks.whole("steps", steps, 1)
+    members = checks.whole("members", members, 2)
     window = None if window is None else checks.whole("window", window, 1)
     if scans < 3:
         raise RainfieldError(
@@ -203,7 +212,8 @@ def _a_scan_before(readings: np.ndarray) -> np.ndarray:
 
 
 def _gauge_case(storm: Storm, held: np.ndarray, fit: Fitted, rng: np.random.Generator) -> Case:
-    sites, gauge = held.any(0), storm.gauge.values
+    sites = held.any(0)
+    gauge = storm.gauge.values
     x, y = (storm.gauge[name].values[sites] for name in ("station_x", "station_y"))
     baselines = {
         "radar": storm.radar.values[:, *storm.cells(x, y)],

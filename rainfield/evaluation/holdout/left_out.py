@@ -31,7 +31,8 @@ from rainfield.modelling.holdout import LeftOut
 from rainfield.modelling.registry import workflow_named
 
 GOOD_K = 0.7
-_MEMBERS, _MOST_VALUES = 2000, 5e7
+_MEMBERS = 2000
+_MOST_VALUES = 5e7
 _LEAST_DRAWS = 25
 """With fewer, PSIS has no tail to fit."""
 _MOST_REFITS = 20
@@ -56,7 +57,8 @@ class GaugeLoo(ELPDData):
         return float(self.scores["crps"].mean())
 
     def __repr__(self) -> str:
-        refitted, gauges = int(self.scores["refitted"].sum()), self.n_data_points
+        refitted = int(self.scores["refitted"].sum())
+        gauges = self.n_data_points
         text = f"Leaving out each of {gauges} gauges, {refitted} by refits: CRPS {self.crps:.3f} "
         text += f"mm/h, elpd {self.elpd:.1f} (standard error {self.se:.1f})."
         return text + f"\n\nNot to be trusted: {self.caution}" * bool(self.caution)
@@ -109,15 +111,18 @@ def cross_validated(fit: Fitted, effort: Effort) -> tuple[GaugeLoo, Marginal]:
             f"A fit does not store {some(added)}, which were added to its model, so it cannot be "
             "cross-validated. Register the changed model under a name of its own."
         )
-    holdout, draws = workflow_named(fit.name).holdout, fit.kept.sizes["sample"]
+    holdout = workflow_named(fit.name).holdout
+    draws = fit.kept.sizes["sample"]
     members = int(np.clip(_MOST_VALUES / gauge.size, 1, _MEMBERS))
     shortcut = holdout.gauges(fit, -(-members // draws), np.random.default_rng([effort.seed, 1]))
-    scorer, sums = _Scorer(fit), MarginalSums(fit.storm)
+    scorer = _Scorer(fit)
+    sums = MarginalSums(fit.storm)
     if shortcut is not None:
         _weigh(shortcut, stations, scorer, sums)
 
     failing = stations[~(scorer.pareto_k[stations] <= GOOD_K)]
-    groups, failures = _groups(fit, failing), {}
+    groups = _groups(fit, failing)
+    failures = {}
     for number, found in refits.without_gauges(fit, groups, members, effort).items():
         for place, station in enumerate(groups[number].stations):
             if isinstance(found, Failure):
@@ -159,7 +164,8 @@ class _Scorer:
     """The scores of a storm's gauges, filled in gauge by gauge."""
 
     def __init__(self, fit: Fitted) -> None:
-        self.gauge, self.limits = fit.storm.gauge, intervals(fit.storm, "gauge")
+        self.gauge = fit.storm.gauge
+        self.limits = intervals(fit.storm, "gauge")
         self.tables = {name: np.full(self.gauge.shape, np.nan) for name in SCORES}
         self.pareto_k = np.full(self.gauge.shape[1], np.nan)
         self.refitted = np.zeros(self.gauge.shape[1], bool)
@@ -167,7 +173,9 @@ class _Scorer:
     def score(self, station: int, members: np.ndarray, weights: np.ndarray) -> None:
         observed = self.gauge.values[:, station].astype(float)
         seen = np.isfinite(observed) & np.isfinite(members).all(0)
-        observed, members, at = observed[seen], members[:, seen], (seen, station)
+        observed = observed[seen]
+        members = members[:, seen]
+        at = (seen, station)
         crps, covered = ensemble_scores.crps_and_coverage(observed, members, weights)
         lower, upper = (end[at] for end in self.limits)
         logs = ensemble_scores.log_probability(lower, upper, members, weights)
@@ -200,7 +208,8 @@ class _Scorer:
 def _weigh(
     shortcut: Iterator[LeftOut], stations: np.ndarray, scorer: _Scorer, sums: MarginalSums
 ) -> None:
-    logs, readings = [], []
+    logs = []
+    readings = []
     for draw in shortcut:
         logs.append(draw.log_likelihood)
         readings.append(draw.readings.astype(np.float32))

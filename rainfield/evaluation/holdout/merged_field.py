@@ -68,10 +68,12 @@ def delivered_tallies(
     storm: Storm, stations: tuple[int, ...], fit: xr.DataTree, case: Case
 ) -> tuple[dict[str, Tally], list[str]]:
     """The sums of one fold by forecast, and notes on the scores that the model cannot give."""
-    fitted, notes = Fitted(fit), []
+    fitted = Fitted(fit)
+    notes = []
     rows, columns = (index[sorted(stations)] for index in storm.gauge_cells)
     cells = Support("", {"site": rows.size}, lambda rain: rain[..., rows, columns])
-    seed, joint = seed_for(fitted, None), None
+    seed = seed_for(fitted, None)
+    joint = None
     estimates = {"radar": Estimate(case.baselines["radar"])}
     try:
         joint = np.array([cells.take(rain) for rain in PastDraws(fitted, seed)])
@@ -107,7 +109,8 @@ def tally(storm: Storm, observed: np.ndarray, estimate: Estimate) -> Tally:
         sums |= _coverage("wet_scans", np.where(mean > WET, seen, np.nan), estimate.interval)
     if "interval_seconds" not in storm.dataset.attrs:
         return sums
-    caught, estimated = _depths(storm, seen, valid), _depths(storm, mean, valid)
+    caught = _depths(storm, seen, valid)
+    estimated = _depths(storm, mean, valid)
     for name in caught:
         sums |= _errors(name, caught[name], estimated[name])
     if estimate.joint is not None:

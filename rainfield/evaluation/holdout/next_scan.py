@@ -19,7 +19,8 @@ from rainfield.modelling.rebuilding import rebuilt
 from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.workflow import Workflow
 
-_MEMBER_CELLS, _MEMBERS = 1e5, (24, 100)
+_MEMBER_CELLS = 1e5
+_MEMBERS = (24, 100)
 """A small grid gets more members, since its cells average less of their noise away."""
 _SOME_RAIN = 0.1
 """A scan can be an origin if its wet area is this share of the largest."""
@@ -43,8 +44,10 @@ def forecasts_radar(fit: Fitted) -> bool:
 
 def next_scan_scores(fit: Fitted, origins: list[int], effort: Effort) -> xr.Dataset:
     """Sums of the scores over the cells of the scan after each origin, and their `readings`."""
-    workflow, storm = workflow_named(fit.name), fit.storm
-    rng, build = np.random.default_rng([effort.seed, 2]), partial(rebuilt, workflow, fit)
+    workflow = workflow_named(fit.name)
+    storm = fit.storm
+    rng = np.random.default_rng([effort.seed, 2])
+    build = partial(rebuilt, workflow, fit)
     count = int(np.clip(_MEMBER_CELLS / storm.radar[0].size, *_MEMBERS))
     forecasts: Iterable[np.ndarray | Failure] | None
     forecasts = workflow.holdout.next_scans(fit, build, origins, count, rng)
@@ -63,10 +66,12 @@ def next_scan_scores(fit: Fitted, origins: list[int], effort: Effort) -> xr.Data
 
 def _sums(observed: np.ndarray, members: np.ndarray) -> dict[str, float]:
     seen = np.isfinite(observed)
-    observed, members = observed[seen].astype(float), members[:, seen].astype(float)
+    observed = observed[seen].astype(float)
+    members = members[:, seen].astype(float)
     if not np.isfinite(members).all():
         raise RainfieldError("Its forecasts have missing or infinite values.")
-    error, wet = members.mean(0) - observed, (members > DRY).mean(0)
+    error = members.mean(0) - observed
+    wet = (members > DRY).mean(0)
     ends = np.quantile(members, [0.05, 0.95], axis=0, method="weibull")
     return {
         "readings": observed.size,

@@ -91,7 +91,8 @@ def _refitted(original: Fitted, storm: Storm, seed: int) -> Fitted:
 
 def _gauges(tree: xr.DataTree, fold: GaugesOut, members: int, seed: int) -> np.ndarray:
     original = Fitted(tree)
-    workflow, storm = workflow_named(original.name), original.storm
+    workflow = workflow_named(original.name)
+    storm = original.storm
     fit = _refitted(original, fold.training(storm, workflow), seed)
     x, y = (storm.gauge[f"station_{axis}"].values[list(fold.stations)] for axis in "xy")
     rng = np.random.default_rng([seed, *fold.stations])
@@ -104,7 +105,8 @@ def _gauges(tree: xr.DataTree, fold: GaugesOut, members: int, seed: int) -> np.n
 
 def _scan(tree: xr.DataTree, fold: FutureOut, seed: int) -> np.ndarray:
     original = Fitted(tree)
-    workflow, rng = workflow_named(original.name), np.random.default_rng([seed, fold.origin])
+    workflow = workflow_named(original.name)
+    rng = np.random.default_rng([seed, fold.origin])
     fit = _refitted(original, fold.training(original.storm, workflow), seed)
     radar = workflow.forecast(fit, 1, fold.members, rng, None).radar
     if radar is None:

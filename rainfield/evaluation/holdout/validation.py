@@ -216,7 +216,8 @@ def planned(
     """The plan of a validation, with its arguments checked."""
     if not isinstance(storm, Storm):
         raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    make, design = _DESIGNS[checks.choice("leave_out", leave_out, *_DESIGNS)], dict(design)
+    make = _DESIGNS[checks.choice("leave_out", leave_out, *_DESIGNS)]
+    design = dict(design)
     given = np.ravel(design.pop("thresholds", THRESHOLDS)).tolist()
     thresholds = sorted({checks.number("A threshold", limit, 0) for limit in given})
     if not thresholds:
@@ -252,7 +253,8 @@ def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
 
 
 def _tallies(case: Case, thresholds: list[float], steps: int) -> dict[str, scores.Tally]:
-    observed, tallies = case.observed, {}
+    observed = case.observed
+    tallies = {}
     predicted = np.where(scores.scorable(observed, case.model), observed, np.nan)
     for name, forecast in ({"model": case.model} | case.baselines).items():
         forecast = forecast if name == "model" else forecast[None]

@@ -57,8 +57,12 @@ class PiecedFit:
         known: Mapping[str, list[xr.Dataset]] | None = None,
         seeded: bool = True,
     ) -> None:
-        self.storm, self.attrs, self.recipe, self.seeded = storm, dict(attrs), recipe, seeded
-        self.known, self.used = dict(known or {}), dict[str, list[xr.Dataset]]()
+        self.storm = storm
+        self.attrs = dict(attrs)
+        self.recipe = recipe
+        self.seeded = seeded
+        self.known = dict(known or {})
+        self.used = dict[str, list[xr.Dataset]]()
         """The pieces that have been asked for, by kind."""
         settings = json.loads(attrs["settings"])
         model = workflow_named(attrs["model"]).piecewise(attrs["sampler"], settings)
@@ -145,7 +149,8 @@ class PiecedFit:
 
     def _task(self, kind: str, planned: Planned, cores: int) -> Callable[[], Any]:
         assert self.recipe is not None
-        storm, settings = self.part(planned.box, planned.stations), self.recipe.settings
+        storm = self.part(planned.box, planned.stations)
+        settings = self.recipe.settings
         seed = int(self.rng(self.attrs["seed"], kind, planned.tile.box).integers(2**31))
         run: dict[str, Any] = {"random_seed": seed, "cores": cores, "progressbar": False}
         if kind == GAUGES:
@@ -165,7 +170,8 @@ def tile_of(piece: xr.Dataset) -> Tile:
 def _piece(fit: Callable[[], xr.DataTree], where: dict[str, Any]) -> xr.Dataset:
     """What is kept of a fit: some draws of its parameters, and what is to be said of it."""
     fitted = Fitted(fit())
-    storm, posterior = fitted.storm, fitted.group("posterior")
+    storm = fitted.storm
+    posterior = fitted.group("posterior")
     if gauged := "gauge" in storm.dataset:
         posterior = posterior[chained_variables(fitted)].assign_coords(storm.gauge.station.coords)
         posterior = posterior.assign_coords(fitted.group("posterior")[["chain", "draw"]].coords)
@@ -182,7 +188,8 @@ def _piece(fit: Callable[[], xr.DataTree], where: dict[str, Any]) -> xr.Dataset:
 
 
 def _cost(planned: Planned) -> int:
-    box, stations = planned.box, planned.stations
+    box = planned.box
+    stations = planned.stations
     return box.size if stations is None else len(box.scans) * len(stations)
 
 

@@ -13,22 +13,39 @@ from rainfield.data.boxes import Box, Tile, tiles
 from rainfield.data.storm import Storm
 from rainfield.data.survey import SQUARE, Survey
 
-GAUGES, AHEAD, GAPS = "gauges", "radar", "gaps"
+GAUGES = "gauges"
+AHEAD = "radar"
+GAPS = "gaps"
 RECENT = 3
 """A nowcast is made where one of so many last scans has rain."""
 MARGIN = (12, 16)
 """The scans and cells of radar that gauges need around them."""
 # Up to these, a storm is quick to take whole.
-_WHOLE_SCANS, _WHOLE_CELLS, _WHOLE_GAUGES, _WHOLE_VALUES = 150, 256 * 256, 60, 2.5e6
+_WHOLE_SCANS = 150
+_WHOLE_CELLS = 256 * 256
+_WHOLE_GAUGES = 60
+_WHOLE_VALUES = 2.5e6
 
-_GROUND_SIDES, _GROUND_SCANS, _SHARED = (320, 224, 160, 112, 80, 56, 40), 120, 5
+_GROUND_SIDES = (320, 224, 160, 112, 80, 56, 40)
+_GROUND_SCANS = 120
+_SHARED = 5
 """The tiles that are tried, largest first. Neighbours share a fifth of their length."""
-_MOST_VALUES, _MOST_GAUGES, _MOST_READINGS = 3e6, 300, 6000
-_LEAST_WET, _AROUND, _SILENT = 30, 6, 8
+_MOST_VALUES = 3e6
+_MOST_GAUGES = 300
+_MOST_READINGS = 6000
+_LEAST_WET = 30
+_AROUND = 6
+_SILENT = 8
 """A fit's wet readings; its dry scans before and after; and its gauges if all are dry."""
-_AHEAD_SCANS, AHEAD_SIDE, _AHEAD_OVERLAP, _ROOM = 12, 320, 32, 32
-_GAP_TILE, _GAP_OVERLAP = (24, 160, 160), (8, 32, 32)
-_SPECK, _LEAST_SHOWER, _SMALL_GAP = 2, 12, 8
+_AHEAD_SCANS = 12
+AHEAD_SIDE = 320
+_AHEAD_OVERLAP = 32
+_ROOM = 32
+_GAP_TILE = (24, 160, 160)
+_GAP_OVERLAP = (8, 32, 32)
+_SPECK = 2
+_LEAST_SHOWER = 12
+_SMALL_GAP = 8
 """Wet cells that do not count in a square, and those that a tile needs for a nowcast; and the
 missing cells in a square that need no model."""
 
@@ -44,7 +61,8 @@ class Planned(NamedTuple):
 
 def is_large(storm: Storm) -> bool:
     """Whether merging or nowcasting it goes better in pieces."""
-    (scans, rows, columns), gauges = storm.shape, storm.gauge.shape[1]
+    scans, rows, columns = storm.shape
+    gauges = storm.gauge.shape[1]
     large = scans > _WHOLE_SCANS or rows * columns > _WHOLE_CELLS or gauges > _WHOLE_GAUGES
     return large or scans * rows * columns > _WHOLE_VALUES
 
@@ -67,13 +85,12 @@ def gauge_fits(storm: Storm, survey: Survey) -> list[Planned]:
 
     Each learns from its core, without the gauges and the first and last scans that had no rain.
     """
-    seen, (rows, columns) = (
-        np.isfinite(storm.gauge.values) & survey.seen_at_gauges,
-        storm.gauge_cells,
-    )
+    seen = np.isfinite(storm.gauge.values) & survey.seen_at_gauges
+    rows, columns = storm.gauge_cells
     if not seen.any():
         return []
-    found, wet = ground_tiles(survey), seen & survey.wet_gauges
+    found = ground_tiles(survey)
+    wet = seen & survey.wet_gauges
     rainy = wet | seen & survey.wet_at_gauges
     near = wet | seen & (survey.at_gauges(survey.wet) > 0)
 
@@ -84,7 +101,8 @@ def gauge_fits(storm: Storm, survey: Survey) -> list[Planned]:
     enough = np.flatnonzero(np.greater_equal(counts[-1], _LEAST_WET))
     planned = []
     for tile in (found[n] for n in (enough if enough.size else np.lexsort(counts)[-1:])):
-        at, stations = within(rainy, tile).any(1), np.flatnonzero(within(near, tile).any(0))
+        at = within(rainy, tile).any(1)
+        stations = np.flatnonzero(within(near, tile).any(0))
         scans = np.flatnonzero(at) + tile.core.scans.start
         if not scans.size:  # the fit is all but the prior
             scans = np.flatnonzero(within(seen, tile).any(1))[-1:] + tile.core.scans.start
@@ -103,8 +121,10 @@ def nearest(tile: Tile, others: list[Box]) -> int:
 
 def ahead_fits(survey: Survey) -> list[Planned]:
     """The rain of the last scans, tile by tile."""
-    scans, planned = survey.whole.scans, []
-    side, overlap = (1, AHEAD_SIDE, AHEAD_SIDE), (0, _AHEAD_OVERLAP, _AHEAD_OVERLAP)
+    scans = survey.whole.scans
+    planned = []
+    side = (1, AHEAD_SIDE, AHEAD_SIDE)
+    overlap = (0, _AHEAD_OVERLAP, _AHEAD_OVERLAP)
     for tile in tiles((1, *survey.whole.shape[1:]), side, overlap):
         box = tile.box._replace(scans=scans[-RECENT:])
         counts = survey.wet[survey.squares(box)]
@@ -119,7 +139,8 @@ def ahead_fits(survey: Survey) -> list[Planned]:
 
 def distance_from_rain(survey: Survey) -> np.ndarray:
     """For each cell, in cells from the nearest square that had rain in the last scans."""
-    wet, (_, rows, columns) = (survey.wet[-RECENT:] > _SPECK).any(0), survey.whole.shape
+    wet = (survey.wet[-RECENT:] > _SPECK).any(0)
+    _, rows, columns = survey.whole.shape
     wet = wet.repeat(SQUARE, 0).repeat(SQUARE, 1)[:rows, :columns]
     return ndimage.distance_transform_edt(~wet).astype(np.float32)
 

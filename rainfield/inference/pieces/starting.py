@@ -26,7 +26,8 @@ from rainfield.jobs.work import working
 
 def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree]) -> PiecedFit:
     """The fit in pieces, not yet begun. `fit_storm` makes each whole."""
-    name, run = of.workflow.name, of.run
+    name = of.workflow.name
+    run = of.run
     if not of.can_be_pieced:
         raise RainfieldError(
             f"{name} cannot take a storm in pieces with the {of.sampler} sampler and these "
@@ -55,7 +56,8 @@ def workers_for(
     result: float = 0,
 ) -> Workers:
     """No more local ones than the memory limit allows, beside a `result` of so many bytes."""
-    workers, (main, each) = Workers(cores, scheduler), memory.of_pieces(storm, steps, members)
+    workers = Workers(cores, scheduler)
+    main, each = memory.of_pieces(storm, steps, members)
     work = "Merging" if steps is None else f"Forecasting {steps} steps with {members} members"
     memory.check(main + result, f"{work}, even in pieces,", "Ask for fewer steps or members")
     workers.cores = max(1, min(workers.cores, memory.room_for(each, main + result)))
@@ -94,6 +96,8 @@ def say_if_idle(scheduler: Any) -> None:
 
 def specimen() -> Storm:
     """The smallest storm with a gauge, on which to try settings."""
-    ones, axis, time = np.ones((2, 2, 2)), [0.0, 1000.0], ["2000-01-01T00:00", "2000-01-01T00:05"]
+    ones = np.ones((2, 2, 2))
+    axis = [0.0, 1000.0]
+    time = ["2000-01-01T00:00", "2000-01-01T00:05"]
     gauge: dict[str, Any] = {"gauge": ones[:, 0, :1], "station_x": [0.0], "station_y": [0.0]}
     return Storm.from_arrays(ones, time=time, y=axis, x=axis, **gauge)

@@ -45,7 +45,8 @@ def empty_scans(settings: Settings) -> Scans:
         (edges.min() + edges.max()) / 2 + size * (np.arange(cells) - (cells - 1) / 2)
         for edges, cells in ((y, rows), (x, columns))
     )
-    rates, times = np.empty((0, ys.size, xs.size), np.float32), np.empty(0, "M8[ns]")
+    rates = np.empty((0, ys.size, xs.size), np.float32)
+    times = np.empty(0, "M8[ns]")
     return Scans(rates, times, None, Grid(ys, xs, crs=crs), "", None, {})
 
 
@@ -56,11 +57,13 @@ def on_gauges_clock(
     interval = settings.interval or pd.Timedelta(seconds=step)
     if not interval:
         raise RainfieldError("Tips do not say what intervals to sum them over. Set --interval.")
-    length, read = round(interval.total_seconds()), readings[readings["depth"].notna()]
+    length = round(interval.total_seconds())
+    read = readings[readings["depth"].notna()]
     if read.empty:
         raise RainfieldError("No gauge has a depth in the period. Give more readings.")
     # Tips count in any interval that they touch, and other readings only in those that they fill.
-    begin, end = read["start"].min(), read["end"].max()
+    begin = read["start"].min()
+    end = read["end"].max()
     first, last = (begin + length, end) if step else (begin + 1, end + length - 1)
     ticks = np.arange(-((phase - first) // length), (last - phase) // length + 1)
     if not ticks.size:

@@ -94,7 +94,8 @@ def heading(position: int, text: str) -> Heading:
     for gap in () if units else re.finditer(r"(?: in |[\s_,/]+)", name):
         tail = name[gap.end() :]
         if parse_units(tail) or _OTHER_UNITS.fullmatch(tail.lower()):
-            name, units = name[: gap.start()], tail
+            name = name[: gap.start()]
+            units = tail
             break
     return Heading(position, text, " ".join(re.findall(r"[^\W_]+", name.lower())), units)
 
@@ -146,7 +147,8 @@ class Roles:
     """The column for each role: the one that the user named, or else the one whose name suits."""
 
     def __init__(self, names: list[str], chosen: Mapping[str, str], where: str) -> None:
-        self._where, self._found = where, candidates(names)
+        self._where = where
+        self._found = candidates(names)
         self.chosen: dict[str, Heading] = {}
         for role, name in chosen.items():
             if role not in _ROLES:

@@ -73,14 +73,18 @@ def _day_number(text: str, order: str) -> float:
     if month and len(digits) == 2:
         day, year = digits[::-1] if len(digits[0]) == 4 else digits
     elif re.fullmatch(r"\d{8}", text) and text[4:6] not in ("19", "20"):
-        year, month, day = text[:4], int(text[4:6]), text[6:]
+        year = text[:4]
+        month = int(text[4:6])
+        day = text[6:]
     elif match := _PACKED.fullmatch(text) or _NUMERIC.fullmatch(
         re.sub(r"^[^\W\d]{2,9},? ", "", text)
     ):
         if len(match[1]) == 4:
             order = "ymd"
         parts = dict(zip(order, match.groups(), strict=True))
-        day, month, year = parts["d"], int(parts["m"]), parts["y"]
+        day = parts["d"]
+        month = int(parts["m"])
+        year = parts["y"]
     else:
         return np.nan
     century = 0 if len(year) != 2 else 2000 if int(year) < 70 else 1900

@@ -23,7 +23,8 @@ def spans(readings: pd.DataFrame, settings: Settings, notes: list[str]) -> pd.Da
         if readings["rate"].any():
             raise RainfieldError("Tips are depths, not rates. Set --gauge-units mm.")
         readings = readings.sort_values(["station", "time", "rain"])
-        running, end = are_running(readings, settings), _seconds(readings["time"]) + shift
+        running = are_running(readings, settings)
+        end = _seconds(readings["time"]) + shift
         depth, since = increments(readings, end, running, notes)
         # A logger's first total, and its rows about other events, add no rain.
         opens = ~readings["station"].duplicated().to_numpy()
@@ -33,7 +34,8 @@ def spans(readings: pd.DataFrame, settings: Settings, notes: list[str]) -> pd.Da
     if settings.gauge_interval is None and not settings.running_totals:
         readings = readings[apart(readings, _seconds(readings["time"]))]
     running = are_running(readings, settings)
-    gauge, time = readings["station"].cat.codes.to_numpy(), _seconds(readings["time"])
+    gauge = readings["station"].cat.codes.to_numpy()
+    time = _seconds(readings["time"])
     first = np.r_[True, gauge[1:] != gauge[:-1]]
     step = _steps(readings, time, np.flatnonzero(first), settings)
     # Loggers stamp a reading a few seconds late, which must not wet the next interval.
@@ -72,7 +74,8 @@ def _steps(
 ) -> np.ndarray:
     """For each row, the seconds that a reading of its gauge covers."""
     rows = np.split(np.arange(time.size), firsts[1:])
-    ids, valid = readings["station"].to_numpy()[firsts], readings["rain"].notna().to_numpy()
+    ids = readings["station"].to_numpy()[firsts]
+    valid = readings["rain"].notna().to_numpy()
     gaps = [_gaps(time[own]) for own in rows]
     if settings.gauge_interval is not None:
         step = round(settings.gauge_interval.total_seconds())
@@ -86,14 +89,16 @@ def _steps(
                 f"{span(settings.gauge_interval)}, so their rain would count twice. Check it."
             )
         return np.full(time.size, step)
-    pooled, stated = np.concatenate(gaps), readings["period"].to_numpy()[firsts]
+    pooled = np.concatenate(gaps)
+    stated = readings["period"].to_numpy()[firsts]
     if not pooled.size and np.isnan(stated).any():
         raise RainfieldError(
             "The gauges have one reading each, which does not show the time that it covers. Set "
             "--gauge-interval, as 1h."
         )
     usual = _own_step(pooled) if pooled.size else 0
-    steps, slower = [], []
+    steps = []
+    slower = []
     for station, own, between, period in zip(ids, rows, gaps, stated, strict=True):
         step = _own_step(between) if between.size else usual
         if between.size > 3 and (between % step != 0).mean() > 0.5:
@@ -134,7 +139,8 @@ def onto_intervals(
     readings do not cover in full is missing.
     """
     start, end = (readings[k].to_numpy() - first for k in ("start", "end"))
-    gauge, depth = readings["station"].cat.codes.to_numpy(), readings["depth"].to_numpy()
+    gauge = readings["station"].cat.codes.to_numpy()
+    depth = readings["depth"].to_numpy()
     tips = (readings["step"] == 0).any()
     pieces = np.maximum(
         0, np.minimum((end - 1) // length + 1, count) - np.maximum(start // length, 0)

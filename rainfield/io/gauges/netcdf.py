@@ -50,7 +50,8 @@ def read_dataset(dataset: xr.Dataset, name: str, period: Period, settings: Setti
         variable = variable.compute().transpose(*clock.dims, *along, missing_dims="ignore")
         return masked(variable).reshape(-1, ids.size if set(along) & set(variable.dims) else 1)
 
-    fixed, changing = {}, {}
+    fixed = {}
+    changing = {}
     for role in (*FIXED, *WEATHER):
         if role in roles and set(dataset[key := roles[role].text].dims) <= set(rain.dims):
             found = in_standard_units(role, values(key), str(dataset[key].attrs.get("units", "")))

@@ -78,7 +78,8 @@ def rain_columns(
 
     Its column's `name` may claim that it is a running total, or a sum over some window.
     """
-    words, period = words_of(name), period or units.period
+    words = words_of(name)
+    period = period or units.period
     seconds = period.total_seconds() if period else np.nan
     return {
         "rain": rain * units.factor,
@@ -93,7 +94,8 @@ def rain_columns(
 def with_wind_components(table: pd.DataFrame) -> pd.DataFrame:
     """Speed and the direction that the wind comes from, as its eastward and northward parts."""
     if {"wind_speed", "wind_direction"} <= set(table) and "wind_u" not in table:
-        speed, origin = table["wind_speed"], np.radians(table["wind_direction"])
+        speed = table["wind_speed"]
+        origin = np.radians(table["wind_direction"])
         table = table.assign(wind_u=-speed * np.sin(origin), wind_v=-speed * np.cos(origin))
     return table.drop(columns=["wind_speed", "wind_direction"], errors="ignore")
 

@@ -44,9 +44,11 @@ def numbers(
             values[index] = value
         if value is not None or is_blank(text):
             continue
-        plain, sign = unicodedata.normalize("NFKC", text).lower().replace("−", "-"), 1
+        plain = unicodedata.normalize("NFKC", text).lower().replace("−", "-")
+        sign = 1
         if degrees and (bearing := _BEARING.fullmatch(plain)):
-            plain, sign = bearing[1], -1 if bearing[2] in ("s", "w") else 1
+            plain = bearing[1]
+            sign = -1 if bearing[2] in ("s", "w") else 1
         if large:
             plain = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", plain)
         if large and (grouped := _GROUPED.fullmatch(plain)):

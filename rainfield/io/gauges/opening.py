@@ -39,7 +39,8 @@ def read_network(
         with ExitStack() as files:
             name = ""
             if isinstance(item, Path) and format_of(item) in STREAMS:
-                name, item = str(item), files.enter_context(decompressed(item, TABLE_BYTES))
+                name = str(item)
+                item = files.enter_context(decompressed(item, TABLE_BYTES))
             if isinstance(item, xr.Dataset | xr.DataArray) or (
                 isinstance(item, Path) and is_dataset(item)
             ):
@@ -59,7 +60,8 @@ def read_network(
             notes.append(f"Readings come from {some(sheet.name for sheet in timed)}.")
     if absent := [n for n in settings.columns.values() if position_of(n, list(names)) is None]:
         raise RainfieldError(f"No table has the column {some(absent)}. Check --column.")
-    table, listed = None, []
+    table = None
+    listed = []
     if listings:
         tables = pd.concat([tabular.read_stations(sheet, settings) for sheet in listings])
         table = network.one_row_each(tables, "the station tables")

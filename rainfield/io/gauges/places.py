@@ -14,7 +14,8 @@ _SWAPPED = "look swapped: they lie on the grid only the other way round, and wer
 def placed(stations: pd.DataFrame, grid: Grid, notes: list[str]) -> pd.DataFrame:
     """Each station's `x` and `y` in metres, NaN if unknown, and whether it is `inside`."""
     lon, lat, x, y = _columns(stations)
-    in_degrees, on_axes = np.isfinite(lon + lat), np.isfinite(x + y)
+    in_degrees = np.isfinite(lon + lat)
+    on_axes = np.isfinite(x + y)
     if not (in_degrees | on_axes).any():
         raise RainfieldError(
             f"No gauge has a position ({some(stations.index)}). Add the columns lon and lat, or x "
@@ -66,8 +67,10 @@ def _columns(table: pd.DataFrame) -> np.ndarray:
 def _from_degrees(
     lon: np.ndarray, lat: np.ndarray, ids: pd.Index, grid: Grid, things: str
 ) -> np.ndarray:
-    given, swapped = np.array(grid.locate(lon, lat)), np.array(grid.locate(lat, lon))
-    inside, otherwise = grid.holds(*given), grid.holds(*swapped)
+    given = np.array(grid.locate(lon, lat))
+    swapped = np.array(grid.locate(lat, lon))
+    inside = grid.holds(*given)
+    otherwise = grid.holds(*swapped)
     if otherwise.any() and not inside.any():
         warn(f"The {things}' latitude and longitude {_SWAPPED}")
         return swapped
@@ -98,7 +101,8 @@ def _from_axes(
         )
         return _from_degrees(x, y, ids, grid, things)
     unit = grid.unit if grid.unit != 1 else 1e3
-    as_metres, as_unit = grid.holds(x, y).sum(), grid.holds(x * unit, y * unit).sum()
+    as_metres = grid.holds(x, y).sum()
+    as_unit = grid.holds(x * unit, y * unit).sum()
     # Round a radar at the origin, kilometres read as metres are on the grid too, but in one spot.
     huddled = np.ptp(given, axis=1).any() and np.abs(given).max() < abs(grid.x[1] - grid.x[0]) / 2
     assumed = f"The {things}' x and y state no units, and were taken to be in {unit_name(unit)}"

@@ -85,7 +85,9 @@ def read_sheets(table: Path | pd.DataFrame, settings: Settings, name: str = "") 
     """The table in a text file or a DataFrame, or those in a workbook or an archive."""
     if isinstance(table, pd.DataFrame):
         return [_from_frame(table, settings)]
-    kind, packed, name = formats.format_of(table), bool(name), name or str(table)
+    kind = formats.format_of(table)
+    packed = bool(name)
+    name = name or str(table)
     with reading(name):
         if kind in STREAMS and not packed:
             with decompressed(table, TABLE_BYTES) as plain:
@@ -161,7 +163,8 @@ def _find_header(rows: list[list[str]], settings: Settings) -> tuple[tuple[int, 
             and names != filled[headed][1]
         )
         if (roles or above_date) and (score > best[0] or after_facts):
-            best, headed = (score, number), index
+            best = (score, number)
+            headed = index
     return best
 
 
@@ -250,7 +253,8 @@ def _from_workbook(path: Path, name: str, settings: Settings) -> Iterator[Sheet]
         raise _no_header(name)
     for title, (score, number) in headers.items():
         if score:
-            rows, width = pages[title], max(map(len, pages[title]))
+            rows = pages[title]
+            width = max(map(len, pages[title]))
             rows = [row + [""] * (width - len(row)) for row in rows]
             cells = pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object)
             header = [tidy(cell) for cell in cells.iloc[number]]

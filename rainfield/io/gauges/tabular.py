@@ -70,13 +70,15 @@ def read_readings(
     rain = roles.all("rain") if long else _gauge_columns(sheet, clock.used, listed, labelled)
     if not rain:
         raise _lacking(sheet, "rain")
-    what, titles = rain[0].text, [rain[0].text]
+    what = rain[0].text
+    titles = [rain[0].text]
     others: list[str] = []
     if long:
         dated = sheet.rows(~undated)
         ids = _ids(dated)
         stations = _stations(dated, ids, FIXED, settings)
-        gauges, rain = ids[near[~undated]], [roles["rain"]]
+        gauges = ids[near[~undated]]
+        rain = [roles["rain"]]
         parts: list[dict[str, Any]] = [{"station": gauges, **_quantities(kept, WEATHER, settings)}]
     else:
         if len(rain) == 1 and not labelled:
@@ -84,15 +86,20 @@ def read_readings(
             stations = _station_above(sheet, rain[0].name, settings)
             weather = _quantities(kept, WEATHER, settings)
         else:
-            stations, weather = _wide_stations(sheet, rain, labelled, settings), {}
+            stations = _wide_stations(sheet, rain, labelled, settings)
+            weather = {}
             # A gauge may be called anything, so only its brackets can say what it holds.
-            what, titles = "a column for each gauge,", [without_brackets(c.text)[1] for c in rain]
+            what = "a column for each gauge,"
+            titles = [without_brackets(c.text)[1] for c in rain]
         taken = clock.used | {column.position for column in rain}
         others = [name for at, name in enumerate(sheet.header) if name and at not in taken]
-        gauges, parts = np.zeros(near.sum()), [{"station": c.name, **weather} for c in rain]
+        gauges = np.zeros(near.sum())
+        parts = [{"station": c.name, **weather} for c in rain]
     times, zone = to_utc(kept, clock, gauges, settings)
-    frames, spelt = [], []
-    traces, stated = 0, stated_units(kept)
+    frames = []
+    spelt = []
+    traces = 0
+    stated = stated_units(kept)
     for column, title, part in zip(rain, titles, parts, strict=True):
         column = replace(column, units=column.units or stated)
         units = network.gauge_units(column, sheet.name, settings)
@@ -175,7 +182,8 @@ def _ids(sheet: Sheet) -> np.ndarray:
 
 
 def _quantity(sheet: Sheet, role: str, position: int, units: str, settings: Settings) -> np.ndarray:
-    large, degrees = role in ("x", "y", "elevation"), role in ("lon", "lat")
+    large = role in ("x", "y", "elevation")
+    degrees = role in ("lon", "lat")
     blank = dict.fromkeys(settings.missing.words, np.nan)
     values = numbers(
         sheet, position, large=large, degrees=degrees, coded=lambda text: blank.get(text.casefold())
@@ -207,7 +215,8 @@ def _gauge_columns(
     """The columns of rain, in a table that has no column of stations."""
     if "rain" in sheet.roles.chosen:
         return [_gauge_heading(sheet.roles["rain"])]
-    known, columns = set(map(network.loosely, listed)), []
+    known = set(map(network.loosely, listed))
+    columns = []
     for position, text in enumerate(sheet.header):
         column = heading(position, text)
         gauge = _gauge_heading(column)

@@ -65,11 +65,13 @@ def time_columns(sheet: Sheet) -> list[Heading]:
 def read_clock(sheet: Sheet, columns: list[Heading], period: Period, settings: Settings) -> Clock:
     """The times of the rows. `period`, the radar's, may settle the order of day and month."""
     texts, codes = _joined(sheet, columns)
-    days, seconds = np.zeros(texts.size, object), np.zeros(texts.size)
+    days = np.zeros(texts.size, object)
+    seconds = np.zeros(texts.size)
     shown = np.full(texts.size, np.datetime64("NaT", "s"))
     plain = np.array([_ISO.fullmatch(text) is not None for text in texts], bool)
     shown[plain] = pd.to_datetime(texts[plain], format="ISO8601", errors="coerce").to_numpy("M8[s]")
-    others, zones = np.flatnonzero(~plain), np.full(texts.size, "", object)
+    others = np.flatnonzero(~plain)
+    zones = np.full(texts.size, "", object)
     for index in others:
         days[index], seconds[index], zones[index] = split_stamp(texts[index])
     if others.size:
@@ -83,14 +85,16 @@ def read_clock(sheet: Sheet, columns: list[Heading], period: Period, settings: S
     shown[(shown < np.datetime64("1800")) | (shown > np.datetime64("2200"))] = np.datetime64(
         "NaT", "s"
     )
-    shown, used = shown[codes], {column.position for column in columns}
+    shown = shown[codes]
+    used = {column.position for column in columns}
     ahead = _ahead(sheet, columns[-1].position, (zones, codes), shown, settings)
     remarks = [column.text for column in reversed(columns)] + list(sheet.facts.get("zone", ()))[1:]
     if (column := _zone_column(sheet)) is not None:
         named, rows = sheet.column(column.position)
         named = np.array([_as_zone(text) for text in named], object)
         if len(places := {name for name in named if "/" in name}) == 1:
-            remarks, named = list(places), np.where(named == min(places), "", named)
+            remarks = list(places)
+            named = np.where(named == min(places), "", named)
         usgs = column.name == "tz cd"
         own = _ahead(sheet, column.position, (named, rows), shown, settings, usgs)
         ahead = np.where(np.isnan(ahead), own, ahead)
@@ -126,7 +130,8 @@ def _ahead(
     usa: bool = False,
 ) -> np.ndarray:
     """Each row's seconds ahead of UTC, from distinct `zones` and which of them it has; or NaN."""
-    (names, codes), dated = zones, ~np.isnat(shown)
+    names, codes = zones
+    dated = ~np.isnat(shown)
     ahead = np.full(shown.size, np.nan)
     for name in set(names) - {""}:
         rows = (names == name)[codes] & dated
@@ -161,8 +166,11 @@ def to_utc(
     sheet: Sheet, clock: Clock, gauges: np.ndarray, settings: Settings
 ) -> tuple[np.ndarray, str]:
     """The rows' times in UTC, and in words how the zone was known. `gauges` labels the rows."""
-    shown, ahead, heading = clock.shown, clock.ahead, clock.heading
-    bare, zone = np.isnan(ahead), settings.timezone
+    shown = clock.shown
+    ahead = clock.ahead
+    heading = clock.heading
+    bare = np.isnan(ahead)
+    zone = settings.timezone
     times = shown - np.nan_to_num(ahead).astype("m8[s]")
     if not bare.any():
         return times, "in the zones that they state"
@@ -190,7 +198,8 @@ def to_utc(
             f"{sheet.name} has the time {moment(index[skipped.argmax()])}, which clocks in {zone} "
             "skipped. If the gauges keep winter time, give --timezone as an offset, as +01:00."
         )
-    early, late = np.minimum(summer, winter), np.maximum(summer, winter)
+    early = np.minimum(summer, winter)
+    late = np.maximum(summer, winter)
     times[bare] = np.where(
         _second_pass(shown[bare], early != late, gauges[bare], sheet.name), late, early
     )

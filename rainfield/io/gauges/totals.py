@@ -20,7 +20,8 @@ _STATED = re.compile(r"cumulat|kumul|\bcum\b|running|\bsince\b|to date|today|yea
 _HINTED = re.compile(r"acc|total|event|count|daily|storm|season|cumul")
 _WINDOW = re.compile(r"(?:\b(\d+) ?|last |past |previous )(h|hrs?|hours?|mins?|minutes?)\b|hourly")
 _JITTER_MM = 0.15
-_FEWEST_RISES, _LONG_RUN = 3, 12
+_FEWEST_RISES = 3
+_LONG_RUN = 12
 
 
 def claim_of(words: str) -> int:
@@ -43,14 +44,16 @@ def are_running(readings: pd.DataFrame, settings: Settings) -> np.ndarray:
         if settings.running_totals and not depths.all():
             raise RainfieldError("Running totals are depths, not rates. Set --gauge-units mm.")
         return np.full(len(readings), settings.running_totals)
-    tips, claim = settings.gauge_interval == pd.Timedelta(0), readings["claim"].to_numpy()
+    tips = settings.gauge_interval == pd.Timedelta(0)
+    claim = readings["claim"].to_numpy()
     running = depths & (claim == STATED)
     for level in (HINTED, UNSAID):
         rows = depths & (claim == level)
         wet = readings[rows & (readings["rain"] >= 0).to_numpy()]
         before = wet.groupby("station", observed=True)["rain"].shift()
         change = wet["rain"] - before
-        rises, falls = (change > 0).sum(), (change < 0).sum()
+        rises = (change > 0).sum()
+        falls = (change < 0).sum()
         steady = ((change == 0) & (before > 0)).sum()
         if rises + (steady > 1) < _FEWEST_RISES or falls > rises / 6:
             continue
@@ -79,18 +82,24 @@ def increments(
     A gauge's first total has no depth. After a fall the count is taken to have restarted at zero,
     unless it stands higher than the gauge ever rose in one reading.
     """
-    rain, since = readings["rain"].to_numpy(float, copy=True), np.full(len(readings), np.nan)
+    rain = readings["rain"].to_numpy(float, copy=True)
+    since = np.full(len(readings), np.nan)
     restarts = 0
     for own in _rows_by_gauge(readings, running & np.isfinite(rain)):
-        totals, depths, top = rain[own], np.full(own.size, np.nan), rain[own[0]]
+        totals = rain[own]
+        depths = np.full(own.size, np.nan)
+        top = rain[own[0]]
         largest = np.diff(totals).max(initial=0)
         for at, total in enumerate(totals[1:], 1):
             if total >= max(top - _JITTER_MM, top / 2):  # a weighing gauge wavers a little
-                depths[at], top = max(total - top, 0), max(total, top)
+                depths[at] = max(total - top, 0)
+                top = max(total, top)
             else:
-                depths[at], top = total if total <= largest + 1e-9 else np.nan, total
+                depths[at] = total if total <= largest + 1e-9 else np.nan
+                top = total
                 restarts += 1
-        rain[own], since[own[1:]] = depths.round(9), np.diff(time[own])
+        rain[own] = depths.round(9)
+        since[own[1:]] = np.diff(time[own])
     if running.any():
         again = f" The count starts again {count(restarts, 'time')}." * bool(restarts)
         notes.append(f"Running totals were differenced, so a gauge's first has no depth.{again}")
@@ -99,7 +108,9 @@ def increments(
 
 def apart(readings: pd.DataFrame, time: np.ndarray) -> np.ndarray:
     """Which rows to keep, so that no gauge's sums over their stated `window` overlap."""
-    keep, window, thinned = np.ones(len(readings), bool), readings["window"].to_numpy(float), {}
+    keep = np.ones(len(readings), bool)
+    window = readings["window"].to_numpy(float)
+    thinned = {}
     summed = np.isfinite(window + readings["rain"].to_numpy()) & (readings["claim"] != STATED)
     for own in _rows_by_gauge(readings, summed.to_numpy()):
         length = int(window[own[0]])
@@ -110,7 +121,8 @@ def apart(readings: pd.DataFrame, time: np.ndarray) -> np.ndarray:
             chosen = values[(counts + (values == 0) * counts.max() / 2).argmax()]
             station = readings["station"].iloc[own[0]]
             keep[(readings["station"] == station).to_numpy()] = False
-            keep[own[phase == chosen]], thinned[station] = True, length
+            keep[own[phase == chosen]] = True
+            thinned[station] = length
     if thinned:
         longest = span(pd.Timedelta(seconds=max(thinned.values())))
         warn(

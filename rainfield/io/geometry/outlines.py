@@ -35,13 +35,15 @@ def as_geojson(given: Any) -> Any:
 def read_outlines(given: Path) -> Any:
     """The features in a file, with its projection as the member `crs`."""
     path, layer = file_and_layer(given)
-    kind, name = formats.format_of(path), str(path)
+    kind = formats.format_of(path)
+    name = str(path)
     with reading(name), ExitStack() as files:
         if kind is formats.ZIP:
             inside = files.enter_context(unzipped(path, TABLE_BYTES)).values()
             found = {p.stem: p for p in inside if p.suffix.lower() in (".shp", ".gpkg")}
             chosen = _one_of(list(found), layer, name)
-            path, layer = found[chosen], None
+            path = found[chosen]
+            layer = None
             kind = formats.format_of(path)
         if kind in (formats.GEOPACKAGE, formats.SHAPEFILE):
             return _from_gis(path, name, layer, kind)

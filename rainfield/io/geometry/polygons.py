@@ -101,7 +101,9 @@ def coverage(outline: shapely.Geometry, grid: Grid) -> tuple[np.ndarray, np.ndar
 
 def cell_boxes(grid: Grid, row: np.ndarray, column: np.ndarray) -> np.ndarray:
     """The rectangles of these cells."""
-    (half_y, half_x), x, y = _half_cell(grid), grid.x[column], grid.y[row]
+    half_y, half_x = _half_cell(grid)
+    x = grid.x[column]
+    y = grid.y[row]
     return shapely.box(x - half_x, y - half_y, x + half_x, y + half_y)
 
 

@@ -102,10 +102,8 @@ def grid_of(
 
 def _centres(dataset: xr.Dataset, axis: xr.DataArray) -> np.ndarray:
     """A coordinate may mark a corner of its cell. Its bounds then say where the middle is."""
-    values, bounds = (
-        axis.values.astype(float),
-        axis.attrs.get("bounds", axis.encoding.get("bounds")),
-    )
+    values = axis.values.astype(float)
+    bounds = axis.attrs.get("bounds", axis.encoding.get("bounds"))
     if bounds not in dataset.variables or dataset[bounds].size != 2 * values.size:
         return values
     middles = dataset[bounds].transpose(*axis.dims, ...).values.astype(float).mean(1)
@@ -228,7 +226,8 @@ def _reconciled(grid: Grid, lonlat: LonLat) -> Grid:
     """The grid with any axis reversed that runs against the 2-D coordinates."""
     lon, lat = _samples(lonlat)
     if grid.crs is None:
-        east, north = wrapped(lon[1, -1] - lon[1, 0]), lat[-1, 1] - lat[0, 1]
+        east = wrapped(lon[1, -1] - lon[1, 0])
+        north = lat[-1, 1] - lat[0, 1]
         turn = east * north - wrapped(lon[-1, 1] - lon[0, 1]) * (lat[1, -1] - lat[1, 0])
         dy, dx = grid.y[-1] - grid.y[0], grid.x[-1] - grid.x[0]
         grid = replace(grid, lonlat=lonlat)

@@ -30,13 +30,15 @@ class Clock:
 
 def read_clock(sources: list[Source], settings: Settings, notes: list[str]) -> Clock:
     """The scans' times on a regular clock, if they fit one."""
-    given, first = _given_times(sources), sources[0]
+    given = _given_times(sources)
+    first = sources[0]
     stated = parse_units(str(settings.units or first.units))
     depths = stated is not None and stated.kind == "depth"
     period = (stated.period if stated else None) or _common_period(sources)
     regular = _regular(given.round("s")) if given.size > 1 else None
     if given.size == 1:
-        times, interval = given.round("min"), period or settings.interval
+        times = given.round("min")
+        interval = period or settings.interval
     elif first.beam and not depths and (regular is None or _is_odd(regular[1])):
         return _uneven(given + _delay(sources), settings, notes)
     elif regular:
@@ -131,7 +133,8 @@ def _to_the_end(
         return period or interval
     elif settings.radar_label is None:
         lone = sum(source.times.size for source in sources) == 1
-        step, delay = _USUAL_INTERVAL if lone else interval, _delay(sources).round("s")
+        step = _USUAL_INTERVAL if lone else interval
+        delay = _delay(sources).round("s")
         if shift := round(delay / step) * step:
             notes.append(
                 f"The radar measured {span(abs(delay))} {'after' if delay.value > 0 else 'before'} "

@@ -24,15 +24,14 @@ class Conversion:
     def __init__(
         self, source: Source, interval: pd.Timedelta | None, settings: Settings, tally: Counter[str]
     ) -> None:
-        self.what, self.settings, self.tally = (
-            f"{source.variable!r} in {source.name}",
-            settings,
-            tally,
-        )
+        self.what = f"{source.variable!r} in {source.name}"
+        self.settings = settings
+        self.tally = tally
         self.fill_is_dry = _fill_is_dry(source, settings)
         text = settings.units or (None if source.units is None else str(source.units))
         self.units = units = rain_units.required_units(text, self.what, "--units")
-        self.meaning, self.zr = f"{source.variable} in {units.text}", source.zr
+        self.meaning = f"{source.variable} in {units.text}"
+        self.zr = source.zr
         self.to_rate: Convert = partial(np.multiply, units.factor)
         if units.kind == "dBZ":
             self.zr = law = settings.zr or source.zr or rain_units.MARSHALL_PALMER
@@ -50,7 +49,8 @@ class Conversion:
             self.meaning += f" per {span(period)}"
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        settings, reflectivity = self.settings, self.units.kind == "dBZ"
+        settings = self.settings
+        reflectivity = self.units.kind == "dBZ"
         dry = (values == DRY) | rain_units.is_among(values, settings.dry.numbers)
         missing = rain_units.is_among(values, settings.missing.numbers)
         blank = values == BLANK

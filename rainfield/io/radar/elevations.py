@@ -15,7 +15,8 @@ from rainfield.io.settings import Settings
 SAME_ANGLE = 0.15
 """Degrees by which cuts at one nominal elevation may differ."""
 _ASKED_WITHIN = 0.25
-_HIGH, _VERTICAL = 10.0, 60.0
+_HIGH = 10.0
+_VERTICAL = 60.0
 _SAME_VOLUME = np.timedelta64(2, "m")
 
 

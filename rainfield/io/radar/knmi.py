@@ -31,7 +31,8 @@ def knmi_source(path: Path, name: str, settings: Settings) -> Source:
     """The image of rain or of reflectivity."""
     with h5py.File(path) as file:
         image, quantity, units = _chosen(file, name, settings.variable)
-        calibration, about = attributes(file[image]["calibration"]), attributes(file["overview"])
+        calibration = attributes(file[image]["calibration"])
+        about = attributes(file["overview"])
         grid = _grid(file["geographic"], file[image]["image_data"].shape, settings)
     formula = _FORMULA.fullmatch(str(calibration["calibration_formulas"]).upper().replace(" ", ""))
     if formula is None:
@@ -92,7 +93,8 @@ def _chosen(file: h5py.File, name: str, chosen: str | None) -> tuple[str, str, s
 
 def _grid(geographic: h5py.Group, shape: tuple[int, int], settings: Settings) -> Grid:
     """The offsets count cells from the projection's origin to the image's outer corner."""
-    attrs, projection = attributes(geographic), attributes(geographic["map_projection"])
+    attrs = attributes(geographic)
+    projection = attributes(geographic["map_projection"])
     crs = in_metres(settings.crs or pyproj.CRS(projection["projection_proj4_params"]))[0]
     unit = 1e3 if str(attrs.get("geo_dim_pixel", "KM")).upper().startswith("KM") else 1.0
     y, x = (

@@ -69,7 +69,8 @@ class Layer:
             return nominal, None, None
         end = self.time("end")
         length, delay = (pd.Timedelta((end - time)[0]) for time in (self.time("start"), nominal))
-        whole, from_start = length.round("min"), abs(length - delay) < _MINUTE / 2
+        whole = length.round("min")
+        from_start = abs(length - delay) < _MINUTE / 2
         # A rate's start and end mostly say when its sweeps were made.
         mean = self.quantity == "RATE" and length == whole and (from_start or whole >= HOUR)
         if whole >= _MINUTE and (self.quantity == "ACRR" or (mean and whole >= 5 * _MINUTE)):
@@ -87,7 +88,8 @@ class Layer:
             if data.shape != shape:
                 raise ValueError("its array does not have the size that it states")
             raw = data[window]
-        gain, offset = self.attrs.get("gain", 1.0), self.attrs.get("offset", 0.0)
+        gain = self.attrs.get("gain", 1.0)
+        offset = self.attrs.get("offset", 0.0)
         return scaled(raw, gain, offset, self.codes("nodata"), self.codes("undetect"))
 
 
@@ -166,7 +168,8 @@ def _image(
 ) -> np.ndarray:
     values = layer.values(path, (grid.y.size, grid.x.size), window)
     # One radar's image is the square round its range, if the radar is at the map's origin.
-    reach, centre = np.ptp(grid.x) / 2, np.hypot(grid.x.mean(), grid.y.mean())
+    reach = np.ptp(grid.x) / 2
+    centre = np.hypot(grid.x.mean(), grid.y.mean())
     if layer.attrs["object"] == "IMAGE" and reach > _LEAST_RANGE and centre < reach / 100:
         distance = np.hypot(grid.y[window[0], None], grid.x[window[1]])
         values[(values == BLANK) & (distance > reach + abs(grid.x[1] - grid.x[0]) / 2)] = np.nan
@@ -175,7 +178,8 @@ def _image(
 
 def _sweep(path: Path, layer: Layer) -> Sweep:
     attrs = layer.attrs
-    azimuth, ranges = _azimuths(attrs), _ranges(attrs)
+    azimuth = _azimuths(attrs)
+    ranges = _ranges(attrs)
 
     def values() -> np.ndarray:
         bins = layer.values(path, (azimuth.size, ranges.size), (slice(None), slice(None)))
@@ -191,9 +195,11 @@ def _azimuths(attrs: dict[str, Any]) -> np.ndarray:
     if start.size == rays and np.ptp(start) > 0:
         width = wrapped(stop - start) if stop.size == rays else 360 / rays
         return start + width / 2
-    first, sector = attrs.get("astart", 0.0), 360.0
+    first = attrs.get("astart", 0.0)
+    sector = 360.0
     if {"startaz", "stopaz"} <= set(attrs) and 5 < (attrs["stopaz"] - attrs["startaz"]) % 360 < 355:
-        first, sector = attrs["startaz"], (attrs["stopaz"] - attrs["startaz"]) % 360
+        first = attrs["startaz"]
+        sector = (attrs["stopaz"] - attrs["startaz"]) % 360
     return first + (np.arange(rays) + 0.5) * sector / rays
 
 
@@ -220,9 +226,11 @@ def _grid(attrs: dict[str, Any], settings: Settings) -> Grid:
     corners = ("LL", "UR") if "LL_lon" in attrs else ("UL", "LR")
     lon, lat = (np.array([attrs[f"{c}_{part}"] for c in corners]) for part in ("lon", "lat"))
     xs, ys = (lon, lat) if crs.is_geographic else np.round(pyproj.Proj(crs)(lon, lat), 1)
-    axes, doubts = [], set()
+    axes = []
+    doubts = set()
     for ends, name in ((ys, "y"), (xs, "x")):
-        size, step = int(attrs[f"{name}size"]), attrs[f"{name}scale"]
+        size = int(attrs[f"{name}size"])
+        step = attrs[f"{name}scale"]
         # A projection in kilometres comes with cell sizes in kilometres or in metres.
         step = min(step, step * unit, key=lambda s: abs(s * size - np.ptp(ends)))
         if not abs(step * size - np.ptp(ends)) < 1.5 * step:

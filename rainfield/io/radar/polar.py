@@ -44,7 +44,8 @@ def gridded(sweep: Sweep, name: str, settings: Settings) -> tuple[Grid, Read]:
         )
     if np.unique(sweep.azimuth).size < 2:
         raise not_a_map(name, "a single beam")
-    size, aimed = settings.cell_size or CELL_SIZE, np.isfinite(sweep.azimuth)
+    size = settings.cell_size or CELL_SIZE
+    aimed = np.isfinite(sweep.azimuth)
     azimuth = np.radians(sweep.azimuth[aimed])
     ground = np.asarray(antenna_to_cartesian(sweep.ranges, 0.0, sweep.angle)[1])
     half = int(np.ceil(sweep.ranges.max() / size))
@@ -66,7 +67,8 @@ def _averaged(
     row = np.floor((np.outer(np.cos(azimuth), ground) - y[0]) / size + 0.5)
     column = np.floor((np.outer(np.sin(azimuth), ground) - x[0]) / size + 0.5)
     inside = (row >= 0) & (row < y.size) & (column >= 0) & (column < x.size)
-    cell, values = (row * x.size + column)[inside].astype(int), rates[inside]
+    cell = (row * x.size + column)[inside].astype(int)
+    values = rates[inside]
     bins, seen, total = (
         np.bincount(cell, weights, y.size * x.size).reshape(y.size, x.size)
         for weights in (None, np.isfinite(values), np.nan_to_num(values))

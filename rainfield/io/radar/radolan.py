@@ -41,7 +41,8 @@ def radolan_source(path: Path, name: str, settings: Settings) -> Source:
         return convert(values[None, *window])
 
     grid = _grid(header["nrow"], header["ncol"], header.get("formatversion", 3) >= 5, settings.crs)
-    time, period = utc([header["datetime"]]), pd.Timedelta(seconds=header["intervalseconds"])
+    time = utc([header["datetime"]])
+    period = pd.Timedelta(seconds=header["intervalseconds"])
     if product in _REFLECTIVITIES:
         return Source(name, product, grid, time, read, "dBZ", credit=_CREDIT)
     # An hourly sum ends at its time. A five-minute one is a single scan, which may begin then.

@@ -50,7 +50,8 @@ def raster_source(path: Path, name: str, kind: formats.Format, settings: Setting
     """The bands of one variable, each a scan."""
     require("rasterio", "GeoTIFF and GRIB files")
     with _opened(path, kind) as raster:
-        grid, tags = _grid(raster, name, settings), raster.tags()
+        grid = _grid(raster, name, settings)
+        tags = raster.tags()
         if kind is formats.GRIB:
             bands = [_message(raster, number) for number in raster.indexes]
             tags = {"source": "NOAA MRMS"} if _is_mrms(raster.tags(1)) else {}
@@ -142,9 +143,11 @@ def _items(path: Path) -> dict[str, str]:
 
 
 def _band(raster: Any, number: int, tags: dict[str, str], name: str) -> _Band:
-    index, label = number - 1, raster.descriptions[number - 1] or ""
+    index = number - 1
+    label = raster.descriptions[number - 1] or ""
     own = {"time": label} | raster.tags(number)
-    stamp, texts = stamp_of(own) or required_stamp(tags, name), plain_keys(tags | own)
+    stamp = stamp_of(own) or required_stamp(tags, name)
+    texts = plain_keys(tags | own)
 
     def stated(*keys: str) -> tuple[float, ...]:
         return tuple(float(texts[key]) for key in keys if key in texts)
@@ -175,8 +178,10 @@ def _is_mrms(tags: dict[str, str]) -> bool:
 
 def _message(raster: Any, number: int) -> _Band:
     """MRMS has its codes and the lengths of its sums in its tables, and not in its files."""
-    tags, nodata = raster.tags(number), raster.nodatavals[number - 1]
-    element, units = tags["GRIB_ELEMENT"], tags.get("GRIB_UNIT", "").strip("[]")
+    tags = raster.tags(number)
+    nodata = raster.nodatavals[number - 1]
+    element = tags["GRIB_ELEMENT"]
+    units = tags.get("GRIB_UNIT", "").strip("[]")
     length = re.search(r"QPE_?(\d+)([HM])", element) or re.match(
         r"(\d+) (h|m)", tags.get("GRIB_COMMENT", "")
     )

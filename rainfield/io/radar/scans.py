@@ -28,7 +28,9 @@ def read_scans(sources: list[Source], settings: Settings, notes: list[str]) -> S
     """Read the times and the window that the settings ask for, and nothing else."""
     sources = at_one_elevation(sources, settings, notes)
     clock = read_clock(sources, settings, notes)
-    times, interval, wanted = clock.ends, clock.interval, clock.wanted
+    times = clock.ends
+    interval = clock.interval
+    wanted = clock.wanted
     numbers = np.split(np.arange(times.size), np.cumsum([s.times.size for s in sources])[:-1])
     used = [(s, n) for s, n in zip(sources, numbers, strict=True) if wanted[n].any()]
     first = used[0][0]

@@ -25,7 +25,8 @@ def summed(
     uneven length come with their `starts`.
     """
     assert scans.interval is not None
-    length, time = round(interval.total_seconds()), scans.times.astype("M8[s]").astype(np.int64)
+    length = round(interval.total_seconds())
+    time = scans.times.astype("M8[s]").astype(np.int64)
     begun = scans.times - scans.interval.to_timedelta64() if starts is None else starts
     own = time - begun.astype("M8[s]").astype(np.int64)
     ends = (
@@ -66,7 +67,8 @@ def summed(
     def means(values: np.ndarray) -> np.ndarray:
         result = np.empty((kept.size, *values.shape[1:]), values.dtype)
         for row, weight in zip(result, weights[kept], strict=True):
-            part, weight = values[weight > 0], weight[weight > 0]
+            part = values[weight > 0]
+            weight = weight[weight > 0]
             seen = np.tensordot(weight, np.isfinite(part), 1)
             total = np.tensordot(weight, np.nan_to_num(part), 1)
             row[:] = np.where(seen > _ENOUGH - 1e-9, total / np.maximum(seen, 1e-9), np.nan)

@@ -83,10 +83,12 @@ def sweep_source(dataset: xr.Dataset, name: str, settings: Settings) -> Source:
     rain = rain_variable(dataset, name, settings.variable)
     if rain.ndim != 2:
         raise RainfieldError(f"{name} holds several sweeps in one array. Give a list of sweeps.")
-    fill, undetect = fill_values(rain), rain.attrs.get("_Undetect", rain.attrs.get("undetect"))
+    fill = fill_values(rain)
+    undetect = rain.attrs.get("_Undetect", rain.attrs.get("undetect"))
     packing = rain.encoding.get("scale_factor"), rain.encoding.get("add_offset")
     if packing == _NEXRAD_PACKING and not fill and undetect is None:
-        rain, undetect = rain.assign_attrs(_NEXRAD_CODES), 0
+        rain = rain.assign_attrs(_NEXRAD_CODES)
+        undetect = 0
 
     def values() -> np.ndarray:
         bins = masked(rain.compute().transpose(..., "range"))

@@ -42,7 +42,8 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
     """North up, with the mean at each time first. The values may still be on disk."""
     import rasterio
 
-    layers, times = list(_layers(result)), result.sizes["time"]
+    layers = list(_layers(result))
+    times = result.sizes["time"]
     check_bands(len(layers) * times)
     grid = grid_of(result)
     if grid.crs is None:

@@ -7,7 +7,11 @@ from pathlib import Path
 from rainfield.errors import RainfieldError
 from rainfield.io.writing.atomic import PathLike
 
-NETCDF, ZARR, GEOTIFF, CSV, HTML = "NetCDF", "Zarr", "GeoTIFF", "CSV", "HTML"
+NETCDF = "NetCDF"
+ZARR = "Zarr"
+GEOTIFF = "GeoTIFF"
+CSV = "CSV"
+HTML = "HTML"
 WHOLE = (NETCDF, ZARR)
 """The formats that hold anything, and so those of storms and fits."""
 _SUFFIXES = {

@@ -28,7 +28,8 @@ def write_csv(frame: pd.DataFrame, path: PathLike, *, quoted: bool = False) -> N
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
             safe.isetitem(position, frame.iloc[:, position].astype(object).map(_inert))
-    safe.index, safe.columns = _inert_labels(frame.index), _inert_labels(frame.columns)
+    safe.index = _inert_labels(frame.index)
+    safe.columns = _inert_labels(frame.columns)
     with replacing(path) as scratch:
         quoting = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
         text = safe.to_csv(index=not counts_rows, lineterminator="\r\n", quoting=quoting)

@@ -26,11 +26,14 @@ def forecast_at(
     Each member has random numbers of its own, so that no lead's forecast depends on which others
     are asked for.
     """
-    storm, scale = fit.storm, Log1pScale(fit.settings["dry_threshold"])
-    stencil, cells = stencil_of(fit.settings["imputed_steps"], storm.spacing), storm.cells(x, y)
+    storm = fit.storm
+    scale = Log1pScale(fit.settings["dry_threshold"])
+    stencil = stencil_of(fit.settings["imputed_steps"], storm.spacing)
+    cells = storm.cells(x, y)
     scans = 3600 * np.asarray(hours) / storm.interval.total_seconds()
     steps = np.ceil(scans * stencil.steps - 1e-9).astype(int)
-    rain, rng = np.empty((members, steps.size, np.size(x))), np.random.default_rng(seed)
+    rain = np.empty((members, steps.size, np.size(x)))
+    rng = np.random.default_rng(seed)
     for member, draw in enumerate(fit.draws(members, rng)):
         fields = _fields(stencil, fit.settings, draw, *rng.spawn(1))
         for step, field in enumerate(islice(fields, steps.max() + 1)):
@@ -44,8 +47,10 @@ def _fields(
 ) -> Iterator[np.ndarray]:
     """θ at the last scan, and then at every later step."""
     parameters = StencilParameters(*(draw[name] for name in StencilParameters._fields))
-    field, source = draw["field"][-1] - draw["mean"], draw["last_source"]
-    velocity, local = draw["velocity"][:, -1:], np.zeros(2)
+    field = draw["field"][-1] - draw["mean"]
+    source = draw["last_source"]
+    velocity = draw["velocity"][:, -1:]
+    local = np.zeros(2)
     if modes := settings.get("wind_modes"):
         basis = wind_basis(stencil, field.shape, modes)
         local = np.tensordot(stencil.on_grid(draw["wind_amplitudes"]), basis, 1)
@@ -54,5 +59,6 @@ def _fields(
         now = parameters._replace(velocity=velocity)
         field, source = stencil.advance(field, source, now, rng, local)
         if settings["velocity"] is None:
-            memory, precision = draw["velocity_persistence"], draw["velocity_precision"]
+            memory = draw["velocity_persistence"]
+            precision = draw["velocity_precision"]
             velocity = rng.normal(memory * velocity, precision**-0.5)

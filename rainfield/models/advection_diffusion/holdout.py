@@ -22,7 +22,9 @@ from rainfield.numerics.normal import augment
 from rainfield.numerics.values import Values
 
 _DENSE_READINGS = 4000
-_WINDOW, _FIRST_SWEEPS, _LATER_SWEEPS = 6, 40, 2
+_WINDOW = 6
+_FIRST_SWEEPS = 40
+_LATER_SWEEPS = 2
 
 
 class AdvectionDiffusionHoldout(Holdout):
@@ -33,7 +35,8 @@ class AdvectionDiffusionHoldout(Holdout):
     ) -> Iterator[LeftOut] | None:
         if fit.settings.get("wind_modes") or fit.storm.gauge.size > _DENSE_READINGS:
             return None
-        field, priors = Field(fit), normal_priors(fit, "mean", "radar_bias")
+        field = Field(fit)
+        priors = normal_priors(fit, "mean", "radar_bias")
         return (field.left_out(values, priors, replicates, rng) for values in each_draw(fit.kept))
 
     def next_scans(
@@ -74,7 +77,8 @@ class Field:
         rng: np.random.Generator,
     ) -> LeftOut:
         """One draw's prediction of each gauge from all other readings."""
-        field, gauge = values["field"].astype(float), self.storm.gauge.values
+        field = values["field"].astype(float)
+        gauge = self.storm.gauge.values
         radar = self._imputed(self.radar, field + values["radar_bias"], values, "radar", rng)
         at_gauges = field[:, *self.storm.gauge_cells]
         z = self._imputed(self.scale.latent(gauge), at_gauges, values, "gauge", rng)
@@ -96,10 +100,13 @@ class Field:
 
         The parameters in `priors` are integrated out. They act on wavenumber zero alone.
         """
-        noise, fourier, scans = 1 / values["radar_precision"], self.fourier, len(radar)
+        noise = 1 / values["radar_precision"]
+        fourier = self.fourier
+        scans = len(radar)
         smoother = self.smoother.set([values[name] for name in StencilParameters._fields], noise)
         y = fourier.transform(radar - values["mean"] - values["radar_bias"])
-        level, total = smoother.solve_level().copy(), y[0, :, 0, 0] * fourier.size**0.5
+        level = smoother.solve_level().copy()
+        total = y[0, :, 0, 0] * fourier.size**0.5
         mean = values["mean"] + self.sites.read(smoother.mean(y))
 
         covariance = np.empty((*mean.shape, *mean.shape))
@@ -123,8 +130,11 @@ class Field:
 
     def next_scan(self, draws: list[Values], origin: int, rng: np.random.Generator) -> np.ndarray:
         """The radar after `origin`. One Gibbs chain of the field runs on from draw to draw."""
-        first, steps, fourier = max(0, origin + 1 - _WINDOW), self.stencil.steps, self.fourier
-        readings, (rows, columns) = self.radar[first : origin + 1], self.storm.shape[1:]
+        first = max(0, origin + 1 - _WINDOW)
+        steps = self.stencil.steps
+        fourier = self.fourier
+        readings = self.radar[first : origin + 1]
+        rows, columns = self.storm.shape[1:]
         smoother = Smoother(self.stencil, fourier, len(readings))
         signal = np.where(readings > self.scale.limit, readings, self.scale.limit - 1)
         forecasts: list[np.ndarray] = []
@@ -153,7 +163,8 @@ class Field:
         instrument: str,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        sd, flat = float(values[f"{instrument}_precision"]) ** -0.5, signal.ravel()
+        sd = float(values[f"{instrument}_precision"]) ** -0.5
+        flat = signal.ravel()
         observed = np.asarray(readings, float).ravel()
         return augment(flat, observed, flat, sd, self.scale.limit, 0.0, rng).reshape(signal.shape)
 

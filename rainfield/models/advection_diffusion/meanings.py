@@ -1,6 +1,7 @@
 """The parameters of `advection-diffusion` in a few words, with their units."""
 
-_LOG, _PRECISION = "log(1 + mm/h)", "per log(1 + mm/h) squared"
+_LOG = "log(1 + mm/h)"
+_PRECISION = "per log(1 + mm/h) squared"
 VELOCITY = "half cells per step"
 
 MEANINGS = {

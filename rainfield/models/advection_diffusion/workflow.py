@@ -66,11 +66,13 @@ class AdvectionDiffusionWorkflow(Workflow):
     fixable_arrays = ("velocity", "wind_amplitudes")
     former_defaults = {"wind_modes": 0, "wind_sd": 0.05, "wind_amplitudes": None}  # noqa: RUF012
     joint_hindcast = True
-    point_members, point_treatment = between_scans.MEMBERS, between_scans.TREATMENT
+    point_members = between_scans.MEMBERS
+    point_treatment = between_scans.TREATMENT
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that such a radar might have read."""
-        storm, scale = declaration(model).storm, _scale(declaration(model).settings)
+        storm = declaration(model).storm
+        scale = _scale(declaration(model).settings)
         parameters = [variable for variable in model.free_RVs if variable.name != "field"]
         start = constants(model) | prior_draws(parameters, rng)
         field = rng.normal(scale.limit - rng.uniform(0, 2), 0.5, model["field"].owner.op.grid)
@@ -80,8 +82,10 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
         """The rain and the readings' distributions."""
-        storm, scale = declaration(model).storm, _scale(declaration(model).settings)
-        (_, rows, columns), gauged = storm.shape, storm.gauge_cells
+        storm = declaration(model).storm
+        scale = _scale(declaration(model).settings)
+        _, rows, columns = storm.shape
+        gauged = storm.gauge_cells
 
         def observe(values: Values) -> Draw:
             field = values["field"][:, :rows, :columns]
@@ -103,7 +107,8 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The kept fields, scan by scan."""
-        (scans, rows, columns), scale = fit.storm.shape, _scale(fit.settings)
+        scans, rows, columns = fit.storm.shape
+        scale = _scale(fit.settings)
         radar = {k: fit.kept[k].values[:, None, None] for k in ("radar_bias", "radar_precision")}
         for scan in range(scans):
             field = fit.kept["field"].values[:, scan, :rows, :columns]
@@ -126,7 +131,8 @@ class AdvectionDiffusionWorkflow(Workflow):
         radar: np.ndarray | None,
     ) -> Fields:
         """Each member carries one posterior draw on, with new noise."""
-        (_, rows, columns), scale = fit.storm.shape, _scale(fit.settings)
+        _, rows, columns = fit.storm.shape
+        scale = _scale(fit.settings)
         forecast = Fields(*np.empty((2, members, steps, rows, columns), np.float32))
         for member, draw in enumerate(fit.draws(members, rng)):
             field = self._carry_on(fit, draw, steps, rng)[:, :rows, :columns]
@@ -157,11 +163,10 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def _last_source(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
         """The source, which the sampler integrates out but a forecast starts from."""
-        field, declared = values["field"], declaration(model)
-        evolution, centred = (
-            _evolution(declared.storm, declared.settings, values),
-            field - values["mean"],
-        )
+        field = values["field"]
+        declared = declaration(model)
+        evolution = _evolution(declared.storm, declared.settings, values)
+        centred = field - values["mean"]
         if evolution.modes:  # the field counts as a radar without noise
             ensemble = IteratedSmoother(GaugeSlots(np.empty(0, int), field.shape))
             readings = Readings(centred.reshape(len(field), -1), 0.0)
@@ -183,7 +188,9 @@ class AdvectionDiffusionWorkflow(Workflow):
             gusts = rng.normal(0, draw["velocity_precision"] ** -0.5, path.shape)
             for j in range(1, path.shape[1]):
                 path[:, j] = draw["velocity_persistence"] * path[:, j - 1] + gusts[:, j]
-        field, source, scans = draw["field"][-1] - draw["mean"], draw["last_source"], []
+        field = draw["field"][-1] - draw["mean"]
+        source = draw["last_source"]
+        scans = []
         for part in np.split(path, steps, axis=1):
             parameters = evolution.p._replace(velocity=part)
             field, source = stencil.advance(field, source, parameters, rng, evolution.local)
@@ -192,7 +199,8 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The mean velocity over the steps that lead to each scan; in each cell, if it varies."""
-        storm, stencil = fit.storm, _stencil(fit.storm, fit.settings)
+        storm = fit.storm
+        stencil = _stencil(fit.storm, fit.settings)
         velocity = fit.kept["velocity"].transpose("sample", *_WIND).values[..., :-1]
         firsts = np.maximum(0, 1 + stencil.steps * np.arange(-1, storm.shape[0] - 1))
         mean = np.add.reduceat(velocity, firsts, -1) / np.diff(firsts, append=velocity.shape[-1])
@@ -221,7 +229,8 @@ class AdvectionDiffusionWorkflow(Workflow):
     def cautions(self, fit: Fitted) -> list[str]:
         """Only gauges tell the radar's bias from the rain, and a stencil must not amplify."""
         diffusion = fit.kept["diffusion"]
-        share, cautions = _amplifying_share(fit), ensemble_cautions(fit)
+        share = _amplifying_share(fit)
+        cautions = ensemble_cautions(fit)
         if not np.isfinite(fit.storm.gauge.values).any() and "radar_bias" not in fit.constants:
             cautions.append(
                 "Without gauges the radar's bias is known from the priors alone, so the rain at "
@@ -245,7 +254,8 @@ class AdvectionDiffusionWorkflow(Workflow):
         """The field's arrays; for the EnKS, also the states of all steps and the ensembles."""
         coords = field_coords(storm, settings["padding"])
         steps = _stencil(storm, settings).steps
-        scans, cells = storm.shape[0], len(coords["row"]) * len(coords["column"])
+        scans = storm.shape[0]
+        cells = len(coords["row"]) * len(coords["column"])
         needed: float = _BYTES_PER_CELL * scans * cells
         needed += 60e3 * steps * scans  # the velocity's metric and draws
         if sampler == "enks":
@@ -277,7 +287,8 @@ def _evolution(storm: Storm, settings: Mapping[str, Any], values: Values) -> Evo
 
 def _speed_units(fit: Fitted) -> np.ndarray:
     """The km/h, northward and eastward, of a velocity ν of one."""
-    storm, steps = fit.storm, _stencil(fit.storm, fit.settings).steps
+    storm = fit.storm
+    steps = _stencil(fit.storm, fit.settings).steps
     return np.abs(storm.spacing) * (2 * steps * 3.6 / storm.interval.total_seconds())
 
 

@@ -26,7 +26,8 @@ from rainfield.numerics.car_shift.design import (
 from rainfield.numerics.car_shift.updates import update_field
 from rainfield.numerics.values import Values
 
-_NODES, _REACH = 32, 6.0
+_NODES = 32
+_REACH = 6.0
 _PASSES = np.tile([0.85, 0.85, 0.85, 0.5, 0.0], 8)
 """The overrelaxation of each Gibbs pass that makes the field forget the later scans."""
 
@@ -68,10 +69,13 @@ def left_out(
 ) -> LeftOut:
     """One draw's prediction of each gauge, given the field outside that gauge's cell."""
     at = (slice(None), *design.gauge_cells)
-    current, evidence = values["log_rain"][at], design.evidence(values)
+    current = values["log_rain"][at]
+    evidence = design.evidence(values)
     diagonal, coupling, pull = _prior_at_gauges(design, values)
     # The cell's readings without the gauge's own, as a function of the change in its value.
-    wet, dry, noise = design.gauge > 0, design.gauge == 0, values["gauge_noise"]
+    wet = design.gauge > 0
+    dry = design.gauge == 0
+    noise = values["gauge_noise"]
     logs = np.log(np.where(wet, design.gauge, 1))
     precision = evidence.precision[at] - wet / noise**2
     pull = pull + precision * current - evidence.information[at] + logs / noise**2
@@ -96,12 +100,15 @@ def left_out(
 
 def _prior_at_gauges(design: CarDesign, values: Values) -> tuple[np.ndarray, ...]:
     """The prior's precision in each gauge's cell, that with the next scan, and its pull there."""
-    (scans, *shape), cells = design.wet.shape, design.gauge_cells
-    dynamics, shift = dynamics_of(values), design.shift(values)
+    scans, *shape = design.wet.shape
+    cells = design.gauge_cells
+    dynamics = dynamics_of(values)
+    shift = design.shift(values)
     persistence, (first, later), (_, dependence) = dynamics
     pull = forces_of(design.innovations(values, shift), dynamics, shift)[1][:, *cells]
     diagonal = np.outer([first] + [later] * (scans - 1), lattice.degrees(*shape)[cells])
-    coupling, own = np.empty((scans - 1, diagonal.shape[1])), (np.arange(cells[0].size), *cells)
+    coupling = np.empty((scans - 1, diagonal.shape[1]))
+    own = (np.arange(cells[0].size), *cells)
     impulses = np.zeros((cells[0].size, *shape))
     impulses[own] = 1
     for step in range(min(len(shift), scans - 1)):
@@ -129,8 +136,10 @@ def _next_scan(
     design: CarDesign, whole: CarDesign, values: Values, rng: np.random.Generator
 ) -> np.ndarray:
     """What the radar reads after the scans of `design`, which are the first of `whole`."""
-    scans, dynamics = len(design.wet), dynamics_of(values)
-    field, shift = values["log_rain"][:scans].copy(), whole.shift(values)[:scans]
+    scans = len(design.wet)
+    dynamics = dynamics_of(values)
+    field = values["log_rain"][:scans].copy()
+    shift = whole.shift(values)[:scans]
     innovations = design.innovations(values | {"log_rain": field}, shift)
     everywhere = np.ones(_PASSES.size, bool)
     update_field(
@@ -139,7 +148,8 @@ def _next_scan(
     inputs = shifts.innovations_from(rng.standard_normal((2, *field.shape[1:])), *dynamics[1:])
     inputs += whole.forcing(values)[scans]
     inputs[0] = field[-1]
-    later, (a, b) = shifts.evolve(inputs, dynamics.persistence, shift[-1:])[1], design.law
+    later = shifts.evolve(inputs, dynamics.persistence, shift[-1:])[1]
+    a, b = design.law
     mu = (design.bias(values) + values["radar_exponent"] * later - np.log(a)) / b
     logit = zero_logit(values, "radar", later)
     return ZeroInflatedReadings(logit, mu, values["radar_noise"] / b).draw(rng)

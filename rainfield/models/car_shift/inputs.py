@@ -17,7 +17,8 @@ from rainfield.numerics.car_shift.splines import spline_basis, tensor_basis, thi
 from rainfield.numerics.car_shift.updates import ShiftBasis
 from rainfield.numerics.gaps import filled
 
-_SCALARS, _WINDS = ("elevation", "temperature", "humidity"), ("wind_u", "wind_v")
+_SCALARS = ("elevation", "temperature", "humidity")
+_WINDS = ("wind_u", "wind_v")
 _KM_PER_HOUR = {"m/s": 3.6, "ms-1": 3.6, "km/h": 1.0, "kmh-1": 1.0, "knots": 1.852, "kt": 1.852}
 
 
@@ -78,7 +79,8 @@ def design_of(storm: Storm, settings: Mapping[str, Any]) -> CarDesign:
 
 def doubtful_zeros(storm: Storm) -> np.ndarray:
     """Which gauge readings are zero though 3 or more of the 9 nearest radar cells are wet."""
-    gauge, wet = storm.gauge, (storm.radar.values > 0).reshape(storm.shape[0], -1)
+    gauge = storm.gauge
+    wet = (storm.radar.values > 0).reshape(storm.shape[0], -1)
     x, y = (axis.ravel() for axis in np.meshgrid(storm.x, storm.y))
     doubtful = gauge.values == 0
     for i, place in enumerate(zip(gauge.station_x.values, gauge.station_y.values, strict=True)):

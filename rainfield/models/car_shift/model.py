@@ -191,8 +191,10 @@ def _motion(
     design: CarDesign, fixed: Any, sd: float, spread: float, wind_effect: Prior
 ) -> TensorVariable:
     """The rain's speed in km/h, (step, component, y, x): splines, and a share of the wind."""
-    count, dims = len(design.motion_basis), ("component", "motion_function")
-    shared, own = checks.positive("motion_sd", sd), checks.positive("motion_spread", spread)
+    count = len(design.motion_basis)
+    dims = ("component", "motion_function")
+    shared = checks.positive("motion_sd", sd)
+    own = checks.positive("motion_spread", spread)
     if fixed is None:
         covariance = shared**2 + own**2 * np.eye(count)
         weights = pm.MvNormal("motion_weights", np.zeros(count), covariance, dims=dims)

@@ -57,8 +57,10 @@ def _motion(
     design: CarDesign, field: np.ndarray, spread: float, wind_effect: Any, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The motion's weights, and the wind's effect unless it is given."""
-    basis, cells = design.motion_basis, design.motion.cells[:, None]
-    wind, count = design.motion.wind.mean(0), len(basis)
+    basis = design.motion_basis
+    cells = design.motion.cells[:, None]
+    wind = design.motion.wind.mean(0)
+    count = len(basis)
     wet = design.wet.sum((1, 2))
     shared = np.minimum(wet[:-1], wet[1:])
     pairs = np.argsort(-shared, kind="stable")[: min(_MOST_PAIRS, np.count_nonzero(shared))]

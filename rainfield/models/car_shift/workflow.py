@@ -29,7 +29,8 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.gibbs import CarShiftGibbs, design_in
 
 _GRID = ("time", "y", "x")
-_CELLS_PER_DRAW, _MOST_ROUNDS = 80_000, 4
+_CELLS_PER_DRAW = 80_000
+_MOST_ROUNDS = 4
 # The default priors are too vague to give anything like rain, so simulations use these.
 _LIFELIKE: dict[str, Any] = {
     "mean": "Normal(0, 0.2)",
@@ -101,12 +102,15 @@ class CarShiftWorkflow(Workflow):
         }
 
     def generated_quantities(self, model: pm.Model) -> Any:
-        design, storm = design_in(model), declaration(model).storm
+        design = design_in(model)
+        storm = declaration(model).storm
         screened = np.isfinite(storm.gauge.values) & np.isnan(design.gauge)
 
         def observe(given: Values) -> Draw:
-            values, field = ABSENT | given, given["log_rain"]
-            radar, gauge = _radar(design, values, field), None
+            values = ABSENT | given
+            field = given["log_rain"]
+            radar = _radar(design, values, field)
+            gauge = None
             east, north = _speeds(design, values).mean(0)
             maps: Labelled = {
                 "log_rain": (_GRID, field),
@@ -133,7 +137,8 @@ class CarShiftWorkflow(Workflow):
         return observe
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
-        design, draws = design_of(fit.storm, fit.settings), _draws(fit.kept)
+        design = design_of(fit.storm, fit.settings)
+        draws = _draws(fit.kept)
         for scan in range(fit.storm.shape[0]):
             yield _stacked([_fields(design, v, v["log_rain"][scan], rng) for v in draws])
 
@@ -141,7 +146,8 @@ class CarShiftWorkflow(Workflow):
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         # A fit without gauges knows nothing of their errors, and gives the rain itself.
-        cells, learnt = fit.storm.cells(x, y), "gauge_noise" in fit.kept
+        cells = fit.storm.cells(x, y)
+        learnt = "gauge_noise" in fit.kept
         fields = ((v, v["log_rain"][:, *cells].astype(float)) for v in _draws(fit.kept))
         return np.stack([_gauge(v, f).draw(rng) if learnt else _rain(v, f) for v, f in fields])
 
@@ -155,7 +161,8 @@ class CarShiftWorkflow(Workflow):
     ) -> Fields:
         if fit.storm.shape[0] < 2:
             raise RainfieldError("One scan shows no motion. Fit two scans or more to forecast.")
-        design, forecasts = design_of(fit.storm, fit.settings), []
+        design = design_of(fit.storm, fit.settings)
+        forecasts = []
         # The weather stays as it last was, so of the covariates only elevation goes on acting.
         lasting = np.array([name == "elevation" for name in design.covariate_names], bool)
         for values in _draws(fit.members(members, rng)):
@@ -184,7 +191,8 @@ class CarShiftWorkflow(Workflow):
             radar=np.ones(template.shape), gauge=np.ones(template.gauge.shape)
         )
         model = self.build(wet, **(_LIFELIKE | settings))
-        design, parameters = design_in(model), [v for v in model.free_RVs if v.name != "log_rain"]
+        design = design_in(model)
+        parameters = [v for v in model.free_RVs if v.name != "log_rain"]
         given = constants(model) | prior_draws(parameters, rng, required=True)
         for name, weights in (("motion_weights", motion_weights), ("bias_weights", bias_weights)):
             if weights is not None:
@@ -268,7 +276,8 @@ def implied_covariance(fit: xr.DataTree, x: float, y: float, time: Any = None) -
         raise RainfieldError(f"No scan has the time {time}. Choose one from {first} to {last}.")
     point = np.zeros(storm.shape)
     point[scan, *storm.cells([checks.number("x", x)], [checks.number("y", y)])] = 1
-    design, draws = design_of(storm, fitted.settings), _draws(fitted.kept)
+    design = design_of(storm, fitted.settings)
+    draws = _draws(fitted.kept)
     total = np.zeros(storm.shape)
     for values in draws:
         persistence, *car = dynamics_of(values)

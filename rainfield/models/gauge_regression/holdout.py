@@ -35,7 +35,8 @@ class RegressionHoldout(Holdout):
         if fit.storm.shape[0] > LONGEST:
             return None
         priors = normal_priors(fit, "intercept", "radar_slope")
-        maps, draws = fold_functions(network, fit), each_draw(fit.kept)
+        maps = fold_functions(network, fit)
+        draws = each_draw(fit.kept)
         return (_left_out(network, values, priors, maps, replicates, rng) for values in draws)
 
     def deviance(self, fit: Fitted) -> Deviance | None:
@@ -69,15 +70,19 @@ def _left_out(
     replicates: int,
     rng: np.random.Generator,
 ) -> LeftOut:
-    used, given, (lower, upper) = network.used, network.readings(values), _limits(network)
-    location, sd = given.location[:, used], given.sd
+    used = network.used
+    given = network.readings(values)
+    lower, upper = _limits(network)
+    location = given.location[:, used]
+    sd = given.sd
     with np.errstate(invalid="ignore"):
         drawn = location + sd * draw_between((lower - location) / sd, (upper - location) / sd, rng)
     z = np.where(lower == upper, upper, drawn)
 
     precision = precision_of(network, values, priors, z)
     mean, covariance = precision.by_gauge(z)
-    logs, latent = np.zeros(used.size), np.zeros((replicates, *network.depth.shape))
+    logs = np.zeros(used.size)
+    latent = np.zeros((replicates, *network.depth.shape))
     limits = lower[..., None], upper[..., None]
     logs[used] = held_out.log_probabilities(mean, np.linalg.cholesky(covariance), *limits, rng)[
         :, -1
@@ -113,12 +118,12 @@ def fold_functions(network: Network, fit: Fitted) -> dict[int, np.ndarray]:
     """
     if "kriging_functions" not in fit.constants:
         return {}
-    functions, decay = (
-        fit.constants["kriging_functions"].values,
-        float(fit.constants["basis_decay"]),
-    )
-    count, sites = min(functions.shape[1], len(functions) - 1), network.site_of
-    leverage, found = (np.linalg.qr(functions)[0] ** 2).sum(1), {}
+    functions = fit.constants["kriging_functions"].values
+    decay = float(fit.constants["basis_decay"])
+    count = min(functions.shape[1], len(functions) - 1)
+    sites = network.site_of
+    leverage = (np.linalg.qr(functions)[0] ** 2).sum(1)
+    found = {}
     alone = np.bincount(sites) == 1
     for gauge in np.flatnonzero((alone & (leverage > _SLIGHT_LEVERAGE))[sites] & (count > 0)):
         others = np.delete(np.arange(len(functions)), sites[gauge])
@@ -153,7 +158,8 @@ def _covariance(
     network: Network, values: Values
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The arguments of `held_out.separable`, for the latent values about the regression line."""
-    scans, sites = np.arange(len(network.depth)), network.site_of
+    scans = np.arange(len(network.depth))
+    sites = network.site_of
     white = values["noise_variance"] * np.eye(sites.size)
     process = np.exp(-values.get("spatial_decay", 0) * network.distance[np.ix_(sites, sites)])
     process *= values.get("process_variance", 0)
@@ -170,6 +176,8 @@ def _covariance(
 def _marginal(
     given: RoundedReadings, used: np.ndarray, mean: np.ndarray, sd: np.ndarray
 ) -> RoundedReadings:
-    location, spread = np.zeros(given.location.shape), np.ones(given.location.shape)
-    location[:, used], spread[:, used] = mean, sd
+    location = np.zeros(given.location.shape)
+    spread = np.ones(given.location.shape)
+    location[:, used] = mean
+    spread[:, used] = sd
     return replace(given, location=location, sd=spread)

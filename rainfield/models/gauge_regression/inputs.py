@@ -57,7 +57,8 @@ class Network:
         radar_floor: float,
         power: float,
     ) -> None:
-        self.storm, self.hours = storm, resolution.hours(storm)
+        self.storm = storm
+        self.hours = resolution.hours(storm)
         self.scale = DepthScale(checks.number("power", power, 0, 1), self.hours)
         self.censored = checks.flag("censored", censored)
         self.dry_depth = checks.positive("dry_depth", dry_depth)
@@ -93,7 +94,8 @@ class Network:
             # A gauge without a step still reads zero for whatever is too little to measure.
             least = np.where(self.depth > 0, self.depth, np.inf).min()
             table = np.where(np.isnan(steps)[:, None], least / 2, np.outer(steps, multiples))
-            self.thresholds, self.usual = table[:-1].round(9), table[-1].round(9)
+            self.thresholds = table[:-1].round(9)
+            self.usual = table[-1].round(9)
 
     @classmethod
     def of(cls, storm: Storm, settings: Mapping[str, Any]) -> "Network":
@@ -140,7 +142,8 @@ class Network:
         seen = np.isfinite(depth)
         mean = mean[pm.Data("seen", seen.astype(np.int8), dims=("time", "used_station")).nonzero()]
         pm.modelcontext(None).add_coord("reading", np.arange(seen.sum()))
-        sd, depth = pt.sqrt(variance), depth[seen]
+        sd = pt.sqrt(variance)
+        depth = depth[seen]
         thresholds = self.thresholds[self.used][seen.nonzero()[1]]
         if not self.censored:
             depth = np.where(depth == 0, self.dry_depth, depth)
@@ -160,7 +163,8 @@ class Network:
             mean = mean + values["process"][:, values["site_of"]]
         if "weights" in values:
             mean = mean + values["weights"] @ values["kriging_functions"][values["site_of"]].T
-        location, sd = np.zeros(self.depth.shape), np.sqrt(values["noise_variance"])
+        location = np.zeros(self.depth.shape)
+        sd = np.sqrt(values["noise_variance"])
         location[:, self.used] = mean
         return RoundedReadings(
             location, sd, self.thresholds, self.hours, self.dry_depth, self.scale.power
@@ -170,7 +174,8 @@ class Network:
         """What was detected or filled in, as sentences for the user."""
         notes = []
         if (detected := (self.detected > 0) & self.used[: self.detected.size]).any():
-            steps, names = self.steps[detected], self.names[detected]
+            steps = self.steps[detected]
+            names = self.names[detected]
             found = [
                 f"{s:.3g} mm at {some(names[steps == s])}" for s in resolution.by_frequency(steps)
             ]
@@ -229,14 +234,17 @@ def filled_log(radar: np.ndarray, floor: float) -> np.ndarray:
     A gap is interpolated in time. A cell that the radar never sees gets the mean of each scan.
     """
     logs = np.log(np.maximum(radar, floor)).reshape(len(radar), -1)
-    gaps, scans = np.isnan(logs), np.arange(len(radar))
+    gaps = np.isnan(logs)
+    scans = np.arange(len(radar))
     unseen = gaps.all(0)
     if unseen.all():
         raise RainfieldError(
             "The radar is this model's covariate, but all of it is missing. Give scans with values."
         )
     broken = gaps.any(0) & ~unseen
-    values, gaps, at = logs[:, broken], gaps[:, broken], scans[:, None]
+    values = logs[:, broken]
+    gaps = gaps[:, broken]
+    at = scans[:, None]
     before = np.maximum.accumulate(np.where(gaps, -1, at))
     after = np.minimum.accumulate(np.where(gaps, scans.size, at)[::-1])[::-1]
     before, after = (

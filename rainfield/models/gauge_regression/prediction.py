@@ -13,7 +13,8 @@ from rainfield.models.gauge_regression.inputs import Network, kilometres
 from rainfield.numerics import kriging
 from rainfield.numerics.kriging import Kriging
 
-_CHUNK_VALUES, _CHUNK_LOCATIONS = 2e7, 4096
+_CHUNK_VALUES = 2e7
+_CHUNK_LOCATIONS = 4096
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Surface:
     def __init__(
         self, network: Network, functions: np.ndarray | None = None, basis_decay: float = 1.0
     ) -> None:
-        self.network, self.basis_decay = network, basis_decay
+        self.network = network
+        self.basis_decay = basis_decay
         self.functions = np.empty((len(network.sites), 0)) if functions is None else functions
 
     @classmethod
@@ -53,15 +55,14 @@ class Surface:
     ) -> DrawAtTimes:
         """A draw's variables at strictly ascending times, drawn anew where those are no scans."""
         network = self.network
-        variance, decay = (
-            float(values.get("process_variance", 0)),
-            float(values.get("spatial_decay", 1)),
-        )
+        variance = float(values.get("process_variance", 0))
+        decay = float(values.get("spatial_decay", 1))
         temporal = float(values.get("temporal_decay", np.inf)) * network.hours
         process = values.get("process", np.zeros((len(network.depth), len(network.sites))))
         weights = values.get("weights", np.zeros((len(network.depth), 0)))
         if np.isin(times, np.arange(len(process))).all():
-            process, weights = process[times.astype(int)], weights[times.astype(int)]
+            process = process[times.astype(int)]
+            weights = weights[times.astype(int)]
         else:
             white, steps = (
                 rng.standard_normal((times.size, a.shape[1])) for a in (process, weights)
@@ -71,7 +72,8 @@ class Surface:
             if weights.size:
                 steps = steps @ kriging.square_root(np.linalg.inv(values["walk_precision"])).T
             weights = kriging.at_times(weights, times, kriging.random_walk, steps)
-        intercept, slope = float(values.get("intercept", 0)), float(values["radar_slope"])
+        intercept = float(values.get("intercept", 0))
+        slope = float(values["radar_slope"])
         nugget = float(values["noise_variance"])
         return DrawAtTimes(
             times, intercept, slope, nugget, variance, decay, temporal, process, weights
@@ -121,7 +123,8 @@ class Surface:
         self, at_times: DrawAtTimes, covariate: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """One draw of the rain (time, y, x) in mm/h that hangs together in space and time."""
-        network, cells = self.network, self.cells
+        network = self.network
+        cells = self.cells
         free = np.zeros((at_times.times.size, len(cells) + len(network.sites)))
         if at_times.process_variance:
             x, y = network.storm.x / 1000, network.storm.y / 1000
@@ -144,7 +147,8 @@ class _Target:
 
     def __init__(self, surface: Surface, locations: np.ndarray) -> None:
         self.network = network = surface.network
-        self.locations, self.towards = locations, cdist(locations, network.sites)
+        self.locations = locations
+        self.towards = cdist(locations, network.sites)
         self.functions = np.ones((surface.functions.shape[1], len(locations)))
         if len(self.functions) > 1:
             basis = Kriging(network.distance, self.towards, surface.basis_decay)

@@ -87,7 +87,9 @@ def _blank(template: Storm, settings: Mapping[str, Any], rng: np.random.Generato
     """The template with dry gauges of a stated resolution, and rain on its radar."""
     radar = template.radar.values
     if not (radar > 0).any():
-        x, y, scans = template.x / 1000, template.y / 1000, np.arange(len(radar))
+        x = template.x / 1000
+        y = template.y / 1000
+        scans = np.arange(len(radar))
         noise = kriging.random_waves(x, y, np.empty((0, 2)), 0.08, len(scans), rng)
         showers = kriging.stationary(noise, scans, hours(template)).reshape(radar.shape)
         radar = np.maximum(2 * np.expm1(showers + 0.5), 0)

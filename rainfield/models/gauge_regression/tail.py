@@ -12,7 +12,8 @@ from rainfield.modelling.fitted import Fitted
 from rainfield.models.gauge_regression.prediction import Surface
 from rainfield.numerics.values import Values
 
-_DRAWS, _READINGS = 100, 10_000
+_DRAWS = 100
+_READINGS = 10_000
 """The share is estimated from so many draws, each of about so many grid cells times scans."""
 _LEAST_CELLS = 32
 _TOLERATED_SHARE = 0.2
@@ -30,7 +31,8 @@ def share_above(surface: Surface, draws: Sequence[Values], limit: float) -> floa
 
     The seed is fixed, so that a fit always reports one figure.
     """
-    rng, cells = np.random.default_rng(0), surface.cells
+    rng = np.random.default_rng(0)
+    cells = surface.cells
     scans = np.arange(len(surface.network.depth))
     chosen = rng.permutation(len(cells))[: max(_LEAST_CELLS, _READINGS // scans.size)]
     covariate = surface.network.covariate.reshape(1, scans.size, -1)[..., chosen]
@@ -46,7 +48,8 @@ def share_above(surface: Surface, draws: Sequence[Values], limit: float) -> floa
 
 def tail_cautions(surface: Surface, draws: Sequence[Values]) -> list[str]:
     """A sentence if too much of the mean is extrapolated beyond the gauges and the radar."""
-    storm, power = surface.network.storm, surface.network.scale.power
+    storm = surface.network.storm
+    power = surface.network.scale.power
     if not (surface.network.depth > 0).any():  # the network's notes say what that means
         return []
     largest = largest_reading(storm)

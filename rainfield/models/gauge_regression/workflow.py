@@ -31,7 +31,8 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.gauge_regression.gibbs import GaugeGibbs
 from rainfield.samplers.per_model.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
 
-_MERGE_BYTES, _MERGE_LEAST_DRAWS = 600e6, 100
+_MERGE_BYTES = 600e6
+_MERGE_LEAST_DRAWS = 100
 
 
 def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
@@ -62,7 +63,8 @@ class GaugeWorkflow(Workflow):
         start = {}
         for variable in model.free_RVs:
             if variable.name in PAPER:
-                usual, shift = PAPER[variable.name][0], rng.normal(0, 0.5)
+                usual = PAPER[variable.name][0]
+                shift = rng.normal(0, 0.5)
                 aim = usual + shift if variable.name in COEFFICIENTS else usual * np.exp(shift)
                 possible = vector_of_draws(variable, 2000, rng)
                 if variable.name in COVARIANCE_PARAMETERS:
@@ -208,7 +210,8 @@ class KrigedKalmanWorkflow(GaugeWorkflow):
 
     def redraw_gauges(self, fit: Fitted, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Replicates (chain, draw, time, station) in mm/h, for these draws of every chain."""
-        network, posterior = Network.of(fit.storm, fit.settings), fit.group("posterior")
+        network = Network.of(fit.storm, fit.settings)
+        posterior = fit.group("posterior")
         fixed = {str(name): variable.values for name, variable in fit.constants.items()}
         chosen = each_draw(posterior.sel(draw=draws).stack(sample=("chain", "draw")))
         rates = [replicate(network, fixed | values, rng).astype(np.float32) for values in chosen]

@@ -34,7 +34,9 @@ class RainCellsHoldout(Holdout):
 
 
 def _next_scan(fit: Fitted, origin: int, members: int, rng: np.random.Generator) -> np.ndarray:
-    geometry, draws, forecasts = geometry_of(fit), fit.members(members, rng), []
+    geometry = geometry_of(fit)
+    draws = fit.members(members, rng)
+    forecasts = []
     states = (draws[name].values[:, origin].astype(float) for name in ("cells", "advection"))
     for process, cells, wind in zip(processes_of(geometry, draws), *states, strict=True):
         later, _ = process.advance(cells, wind, process.interval, rng)

@@ -38,7 +38,8 @@ class Geometry:
     @cached_property
     def wind_basis(self) -> WindBasis:
         """The modes of the advection field."""
-        side, length = self.grid.sides.max(), self.settings["eddy_length"]
+        side = self.grid.sides.max()
+        length = self.settings["eddy_length"]
         length = side / 2 if length is None else checks.positive("eddy_length", length)
         if length < _SHORTEST_EDDY * side:
             raise RainfieldError(

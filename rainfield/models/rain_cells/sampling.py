@@ -48,10 +48,14 @@ def mcmc(
 def tracked(model: pm.Model, values: Values, rng: np.random.Generator) -> Values:
     """Cells near those that the Laplace filter finds with these parameters, for NUTS to start."""
     geometry = geometry_in(model)
-    process, state, path = geometry.process(values), None, []
+    process = geometry.process(values)
+    state = None
+    path = []
     for readings in geometry.flipped(geometry.storm.radar.values):
         step = laplace_step(state, Scan(readings, process.error), process, 1, rng)
-        state, gaussian, cells = step.state, unpacked(step.state), step.cells[0]
+        state = step.state
+        gaussian = unpacked(step.state)
+        cells = step.cells[0]
         cells[gaussian.slots] = (cells[gaussian.slots] + gaussian.cells) / 2
         path.append(cells)
     gusts = np.zeros((len(path), process.wind_basis.size))
@@ -79,10 +83,8 @@ def _filtered(
             "every parameter, and no further term. Give numbers, or use the sampler nuts."
         )
     geometry = geometry_in(model)
-    process, radar = (
-        geometry.process(constants(model)),
-        geometry.flipped(geometry.storm.radar.values),
-    )
+    process = geometry.process(constants(model))
+    radar = geometry.flipped(geometry.storm.radar.values)
     for index in range(first, len(radar)):
         # A stream for each scan, so that an update draws what an unbroken run would.
         rng = np.random.default_rng([run.seed, index])

@@ -27,7 +27,8 @@ from rainfield.numerics.rain_cells.shapes import rate_at
 from rainfield.numerics.values import Values
 
 _FILTERED = "each scan's draws are given that scan and the earlier ones, and "
-_CELLS, _GRID = ("time", "cell", "property"), ("time", "y", "x")
+_CELLS = ("time", "cell", "property")
+_GRID = ("time", "y", "x")
 _ARROWS = 16
 _STUCK = 0.1
 
@@ -73,7 +74,8 @@ class RainCellsWorkflow(Workflow):
         geometry = geometry_in(model)
 
         def observe(values: Values) -> Draw:
-            process, rain = geometry.process(values), geometry.rain(values["cells"])
+            process = geometry.process(values)
+            rain = geometry.rain(values["cells"])
             error = process.error
             kept: Labelled = {
                 "cells": (_CELLS, values["cells"].astype(np.float32)),
@@ -118,11 +120,10 @@ class RainCellsWorkflow(Workflow):
         radar: np.ndarray | None,
     ) -> Fields:
         """Each member runs the model on from one draw of the last scan."""
-        geometry, draws = geometry_of(fit), fit.members(members, rng)
-        processes, rain = (
-            processes_of(geometry, draws),
-            np.empty((members, steps, *geometry.grid.shape)),
-        )
+        geometry = geometry_of(fit)
+        draws = fit.members(members, rng)
+        processes = processes_of(geometry, draws)
+        rain = np.empty((members, steps, *geometry.grid.shape))
         for member, (cells, wind) in enumerate(zip(*_last(draws), strict=True)):
             process = processes[member]
             for step in range(steps):
@@ -138,20 +139,20 @@ class RainCellsWorkflow(Workflow):
         A lead between two scans is a short step from the earlier one, with random numbers of its
         own, so that no lead's forecast depends on which others are asked for.
         """
-        processes, rain = (
-            processes_of(geometry_of(fit), fit.kept),
-            np.empty((members, hours.size, x.size)),
-        )
+        processes = processes_of(geometry_of(fit), fit.kept)
+        rain = np.empty((members, hours.size, x.size))
         order = np.random.default_rng(seed).permutation(len(processes))[:members]
         whole = np.floor(hours / processes[0].interval + 1e-9).astype(int)
         last = _last(fit.kept)
         for rank, draw in enumerate(order):
-            process, rows = processes[draw], np.arange(rank, members, len(order))
+            process = processes[draw]
+            rows = np.arange(rank, members, len(order))
             rng = np.random.default_rng([seed, 1, rank])
             cells, wind = (np.repeat(part[[draw]], rows.size, 0) for part in last)
             for step in range(whole.max() + 1):
                 for lead in np.flatnonzero(whole == step):
-                    rest, then = hours[lead] - step * process.interval, cells
+                    rest = hours[lead] - step * process.interval
+                    then = cells
                     if rest > 1e-9:
                         aside = np.random.default_rng([seed, 2, rank, step])
                         then, _ = process.advance(cells, wind, rest, aside)
@@ -171,7 +172,8 @@ class RainCellsWorkflow(Workflow):
         model = self.build(template.with_readings(radar=np.zeros(template.shape)), **settings)
         pairs = prior_draws(scalars_of(model), rng, 2, required=True)
         drawn = {name: draws[0] for name, draws in pairs.items()}
-        geometry, values = geometry_in(model), constants(model) | drawn
+        geometry = geometry_in(model)
+        values = constants(model) | drawn
         process = geometry.process(values)
         steps = rng.normal(
             0,
@@ -187,7 +189,8 @@ class RainCellsWorkflow(Workflow):
         cells = process.draw_path(wind, rng)
         rain = geometry.rain(cells)
         x, y = (template.gauge[f"station_{axis}"].values / KM for axis in "xy")
-        radar, gauge = process.error.draw(rain, rng), process.error.draw(rate_at(cells, x, y), rng)
+        radar = process.error.draw(rain, rng)
+        gauge = process.error.draw(rate_at(cells, x, y), rng)
         truth: Labelled = {name: ((), np.asarray(value)) for name, value in values.items()}
         truth["rain_rate"] = (_GRID, at_ground(rain, process))
         truth["cells"] = (_CELLS, cells)
@@ -204,7 +207,8 @@ class RainCellsWorkflow(Workflow):
 
     def cautions(self, fit: Fitted) -> list[str]:
         """What the model leaves out of this storm."""
-        notes, slots = [], fit.settings["cells"]
+        notes = []
+        slots = fit.settings["cells"]
         active = fit.group("posterior")["active_cells"].mean(["chain", "draw"]).values
         if np.isfinite(fit.storm.gauge.values).any():
             notes.append("rain-cells does not use the gauges, so any bias of the radar remains.")
@@ -226,7 +230,8 @@ class RainCellsWorkflow(Workflow):
 
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The wind at every scan, on a lattice of at most 16 x 16 of the storm's pixels."""
-        storm, wind_basis = fit.storm, geometry_of(fit).wind_basis
+        storm = fit.storm
+        wind_basis = geometry_of(fit).wind_basis
         y, x = (a[(step := -(-a.size // _ARROWS)) // 2 :: step] for a in (storm.y, storm.x))
         basis = wind_basis.basis(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2) / KM).astype(
             np.float32

@@ -9,8 +9,10 @@ from rainfield.errors import some
 from rainfield.modelling.fitted import Fitted
 from rainfield.models.spectral.inputs import ScaledInputs, gauge_inputs
 
-_ODD, _LONGEST_FALL = 8, 20
-_LOW_CATCH, _CLEAR_MM = 0.2, 2.0
+_ODD = 8
+_LONGEST_FALL = 20
+_LOW_CATCH = 0.2
+_CLEAR_MM = 2.0
 _MOST_NAMED = 20
 
 
@@ -23,7 +25,8 @@ def cautions(fit: Fitted) -> Iterator[str]:
             "radar's own errors are not in its uncertainty."
         )
         return
-    kept, typical = "", fit.kept["unreliability"].median("sample").values
+    kept = ""
+    typical = fit.kept["unreliability"].median("sample").values
     if isinstance(gauges, ScaledInputs):
         kept = " outside their own cells, where their rain is kept"
         yield from _faults(fit, gauges)
@@ -46,7 +49,8 @@ def cautions(fit: Fitted) -> Iterator[str]:
 
 
 def _faults(fit: Fitted, gauges: ScaledInputs) -> Iterator[str]:
-    faults, names = fit.kept["fault"].values, []
+    faults = fit.kept["fault"].values
+    names = []
     blocked = (faults > 0).mean(0) > 0.5
     for station, drawn in zip(gauges.coords["station"][blocked], faults.T[blocked], strict=True):
         onset = int(np.median(drawn[drawn > 0])) - 1
@@ -78,7 +82,8 @@ def _faults(fit: Fitted, gauges: ScaledInputs) -> Iterator[str]:
 def _low_catch(fit: Fitted, gauges: ScaledInputs) -> np.ndarray:
     scalars = {str(k): float(v.median()) for k, v in fit.kept.items() if v.dims == ("sample",)}
     above = gauges.data.footprint(scalars).at_locations(gauges.data.radar, *gauges.locations.T)
-    caught, seen = np.nansum(gauges.rates, 0), (above * np.isfinite(gauges.rates)).sum(0)
+    caught = np.nansum(gauges.rates, 0)
+    seen = (above * np.isfinite(gauges.rates)).sum(0)
     if (wet := seen > 0).sum() < 3:
         return np.zeros(wet.size, bool)
     expected = seen * np.median(caught[wet] / seen[wet])

@@ -38,8 +38,10 @@ class GroundRain:
         self, values: Values, locations: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """What working gauges would have read, (time, location). A gauge's site keeps its bias."""
-        gauges, (scans, _) = self.gauges, values["bias"].shape
-        shared, weights = self.kriging(values, locations), _unreliability(len(locations), rng)
+        gauges = self.gauges
+        scans, _ = values["bias"].shape
+        shared = self.kriging(values, locations)
+        weights = _unreliability(len(locations), rng)
         left = np.exp(-cdist(locations, locations) / values["bias_range"])
         left = values["bias_sd"] ** 2 * (left - shared.loadings.T @ shared.loadings)
         root = square_root(left + np.diag(self._own(values, weights)))
@@ -47,8 +49,10 @@ class GroundRain:
 
         step = np.full(len(locations), next(iter(by_frequency(gauges.step)), 0.0))
         same = cdist(locations, gauges.locations) == 0
-        known, which = same.any(1), same.argmax(1)[same.any(1)]
-        bias[:, known], step[known] = values["bias"][:, which], gauges.step[which]
+        known = same.any(1)
+        which = same.argmax(1)[same.any(1)]
+        bias[:, known] = values["bias"][:, which]
+        step[known] = gauges.step[which]
         weights[known] = values["unreliability"][which]
         mean, scale = gauges.at(values, locations)
         sd = scale * values["gauge_sd"] * np.sqrt(weights)
@@ -83,7 +87,9 @@ class GroundRain:
 
     def later_bias(self, values: Values, steps: int, rng: np.random.Generator) -> np.ndarray:
         """The bias at the gauges in the scans that follow the storm's."""
-        gauges, known, weights = self.gauges, values["bias"], values["unreliability"]
+        gauges = self.gauges
+        known = values["bias"]
+        weights = values["unreliability"]
         covariance = values["bias_sd"] ** 2 * np.exp(-gauges.distance / values["bias_range"])
         root = square_root(covariance + np.diag(self._own(values, weights)))
         white = rng.standard_normal((steps, len(root))) @ root.T
@@ -93,12 +99,14 @@ class GroundRain:
         self, values: Values, radar: np.ndarray, steps: int, rng: np.random.Generator
     ) -> np.ndarray:
         """The rain at the last `steps` scans of `radar`, which follow the storm's."""
-        gauges, weights = self.gauges, values["unreliability"]
+        gauges = self.gauges
+        weights = values["unreliability"]
         bias = self.later_bias(values, steps, rng)
         centre, error = self._on_grid(values, radar, slice(-steps, None), bias, rng)
         rain = gauges.scale.rate(centre + error)
         if self.local:
-            series, at = np.ascontiguousarray(radar.transpose(1, 2, 0), float), gauges.locations.T
+            series = np.ascontiguousarray(radar.transpose(1, 2, 0), float)
+            at = gauges.locations.T
             mean, scale = gauges.mean_and_scale(
                 values, lambda window: window.at_locations(series, *at)[-steps:]
             )
@@ -110,7 +118,8 @@ class GroundRain:
         self, values: Values, radar: np.ndarray, scans: slice, bias: np.ndarray, rng: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """On the gauges' scale: the mean given their `bias` at these scans, and an error of it."""
-        gauges, count = self.gauges, len(bias)
+        gauges = self.gauges
+        count = len(bias)
         mean, scale = gauges.mean_and_scale(values, lambda window: window.on_grid(radar, scans))
         modes = RandomModes(1 / values["bias_range"], rng)
         amplitudes = values["bias_sd"] * self._series(values, count, modes.size, rng)
@@ -128,7 +137,8 @@ class GroundRain:
             error += float(values["own_sd"]) * own + float(values["gauge_sd"]) * white
             # What gauges catch without any echo, such as dew or a late drip, is not spread further.
             silent = scale**3 - values["echo_floor"] < NO_ECHO * gauges.scale.dry_threshold
-            mean[silent], scale[silent] = 0, 0
+            mean[silent] = 0
+            scale[silent] = 0
         return mean + scale * kriged[0], scale * error
 
     def _continuous(self, noise: np.ndarray) -> np.ndarray:
@@ -175,7 +185,8 @@ class GroundRain:
 def memory(values: Values, hours: float, scans: int) -> two_memories.Innovations:
     """The bias in time, for scans so many `hours` apart. The additive ground's has no slow part."""
     slow = float(values.get("slow_hours", 1)) / hours
-    durations, ratio = (float(values["bias_duration"]), slow), values.get("slow_ratio", 0)
+    durations = (float(values["bias_duration"]), slow)
+    ratio = values.get("slow_ratio", 0)
     return two_memories.innovations(np.ones(1), float(ratio), durations, 0.0, scans)
 
 

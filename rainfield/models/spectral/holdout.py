@@ -62,7 +62,8 @@ class SpectralHoldout(Holdout):
                 draws = fit.draws(members, rng)
             else:
                 model = build(storm)
-                run, fixed = Run(members, 0, 1, int(rng.integers(2**31))), constants(model)
+                run = Run(members, 0, 1, int(rng.integers(2**31)))
+                fixed = constants(model)
                 found = sampling.fast(model, run, None, **options).draws
                 draws = [fixed | {k: v[0, m] for k, v in found.items()} for m in range(members)]
             yield _next_scan(PaddedGrid(storm, fit.settings), draws, rng)
@@ -70,7 +71,8 @@ class SpectralHoldout(Holdout):
 
 def _next_scan(padded: PaddedGrid, draws: list[Values], rng: np.random.Generator) -> np.ndarray:
     """The radar after the scans of `padded`. The draws' velocities after those are not used."""
-    scans, latent = padded.storm.shape[0], ("field", "noise_scale", *LATENT)
+    scans = padded.storm.shape[0]
+    latent = ("field", "noise_scale", *LATENT)
     draws = [{name: value for name, value in v.items() if name not in latent} for v in draws]
     draws = [v | {"cell_velocity": v["cell_velocity"][:, :scans]} for v in draws]
     nowcaster = Nowcaster(padded, draws, 1)
@@ -82,7 +84,8 @@ class Gauges:
 
     def __init__(self, fit: Fitted) -> None:
         self.inputs: GaugeInputs = gauge_inputs(fit.storm, fit.settings)
-        inputs, self.priors = self.inputs, normal_priors(fit, "intercept", "slope")
+        inputs = self.inputs
+        self.priors = normal_priors(fit, "intercept", "slope")
         scans = len(inputs.rates)
         self.scaled = isinstance(inputs, ScaledInputs)
         if isinstance(inputs, ScaledInputs):
@@ -100,7 +103,8 @@ class Gauges:
 
     def left_out(self, values: Values, replicates: int, rng: np.random.Generator) -> LeftOut:
         """One draw's prediction of each gauge from the others."""
-        inputs, own = self.inputs, values["unreliability"]
+        inputs = self.inputs
+        own = values["unreliability"]
         line, scale = inputs.at(values, inputs.locations)
         scale = np.broadcast_to(scale, line.shape).astype(float)
         working = works(values.get("fault", np.zeros(own.size)), len(line))
@@ -142,7 +146,8 @@ class Gauges:
 
         `errors` and `line` are in units of the errors' scale.
         """
-        inputs, own = self.inputs, values["unreliability"]
+        inputs = self.inputs
+        own = values["unreliability"]
         in_time = np.exp(-self.gaps / values["bias_duration"])
         in_space = values["bias_sd"] ** 2 * np.exp(-inputs.distance / values["bias_range"])
         local = values["gauge_sd"] ** 2 * np.eye(len(errors))
@@ -158,5 +163,6 @@ class Gauges:
         for name, (centre, _) in self.priors.items():
             errors = errors + (values[name] - centre) * columns[name]
         loadings = np.array([sd * columns[name] for name, (_, sd) in self.priors.items()])
-        white, loadings = np.diag(values["gauge_sd"] ** 2 * own), loadings.reshape(-1, *line.shape)
+        white = np.diag(values["gauge_sd"] ** 2 * own)
+        loadings = loadings.reshape(-1, *line.shape)
         return held_out.separable(in_time, in_space, white, loadings, errors), local

@@ -27,8 +27,11 @@ from rainfield.numerics.values import Values
 UNRELIABILITY = (3.0, 2.0)
 """The shape and scale of the inverse gamma prior of a gauge's unreliability, whose mean is one."""
 # The window of the echo nearby. It looks back, since rain lingers after its echo has gone.
-_NEARBY_BEFORE_HOURS, _NEARBY_SD_HOURS, _NEARBY_SD_METRES = 1 / 6, 1 / 5, 4000.0
-_STRAY_HOURS, _BRIEF_HOURS = 0.5, 1 / 6
+_NEARBY_BEFORE_HOURS = 1 / 6
+_NEARBY_SD_HOURS = 1 / 5
+_NEARBY_SD_METRES = 4000.0
+_STRAY_HOURS = 0.5
+_BRIEF_HOURS = 1 / 6
 _FAINTEST = 1e-3
 
 type Average = Callable[[Footprint], np.ndarray]
@@ -62,7 +65,9 @@ class GaugeInputs[S: Scale](ABC):
     data: RadarAtGauges
 
     def __init__(self, storm: Storm, scale: S) -> None:
-        self.storm, self.scale, gauge = storm, scale, storm.gauge
+        self.storm = storm
+        self.scale = scale
+        gauge = storm.gauge
         self.rates = np.where(gauge.values <= scale.dry_threshold, 0, gauge.values.astype(float))
         self.any = bool(np.isfinite(self.rates).any())
         self.locations = self.locations_at(gauge["station_x"].values, gauge["station_y"].values)
@@ -82,7 +87,8 @@ class GaugeInputs[S: Scale](ABC):
     @property
     def coords(self) -> dict[str, Any]:
         """The gauges' dimensions in a model."""
-        stations, readings = self.storm.gauge["station"].values, range(self.seen[0].size)
+        stations = self.storm.gauge["station"].values
+        readings = range(self.seen[0].size)
         return {"gauge_reading": readings, "station": stations} if self.any else {}
 
     @abstractmethod
@@ -121,7 +127,8 @@ class GaugeInputs[S: Scale](ABC):
 
     def footprint(self, lag: Any, spread: Any, east: Any, north: Any, blur: Any) -> TensorVariable:
         """The radar's average (time, station) in a Gaussian window before and beside each gauge."""
-        data, (scans, rows, columns) = self.data, self.storm.shape
+        data = self.data
+        scans, rows, columns = self.storm.shape
         by_row = _window(self.locations[:, 0] - data.north * north, blur, rows)
         by_column = _window(self.locations[:, 1] - data.east * east, blur, columns)
         in_rows = pt.dot(by_row, data.radar.reshape(rows, -1)).reshape((-1, columns, scans))
@@ -156,7 +163,8 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
     def wide(self) -> Footprint:
         """The window of the echo nearby, before the footprint's lag is added."""
         blur = _NEARBY_SD_METRES / float(np.abs(self.storm.spacing).mean())
-        before, spread = _NEARBY_BEFORE_HOURS / self.hours, _NEARBY_SD_HOURS / self.hours
+        before = _NEARBY_BEFORE_HOURS / self.hours
+        spread = _NEARBY_SD_HOURS / self.hours
         return Footprint(before, spread, 0, 0, blur)
 
     @cached_property
@@ -168,7 +176,8 @@ class ScaledInputs(GaugeInputs[ShiftedPowerScale]):
 
     def surroundings(self, lag: Any) -> TensorVariable:
         """The radar's average (time, station) in a wide window round each gauge."""
-        scans, wide = self.storm.shape[0], self.data.surroundings
+        scans = self.storm.shape[0]
+        wide = self.data.surroundings
         return _window(np.arange(scans) - wide.lag - lag, wide.spread, scans) @ self.data.around
 
     def covariate(self, radar: np.ndarray) -> np.ndarray:

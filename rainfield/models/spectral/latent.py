@@ -14,10 +14,12 @@ def latent_variables(padded: PaddedGrid, values: Values, rng: np.random.Generato
     The layers are drawn as if their dynamics were uniform. The flow is its estimate from each few
     scans, and the drift is left in the layers' own velocities.
     """
-    field, scans = padded.impute(values, rng), padded.storm.shape[0]
+    field = padded.impute(values, rng)
+    scans = padded.storm.shape[0]
     if not padded.local:
         return {"field": field}
-    grid, field = fourier_basis(*padded.shape), field - values["mean"]
+    grid = fourier_basis(*padded.shape)
+    field = field - values["mean"]
     smoother = padded.smoother(values, scans, padded.shape).with_nugget(0.0)
     p = recent(values, scans)
     envelope = grid.field(padded.dynamics.envelope_given(smoother, p, grid.transform(field), rng))

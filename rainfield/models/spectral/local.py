@@ -22,7 +22,8 @@ def declare_local(
     mean: TensorVariable, p: LayersParameters, limit: float, settings: Mapping[str, Any]
 ) -> tuple[TensorVariable, TensorVariable]:
     """Add the layers to the current model. Returns the field, and the scale of its noise."""
-    model, storm = pm.modelcontext(None), settings["storm"]
+    model = pm.modelcontext(None)
+    storm = settings["storm"]
     basis = FlowBasis(storm.shape[1:], checks.positive("flow_range", settings["flow_range"]))
     rows, columns = basis.on((len(model.coords["row"]), len(model.coords["column"])))
     model.add_coords({"layer": ["cells", "envelope"], "flow_mode": range(2 * basis.size)})

@@ -1,6 +1,7 @@
 """The parameters of `spectral` in a few words, with their units."""
 
-_RADAR, _GROUND = "Box-Cox scale", "error scale"
+_RADAR = "Box-Cox scale"
+_GROUND = "error scale"
 
 
 def _of_layer(prefix: str, layer: str) -> dict[str, tuple[str, str]]:

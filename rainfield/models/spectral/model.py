@@ -152,7 +152,8 @@ def spectral(
     ['radar', 'gauge']
     """
     settings = dict(locals())
-    scale, gauges = power_scale("power", power, dry_threshold), gauge_inputs(storm, settings)
+    scale = power_scale("power", power, dry_threshold)
+    gauges = gauge_inputs(storm, settings)
     radar, _ = readings_of(storm)
     coords = field_coords(storm, padding, quick=True) | radar.coords | gauges.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}

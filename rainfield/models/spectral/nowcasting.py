@@ -18,7 +18,9 @@ class Nowcaster:
     """
 
     def __init__(self, padded: PaddedGrid, draws: list[Values], steps: int) -> None:
-        self.padded, self.steps, self.grid = padded, steps, padded.shape
+        self.padded = padded
+        self.steps = steps
+        self.grid = padded.shape
         if "field" not in draws[0]:
             speeds = np.abs([(v["cell_velocity"][:, -1], v["envelope_velocity"]) for v in draws])
             drift = 1 + 2 * draws[0].get("drift_sd", 0)
@@ -61,7 +63,8 @@ class Nowcaster:
         dynamics = LocalDynamics(self.filters, recent(values, 1), limit, *shaping)
         begin = self._from_layers if "field" in values else self._from_readings
         state, drift, flow = begin(dynamics, values, rng)
-        fields, scales = [], []
+        fields = []
+        scales = []
         for cells in velocity.T:
             drift = _wandered(drift, values["drift_duration"], rng)
             flow = _wandered(flow, values["flow_duration"], rng)
@@ -87,7 +90,9 @@ class Nowcaster:
         self, dynamics: LocalDynamics, values: Values, rng: np.random.Generator
     ) -> tuple[State, np.ndarray, np.ndarray]:
         """The last state, drift and flow of a draw that has them."""
-        layers, drift, flow = values["layers"], values["drift"], values["flow"]
+        layers = values["layers"]
+        drift = values["drift"]
+        flow = values["flow"]
         trend = np.zeros_like(layers[0, :1])
         if count := len(drift) - 1:
             motion = self._motion(values, values["cell_velocity"][:, 1:], drift[1:], flow[1:])
@@ -102,7 +107,8 @@ class Nowcaster:
         """The same, approximately. The flow is its estimate, and the drift is from its prior."""
         imputed, *last = self.padded.last_state(values, self.readings, rng)
         field, envelope = (fourier_basis(*self.grid).field(part, np.float32) for part in last)
-        rain, trend = dynamics.rain(imputed.astype(np.float32)), np.zeros_like(field)
+        rain = dynamics.rain(imputed.astype(np.float32))
+        trend = np.zeros_like(field)
         if count := len(rain) - 1:
             changes = dynamics.change(rain[:-1], rain[1:], values["cell_velocity"][:, -count:])
             trend[:] = local.trends(changes, count)[-1]

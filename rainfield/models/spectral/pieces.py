@@ -18,8 +18,10 @@ from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.numerics.values import Values
 
-_BLOCK, _SLACK = 16, 0.4
-_EFFORT, _PER_GAUGE = 4500, 8
+_BLOCK = 16
+_SLACK = 0.4
+_EFFORT = 4500
+_PER_GAUGE = 8
 """A piece's rounds times its readings, of which a gauge itself costs as much as so many."""
 _OF_THE_GRID = ("power", "gauge_power", "dry_threshold", "padding", "dynamics", "flow_range")
 # One scan says nothing of these, and they have no bearing on its merged field.

@@ -27,7 +27,8 @@ from rainfield.numerics.spectral.scaled_ground import echo, mean_and_scale
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.spectral.given_parameters import BiasGivenParameters
 
-_WINDOW_SDS, _SMOOTHED = 4.5, 3
+_WINDOW_SDS = 4.5
+_SMOOTHED = 3
 """How far a window reaches; and how many cells the smoothing of the local noise does."""
 _UNCORRELATED = np.float32(-30)
 
@@ -42,10 +43,14 @@ def conditioned(
     rng: np.random.Generator,
 ) -> xr.Dataset:
     """See `Piecewise.conditioned`."""
-    gauges, draws = ScaledInputs(storm, scale), draws_of(piece, count, rng)
-    ground, corner = GroundRain(gauges), np.array([box.rows.start, box.columns.start])
-    ahead, keys = scans.start >= box.scans.stop, rng.integers(2**62, size=count)
-    locations, cells = gauges.locations + corner, np.empty((2, 0), int)
+    gauges = ScaledInputs(storm, scale)
+    draws = draws_of(piece, count, rng)
+    ground = GroundRain(gauges)
+    corner = np.array([box.rows.start, box.columns.start])
+    ahead = scans.start >= box.scans.stop
+    keys = rng.integers(2**62, size=count)
+    locations = gauges.locations + corner
+    cells = np.empty((2, 0), int)
     weights = np.zeros((count, 2, len(scans), len(locations)), np.float32)
     sites = np.zeros((count, len(scans), 0), np.float32)
     if len(locations):
@@ -58,7 +63,8 @@ def conditioned(
                 errors = rng.normal(bias, values["gauge_sd"] * np.sqrt(values["unreliability"]))
                 sites[number] = errors @ means.T
             else:
-                bias, z = values["bias"][wanted], next(ground.past_at_sites(values, wanted, rng))
+                bias = values["bias"][wanted]
+                z = next(ground.past_at_sites(values, wanted, rng))
                 sites[number] = scale.transform(scale.rate(z) @ means.T)
             modes, amplitudes = _shared(values, gauges.hours, keys[number], len(scans))
             own = remembering(values, gauges.hours, rng.standard_normal(bias.shape))
@@ -88,9 +94,11 @@ def _with_bias(
     draws: list[Values], piece: xr.Dataset, gauges: ScaledInputs, rng: np.random.Generator
 ) -> Iterator[Values]:
     """The draws for these gauges. Those that the piece knows keep their weights and faults."""
-    storm, given = gauges.storm, BiasGivenParameters(gauges.data)
+    storm = gauges.storm
+    given = BiasGivenParameters(gauges.data)
     places = piece.indexes["station"].get_indexer(storm.gauge["station"].values)
-    known, began = places >= 0, np.datetime64(piece.attrs["first_scan"])
+    known = places >= 0
+    began = np.datetime64(piece.attrs["first_scan"])
     later = round((storm.time[0] - began) / np.timedelta64(1, "h") / gauges.hours)
     for values in draws:
         fault = known * values["fault"][places].astype(np.int64)
@@ -103,7 +111,8 @@ def _with_bias(
 
 def reach(given: xr.Dataset) -> tuple[int, int]:
     """See `Piecewise.reach`."""
-    wide, lag = Footprint(*given.attrs["wide"]), np.abs(given["lag"].values)
+    wide = Footprint(*given.attrs["wide"])
+    lag = np.abs(given["lag"].values)
     shift = np.maximum(abs(given["shift_east"].values), abs(given["shift_north"].values))
     scans = lag + wide.lag + _WINDOW_SDS * np.maximum(given["lag_spread"].values, wide.spread)
     cells = np.maximum(shift + _WINDOW_SDS * given["blur"].values, _WINDOW_SDS * wide.blur)
@@ -137,9 +146,13 @@ class _Draws:
         seen: Box,
         box: Box,
     ) -> None:
-        self.scale, self.radars, self.box, self.attrs = scale, radars, box, given.attrs
+        self.scale = scale
+        self.radars = radars
+        self.box = box
+        self.attrs = given.attrs
         self.arrays = {str(name): variable.values for name, variable in given.items()}
-        self.wide, self.first = Footprint(*map(float, given.attrs["wide"])), given.attrs["first"]
+        self.wide = Footprint(*map(float, given.attrs["wide"]))
+        self.first = given.attrs["first"]
         self.scans, *cells = box.inside(seen)
         self.cells = tuple(cells)
         self.around = [self.wide.over_cells(radar, self.cells) for radar in radars]
@@ -153,13 +166,16 @@ class _Draws:
         """Write a draw, with each sign of its errors, into zeros (sign, scan, row, column)."""
         values = {name: float(self.arrays[name][number]) for name in SCALARS}
         above, nearby = self._averages(values, number % len(self.radars))
-        dry, ground = self.scale.dry_threshold, (self.scale.transform, self.scale.dry_threshold)
+        dry = self.scale.dry_threshold
+        ground = (self.scale.transform, self.scale.dry_threshold)
         heard = echo(0.0, above, nearby, dry) >= NO_ECHO * dry
         if (busy := Box.around(heard)).size:
-            at, busy = busy.slices, busy.moved([axis.start for axis in self.box])
+            at = busy.slices
+            busy = busy.moved([axis.start for axis in self.box])
             mean, spread = mean_and_scale(values, above[at], nearby[at], *ground)
             bias, error = self._errors(values, number, busy, heard[at].any(0))
-            centre, error = heard[at] * (mean + spread * bias), heard[at] * spread * error
+            centre = heard[at] * (mean + spread * bias)
+            error = heard[at] * spread * error
             for one, sign in zip(z, signs, strict=True):
                 one[at] = centre + sign * error
         sites = self.arrays["at_sites"][number, self._own_scans(self.box)][:, self.gauged]
@@ -181,7 +197,8 @@ class _Draws:
         self, values: Values, number: int, box: Box, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The kriged bias and the error of that, which hold in the `wanted` cells of a box."""
-        scans, key = self._own_scans(box), int(self.arrays["key"][number])
+        scans = self._own_scans(box)
+        key = int(self.arrays["key"][number])
         distance = self.distance[box.inside(self.box)[1:]][wanted]
         distance *= np.float32(-1 / values["bias_range"])
         correlation = np.exp(np.maximum(distance, _UNCORRELATED, out=distance), out=distance)

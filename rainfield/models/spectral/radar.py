@@ -29,18 +29,21 @@ class PaddedGrid:
     """The scales, the grid and the dynamics of a storm with some settings."""
 
     def __init__(self, storm: Storm, settings: Mapping[str, Any]) -> None:
-        self.storm, dry = storm, settings["dry_threshold"]
+        self.storm = storm
+        dry = settings["dry_threshold"]
         self.scale = power_scale("power", settings["power"], dry)
         self.gauges = gauge_inputs(storm, settings)
         coords = field_coords(storm, settings["padding"], quick=True)
         self.shape: tuple[int, ...] = (len(coords["row"]), len(coords["column"]))
-        self.dynamics, self.local = Layers(*signs(storm.spacing)), is_local(settings)
+        self.dynamics = Layers(*signs(storm.spacing))
+        self.local = is_local(settings)
         self.basis = FlowBasis(storm.shape[1:], settings["flow_range"] if self.local else 1.0)
         self._flows: dict[tuple[int, float], Flow] = {}
 
     def heights(self, part: slice) -> np.ndarray:
         """Some scans as motion is found from them: the root of the rate, and zero where dry."""
-        dry, rates = np.float32(self.scale.dry_threshold), self.storm.radar.values[part]
+        dry = np.float32(self.scale.dry_threshold)
+        rates = self.storm.radar.values[part]
         return 2 * (np.sqrt(np.maximum(rates.astype(np.float32), dry)) - np.sqrt(dry))
 
     def flow(self, values: Values, stop: int | None = None) -> Flow:
@@ -85,16 +88,19 @@ class PaddedGrid:
     ) -> np.ndarray:
         """An approximate draw of the field at a run of scans, given the readings of those."""
         first, stop, _ = part.indices(self.storm.shape[0])
-        scans, values = stop - first, values | {"cell_velocity": values["cell_velocity"][:, part]}
+        scans = stop - first
+        values = values | {"cell_velocity": values["cell_velocity"][:, part]}
         smoother = self.smoother(values, scans, self.shape)
         y = self._impute(smoother, self.readings(scans, self.shape, stop), values, rng)[0]
-        grid, noise = smoother.fourier, smoother.fourier.white(scans, 3, rng)
+        grid = smoother.fourier
+        noise = smoother.fourier.white(scans, 3, rng)
         return values["mean"] + grid.field(smoother.draw(grid.transform(y), noise))
 
     def last_envelope(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """A draw of the envelope at the last scan, given the field."""
         smoother = self.smoother(values, self.storm.shape[0], self.shape).with_nugget(0.0)
-        grid, field = smoother.fourier, values["field"] - values["mean"]
+        grid = smoother.fourier
+        field = values["field"] - values["mean"]
         second = smoother.last_second_state(grid.transform(field), rng)
         return grid.field(self.dynamics.unframed(grid, recent(values, len(field)), second))[0]
 

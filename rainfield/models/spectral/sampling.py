@@ -35,10 +35,14 @@ from rainfield.samplers.per_model.spectral.stochastic_em import StochasticEM
 from rainfield.samplers.per_model.spectral.velocity_walk import VelocityWalk
 from rainfield.samplers.shared.priors import FixedPriors
 
-WINDOW, ITERATIONS, DETAIL = 6, 9, 40.0
+WINDOW = 6
+ITERATIONS = 9
+DETAIL = 40.0
 _LATER_ITERATIONS = 2
 _AS_THEY_ARE = slice(None)
-_FEW_READINGS, _FEW_DRAWS, _MOST_ROUNDS = 2500, 200, 16
+_FEW_READINGS = 2500
+_FEW_DRAWS = 200
+_MOST_ROUNDS = 16
 _BY_GAUGE = ("unreliability", "fault", "bias")
 _STRUCTURED = ("field", *LATENT, "cell_velocity", *_BY_GAUGE)
 _KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, *LATENT, "gust", "field", "radar", "gauge")
@@ -64,24 +68,24 @@ def fast(
     Given the `state` of an earlier fit, the gauges' draws are carried on as particles. With
     `block`, the gauges' likelihood is a composite one, of independent groups of so many neighbours.
     """
-    window, iterations = (
-        checks.whole("window", window, 1),
-        checks.whole("iterations", iterations, 1),
-    )
-    detail, padded, fixed = (
-        checks.number("detail", detail, 0),
-        padded_grid_in(model),
-        constants(model),
-    )
+    window = checks.whole("window", window, 1)
+    iterations = checks.whole("iterations", iterations, 1)
+    detail = checks.number("detail", detail, 0)
+    padded = padded_grid_in(model)
+    fixed = constants(model)
     gauges = padded.gauges
     small = gauges.rates.size <= _FEW_READINGS and sweeps is None and run.draws >= _FEW_DRAWS
     usual = 3 if gauges.rates.size <= _FEW_READINGS else 1
     sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
-    priors, rounds = priors_of(model, "fast"), checks.whole("rounds", rounds, 1)
+    priors = priors_of(model, "fast")
+    rounds = checks.whole("rounds", rounds, 1)
     em, walk = _em(padded, priors, fixed, window, detail)
-    scans, count = padded.storm.shape[0], run.chains * run.draws
+    scans = padded.storm.shape[0]
+    count = run.chains * run.draws
     with progress_bars(run.progressbar) as progress:
-        task, parts, centres = progress.add_task("Layers", total=2), [], []
+        task = progress.add_task("Layers", total=2)
+        parts = []
+        centres = []
         for riding in (0, 1):
             rng = np.random.default_rng([run.seed, scans, riding])
             warm = None if state is None else _carried_on(em, state.isel(start=riding), scans)
@@ -143,7 +147,8 @@ def _gauges(
     rngs = [np.random.default_rng([run.seed, number]) for number in range(run.chains)]
     chains = [Running(new_chain(run.tune), fixed, rng) for rng in rngs]
     drawn = run_rounds(chains, run.tune, run.draws, rounds, run.cores, report)
-    stats, first = {"acceptance_rate": drawn.pop("acceptance_rate")}, chains[0].chain
+    stats = {"acceptance_rate": drawn.pop("acceptance_rate")}
+    first = chains[0].chain
     if isinstance(first, rain_gibbs.RainChain):
         return drawn, stats, particles.state_of(first, drawn, rngs[0])
     return drawn, stats, xr.Dataset()
@@ -161,17 +166,16 @@ def exact(model: pm.Model, *, overrelaxation: float = OVERRELAXATION, sweeps: in
     steps = [Exact(others, overrelaxation=overrelaxation, model=model)]
     if not gauged:
         return steps
-    priors, sweeps = (
-        priors_of(model, "exact"),
-        checks.whole("sweeps", sweeps, 1),
-    )
+    priors = priors_of(model, "exact")
+    sweeps = checks.whole("sweeps", sweeps, 1)
     new_chain = gauge_chains(model, padded_grid_in(model).gauges, priors, sweeps)
     return [*steps, GaugeStep(gauged, new_chain=new_chain, fixed=constants(model), model=model)]
 
 
 def start(model: pm.Model, rng: np.random.Generator) -> Values:
     """A draw like those of the fast sampler, with the field of the whole storm."""
-    padded, fixed = padded_grid_in(model), constants(model)
+    padded = padded_grid_in(model)
+    fixed = constants(model)
     try:
         priors = priors_of(model, "fast")
     except RainfieldError:  # a model that a user has extended starts at PyMC's initial point
@@ -237,8 +241,10 @@ def _em(
     turn = np.array([[0, padded.dynamics.east], [padded.dynamics.north, 0]])
     walk = VelocityWalk(shift @ turn.T, turn @ precision @ turn.T, float(fixed["speed_sd"]))
     flow = padded.flow(fixed)
-    readings, velocity = padded.readings(window, padded.shape, flow=flow), turn @ flow.velocity
-    limit, dynamics = padded.scale.limit, padded.dynamics
+    readings = padded.readings(window, padded.shape, flow=flow)
+    velocity = turn @ flow.velocity
+    limit = padded.scale.limit
+    dynamics = padded.dynamics
     return StochasticEM(readings, limit, dynamics, priors, fixed, detail, velocity, walk), walk
 
 
@@ -261,7 +267,8 @@ def _state(centres: list[Values], wet: float, scans: int) -> xr.Dataset:
 def _carried_on(em: StochasticEM, state: xr.Dataset, scans: int) -> np.ndarray | None:
     """The last estimate as a start for this window; None if the weather is no longer like it."""
     values = {str(name): variable.values for name, variable in state.items()}
-    new, velocity = scans - int(state.attrs["scans"]), values["cell_velocity"]
+    new = scans - int(state.attrs["scans"])
+    velocity = values["cell_velocity"]
     velocity = np.pad(velocity, ((0, 0), (0, new)), "edge")[:, -em.scans :]
     turned = np.abs(velocity.mean(1) - em.velocity).max() > 1.5
     if turned or 2 * new > em.scans or em.wet > 1.5 * state.attrs["wet_share"]:

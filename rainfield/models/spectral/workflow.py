@@ -35,10 +35,14 @@ from rainfield.numerics.gaps import filled
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.spectral import rain_gibbs
 
-_MERGED_PAIRS, _IMPUTATIONS, _CHUNK_VALUES = 200, 24, 4e7
+_MERGED_PAIRS = 200
+_IMPUTATIONS = 24
+_CHUNK_VALUES = 4e7
 _OF_THE_FIELD = (*LATENT, "field", "noise_scale")
-_BYTES_PER_CELL, _MOST_THREADS = 700, 4
-_BYTES_PER_DRAWN, _BYTES_PER_PAIR = 12, 300
+_BYTES_PER_CELL = 700
+_MOST_THREADS = 4
+_BYTES_PER_DRAWN = 12
+_BYTES_PER_PAIR = 300
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS: Values = {
     "mean": -0.3,
@@ -131,11 +135,14 @@ class SpectralWorkflow(Workflow):
         Draws come in antithetic pairs, which leaves less Monte Carlo noise in the mean.
         """
         padded = PaddedGrid(fit.storm, fit.settings)
-        radars, gauges, scans = _radar_draws(fit, padded, rng), padded.gauges, fit.storm.shape[0]
+        radars = _radar_draws(fit, padded, rng)
+        gauges = padded.gauges
+        scans = fit.storm.shape[0]
         if not gauges.any:
             yield from (Fields(radar, radar) for radar in map(radars.at, range(scans)))
             return
-        draws, ground = fit.draws(_MERGED_PAIRS, rng), GroundRain(gauges)
+        draws = fit.draws(_MERGED_PAIRS, rng)
+        ground = GroundRain(gauges)
         size = max(1, int(_CHUNK_VALUES / (2 * len(draws) * fit.storm.radar[0].size)))
         for first in range(0, scans, size):
             chunk = slice(first, min(first + size, scans))
@@ -151,7 +158,8 @@ class SpectralWorkflow(Workflow):
     ) -> Iterator[np.ndarray]:
         """Each has its own draw of the parameters, as far as those last, and its own noise."""
         padded = PaddedGrid(fit.storm, fit.settings)
-        radars, gauges = _radar_draws(fit, padded, rng, members), padded.gauges
+        radars = _radar_draws(fit, padded, rng, members)
+        gauges = padded.gauges
         ground = GroundRain(gauges)
         for member, values in enumerate(fit.draws(members, rng)):
             rain = radars[member % len(radars)]
@@ -163,13 +171,12 @@ class SpectralWorkflow(Workflow):
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """With a gauge's errors and rounding; if the fit had no gauges, the radar's readings."""
-        padded, cells = PaddedGrid(fit.storm, fit.settings), fit.storm.cells(x, y)
+        padded = PaddedGrid(fit.storm, fit.settings)
+        cells = fit.storm.cells(x, y)
         if not padded.gauges.any:
             return np.stack([radar[:, *cells] for radar in _radar_draws(fit, padded, rng)])
-        locations, draws = (
-            padded.gauges.locations_at(x, y),
-            fit.draws(fit.kept.sizes["sample"], rng),
-        )
+        locations = padded.gauges.locations_at(x, y)
+        draws = fit.draws(fit.kept.sizes["sample"], rng)
         ground = GroundRain(padded.gauges)
         return np.array([ground.new_gauges(values, locations, rng) for values in draws])
 
@@ -183,7 +190,8 @@ class SpectralWorkflow(Workflow):
     ) -> Fields:
         """Each member carries one draw on, with noise of its own, so threads can share them out."""
         padded = PaddedGrid(fit.storm, fit.settings)
-        gauges, draws = padded.gauges, fit.draws(members, rng)
+        gauges = padded.gauges
+        draws = fit.draws(members, rng)
         nowcaster = Nowcaster(padded, draws, steps)
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
         ground = GroundRain(gauges)
@@ -208,7 +216,8 @@ class SpectralWorkflow(Workflow):
         The dynamics are uniform, unless local ones or one of their settings are asked for.
         """
         dynamics = "local" if {*SHAPING, "flow_range"} & set(settings) else "uniform"
-        settings, dry = _SHOWERS | {"dynamics": dynamics} | settings, np.zeros(template.gauge.shape)
+        settings = _SHOWERS | {"dynamics": dynamics} | settings
+        dry = np.zeros(template.gauge.shape)
         storm = template.with_readings(radar=np.zeros(template.shape), gauge=dry)
         model = self.build(storm, **settings)
         values = constants(model) | prior_draws(
@@ -234,7 +243,8 @@ class SpectralWorkflow(Workflow):
 
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The cells' velocity."""
-        storm, velocity = fit.storm, fit.kept["cell_velocity"].values
+        storm = fit.storm
+        velocity = fit.kept["cell_velocity"].values
         dy, dx = np.abs(storm.spacing) * 3.6 / storm.interval.total_seconds()
         return motion_dataset(dx * velocity[:, 0], dy * velocity[:, 1], time=storm.time)
 
@@ -253,7 +263,8 @@ class SpectralWorkflow(Workflow):
 
     def prediction_memory(self, storm: Storm, ahead: bool) -> float:
         """Kriging from every gauge to every cell, and the draws of a few scans, in each thread."""
-        cells, gauges = math.prod(storm.shape[1:]), storm.gauge.shape[1]
+        cells = math.prod(storm.shape[1:])
+        gauges = storm.gauge.shape[1]
         drawn = max(_CHUNK_VALUES, 2 * _MERGED_PAIRS * cells) * bool(gauges)
         drawing = _BYTES_PER_CELL * RECENT * cells if ahead else _BYTES_PER_DRAWN * drawn
         threads = min(cpu_count(), _MOST_THREADS) if ahead else 1

@@ -21,8 +21,10 @@ class Regression:
     """
 
     def __init__(self, states: np.ndarray, local: np.ndarray | None = None) -> None:
-        self.states, products = states, _products(states, local)
-        self.gram, self.response = products[:, :4, :4], products[:, :4, 4]
+        self.states = states
+        products = _products(states, local)
+        self.gram = products[:, :4, :4]
+        self.response = products[:, :4, 4]
 
     def persistence(self, diffusion: float, velocity: np.ndarray) -> Gaussian:
         """α's likelihood. `velocity` (2, step) is along the columns and rows."""
@@ -73,11 +75,14 @@ def draw_path(
     """
     rho, sd, first_mean, first_sd = prior
     steps = len(precision) + 1
-    bands, linear = np.zeros((3, steps, 2)), np.zeros((steps, 2))  # the two series interleaved
-    bands[0, 0], linear[0] = first_sd**-2, first_mean / first_sd**2
+    bands = np.zeros((3, steps, 2))
+    linear = np.zeros((steps, 2))  # the two series interleaved
+    bands[0, 0] = first_sd**-2
+    linear[0] = first_mean / first_sd**2
     bands[0, 1:] += sd**-2
     bands[0, :-1] += rho**2 / sd**2 + np.einsum("jii->ji", precision)
-    bands[1, :-1, 0], bands[2, :-1] = precision[:, 0, 1], -rho / sd**2
+    bands[1, :-1, 0] = precision[:, 0, 1]
+    bands[2, :-1] = -rho / sd**2
     linear[:-1] += shift
     lower = linalg.cholesky_banded(bands.reshape(3, -1), lower=True)
     mean = linalg.cho_solve_banded((lower, True), linear.ravel())
@@ -88,18 +93,22 @@ def draw_path(
 @njit(cache=True, fastmath=True)
 def _products(states: np.ndarray, local: np.ndarray | None) -> np.ndarray:
     steps, _, rows, columns = states.shape
-    products, terms = np.empty((steps - 1, 5, 5)), np.empty((5, rows, columns))
+    products = np.empty((steps - 1, 5, 5))
+    terms = np.empty((5, rows, columns))
     for j in range(steps - 1):
         x = states[j, 0]
         for row in range(rows):
             for column in range(columns):
                 left, right = x[row, column - 1], x[row, column + 1 - columns]
-                up, down = x[row - 1, column], x[row + 1 - rows, column]
+                up = x[row - 1, column]
+                down = x[row + 1 - rows, column]
                 terms[0, row, column] = x[row, column]
                 terms[1, row, column] = left + right + up + down - 4 * x[row, column]
-                terms[2, row, column], terms[3, row, column] = left - right, up - down
+                terms[2, row, column] = left - right
+                terms[3, row, column] = up - down
                 if local is not None:
-                    ux, uy = local[0, row, column], local[1, row, column]
+                    ux = local[0, row, column]
+                    uy = local[1, row, column]
                     terms[0, row, column] += ux * (left - right) + uy * (up - down)
                 terms[4, row, column] = states[j + 1, 0, row, column] - states[j, 1, row, column]
         flat = terms.reshape(5, -1)
@@ -113,12 +122,15 @@ def _by_cell(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
     steps, _, rows, columns = states.shape
     sums = np.zeros((5, rows, columns))
     for j in range(steps - 1):
-        x, (own, spread, vx, vy) = states[j, 0], weights[j]
+        x = states[j, 0]
+        own, spread, vx, vy = weights[j]
         for r in range(rows):
             for c in range(columns):
                 left, right = x[r, c - 1], x[r, c + 1 - columns]
-                up, down = x[r - 1, c], x[r + 1 - rows, c]
-                across, along = left - right, up - down
+                up = x[r - 1, c]
+                down = x[r + 1 - rows, c]
+                across = left - right
+                along = up - down
                 rest = states[j + 1, 0, r, c] - states[j, 1, r, c] - vx * across - vy * along
                 rest -= own * x[r, c] + spread * (left + right + up + down - 4 * x[r, c])
                 sums[0, r, c] += across * across

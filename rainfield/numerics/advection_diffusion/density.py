@@ -20,28 +20,41 @@ from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
 def log_density(evolution: Evolution, field: np.ndarray) -> tuple[float, np.ndarray, list[Any]]:
     """Of a zero-mean `field` (time, row, column); and its gradient for that and the parameters."""
-    n, steps, count = field[0].size, evolution.stencil.steps, len(evolution.velocity)
-    y, near = field.reshape(-1, n), _neighbours(evolution.shape)
-    mean, covariance = np.zeros(2 * n), np.diag(np.repeat(evolution.sd[2:] ** 2, n))
+    n = field[0].size
+    steps = evolution.stencil.steps
+    count = len(evolution.velocity)
+    y = field.reshape(-1, n)
+    near = _neighbours(evolution.shape)
+    mean = np.zeros(2 * n)
+    covariance = np.diag(np.repeat(evolution.sd[2:] ** 2, n))
     noise = np.diag(np.repeat(evolution.sd[:2] ** 2, n))
-    logp, filtered, updates = -field.size * LOG_ROOT_TWO_PI, [], []
+    logp = -field.size * LOG_ROOT_TWO_PI
+    filtered = []
+    updates = []
     for j in range(count - 1):
         transition = _transition(evolution, j, near)
         carried = transition @ covariance
         filtered.append((mean, carried))
-        mean, covariance = transition @ mean, carried @ transition.T + noise
+        mean = transition @ mean
+        covariance = carried @ transition.T + noise
         if j % steps == 0:
             factor = linalg.cho_factor(covariance[:n, :n], check_finite=False)
             inverse = linalg.cho_solve(factor, np.eye(n), check_finite=False)
-            error, gain = y[j // steps] - mean[:n], covariance[:, :n] @ inverse
+            error = y[j // steps] - mean[:n]
+            gain = covariance[:, :n] @ inverse
             logp -= 0.5 * error @ inverse @ error + np.log(factor[0].diagonal()).sum()
             updates.append((inverse, error, gain))
-            mean, covariance = mean + gain @ error, covariance - gain @ covariance[:n]
+            mean = mean + gain @ error
+            covariance = covariance - gain @ covariance[:n]
             covariance = (covariance + covariance.T) / 2
 
-    r, curvature = np.zeros(2 * n), np.zeros((2 * n, 2 * n))
-    d_field, by_step, by_cell = np.empty_like(y), np.zeros((count, 6)), np.zeros((2, n))
-    by_variance, cells = np.zeros(4), np.arange(n)
+    r = np.zeros(2 * n)
+    curvature = np.zeros((2 * n, 2 * n))
+    d_field = np.empty_like(y)
+    by_step = np.zeros((count, 6))
+    by_cell = np.zeros((2, n))
+    by_variance = np.zeros(4)
+    cells = np.arange(n)
     for j in reversed(range(count - 1)):
         if j % steps == 0:
             inverse, error, gain = updates.pop()
@@ -62,7 +75,8 @@ def log_density(evolution: Evolution, field: np.ndarray) -> tuple[float, np.ndar
         by_step[j, 4:] = source[0], source[1:].sum() - 4 * source[0]
         by_cell += [left - right, up - down]
         transition = _transition(evolution, j, near)
-        r, curvature = r @ transition, transition.T @ curvature @ transition
+        r = r @ transition
+        curvature = transition.T @ curvature @ transition
     by_variance[2:] = (r**2 - curvature.diagonal()).reshape(2, n).sum(1) / 2
     by_sd = 2 * evolution.sd * by_variance
     return logp, d_field.reshape(field.shape), evolution.pull_back(by_step, by_cell, by_sd)
@@ -79,7 +93,8 @@ def _transition(evolution: Evolution, step: int, near: np.ndarray) -> np.ndarray
     """T = [[G, I], [0, G*]]."""
     alpha, beta, source_alpha, source_beta = evolution.rates
     vx, vy = evolution.velocity[step, :, None] + evolution.local.reshape(2, -1)
-    n, cells = near.shape[1], near[0]
+    n = near.shape[1]
+    cells = near[0]
     transition = np.eye(2 * n, k=n)
     field = [np.full(n, 1 - 4 * beta), beta + vx, beta - vx, beta + vy, beta - vy]
     source = np.array([1 - 4 * source_beta, *[source_beta] * 4])[:, None]

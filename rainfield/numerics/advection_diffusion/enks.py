@@ -32,7 +32,8 @@ def patches(shape: tuple[int, int], taper: float | None) -> list[Patch]:
     """
     if taper is None:
         return [Patch(slice(None), slice(None), np.float32(1))]
-    side, tiles = max(1, round(taper / 2)), []
+    side = max(1, round(taper / 2))
+    tiles = []
     index = np.arange(shape[0] * shape[1]).reshape(shape)
     for rows in np.array_split(np.arange(shape[0]), -(-shape[0] // side)):
         for columns in np.array_split(np.arange(shape[1]), -(-shape[1] // side)):
@@ -59,8 +60,11 @@ class EnsembleSmoother:
         taper: float | None = None,
         inflation: float = 1.0,
     ) -> None:
-        self.stencil, self.grid, self.members = stencil, grid, members
-        self.lag, self.patches = min(lag, grid[0]), patches(grid[1:], taper)
+        self.stencil = stencil
+        self.grid = grid
+        self.members = members
+        self.lag = min(lag, grid[0])
+        self.patches = patches(grid[1:], taper)
         self.inflation = inflation
 
     def draw(
@@ -75,7 +79,8 @@ class EnsembleSmoother:
 
         `local` is any wind (2, row, column) beside the velocity, along the columns and rows.
         """
-        (scans, *shape), steps = self.grid, self.stencil.steps
+        scans, *shape = self.grid
+        steps = self.stencil.steps
         bits = np.random.SFC64(rng.integers(2**63, size=4))
         states = np.empty((self.stencil.states(scans), 2, *shape))
         ring = np.empty((min(len(states), self.lag * steps + 2), 2, *shape, self.members), "f4")
@@ -87,7 +92,8 @@ class EnsembleSmoother:
         waiting: deque[tuple[int, int, int]] = deque([(0, 0, self.lag)])
         updates: dict[int, np.ndarray] = {}
         for state in range(1, len(states)):
-            scan, is_scan = -(-(state - 1) // steps), (state - 1) % steps == 0
+            scan = -(-(state - 1) // steps)
+            is_scan = (state - 1) % steps == 0
             self._release(waiting, updates, scan, ring, states)
             before, after = ring[(state - 1) % len(ring)], ring[state % len(ring)]
             forecast(before, after, p, velocity[:, state - 1], local, sd * (not is_scan), bits)
@@ -103,11 +109,13 @@ class EnsembleSmoother:
         self, waiting: Any, updates: dict[int, np.ndarray], scans_done: int, ring: Any, states: Any
     ) -> None:
         """Write out the first member of each state that has had all its updates."""
-        span, mix = None, np.empty(0)
+        span = None
+        mix = np.empty(0)
         while waiting and (waiting[0][2] <= scans_done or not self.lag):
             state, first, stop = waiting.popleft()
             if span != (first, stop):
-                span, mix = (first, stop), np.zeros((len(self.patches), self.members, 1))
+                span = (first, stop)
+                mix = np.zeros((len(self.patches), self.members, 1))
                 mix[:, 0] = 1
                 for scan in reversed(range(first, stop)):
                     mix += updates[scan] @ mix
@@ -124,7 +132,8 @@ class EnsembleSmoother:
 
         Returns, for each patch, the M by which an earlier ensemble X becomes X (I + M).
         """
-        members, variance = self.members, float(sd[0] ** 2)
+        members = self.members
+        variance = float(sd[0] ** 2)
         x = ensemble.reshape(2, -1, members)
         centre = x.mean(-1, keepdims=True)
         spread = x - centre

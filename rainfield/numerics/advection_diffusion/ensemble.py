@@ -25,7 +25,8 @@ def forecast(
 ) -> None:
     """One step, with noise of these `sd`s. The winds are along the columns and rows."""
     _, rows, columns, members = before.shape
-    weights, chunk = _weights(p, *velocity), max(1, _CHUNK // (columns * members))
+    weights = _weights(p, *velocity)
+    chunk = max(1, _CHUNK // (columns * members))
     silence = (np.zeros(min(chunk, rows) * columns * members, np.float32),) * 3
     for first in range(0, rows, chunk):
         stop = min(rows, first + chunk)
@@ -37,7 +38,8 @@ def forecast(
 
 def _weights(p: StencilParameters, vx: float, vy: float) -> np.ndarray:
     """G's centre, left, right, previous and next row; then G*'s centre and neighbours."""
-    beta, source = p.diffusion, p.source_diffusion
+    beta = p.diffusion
+    source = p.source_diffusion
     field = p.persistence * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
     return np.array([*field, *p.source_persistence * np.array([1 - 4 * source, source])], "f4")
 
@@ -63,7 +65,8 @@ def normals(bits: Any, count: int) -> np.ndarray:
 @njit(cache=True)
 def _uniforms(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = bits.size // 2
-    uniform, angle = np.empty(count, np.float32), np.empty(count, np.float32)
+    uniform = np.empty(count, np.float32)
+    angle = np.empty(count, np.float32)
     for i in range(count):
         uniform[i] = (np.float32(bits[i]) + np.float32(0.5)) * np.float32(2.0**-32)
     rest = bits[count:]
@@ -83,20 +86,32 @@ def _step(
     w0, w1, w2, w3, w4, w5, w6 = w
     field_sd, source_sd = sd
     for row in range(first, stop):
-        up, down, start = row - 1, (row + 1) % rows, (row - first) * size
+        up = row - 1
+        down = (row + 1) % rows
+        start = (row - first) * size
         # The first and last columns wrap round; the others have their neighbours beside them.
         for low, high in ((0, members), (members, size - members), (size - members, size)):
-            left, right, n = (low - members) % size, (low + members) % size, high - low
-            x, s = old[0, row, low:high], old[1, row, low:high]
-            radius, out = log[start + low : start + high], new[0, row, low:high]
-            a, b = old[0, row, left : left + n], old[0, row, right : right + n]
-            c, d, z = old[0, up, low:high], old[0, down, low:high], cos[start + low : start + high]
+            left = (low - members) % size
+            right = (low + members) % size
+            n = high - low
+            x = old[0, row, low:high]
+            s = old[1, row, low:high]
+            radius = log[start + low : start + high]
+            out = new[0, row, low:high]
+            a = old[0, row, left : left + n]
+            b = old[0, row, right : right + n]
+            c = old[0, up, low:high]
+            d = old[0, down, low:high]
+            z = cos[start + low : start + high]
             for i in range(n):
                 noise = field_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
                 out[i] = w0 * x[i] + w1 * a[i] + w2 * b[i] + w3 * c[i] + w4 * d[i] + s[i] + noise
             out = new[1, row, low:high]
-            a, b = old[1, row, left : left + n], old[1, row, right : right + n]
-            c, d, z = old[1, up, low:high], old[1, down, low:high], sin[start + low : start + high]
+            a = old[1, row, left : left + n]
+            b = old[1, row, right : right + n]
+            c = old[1, up, low:high]
+            d = old[1, down, low:high]
+            z = sin[start + low : start + high]
             for i in range(n):
                 noise = source_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
                 out[i] = w5 * s[i] + w6 * (a[i] + b[i] + c[i] + d[i]) + noise
@@ -108,7 +123,10 @@ def _add_local_drift(before: np.ndarray, after: np.ndarray, wind: np.ndarray) ->
     for r in range(rows):
         for c in range(columns):
             left, right = before[r, c - 1], before[r, c + 1 - columns]
-            up, down = before[r - 1, c], before[r + 1 - rows, c]
-            ux, uy, out = wind[0, r, c], wind[1, r, c], after[r, c]
+            up = before[r - 1, c]
+            down = before[r + 1 - rows, c]
+            ux = wind[0, r, c]
+            uy = wind[1, r, c]
+            out = after[r, c]
             for i in range(members):
                 out[i] += ux * (left[i] - right[i]) + uy * (up[i] - down[i])

@@ -25,7 +25,9 @@ class Evolution:
     def __init__(
         self, stencil: Stencil, shape: tuple[int, int], modes: int, parameters: Sequence[Any]
     ) -> None:
-        self.stencil, self.shape, self.modes = stencil, shape, modes
+        self.stencil = stencil
+        self.shape = shape
+        self.modes = modes
         self.p = p = StencilParameters(*parameters[:_UNIFORM])
         self.basis = wind_basis(stencil, shape, modes).reshape(-1, shape[0] * shape[1])
         amplitudes = parameters[_UNIFORM] if modes else np.empty((2, 0))
@@ -42,7 +44,8 @@ class Evolution:
     def noise_sd(self) -> np.ndarray:
         """The sd of what each state adds to the one before, to broadcast against states."""
         sd = np.empty((len(self.velocity), 2, 1, 1))
-        sd[0, :, 0, 0], sd[1:, :, 0, 0] = self.sd[2:], self.sd[:2]
+        sd[0, :, 0, 0] = self.sd[2:]
+        sd[1:, :, 0, 0] = self.sd[:2]
         return sd
 
     def forward(self, states: np.ndarray, first: int, last: int) -> None:
@@ -75,7 +78,8 @@ class Evolution:
         over cells. `by_cell` (2, row, column) has across and along, summed over steps. `by_sd` is
         the gradient for `sd`.
         """
-        p, drift = self.p, by_step[:, 2:4]
+        p = self.p
+        drift = by_step[:, 2:4]
         field, laplacian, _, _, source, source_laplacian = by_step.sum(0)
         carried = np.vdot(drift, self.velocity) + np.vdot(by_cell, self.local)
         gradient = StencilParameters(
@@ -101,10 +105,12 @@ def wrap(pair: np.ndarray, out: np.ndarray) -> None:
     _, rows, columns = pair.shape
     for k in range(2):
         for r in range(rows + 2):
-            given, wide = pair[k, (r + rows - 1) % rows], out[k, r]
+            given = pair[k, (r + rows - 1) % rows]
+            wide = out[k, r]
             for c in range(columns):
                 wide[c + 1] = given[c]
-            wide[0], wide[columns + 1] = given[columns - 1], given[0]
+            wide[0] = given[columns - 1]
+            wide[columns + 1] = given[0]
 
 
 @njit(cache=True)
@@ -114,14 +120,24 @@ def carry(x: Any, out: Any, rates: Any, velocity: Any, local: Any, share: float)
     vx, vy = velocity
     _, rows, columns = out.shape
     for r in range(rows):
-        up, here, down, new = x[0, r], x[0, r + 1], x[0, r + 2], out[0, r]
-        source, ux, uy = x[1, r + 1], local[0, r], local[1, r]
+        up = x[0, r]
+        here = x[0, r + 1]
+        down = x[0, r + 2]
+        new = out[0, r]
+        source = x[1, r + 1]
+        ux = local[0, r]
+        uy = local[1, r]
         for c in range(columns):
-            left, right, a, b = here[c], here[c + 2], up[c + 1], down[c + 1]
+            left = here[c]
+            right = here[c + 2]
+            a = up[c + 1]
+            b = down[c + 1]
             moved = (1 - 4 * beta) * here[c + 1] + beta * (left + right + a + b)
             moved += (vx + ux[c]) * (left - right) + (vy + uy[c]) * (a - b)
             new[c] += share * (alpha * moved + source[c + 1])
-        up, down, new = x[1, r], x[1, r + 2], out[1, r]
+        up = x[1, r]
+        down = x[1, r + 2]
+        new = out[1, r]
         for c in range(columns):
             around = source[c] + source[c + 2] + up[c + 1] + down[c + 1]
             new[c] += source_alpha * ((1 - 4 * source_beta) * source[c + 1] + source_beta * around)
@@ -134,14 +150,22 @@ def carry_back(x: Any, out: Any, rates: Any, velocity: Any, local: Any) -> None:
     vx, vy = velocity
     _, rows, columns = out.shape
     for r in range(rows):
-        up, here, down, new = x[0, r], x[0, r + 1], x[0, r + 2], out[0, r]
-        ux, above, below = local[0, r + 1], local[1, r], local[1, r + 2]
+        up = x[0, r]
+        here = x[0, r + 1]
+        down = x[0, r + 2]
+        new = out[0, r]
+        ux = local[0, r + 1]
+        above = local[1, r]
+        below = local[1, r + 2]
         for c in range(columns):
             moved = (beta - vx - ux[c]) * here[c] + (beta + vx + ux[c + 2]) * here[c + 2]
             moved += (beta - vy - above[c + 1]) * up[c + 1]
             moved += (beta + vy + below[c + 1]) * down[c + 1]
             new[c] = alpha * ((1 - 4 * beta) * here[c + 1] + moved)
-        up, source, down, new = x[1, r], x[1, r + 1], x[1, r + 2], out[1, r]
+        up = x[1, r]
+        source = x[1, r + 1]
+        down = x[1, r + 2]
+        new = out[1, r]
         for c in range(columns):
             around = source[c] + source[c + 2] + up[c + 1] + down[c + 1]
             moved = (1 - 4 * source_beta) * source[c + 1] + source_beta * around

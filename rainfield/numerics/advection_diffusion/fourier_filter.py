@@ -22,7 +22,8 @@ class GaugeSlots:
 
     def __init__(self, index: np.ndarray, grid: tuple[int, int, int]) -> None:
         scan, row, column = np.unravel_index(index, grid)
-        order, slot = np.argsort(scan, kind="stable"), np.empty_like(scan)
+        order = np.argsort(scan, kind="stable")
+        slot = np.empty_like(scan)
         slot[order] = np.arange(scan.size) - np.searchsorted(scan[order], scan[order])
         self.at = (scan, slot)
         self.used = np.zeros((grid[0], slot.max(initial=-1) + 1), bool)
@@ -51,27 +52,30 @@ class FourierFilter:
         members: int,
         rng: np.random.Generator,
     ) -> None:
-        self.evolution, self.places, self.shape = evolution, slots.places, evolution.shape
-        self.cells, steps = self.shape[0] * self.shape[1], evolution.stencil.steps
+        self.evolution = evolution
+        self.places = slots.places
+        self.shape = evolution.shape
+        self.cells = self.shape[0] * self.shape[1]
+        steps = evolution.stencil.steps
         self.spans = [(max(0, 1 + (t - 1) * steps), 1 + t * steps) for t in range(len(slots.used))]
         self.gains, self.variances = self._run_ensemble(radar_sd, members, rng)
         self.covariances = radar_sd**2 * fft.irfft2(self.gains, self.shape)
         """Of θ and S with θ in the first cell, after each scan's radar: (time, 2, row, column)."""
 
         apart = (self.places[:, :, None] - self.places[:, None]) % self.shape
-        scans, both = (
-            np.arange(len(apart))[:, None, None],
-            slots.used[..., None] & slots.used[:, None],
-        )
+        scans = np.arange(len(apart))[:, None, None]
+        both = slots.used[..., None] & slots.used[:, None]
         between = both * self.covariances[scans, 0, apart[..., 0], apart[..., 1]]
         self.gauge_precisions = both * np.linalg.inv(between + gauge_sd**2 * np.eye(both.shape[1]))
 
     def forward(self, states: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """Filter one member and return its innovations. `states` come in as its steps' noise."""
-        innovations, n = readings.copy(), self.cells
+        innovations = readings.copy()
+        n = self.cells
         for t, (first, last) in enumerate(self.spans):
             self.evolution.forward(states, first, last)
-            state, radar = states[last], innovations[t, :n].reshape(self.shape)
+            state = states[last]
+            radar = innovations[t, :n].reshape(self.shape)
             radar -= state[0]
             state += fft.irfft2(self.gains[t] * fft.rfft2(radar), self.shape)
             _update_by_gauges(state, innovations[t, n:], *self._gauges(t))
@@ -79,10 +83,12 @@ class FourierFilter:
 
     def backward(self, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
         """The readings' gradient of `weights` · innovations. The noise's goes into `adjoints`."""
-        gradient, n = weights.copy(), self.cells
+        gradient = weights.copy()
+        n = self.cells
         adjoints[-1] = 0
         for t, (first, last) in reversed(list(enumerate(self.spans))):
-            adjoint, radar = adjoints[last], gradient[t, :n].reshape(self.shape)
+            adjoint = adjoints[last]
+            radar = gradient[t, :n].reshape(self.shape)
             _back_through_gauges(adjoint, gradient[t, n:], *self._gauges(t))
             pulled = self.gains[t].conj() * fft.rfft2(adjoint)
             radar += fft.irfft2(pulled[0] + pulled[1], self.shape)
@@ -92,7 +98,8 @@ class FourierFilter:
 
     def weigh(self, innovations: np.ndarray) -> np.ndarray:
         """Divide innovations by their covariance, as the ensemble estimates it."""
-        weighed, n = np.empty_like(innovations), self.cells
+        weighed = np.empty_like(innovations)
+        n = self.cells
         spectrum = fft.rfft2(innovations[:, :n].reshape(-1, *self.shape)) / self.variances
         weighed[:, :n] = fft.irfft2(spectrum, self.shape).reshape(-1, n)
         weighed[:, n:] = (self.gauge_precisions @ innovations[:, n:, None])[..., 0]
@@ -108,11 +115,13 @@ class FourierFilter:
 
         The model is linear, so the members are departures from a mean that is never needed.
         """
-        evolution, shape = self.evolution, (*self.shape, members)
+        evolution = self.evolution
+        shape = (*self.shape, members)
         bits = np.random.SFC64(rng.integers(2**63, size=4))
         ensemble = normals(bits, 2 * self.cells * members).reshape(2, *shape)
         ensemble *= evolution.sd[2:, None, None, None].astype("f4")
-        spare, local = np.empty_like(ensemble), evolution.local if evolution.modes else None
+        spare = np.empty_like(ensemble)
+        local = evolution.local if evolution.modes else None
         gains = np.empty((len(self.spans), 2, shape[0], shape[1] // 2 + 1), complex)
         variances = np.empty(gains[:, 0].shape)
         for t, (first, last) in enumerate(self.spans):

@@ -58,30 +58,38 @@ class IteratedSmoother:
         """The states at every step, and the constants, given the readings."""
         noise = (readings.radar_sd, readings.gauge_sd)
         passes = FourierFilter(evolution, self.slots, *noise, self.members, rng)
-        sd, error_sd = evolution.noise_sd(), self.slots.join(*noise, passes.cells)
-        shape, count = (len(sd), 2, *evolution.shape), len(readings.loadings)
+        sd = evolution.noise_sd()
+        error_sd = self.slots.join(*noise, passes.cells)
+        shape = (len(sd), 2, *evolution.shape)
+        count = len(readings.loadings)
         design = np.zeros((count, *error_sd.shape))
         effects, weighed_effects = np.zeros((2, count, error_sd.size))
         for i, loadings in enumerate(readings.loadings):
             design[i] = self.slots.join(loadings[0], loadings[1], passes.cells)
             effect = passes.forward(np.zeros(shape), design[i])
-            effects[i], weighed_effects[i] = effect.ravel(), passes.weigh(effect).ravel()
+            effects[i] = effect.ravel()
+            weighed_effects[i] = passes.weigh(effect).ravel()
         # The ensemble knows nothing of the constants, so Woodbury's identity adds their variance.
         pooled = np.linalg.solve(np.eye(count) + effects @ weighed_effects.T, weighed_effects)
 
-        states, constants = sd * rng.standard_normal(shape), rng.standard_normal(count)
+        states = sd * rng.standard_normal(shape)
+        constants = rng.standard_normal(count)
         perturbed = self.slots.join(readings.radar, readings.gauges, passes.cells)
         perturbed -= error_sd * rng.standard_normal(error_sd.shape) + (design.T @ constants).T
         left = passes.forward(states, perturbed)
 
-        change, direction, size, done = np.empty(shape), np.zeros_like(left), 1.0, 0
+        change = np.empty(shape)
+        direction = np.zeros_like(left)
+        size = 1.0
+        done = 0
         while True:
             weighed = passes.weigh(left)
             misfit = float(np.sqrt(abs(np.vdot(left, weighed))))
             if done == self.iterations or not misfit > self.tolerance:
                 return Smoothed(states, constants, done, misfit)
             weighed -= ((weighed_effects @ left.ravel()) @ pooled).reshape(left.shape)
-            before, size = size, float(np.vdot(left, weighed))
+            before = size
+            size = float(np.vdot(left, weighed))
             direction = weighed + size / before * direction
             errors = error_sd**2 * passes.backward(direction, change)
             change *= sd**2

@@ -23,7 +23,9 @@ class HeldNoise:
     """The noise that gives these `states`, whose array is overwritten by later calls."""
 
     def __init__(self, evolution: Evolution, states: np.ndarray, damping: np.ndarray) -> None:
-        self.states, self.damping, self.noise = states, damping, np.zeros_like(states)
+        self.states = states
+        self.damping = damping
+        self.noise = np.zeros_like(states)
         _carry_all(states, self.noise, damping, *_arguments(evolution))
         np.subtract(states, self.noise, out=self.noise)
         self.noise /= evolution.noise_sd()
@@ -62,7 +64,8 @@ def censored_likelihood(
             logp -= 0.5 * z * z + constant
             d_sd -= 1
         else:
-            z, each = (limit - mean) / sd, censored_logp(limit, mean, sd, limit)
+            z = (limit - mean) / sd
+            each = censored_logp(limit, mean, sd, limit)
             far = z <= FAR_TAIL
             pull = -(tail_hazard(z) if far else math.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - each))
             logp += each
@@ -94,13 +97,21 @@ def _adjoint(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """log p(z), and the three sums that `Evolution.pull_back` takes."""
     count, _, rows, columns = states.shape
-    adjoint, by_cell = np.zeros((2, rows, columns)), np.zeros((2, rows, columns))
-    by_step, by_sd, logp = np.zeros((count, 6)), np.zeros(4), 0.0
-    wide, wind = np.empty((2, rows + 2, columns + 2)), np.empty((2, rows + 2, columns + 2))
+    adjoint = np.zeros((2, rows, columns))
+    by_cell = np.zeros((2, rows, columns))
+    by_step = np.zeros((count, 6))
+    by_sd = np.zeros(4)
+    logp = 0.0
+    wide = np.empty((2, rows + 2, columns + 2))
+    wind = np.empty((2, rows + 2, columns + 2))
     wrap(local, wind)
     for j in range(count - 2, -1, -1):
-        a, seen, d_field_sd, d_source_sd = damping[j], j % steps == 0, 0.0, 0.0
-        loss, inverse = (1 - a) / a, 1 / sd
+        a = damping[j]
+        seen = j % steps == 0
+        d_field_sd = 0.0
+        d_source_sd = 0.0
+        loss = (1 - a) / a
+        inverse = 1 / sd
         for r in range(rows):
             for c in range(columns):
                 z = noise[j + 1, 0, r, c]
@@ -132,7 +143,8 @@ def _add_terms(x: Any, adjoint: Any, sums: Any, by_cell: Any) -> None:
         for c in range(columns):
             weight = adjoint[0, r, c]
             left, right = x[0, r + 1, c], x[0, r + 1, c + 2]
-            up, down = x[0, r, c + 1], x[0, r + 2, c + 1]
+            up = x[0, r, c + 1]
+            down = x[0, r + 2, c + 1]
             own += weight * x[0, r + 1, c + 1]
             around += weight * (left + right + up + down)
             across += weight * (left - right)
@@ -142,5 +154,9 @@ def _add_terms(x: Any, adjoint: Any, sums: Any, by_cell: Any) -> None:
             ring = x[1, r + 1, c] + x[1, r + 1, c + 2] + x[1, r, c + 1] + x[1, r + 2, c + 1]
             source += adjoint[1, r, c] * x[1, r + 1, c + 1]
             source_around += adjoint[1, r, c] * ring
-    sums[0], sums[1], sums[2], sums[3] = own, around - 4 * own, across, along
-    sums[4], sums[5] = source, source_around - 4 * source
+    sums[0] = own
+    sums[1] = around - 4 * own
+    sums[2] = across
+    sums[3] = along
+    sums[4] = source
+    sums[5] = source_around - 4 * source

@@ -73,12 +73,12 @@ class Stencil:
         """Turn a gradient with respect to the system into one for each parameter."""
         p = StencilParameters(*parameters)
         arguments = self._arguments(fourier, p)
-        by_wave, by_step = (
-            simd.zeros(fourier.blocks, 2 + _VARIANCES),
-            simd.zeros(*p.velocity.T.shape),
-        )
+        by_wave = simd.zeros(fourier.blocks, 2 + _VARIANCES)
+        by_step = simd.zeros(*p.velocity.T.shape)
         _pull_back(*arguments, gradient, by_wave, by_step)
-        d_g, d_h, laplacian = by_wave[:, _REAL_G], by_wave[:, _H], _laplacian(fourier)
+        d_g = by_wave[:, _REAL_G]
+        d_h = by_wave[:, _H]
+        laplacian = _laplacian(fourier)
         d_drift = 2 * self.on_grid(by_step.sum(-1).T)
         by_log_variance = by_wave[:, 2:].sum((0, 2)) * self.variances(p)
         return list(
@@ -150,8 +150,10 @@ def _laplacian(fourier: FourierBasis) -> np.ndarray:
 @njit(cache=simd.CACHE, inline="always")
 def _before(variances: np.ndarray, t: int, steps: int) -> tuple[Any, int, int]:
     """(a, b, d, q1, qc, q2) before the steps that lead to scan t, and the range of those steps."""
-    later, zero = 1.0 if t else 0.0, pair(0.0, 0.0)
-    q1, q2 = zero.real + (1 - later) * variances[2], zero.real + (1 - later) * variances[3]
+    later = 1.0 if t else 0.0
+    zero = pair(0.0, 0.0)
+    q1 = zero.real + (1 - later) * variances[2]
+    q2 = zero.real + (1 - later) * variances[3]
     start = (zero + later, zero, zero.real + later, q1, zero, q2)
     return start, max(0, 1 + (t - 1) * steps), 1 + t * steps
 
@@ -211,12 +213,18 @@ def _pull_back(
                 put(tape, (i, 8), state[5])
                 state = _after(state, _g(each, drift, k, step), h, variances[0], variances[1])
             d_a, d_b, d_d = transition_at(d_transition, k, t)
-            d_q1, d_q2 = real_at(d_innovation, (k, t, Q1)), real_at(d_innovation, (k, t, Q2))
+            d_q1 = real_at(d_innovation, (k, t, Q1))
+            d_q2 = real_at(d_innovation, (k, t, Q2))
             d_qc = complex_at(d_innovation, (k, t, QC))
             for step in range(stop - 1, first - 1, -1):
-                i, g = step - first, _g(each, drift, k, step)
-                a, b, d = complex_at(tape, (i, 0)), complex_at(tape, (i, 2)), real_at(tape, (i, 4))
-                q1, qc, q2 = real_at(tape, (i, 5)), complex_at(tape, (i, 6)), real_at(tape, (i, 8))
+                i = step - first
+                g = _g(each, drift, k, step)
+                a = complex_at(tape, (i, 0))
+                b = complex_at(tape, (i, 2))
+                d = real_at(tape, (i, 4))
+                q1 = real_at(tape, (i, 5))
+                qc = complex_at(tape, (i, 6))
+                q2 = real_at(tape, (i, 8))
                 d_carried = h * d_qc + 2.0 * d_q1
                 d_g = conj(a) * d_a + conj(b) * d_b + conj(qc) * d_carried + 2.0 * q1 * d_q1 * g
                 d_h += d * d_d + dot(g * qc + q2, d_qc) + 2.0 * h * q2 * d_q2
@@ -228,7 +236,8 @@ def _pull_back(
                     put(by_step, (step, axis), real_at(by_step, (step, axis)) - sine * d_g.imag)
                 d_a, d_b, d_d = conj(g) * d_a, conj(g) * d_b, d_b.real + h * d_d
                 d_q2 = d_carried.real - d_q1 + h * h * d_q2
-                d_q1, d_qc = dot(g, g) * d_q1, conj(g) * d_carried
+                d_q1 = dot(g, g) * d_q1
+                d_qc = conj(g) * d_carried
             if t == 0:
                 put(by_wave, (k, 4), d_q1)
                 put(by_wave, (k, 5), d_q2)

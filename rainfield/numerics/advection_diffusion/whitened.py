@@ -46,15 +46,19 @@ class WhitenedField:
     def __init__(
         self, stencil: Stencil, fourier: FourierBasis, y: np.ndarray, nuggets: np.ndarray
     ) -> None:
-        self.stencil, self.fourier = stencil, fourier
-        self._y, self._first = y, y[0, :, 0, 0].copy()
+        self.stencil = stencil
+        self.fourier = fourier
+        self._y = y
+        self._first = y[0, :, 0, 0].copy()
         self._nuggets = np.column_stack([nuggets, np.sqrt(nuggets)])
-        self._x, self._laplacian = simd.zeros(*y.shape[:-1]), _laplacian(fourier)
+        self._x = simd.zeros(*y.shape[:-1])
+        self._laplacian = _laplacian(fourier)
 
     def set(self, p: StencilParameters, level: float) -> "WhitenedField":
         """Move to these parameters."""
         self._y[0, :, 0, 0] = self._first - level * np.sqrt(self.fourier.size)
-        self._p, arguments = p, self.stencil._arguments(self.fourier, p)
+        self._p = p
+        arguments = self.stencil._arguments(self.fourier, p)
         self._problem = (arguments, self.fourier.parts, self._nuggets, self._y)
         return self
 
@@ -75,10 +79,12 @@ class WhitenedField:
 
     def kick(self, noise: np.ndarray, momentum: np.ndarray, w: np.ndarray, size: float) -> Slopes:
         """Differentiate log p(y) + w · x. The momentum gains `size` times the noise's gradient."""
-        p, by_wave = self._p, simd.zeros(self.fourier.blocks, 2)
+        p = self._p
+        by_wave = simd.zeros(self.fourier.blocks, 2)
         by_step = simd.zeros(*p.velocity.T.shape)
         _kick(self._problem, noise, w, (momentum, size, by_wave, by_step))
-        d_g, d_drift = by_wave[:, 1], 2 * self.stencil.on_grid(by_step.sum(-1).T)
+        d_g = by_wave[:, 1]
+        d_drift = 2 * self.stencil.on_grid(by_step.sum(-1).T)
         d_spread = np.vdot(d_g, self._laplacian)
         return Slopes(
             level=-np.sqrt(self.fourier.size) * by_wave[0, 0, 0],
@@ -108,11 +114,15 @@ def _scratch(scans: int) -> tuple[System, np.ndarray, np.ndarray, np.ndarray]:
 def _draw(problem: Any, noise: Any, momentum: Any, angle: float, evidence: bool, x: Any) -> float:
     (each, drift, variances, steps), parts, r, y = problem
     system, gains, work, zeros = _scratch(len(r))
-    cosine, sine, w, logp = np.cos(angle), np.sin(angle), zeros[: len(r) * evidence], 0.0
+    cosine = np.cos(angle)
+    sine = np.sin(angle)
+    w = zeros[: len(r) * evidence]
+    logp = 0.0
     for k in range(len(y)):
         for t in range(len(r)):
             for place in range(0, 6, 2):
-                z, speed = complex_at(noise, (k, t, place)), complex_at(momentum, (k, t, place))
+                z = complex_at(noise, (k, t, place))
+                speed = complex_at(momentum, (k, t, place))
                 put(noise, (k, t, place), cosine * z + sine * speed)
                 put(momentum, (k, t, place), cosine * speed - sine * z)
         _compose(each[k : k + 1], drift, variances, steps, system)
@@ -128,7 +138,8 @@ def _kick(problem: Any, noise: np.ndarray, w: np.ndarray, out: Any) -> None:
     (each, drift, variances, steps), parts, r, y = problem
     momentum, size, by_wave, by_step = out
     system, gains, work, _ = _scratch(len(r))
-    d_system, tape = _scratch(len(r))[0], _room(steps, 9)[0]
+    d_system = _scratch(len(r))[0]
+    tape = _room(steps, 9)[0]
     for k in range(len(y)):
         _compose(each[k : k + 1], drift, variances, steps, system)
         surrogate.filter_block(system, r, y[k], noise[k], w[k], gains, work)
@@ -143,11 +154,9 @@ def _pull_back(
 ) -> None:
     """`_compose` of one block in reverse, for Re g and the drift alone."""
     d_transition, d_innovation = gradient
-    h, along_x, along_y = (
-        real_at(each, (0, _H)),
-        real_at(each, (0, _SIN_X)),
-        real_at(each, (0, _SIN_Y)),
-    )
+    h = real_at(each, (0, _H))
+    along_x = real_at(each, (0, _SIN_X))
+    along_y = real_at(each, (0, _SIN_Y))
     d_real_g = pair(0.0, 0.0).real
     for t in range(d_transition.shape[1]):
         state, first, stop = _before(variances, t, len(tape))
@@ -159,18 +168,22 @@ def _pull_back(
             put(tape, (i, 5), state[4])
             put(tape, (i, 7), g)
             state = _after(state, g, h, variances[0], variances[1])
-        d_a, d_b = complex_at(d_transition, (0, t, A)), complex_at(d_transition, (0, t, B))
+        d_a = complex_at(d_transition, (0, t, A))
+        d_b = complex_at(d_transition, (0, t, B))
         twice_d_q1 = 2.0 * real_at(d_innovation, (0, t, Q1))
         d_qc = complex_at(d_innovation, (0, t, QC))
         for i in range(stop - first - 1, -1, -1):
-            g, d_carried = complex_at(tape, (i, 7)), h * d_qc + twice_d_q1
+            g = complex_at(tape, (i, 7))
+            d_carried = h * d_qc + twice_d_q1
             d_g = conj(complex_at(tape, (i, 0))) * d_a + conj(complex_at(tape, (i, 2))) * d_b
             d_g += conj(complex_at(tape, (i, 5))) * d_carried
             d_g += real_at(tape, (i, 4)) * twice_d_q1 * g
             d_real_g += d_g.real
             put(by_step, (first + i, 0), real_at(by_step, (first + i, 0)) - along_x * d_g.imag)
             put(by_step, (first + i, 1), real_at(by_step, (first + i, 1)) - along_y * d_g.imag)
-            d_a, d_b, d_qc = conj(g) * d_a, conj(g) * d_b, conj(g) * d_carried
+            d_a = conj(g) * d_a
+            d_b = conj(g) * d_b
+            d_qc = conj(g) * d_carried
             twice_d_q1 *= dot(g, g)
     put(by_wave, (1,), d_real_g)
 

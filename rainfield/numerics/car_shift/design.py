@@ -161,7 +161,8 @@ class CarDesign:
     def evidence(self, values: State) -> Evidence:
         """What the readings say of each cell."""
         dry, wet, logs = self.gauge_maps
-        exponent, gauge = values["radar_exponent"], values["gauge_noise"] ** -2
+        exponent = values["radar_exponent"]
+        gauge = values["gauge_noise"] ** -2
         radar = self.wet * (exponent / values["radar_noise"] ** 2)
         logit: Any = tuple(
             float(values[f"{instrument}_zero_{part}"])
@@ -175,7 +176,8 @@ class CarDesign:
 
     def field_logp(self, values: State, shift: np.ndarray) -> float:
         """The field's log prior. Like those below, it leaves out a constant."""
-        innovations, (_, *pairs) = self.innovations(values, shift), dynamics_of(values)
+        innovations = self.innovations(values, shift)
+        _, *pairs = dynamics_of(values)
         return sum(
             self.car_logp(len(part), lattice.energy(part, rho), tau, rho)
             for part, tau, rho in zip((innovations[:1], innovations[1:]), *pairs, strict=True)
@@ -194,14 +196,17 @@ class CarDesign:
 
     def radar_logp(self, values: State) -> float:
         """The radar's log-likelihood."""
-        errors, noise = self.radar_errors(values).ravel(), values["radar_noise"]
+        errors = self.radar_errors(values).ravel()
+        noise = values["radar_noise"]
         wet = -np.count_nonzero(self.wet) * np.log(noise) - errors @ errors / (2 * noise**2)
         return wet + self.radar_zeros_logp(values)
 
     def gauge_logp(self, values: State, gain: float = 1.0, offset: float = 0.0) -> float:
         """The gauges' log-likelihood, for the field times `gain` plus `offset`."""
-        field, noise = values["log_rain"].ravel(), values["gauge_noise"]
-        (places, zero), (wet_places, logs) = self.gauge_readings, self.wet_gauges
+        field = values["log_rain"].ravel()
+        noise = values["gauge_noise"]
+        places, zero = self.gauge_readings
+        wet_places, logs = self.wet_gauges
         errors = logs - gain * field[wet_places] - offset
         logit = values["gauge_zero_intercept"], values["gauge_zero_slope"]
         zeros = zeros_logp(gain * field[places] + offset, zero, *logit)
@@ -220,7 +225,8 @@ class CarDesign:
         np.tanh(surprise, out=surprise)
         surprise *= squares
         np.subtract(halves, surprise, out=surprise)
-        pull, (places, zero) = values["radar_zero_slope"] * surprise, self.gauge_readings
+        pull = values["radar_zero_slope"] * surprise
+        places, zero = self.gauge_readings
         at_gauges = _logistic(values, "gauge", field.ravel()[places], zero)[0]
         np.subtract.at(pull.ravel(), places, at_gauges)
         return surprise, pull
@@ -237,8 +243,10 @@ class CarDesign:
 
     def other_readings(self, values: State) -> tuple[np.ndarray, np.ndarray]:
         """Minus the log-likelihood's first and second derivatives, without the radar's errors."""
-        (first, second), (wet, logs) = self.zeros_derivatives(values), self.wet_gauges
-        errors, variance = values["log_rain"].ravel()[wet] - logs, values["gauge_noise"] ** 2
+        first, second = self.zeros_derivatives(values)
+        wet, logs = self.wet_gauges
+        errors = values["log_rain"].ravel()[wet] - logs
+        variance = values["gauge_noise"] ** 2
         np.add.at(first.ravel(), wet, errors / variance)
         np.add.at(second.ravel(), wet, 1 / variance)
         return first, second

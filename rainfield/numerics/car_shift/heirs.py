@@ -22,7 +22,9 @@ class Heirs(NamedTuple):
 @njit(cache=True, inline="always")
 def force_at(bordered: np.ndarray, degrees: np.ndarray, at: int, width: int, rho: float) -> float:
     """One element of Q times a flat map with a border of zeros. Unsigned indices are quicker."""
-    here, one, line = np.uint64(at), np.uint64(1), np.uint64(width)
+    here = np.uint64(at)
+    one = np.uint64(1)
+    line = np.uint64(width)
     around = bordered[here - line] + bordered[here + line]
     around += bordered[here - one] + bordered[here + one]
     return degrees[here] * bordered[here] - rho * around
@@ -33,24 +35,29 @@ def _transposed(
     sources: np.ndarray, weights: np.ndarray, degrees: np.ndarray, columns: int, dependence: float
 ) -> Heirs:
     """From the rows of S, as `shifts.sources` gives them."""
-    size, width = len(sources), columns + 2
+    size = len(sources)
+    width = columns + 2
     start = np.zeros(size + 2, np.uint32)
     for cell in range(size):
         for k in range(sources.shape[1]):
             start[np.uint64(sources[cell, k] + 2)] += weights[cell, k] != 0
     for cell in range(size + 1):
         start[cell + 1] += start[cell]
-    cells, shares = np.empty(start[-1], np.uint32), np.empty(start[-1])
+    cells = np.empty(start[-1], np.uint32)
+    shares = np.empty(start[-1])
     for cell in range(size):
         bordered = cell + 2 * (cell // columns) + width + 1
         for k in range(sources.shape[1]):
             if weights[cell, k] != 0:
                 giver = np.uint64(sources[cell, k] + 1)
-                cells[start[giver]], shares[start[giver]] = bordered, weights[cell, k]
+                cells[start[giver]] = bordered
+                shares[start[giver]] = weights[cell, k]
                 start[giver] += 1
-    scratch, stiffness = np.zeros(degrees.size), np.empty(size)
+    scratch = np.zeros(degrees.size)
+    stiffness = np.empty(size)
     for cell in range(size):
-        heirs, total = range(start[cell], start[cell + 1]), 0.0
+        heirs = range(start[cell], start[cell + 1])
+        total = 0.0
         for k in heirs:
             scratch[cells[k]] += shares[k]
         for k in heirs:

@@ -93,8 +93,10 @@ def times(fields: np.ndarray, dependence: float) -> np.ndarray:
             for column in (0, columns - 1):
                 result[scan, row, column] = product_at(fields, scan, row, column, dependence)
             # Between the ends of a row, `product_at` in a form that the compiler can vectorise.
-            line, out = fields[scan, row], result[scan, row]
-            above, below = fields[scan, max(row - 1, 0)], fields[scan, min(row + 1, rows - 1)]
+            line = fields[scan, row]
+            out = result[scan, row]
+            above = fields[scan, max(row - 1, 0)]
+            below = fields[scan, min(row + 1, rows - 1)]
             degree = 2 + (row > 0) + (row < rows - 1)
             own = degree + dependence * (4 - degree)
             for i in range(columns - 2):

@@ -20,10 +20,12 @@ def register(before: np.ndarray, after: np.ndarray, basis: np.ndarray, spread: f
     cross-correlation gives one shift for all cells. Gauss-Newton steps on ever finer detail then
     bend it, against a penalty that keeps the weights within about `spread` cells of each other.
     """
-    count, design = len(basis), basis.reshape(len(basis), -1)
+    count = len(basis)
+    design = basis.reshape(len(basis), -1)
     weights = np.repeat(best_shift(before, after)[:, None], count, axis=1)
     penalty = np.kron(np.eye(2), np.eye(count) - 1 / count) / spread**2
-    places, last = np.indices(basis.shape[1:])[::-1], np.array(basis.shape[:0:-1]) - 1
+    places = np.indices(basis.shape[1:])[::-1]
+    last = np.array(basis.shape[:0:-1]) - 1
     for scale in (s for s in _SCALES if 12 * s <= min(basis.shape[1:])):
         old, new = bandpass(before, scale), bandpass(after, scale)
         for _ in range(_ITERATIONS):

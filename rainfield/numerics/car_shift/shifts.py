@@ -47,7 +47,8 @@ def carry(fields: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """S times each map of (scan, row, column)."""
     if not isinstance(shift, Smooth):
         return _carry_bilinear(fields, shift)
-    result, slopes = np.empty(fields.shape), np.empty(shift.shape[1:])
+    result = np.empty(fields.shape)
+    slopes = np.empty(shift.shape[1:])
     for scan, field in enumerate(np.ascontiguousarray(fields, float)):
         spline_shift.gather(field, _step(scan, shift), result[scan], slopes)
     return result

@@ -11,7 +11,8 @@ from numba import njit
 
 type Four = tuple[float, float, float, float]
 
-_BEFORE, _BORDER = 2, 5  # the cells that the splines can reach before an axis, and on both sides
+_BEFORE = 2
+_BORDER = 5  # the cells that the splines can reach before an axis, and on both sides
 
 
 @njit(cache=True, inline="always")
@@ -70,8 +71,10 @@ def gather(field: np.ndarray, shift: np.ndarray, out: np.ndarray, slopes: np.nda
             top, down, down_slopes = _taps(row, shift[1, row, column], rows)
             left, across, turns = _taps(column, shift[0, row, column], columns)
             first = top * width + left
-            a, b = _read(flat, first), _read(flat, first + width)
-            c, d = _read(flat, first + 2 * width), _read(flat, first + 3 * width)
+            a = _read(flat, first)
+            b = _read(flat, first + width)
+            c = _read(flat, first + 2 * width)
+            d = _read(flat, first + 3 * width)
             means = _dot(a, across), _dot(b, across), _dot(c, across), _dot(d, across)
             changes = _dot(a, turns), _dot(b, turns), _dot(c, turns), _dot(d, turns)
             out[row, column] = _dot(means, down)
@@ -106,7 +109,8 @@ def scatter(field: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
 def sources(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of S for one step: flat indices and shares, (cell, 16). An index may repeat."""
     _, rows, columns = shift.shape
-    cells, shares = np.empty((rows * columns, 16), np.int64), np.empty((rows * columns, 16))
+    cells = np.empty((rows * columns, 16), np.int64)
+    shares = np.empty((rows * columns, 16))
     for row in range(rows):
         for column in range(columns):
             top, down, _ = _taps(row, shift[1, row, column], rows)

@@ -37,12 +37,15 @@ def thin_plate(stations: np.ndarray, values: np.ndarray, places: np.ndarray) -> 
     Generalised cross-validation (Craven and Wahba, 1979) chooses the smoothing. Fewer than five
     stations, or stations on one line, cannot support it and give their mean.
     """
-    centre, extent = stations.mean(0), np.ptp(stations, axis=0).max() or 1.0
-    stations, places = (stations - centre) / extent, (places - centre) / extent
+    centre = stations.mean(0)
+    extent = np.ptp(stations, axis=0).max() or 1.0
+    stations = (stations - centre) / extent
+    places = (places - centre) / extent
     plane = np.column_stack([np.ones(len(stations)), stations])
     if len(stations) < 5 or np.linalg.matrix_rank(plane, tol=1e-6) < 3:
         return np.full(len(places), values.mean())
-    distance, bends = cdist(stations, stations), null_space(plane.T)
+    distance = cdist(stations, stations)
+    bends = null_space(plane.T)
     stiffness, modes = np.linalg.eigh(bends.T @ xlogy(distance**2, distance) @ bends)
     # The share of each mode that each smoothing leaves in the residual.
     left = _SMOOTHINGS[:, None] / (_SMOOTHINGS[:, None] + stiffness.clip(0))

@@ -49,7 +49,8 @@ def _log_chance(logit: float) -> float:
 @njit(cache=True)
 def zeros_logp(values: np.ndarray, zero: np.ndarray, intercept: float, slope: float) -> float:
     """The log-probability of a flat pattern of zeros, coded like `Evidence.radar`."""
-    total, product = 0.0, 1.0
+    total = 0.0
+    product = 1.0
     for i in range(values.size):
         if zero[i]:
             logit = zero[i] * (intercept + slope * values[i])
@@ -57,7 +58,8 @@ def zeros_logp(values: np.ndarray, zero: np.ndarray, intercept: float, slope: fl
             if abs(logit) < _CERTAIN:
                 product *= 1 + math.exp(-abs(logit))
                 if product > 1e300:
-                    total, product = total - math.log(product), 1.0
+                    total = total - math.log(product)
+                    product = 1.0
     return total - math.log(product)
 
 
@@ -95,7 +97,8 @@ def update_field(
     scans, rows, columns = field.shape
     bordered = np.zeros((scans, rows + 2, columns + 2))
     bordered[:, 1:-1, 1:-1] = innovations
-    flat, degrees = bordered.reshape(scans, -1), bordered_degrees(rows, columns)
+    flat = bordered.reshape(scans, -1)
+    degrees = bordered_degrees(rows, columns)
     heirs = heirs_of(shift, dynamics.dependence[1])
     for swing, all_cells in zip(overrelaxation, everywhere, strict=True):
         for scan in range(scans):
@@ -122,25 +125,33 @@ def _sweep(
     persistence, precision, dependence = dynamics
     seen, information, radar, dry, wet, logit = evidence
     start, cells, shares, stiffness = heirs
-    tau, rho = precision[min(scan, 1)], dependence[min(scan, 1)]
-    own, following = innovations[scan], innovations[min(scan + 1, scans - 1)]
-    fresh, width, handed_on = math.sqrt(1 - swing**2), columns + 2, scan < scans - 1
+    tau = precision[min(scan, 1)]
+    rho = dependence[min(scan, 1)]
+    own = innovations[scan]
+    following = innovations[min(scan + 1, scans - 1)]
+    fresh = math.sqrt(1 - swing**2)
+    width = columns + 2
+    handed_on = scan < scans - 1
     for row in range(rows):
         for column in range(columns):
             at = (scan, row, column)
             if seen[at] > 0 and not all_cells:
                 continue
-            cell, here, old = row * columns + column, (row + 1) * width + column + 1, field[at]
+            cell = row * columns + column
+            here = (row + 1) * width + column + 1
+            old = field[at]
             total = seen[at] + tau * degrees[here]
             pull = information[at] - seen[at] * old - tau * force_at(own, degrees, here, width, rho)
             if handed_on:
                 total += persistence**2 * precision[1] * stiffness[cell]
-                force, later = 0.0, dependence[1]
+                force = 0.0
+                later = dependence[1]
                 for k in range(start[cell], start[cell + 1]):
                     force += shares[k] * force_at(following, degrees, cells[k], width, later)
                 pull += persistence * precision[1] * force
             variance = 1 / total
-            mean, sd = old + pull * variance, math.sqrt(variance)
+            mean = old + pull * variance
+            sd = math.sqrt(variance)
             if radar[at] * (logit[0] + logit[1] * mean) < 0 and abs(logit[1]) * sd > 1:
                 # The radar would refuse most of the Gaussian, so walk instead.
                 new = old + sd * rng.standard_normal()
@@ -180,8 +191,10 @@ def fill_shift(
     down, across, wind, cells, rounded = basis
     side = len(across)
     weights = coefficients[component * side**2 : (component + 1) * side**2]
-    lines, line = weights.reshape(side, side) @ across, np.empty(across.shape[1])
-    effect, factor = coefficients[-1], cells[component]
+    lines = weights.reshape(side, side) @ across
+    line = np.empty(across.shape[1])
+    effect = coefficients[-1]
+    factor = cells[component]
     for row in range(len(down)):
         line[:] = 0
         for k in range(side):
@@ -208,7 +221,9 @@ def _differences(first: np.ndarray, second: np.ndarray, found: np.ndarray) -> in
             for column in range(first.shape[3] if differing else 0):
                 across, down = (step, 0, row, column), (step, 1, row, column)
                 if first[across] != second[across] or first[down] != second[down]:
-                    found[count, 0], found[count, 1], found[count, 2] = step, row, column
+                    found[count, 0] = step
+                    found[count, 1] = row
+                    found[count, 2] = column
                     count += 1
     return count
 
@@ -232,12 +247,17 @@ def update_shift(
     its allowance. Only cells whose source changes are visited. In the last scan such a cell moves
     with its source as far as its readings let it, or it would hold the shift where it is.
     """
-    persistence, tau, rho = dynamics.persistence, dynamics.precision[1], dynamics.dependence[1]
+    persistence = dynamics.persistence
+    tau = dynamics.precision[1]
+    rho = dynamics.dependence[1]
     seen, information, radar, dry, wet, logit = evidence
-    last, count = len(field) - 1, (coefficients.size - 1) // 2
+    last = len(field) - 1
+    count = (coefficients.size - 1) // 2
     span = last if len(shift) == 1 else 1
-    trial, accepted = shift.copy(), np.zeros(len(jumps), np.bool_)
-    found, changes = np.empty((shift.size // 2, 3), np.int32), np.empty((field.size, 2))
+    trial = shift.copy()
+    accepted = np.zeros(len(jumps), np.bool_)
+    found = np.empty((shift.size // 2, 3), np.int32)
+    changes = np.empty((field.size, 2))
     stale = np.zeros(2, np.bool_)
     for number, jump in enumerate(jumps):
         proposed = coefficients + jump
@@ -250,27 +270,30 @@ def update_shift(
         changed = _differences(shift, trial, found)
         for offset in range(span):
             for i in range(changed):
-                step, row, column = found[i, 0], found[i, 1], found[i, 2]
-                scan, across, down = (
-                    step + offset + 1,
-                    (step, 0, row, column),
-                    (step, 1, row, column),
-                )
-                at, degree = (scan, row, column), degree_at(field, row, column)
+                step = found[i, 0]
+                row = found[i, 1]
+                column = found[i, 2]
+                scan = step + offset + 1
+                across = (step, 0, row, column)
+                down = (step, 1, row, column)
+                at = (scan, row, column)
+                degree = degree_at(field, row, column)
                 arriving = persistence * (
                     upstream(field, scan - 1, row, column, trial[across], trial[down])
                     - upstream(field, scan - 1, row, column, shift[across], shift[down])
                 )
                 follow = 0.0
                 if scan == last:
-                    follow, old = arriving * tau * degree / (tau * degree + seen[at]), field[at]
+                    follow = arriving * tau * degree / (tau * degree + seen[at])
+                    old = field[at]
                     gain += follow * (information[at] - seen[at] * (old + follow / 2))
                     gain += _zeros_change(old, old + follow, radar[at], dry[at], wet[at], logit)
                 change = follow - arriving
                 force = product_at(innovations, scan, row, column, rho)
                 gain -= tau * change * (force + degree * change / 2)
                 innovations[at] += change
-                changes[offset * changed + i, 0], changes[offset * changed + i, 1] = follow, change
+                changes[offset * changed + i, 0] = follow
+                changes[offset * changed + i, 1] = change
         accepted[number] = gain > -allowances[number]
         for offset in range(span):
             for i in range(changed):

@@ -58,11 +58,14 @@ def anchors(design: CarDesign, values: State, shift: np.ndarray) -> dict[str, np
 
     They are on the radar's scale c₁ + c₂Y, so that they hold while the Z-R relation changes.
     """
-    field, dynamics, exponent = values["log_rain"], dynamics_of(values), values["radar_exponent"]
+    field = values["log_rain"]
+    dynamics = dynamics_of(values)
+    exponent = values["radar_exponent"]
     stiffness, usual = np.zeros((2, *field.shape))
     handed = np.array([step.stiffness for step in heirs_of(shift, dynamics.dependence[1])])
     handed = handed.reshape(-1, *field.shape[1:])
-    stiffness[:-1], usual[1:] = dynamics.persistence**2 * handed, shifts.carry(field[:-1], shift)
+    stiffness[:-1] = dynamics.persistence**2 * handed
+    usual[1:] = shifts.carry(field[:-1], shift)
     readings, curvature = design.zeros_derivatives(values)
     own = dynamics.precision[np.arange(len(field)).clip(max=1), None, None]
     prior = own * lattice.degrees(*field.shape[1:]) + dynamics.precision[1] * stiffness + curvature
@@ -79,8 +82,10 @@ class Whitening:
     """The map between z and Y, while only the shift and the `SCALARS` differ from `values`."""
 
     def __init__(self, design: CarDesign, values: State, anchors: State) -> None:
-        self.design, shape = design, design.wet.shape
-        bias, exponent = design.bias(values), values["radar_exponent"]
+        self.design = design
+        shape = design.wet.shape
+        bias = design.bias(values)
+        exponent = values["radar_exponent"]
         _, gauges, logs = design.gauge_maps
         self.maps = _Maps(
             design.wet.astype(float),
@@ -97,7 +102,8 @@ class Whitening:
 
     def white(self, values: State, shift: np.ndarray) -> tuple[np.ndarray, float]:
         """z for the field in `values`, and the log Jacobian of the map back."""
-        field, carried = values["log_rain"], np.zeros(self.design.wet.shape)
+        field = values["log_rain"]
+        carried = np.zeros(self.design.wet.shape)
         carried[1:] = shifts.carry(field[:-1], shift)
         centre, sd = np.empty((2, *field.shape))
         for scan in range(len(field)):
@@ -118,14 +124,17 @@ class Whitening:
 
         The dependences' part is an interpolation, good to about five digits.
         """
-        design, numbers, shift = self.design, _numbers(values), np.asarray(shift)
+        design = self.design
+        numbers = _numbers(values)
+        shift = np.asarray(shift)
         state = _forward(white, shift, self.maps, numbers)
         field = state[0]
         surprise, pull = design.zeros_gradient(values, field)
         dependence = np.array([values[name] for name in ODDS[1:]], float)
         in_white, in_shift, sums = _backward(state, pull, shift, self.maps, numbers, dependence)
         places, logs = design.wet_gauges
-        errors, cells = logs - field.ravel()[places], field[0].size
+        errors = logs - field.ravel()[places]
+        cells = field[0].size
         sums[1] -= errors @ errors / 2
         # The normalisers, and then from the instruments' precisions to their noises.
         for i, count in enumerate((design.wet_count, logs.size, cells, field.size - cells)):
@@ -174,9 +183,14 @@ def _forward(
 ) -> tuple[np.ndarray, ...]:
     """Y, its centre and sd, the innovations, S Y, and the derivatives of that in the shift."""
     scans, rows, columns = white.shape
-    field, centre, sd = np.empty(white.shape), np.empty(white.shape), np.empty(white.shape)
-    innovations, carried = np.empty(white.shape), np.empty(white.shape)
-    slopes, effects, mean = np.empty((scans - 1, 2, rows, columns)), maps.effects, numbers.mean
+    field = np.empty(white.shape)
+    centre = np.empty(white.shape)
+    sd = np.empty(white.shape)
+    innovations = np.empty(white.shape)
+    carried = np.empty(white.shape)
+    slopes = np.empty((scans - 1, 2, rows, columns))
+    effects = maps.effects
+    mean = numbers.mean
     carried[0] = mean
     for scan in range(scans):
         if scan:
@@ -213,7 +227,9 @@ def _backward(
     field, centre, sd, innovations, carried, slopes = state
     wet, radar, gauges, logs, guess, usual, degrees, stiffness, curvature, _ = maps
     scans, rows, columns = field.shape
-    in_shift, sums, sent = np.zeros(shift.shape), np.zeros(9), np.empty((rows, columns))
+    in_shift = np.zeros(shift.shape)
+    sums = np.zeros(9)
+    sent = np.empty((rows, columns))
     for back in range(scans):
         scan = scans - 1 - back
         stage = min(scan, 1)
@@ -224,14 +240,19 @@ def _backward(
         for row in range(rows):
             for column in range(columns):
                 at = (np.uint64(scan), row, column)
-                value, variance, product = field[at], sd[at] ** 2, products[row, column]
-                error, force = wet[at] * (radar[at] - value), own * product
+                value = field[at]
+                variance = sd[at] ** 2
+                product = products[row, column]
+                error = wet[at] * (radar[at] - value)
+                force = own * product
                 total = pull[at] + numbers.radar * error - force
                 total += numbers.gauge * (logs[at] - gauges[at] * value)
                 pull[at] = total * sd[at]
                 # A precision moves Y towards what it vouches for, and shrinks its spread.
-                weight, middle = total * variance, (value + centre[at]) / 2
-                common, unusual = weight * middle + variance / 2, carried[at] - usual[at]
+                weight = total * variance
+                middle = (value + centre[at]) / 2
+                common = weight * middle + variance / 2
+                unusual = carried[at] - usual[at]
                 in_radar += wet[at] * (weight * radar[at] - common) - error * error / 2
                 in_gauge += weight * logs[at] - gauges[at] * common
                 in_prior = weight * (guess[at] + handed * unusual) - common
@@ -250,7 +271,8 @@ def _backward(
             sums[4] += in_persistence
             step = min(scan, len(shift)) - 1
             for component in range(2):
-                into, slope = in_shift[step, component], slopes[scan - 1, component]
+                into = in_shift[step, component]
+                slope = slopes[scan - 1, component]
                 for row in range(rows):
                     for column in range(columns):
                         into[row, column] += sent[row, column] * slope[row, column]

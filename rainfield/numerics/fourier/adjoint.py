@@ -61,7 +61,8 @@ def log_likelihood_block(
     (d_transition, d_innovation), d_y, sums = out
     load_block(y, 1.0, k, work)
     smooth_block(transition, gains, r, k, work, np.bool_(True))
-    weight, zero = real_at(parts, (k,)), pair(0.0, 0.0)
+    weight = real_at(parts, (k,))
+    zero = pair(0.0, 0.0)
     quadratic = d_r = zero.real
     m = (zero.real, zero, zero.real)
     for t in range(len(work) - 1, -1, -1):
@@ -71,16 +72,22 @@ def log_likelihood_block(
         d_r += 0.5 * (dot(u, u) - weight * of_u)
         put(d_y, (k, t, 0), zero - u)
 
-        first, second = complex_at(work, (t, LAMBDA1)), complex_at(work, (t, LAMBDA2))
+        first = complex_at(work, (t, LAMBDA1))
+        second = complex_at(work, (t, LAMBDA2))
         put(d_innovation, (k, t, Q1), 0.5 * (dot(first, first) - weight * n[0]))
         put(d_innovation, (k, t, QC), first * conj(second) - weight * n[1])
         put(d_innovation, (k, t, Q2), 0.5 * (dot(second, second) - weight * n[2]))
-        d_a, d_b, d_d = zero, zero, zero.real
+        d_a = zero
+        d_b = zero
+        d_d = zero.real
         if t > 0:
             (g11, g12, g21, g22), m = carried_back(n, transition, k, t)
             _, k1, k2 = gain_at(gains, r, k, t - 1)
-            p11, p21, p22 = r * k1, r * k2, real_at(gains, (k, t - 1, P22))
-            x1, x2 = complex_at(work, (t - 1, X1)), complex_at(work, (t - 1, X2))
+            p11 = r * k1
+            p21 = r * k2
+            p22 = real_at(gains, (k, t - 1, P22))
+            x1 = complex_at(work, (t - 1, X1))
+            x2 = complex_at(work, (t - 1, X2))
             d_a = first * conj(x1) - weight * (g11 * p11 + g12 * p21)
             d_b = first * conj(x2) - weight * (g11 * conj(p21) + g12 * p22)
             d_d = dot(second, x2) - weight * (dot(p21, g21) + g22 * p22)
@@ -98,21 +105,27 @@ def add_draw_block(
     """Add one block's gradient of w · draw(y, noise), the noise held fixed."""
     transition, innovation = system
     (d_transition, d_innovation), d_y, sums = out
-    prior, rest, back = work[0], work[1], work[2]
+    prior = work[0]
+    rest = work[1]
+    back = work[2]
     simulate_block(system, noise, k, prior)
     load_difference(r, y, noise, prior, k, rest)
     smooth_block(transition, gains, r, k, rest, np.bool_(True))
     load_block(w, r, k, back)
     smooth_block(transition, gains, r, k, back, np.bool_(True))
-    d_r, per_sd = real_at(sums, (k, 1)), 0.5 / np.sqrt(r)
+    d_r = real_at(sums, (k, 1))
+    per_sd = 0.5 / np.sqrt(r)
     for t in range(len(back)):
         left = complex_at(w, (k, t, 0)) - complex_at(back, (t, U))
         put(d_y, (k, t, 0), complex_at(d_y, (k, t, 0)) + left)
         d_r -= dot(left, per_sd * complex_at(noise, (k, t, E)) + complex_at(rest, (t, U)))
 
-        v1, v2 = complex_at(back, (t, LAMBDA1)), complex_at(back, (t, LAMBDA2))
-        u1, u2 = complex_at(rest, (t, LAMBDA1)), complex_at(rest, (t, LAMBDA2))
-        z1, z2 = complex_at(noise, (k, t, Z1)), complex_at(noise, (k, t, Z2))
+        v1 = complex_at(back, (t, LAMBDA1))
+        v2 = complex_at(back, (t, LAMBDA2))
+        u1 = complex_at(rest, (t, LAMBDA1))
+        u2 = complex_at(rest, (t, LAMBDA2))
+        z1 = complex_at(noise, (k, t, Z1))
+        z2 = complex_at(noise, (k, t, Z2))
         l1, lc, l2 = factor_at(innovation, k, t)
         both = inverse(l1 * l2)
         d_q1 = 0.5 * dot(z1, v1) * both * l2  # through the Cholesky factor
@@ -125,7 +138,8 @@ def add_draw_block(
         if t > 0:
             x1 = complex_at(prior, (t - 1, X1)) + complex_at(rest, (t - 1, X1))
             x2 = complex_at(prior, (t - 1, X2)) + complex_at(rest, (t - 1, X2))
-            w1, w2 = complex_at(back, (t - 1, X1)), complex_at(back, (t - 1, X2))
+            w1 = complex_at(back, (t - 1, X1))
+            w2 = complex_at(back, (t - 1, X2))
             d_a, d_b, d_d = transition_at(d_transition, k, t)
             put(d_transition, (k, t, A), d_a + v1 * conj(x1) + u1 * conj(w1))
             put(d_transition, (k, t, B), d_b + v1 * conj(x2) + u1 * conj(w2))

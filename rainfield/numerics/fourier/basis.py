@@ -30,7 +30,8 @@ class FourierBasis:
         # In the first column of a real FFT, and in Nyquist's, row -i mirrors row i.
         mirror = np.where(2 * column % columns == 0, -row % rows * half + column, -1)
         index = np.flatnonzero((mirror < 0) | (mirror >= np.arange(rows * half)))
-        self._index, self._mirror = index, mirror[index]
+        self._index = index
+        self._mirror = mirror[index]
         self.blocks = -(-index.size // WIDTH)
         self.parts = self._blocked(np.where(self._mirror == index, 1.0, 2.0))
         """The real numbers in each coefficient: 2, 1 for a mode that is its own mirror, or 0."""
@@ -51,7 +52,8 @@ class FourierBasis:
         counts = np.floor(0.5 + chances.ravel()[order].cumsum())
         chosen = order[np.diff(counts, prepend=0) > 0]
         part = copy.copy(self)
-        part.blocks, part._index = -(-chosen.size // WIDTH), self._index[chosen]
+        part.blocks = -(-chosen.size // WIDTH)
+        part._index = self._index[chosen]
         part.parts, part.kx, part.ky, part.share = (
             part._blocked(values.ravel()[chosen])
             for values in (self.parts, self.kx, self.ky, self.share / chances)
@@ -73,7 +75,8 @@ class FourierBasis:
 
     def field(self, coefficients: np.ndarray, precision: type = np.float64) -> np.ndarray:
         """The field (time, row, column) that has these coefficients."""
-        (rows, columns), scans = self.shape, coefficients.shape[1]
+        rows, columns = self.shape
+        scans = coefficients.shape[1]
         spectrum = np.empty((scans, rows * (columns // 2 + 1)), np.result_type(precision, 1j))
         _scatter(coefficients, self._index, self._mirror, spectrum)
         # In two steps, because irfft2 would copy the spectrum instead of overwriting it.
@@ -103,7 +106,8 @@ class ObservationOperator:
     """A few cells, read straight from the coefficients."""
 
     def __init__(self, fourier: FourierBasis, cells: np.ndarray) -> None:
-        self.fourier, self.cells = fourier, cells
+        self.fourier = fourier
+        self.cells = cells
         self.rows, self.columns = np.unravel_index(cells, fourier.shape)
         self.basis = None
         """The coefficients of an impulse at each site, unless an FFT is the quicker way."""
@@ -140,7 +144,8 @@ class ObservationOperator:
 def _gather(spectrum: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(spectrum)):
         for k in range(index.size):
-            block, lane = k // WIDTH, k % WIDTH
+            block = k // WIDTH
+            lane = k % WIDTH
             value = spectrum[t, index[k]]
             out[block, t, 0, lane] = value.real * scale[block, lane]
             out[block, t, 1, lane] = value.imag * scale[block, lane] * (scale[block, lane] > 1)
@@ -150,7 +155,8 @@ def _gather(spectrum: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.
 def _scatter(given: np.ndarray, index: np.ndarray, mirror: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(out)):
         for k in range(index.size):
-            block, lane = k // WIDTH, k % WIDTH
+            block = k // WIDTH
+            lane = k % WIDTH
             scale = 1.0 if mirror[k] == index[k] else np.sqrt(0.5)
             value = complex(given[block, t, 0, lane] * scale, given[block, t, 1, lane] * scale)
             out[t, index[k]] = value
@@ -168,7 +174,8 @@ def _refresh(
         for t in range(scans):
             for c in range(channels):
                 for k in range(first, min(first + _DRAWN_TOGETHER, blocks * WIDTH)):
-                    b, lane = k // WIDTH, k % WIDTH
+                    b = k // WIDTH
+                    lane = k % WIDTH
                     if c % 2 < parts[b, lane]:
                         old = noise[b, t, c, lane]
                         noise[b, t, c, lane] = correlation * old + fresh * rng.standard_normal()

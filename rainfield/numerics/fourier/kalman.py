@@ -28,12 +28,25 @@ from rainfield.numerics.fourier.simd import (
 )
 
 # Places on the third axis of the arrays (block, time, place, lane).
-A, B, D = 0, 2, 4  # transition
-Q1, QC, Q2 = 0, 1, 3  # innovation
-INVERSE_F, K2, P22 = 0, 1, 3  # gains: 1 / var(y | past), the gain and the filtered variance of x2
-Z1, Z2, E = 0, 2, 4  # noise
+A = 0
+B = 2
+D = 4  # transition
+Q1 = 0
+QC = 1
+Q2 = 3  # innovation
+INVERSE_F = 0
+K2 = 1
+P22 = 3  # gains: 1 / var(y | past), the gain and the filtered variance of x2
+Z1 = 0
+Z2 = 2
+E = 4  # noise
 # Places in the scratch array (time, place, lane) of one block.
-U, LAMBDA1, LAMBDA2, X1, X2, SCRATCH = 0, 2, 4, 6, 8, 10
+U = 0
+LAMBDA1 = 2
+LAMBDA2 = 4
+X1 = 6
+X2 = 8
+SCRATCH = 10
 
 _SCANS_PER_LOG = 8
 
@@ -53,7 +66,8 @@ class System(NamedTuple):
 @njit(cache=simd.CACHE, inline="always")
 def transition_at(transition: np.ndarray, k: int, t: int) -> tuple[Any, Any, Any]:
     """a, b and d."""
-    a, b = complex_at(transition, (k, t, A)), complex_at(transition, (k, t, B))
+    a = complex_at(transition, (k, t, A))
+    b = complex_at(transition, (k, t, B))
     return a, b, real_at(transition, (k, t, D))
 
 
@@ -80,7 +94,9 @@ def variances_at(m: Any, gains: np.ndarray, r: float, k: int, t: int) -> tuple[A
     """
     m11, m12, m22 = m
     inverse_f, k1, k2 = gain_at(gains, r, k, t)
-    j, cross, rest = r * inverse_f, dot(conj(m12), k2), dot(k2, k2) * m22 + inverse_f
+    j = r * inverse_f
+    cross = dot(conj(m12), k2)
+    rest = dot(k2, k2) * m22 + inverse_f
     n = (j * (j * m11 - 2.0 * cross) + rest, j * m12 - conj(k2) * m22, m22)
     return n, k1 * (k1 * m11 + 2.0 * cross) + rest
 
@@ -90,7 +106,10 @@ def carried_back(n: Any, transition: np.ndarray, k: int, t: int) -> tuple[Any, A
     """G = N F, row by row, and M = F^H G."""
     n11, n12, n22 = n
     a, b, d = transition_at(transition, k, t)
-    g11, g12, g21, g22 = n11 * a, n11 * b + n12 * d, conj(n12) * a, dot(n12, b) + n22 * d
+    g11 = n11 * a
+    g12 = n11 * b + n12 * d
+    g21 = conj(n12) * a
+    g22 = dot(n12, b) + n22 * d
     return (g11, g12, g21, g22), (dot(a, g11), conj(a) * g12, dot(b, g12) + d * g22)
 
 
@@ -99,20 +118,23 @@ def filter_gains(system: System, r: float, parts: np.ndarray, gains: np.ndarray)
     """Fill `gains`, which do not depend on the data, and return log det(Σ + r I)."""
     transition, innovation = system
     blocks, scans = gains.shape[:2]
-    products, log_det = np.empty((1, WIDTH)), 0.0
+    products = np.empty((1, WIDTH))
+    log_det = 0.0
     for k in range(blocks):
         p21 = pair(0.0, 0.0)
         p11 = p22 = p21.real
         product = p11 + 1.0
         for t in range(scans):
             a, b, d = transition_at(transition, k, t)
-            c1, c2 = a * p11 + b * p21, a * conj(p21) + b * p22  # the first row of F P
+            c1 = a * p11 + b * p21
+            c2 = a * conj(p21) + b * p22  # the first row of F P
             ahead11 = dot(a, c1) + dot(b, c2) + real_at(innovation, (k, t, Q1))
             ahead12 = c2 * d + complex_at(innovation, (k, t, QC))
             inverse_f = inverse(ahead11 + r)
             k2 = conj(ahead12) * inverse_f
             p22 = d * d * p22 + real_at(innovation, (k, t, Q2)) - dot(ahead12, ahead12) * inverse_f
-            p11, p21 = r * ahead11 * inverse_f, r * k2
+            p11 = r * ahead11 * inverse_f
+            p21 = r * k2
             put(gains, (k, t, INVERSE_F), inverse_f)
             put(gains, (k, t, K2), k2)
             put(gains, (k, t, P22), p22)
@@ -137,9 +159,11 @@ def smooth_block(
     for t in range(len(work)):
         a, b, d = transition_at(transition, k, t)
         _, k1, k2 = gain_at(gains, r, k, t)
-        m1, m2 = a * m1 + b * m2, d * m2
+        m1 = a * m1 + b * m2
+        m2 = d * m2
         surprise = complex_at(work, (t, U)) - m1
-        m1, m2 = m1 + k1 * surprise, m2 + k2 * surprise
+        m1 = m1 + k1 * surprise
+        m2 = m2 + k2 * surprise
         put(work, (t, U), surprise)
         if states:
             put(work, (t, X1), m1)
@@ -175,8 +199,10 @@ def simulate_block(system: System, noise: np.ndarray, k: int, work: np.ndarray) 
     for t in range(len(work)):
         a, b, d = transition_at(transition, k, t)
         l1, lc, l2 = factor_at(innovation, k, t)
-        z1, z2 = complex_at(noise, (k, t, Z1)), complex_at(noise, (k, t, Z2))
-        x1, x2 = a * x1 + b * x2 + l1 * z1 + lc * z2, d * x2 + l2 * z2
+        z1 = complex_at(noise, (k, t, Z1))
+        z2 = complex_at(noise, (k, t, Z2))
+        x1 = a * x1 + b * x2 + l1 * z1 + lc * z2
+        x2 = d * x2 + l2 * z2
         put(work, (t, X1), x1)
         put(work, (t, X2), x2)
 
@@ -239,7 +265,8 @@ def covariances(transition: np.ndarray, gains: Any, r: float, same: Any, lagged:
             put(same, (k, t, 0), pair(r - r * r * of_u, 0.0))
             if t > 0:
                 _, k1, k2 = gain_at(gains, r, k, t)
-                h1, h2 = of_u - m[0] * k1 - m[1] * k2, zero - conj(m[1]) * k1 - m[2] * k2
+                h1 = of_u - m[0] * k1 - m[1] * k2
+                h2 = zero - conj(m[1]) * k1 - m[2] * k2
                 a, b, d = transition_at(transition, k, t)
                 _, k1, k2 = gain_at(gains, r, k, t - 1)
                 put(lagged, (k, t, 0), r * r * (conj(h1) * (a * k1 + b * k2) + conj(h2) * d * k2))
@@ -260,7 +287,8 @@ def last_states(transition: np.ndarray, gains: np.ndarray, r: float, y: Any, out
 @njit(cache=simd.CACHE)
 def draw(system: System, gains: np.ndarray, r: float, y: Any, noise: Any, out: Any) -> None:
     """x1 given y: simulate from `noise`, then smooth what that leaves of y."""
-    sd, work = np.sqrt(r), np.empty((y.shape[1], SCRATCH, WIDTH))
+    sd = np.sqrt(r)
+    work = np.empty((y.shape[1], SCRATCH, WIDTH))
     for k in range(len(y)):
         simulate_block(system, noise, k, work)
         load_difference(r, y, noise, work, k, work)
@@ -274,13 +302,15 @@ def draw(system: System, gains: np.ndarray, r: float, y: Any, noise: Any, out: A
 def pull(system: System, gains: np.ndarray, r: float, w: np.ndarray, noise: np.ndarray) -> None:
     """Make the least change to `noise` that adds Cov(x1 | y) w to what `draw` gives."""
     transition, innovation = system
-    sd, work = np.sqrt(r), np.empty((w.shape[1], SCRATCH, WIDTH))
+    sd = np.sqrt(r)
+    work = np.empty((w.shape[1], SCRATCH, WIDTH))
     for k in range(len(w)):
         load_block(w, r, k, work)
         smooth_block(transition, gains, r, k, work, np.bool_(True))
         for t in range(len(work)):
             l1, lc, l2 = factor_at(innovation, k, t)
-            first, second = complex_at(work, (t, LAMBDA1)), complex_at(work, (t, LAMBDA2))
+            first = complex_at(work, (t, LAMBDA1))
+            second = complex_at(work, (t, LAMBDA2))
             left = complex_at(w, (k, t, 0)) - complex_at(work, (t, U))
             put(noise, (k, t, Z1), complex_at(noise, (k, t, Z1)) + l1 * first)
             put(noise, (k, t, Z2), complex_at(noise, (k, t, Z2)) + conj(lc) * first + l2 * second)

@@ -12,7 +12,9 @@ from scipy.special import log_ndtr
 
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI, censored_logp
 
-_LOWEST, _HIGHEST, _PER_UNIT = -24.0, 8.0, 64
+_LOWEST = -24.0
+_HIGHEST = 8.0
+_PER_UNIT = 64
 _Z = np.arange(_LOWEST, _HIGHEST + 2 / _PER_UNIT, 1 / _PER_UNIT)
 _HAZARD = np.exp(-0.5 * _Z**2 - LOG_ROOT_TWO_PI - log_ndtr(_Z))
 
@@ -45,7 +47,9 @@ def log_ratio(
     x: np.ndarray, level: float, readings: tuple[np.ndarray, float, float], surrogate: tuple
 ) -> float:
     """The log of the likelihood over the surrogate, but for a constant."""
-    (observed, sd, limit), (pseudo, nuggets), total = readings, surrogate, 0.0
+    observed, sd, limit = readings
+    pseudo, nuggets = surrogate
+    total = 0.0
     for t in range(len(x)):
         half = 0.5 / nuggets[t]
         for i in range(x.shape[1]):
@@ -61,8 +65,10 @@ def slope(
     x: np.ndarray, level: float, readings: tuple[np.ndarray, float, float], surrogate: tuple
 ) -> np.ndarray:
     """The gradient of `log_ratio`, in single precision."""
-    (observed, sd, limit), (pseudo, nuggets) = readings, surrogate
-    found, per_sd = np.empty(x.shape, np.float32), 1 / sd
+    observed, sd, limit = readings
+    pseudo, nuggets = surrogate
+    found = np.empty(x.shape, np.float32)
+    per_sd = 1 / sd
     for t in range(len(x)):
         precision = 1 / nuggets[t]
         for i in range(x.shape[1]):

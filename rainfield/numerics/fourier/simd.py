@@ -40,9 +40,14 @@ _chosen = _implementation()
 WIDTH: int = _chosen.WIDTH
 CACHE = WIDTH > 1
 """For every kernel that uses this module. Numba's cache cannot tell the two widths apart."""
-real_at, complex_at, put = _chosen.real_at, _chosen.complex_at, _chosen.put
-pair, conj, dot = _chosen.pair, _chosen.conj, _chosen.dot
-inverse, root = _chosen.inverse, _chosen.root
+real_at = _chosen.real_at
+complex_at = _chosen.complex_at
+put = _chosen.put
+pair = _chosen.pair
+conj = _chosen.conj
+dot = _chosen.dot
+inverse = _chosen.inverse
+root = _chosen.root
 
 
 def zeros(*shape: int) -> np.ndarray:

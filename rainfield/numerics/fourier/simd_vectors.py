@@ -30,7 +30,8 @@ class _Vector(types.Type):
         super().__init__(name="ComplexVector" if is_complex else "RealVector")
 
 
-_REAL, _COMPLEX = _Vector(False), _Vector(True)
+_REAL = _Vector(False)
+_COMPLEX = _Vector(True)
 
 
 @register_model(_Vector)
@@ -45,7 +46,8 @@ def _parts(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, Any]
         return builder.extract_value(value, 0), builder.extract_value(value, 1)
     if kind == _REAL:
         return value, None
-    number, vector = context.cast(builder, value, kind, types.float64), _VECTOR(None)
+    number = context.cast(builder, value, kind, types.float64)
+    vector = _VECTOR(None)
     for lane in range(WIDTH):
         vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
     return vector, None

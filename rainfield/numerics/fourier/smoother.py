@@ -45,7 +45,9 @@ class Smoother:
     """
 
     def __init__(self, dynamics: Dynamics, fourier: FourierBasis, scans: int) -> None:
-        self.dynamics, self.fourier, self.scans = dynamics, fourier, scans
+        self.dynamics = dynamics
+        self.fourier = fourier
+        self.scans = scans
         self.system, self._d_system = (System.zeros(fourier.blocks, scans) for _ in range(2))
         self._gains = simd.zeros(fourier.blocks, scans, 4)
         self._drawn, self._d_y = (simd.zeros(fourier.blocks, scans, 2) for _ in range(2))
@@ -55,7 +57,8 @@ class Smoother:
     def set(self, parameters: Sequence[np.ndarray], nugget: float) -> "Smoother":
         """Move to these parameters of the dynamics."""
         if not self._parameters or not all(map(np.array_equal, parameters, self._parameters)):
-            self._parameters, self.nugget = [np.array(p, float) for p in parameters], np.nan
+            self._parameters = [np.array(p, float) for p in parameters]
+            self.nugget = np.nan
             self.dynamics.fill(self.fourier, self._parameters, self.system)
         return self.with_nugget(nugget)
 
@@ -116,7 +119,8 @@ class Smoother:
 
     def covariances(self, sites: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
         """Cov(x | y) between some sites, (time, site, site): in one scan, and with the last."""
-        same, lagged = self._drawn, self._d_y
+        same = self._drawn
+        lagged = self._d_y
         kalman.covariances(self.system.transition, self._gains, self.nugget, same, lagged)
         return sites.covariance(same), sites.covariance(lagged)
 

@@ -43,7 +43,10 @@ from rainfield.numerics.fourier.simd import (
 
 # The scratch array (time, place, lane) holds a surprise and two filtered means for three filters:
 # of y with the noise, which gives the draw; of y alone; and of the nugget times the weights w.
-_DRAWN, _DATA, _BACK, SCRATCH = 0, 6, 12, 18
+_DRAWN = 0
+_DATA = 6
+_BACK = 12
+SCRATCH = 18
 _SCANS_PER_LOG = 8
 
 
@@ -51,7 +54,8 @@ _SCANS_PER_LOG = 8
 def _updated(work: Any, t: int, place: int, ahead: Any, datum: Any, gain: Any) -> Any:
     """The filtered means from the predicted ones, stored with the surprise."""
     surprise = datum - ahead[0]
-    m1, m2 = ahead[0] + gain[0] * surprise, ahead[1] + gain[1] * surprise
+    m1 = ahead[0] + gain[0] * surprise
+    m2 = ahead[1] + gain[1] * surprise
     put(work, (t, place), surprise)
     put(work, (t, place + 2), m1)
     put(work, (t, place + 4), m2)
@@ -61,7 +65,9 @@ def _updated(work: Any, t: int, place: int, ahead: Any, datum: Any, gain: Any) -
 @njit(cache=simd.CACHE, inline="always")
 def _smoothed(work: Any, t: int, place: int, later: Any, gain: Any, transition: Any) -> Any:
     """u[t], λ[t] and F[t]^H λ[t], from `later`, which is F[t+1]^H λ[t+1]."""
-    (s1, s2), (inverse_f, k1, k2), (a, b, d) = later, gain, transition
+    s1, s2 = later
+    inverse_f, k1, k2 = gain
+    a, b, d = transition
     u = complex_at(work, (t, place)) * inverse_f - (k1 * s1 + conj(k2) * s2)
     return u, (s1 + u, s2), (conj(a) * (s1 + u), conj(b) * (s1 + u) + d * s2)
 
@@ -69,7 +75,8 @@ def _smoothed(work: Any, t: int, place: int, later: Any, gain: Any, transition: 
 @njit(cache=simd.CACHE, inline="always")
 def _state(work: Any, t: int, place: int, later: Any, variance: Any) -> Any:
     """The smoothed x[t], from the filtered one and its variance."""
-    (s1, s2), (p11, p21, p22) = later, variance
+    s1, s2 = later
+    p11, p21, p22 = variance
     x1 = complex_at(work, (t, place + 2)) + p11 * s1 + conj(p21) * s2
     return x1, complex_at(work, (t, place + 4)) + p21 * s1 + p22 * s2
 
@@ -79,23 +86,29 @@ def filter_block(system: System, r: Any, y: Any, noise: Any, w: Any, gains: Any,
     """Fill `gains` and run the draw's filter; with weights `w`, also those for the gradient."""
     transition, innovation = system
     zero = pair(0.0, 0.0)
-    p11, p21, p22 = zero.real, zero, zero.real
+    p11 = zero.real
+    p21 = zero
+    p22 = zero.real
     drawn = data = back = (zero, zero)
     for t in range(len(work)):
         a, b, d = transition_at(transition, 0, t)
-        c1, c2 = a * p11 + b * p21, a * conj(p21) + b * p22
+        c1 = a * p11 + b * p21
+        c2 = a * conj(p21) + b * p22
         ahead11 = dot(a, c1) + dot(b, c2) + real_at(innovation, (0, t, Q1))
         ahead12 = c2 * d + complex_at(innovation, (0, t, QC))
         inverse_f = inverse(ahead11 + r[t, 0])
         gain = (ahead11 * inverse_f, conj(ahead12) * inverse_f)
         p22 = d * d * p22 + real_at(innovation, (0, t, Q2)) - dot(ahead12, ahead12) * inverse_f
-        p11, p21 = r[t, 0] * gain[0], r[t, 0] * gain[1]
+        p11 = r[t, 0] * gain[0]
+        p21 = r[t, 0] * gain[1]
         put(gains, (0, t, INVERSE_F), inverse_f)
         put(gains, (0, t, K2), gain[1])
         put(gains, (0, t, P22), p22)
 
         l1, lc, l2 = factor_at(innovation, 0, t)
-        z1, z2, seen = complex_at(noise, (t, Z1)), complex_at(noise, (t, Z2)), complex_at(y, (t, 0))
+        z1 = complex_at(noise, (t, Z1))
+        z2 = complex_at(noise, (t, Z2))
+        seen = complex_at(y, (t, 0))
         ahead = (l1 * z1 + lc * z2 + a * drawn[0] + b * drawn[1], l2 * z2 + d * drawn[1])
         datum = seen - r[t, 1] * complex_at(noise, (t, E))
         drawn = _updated(work, t, _DRAWN, ahead, datum, gain)
@@ -111,7 +124,8 @@ def draw_block(transition: Any, gains: Any, r: Any, y: Any, noise: Any, work: An
     """The draw of x1, after `filter_block`."""
     later = (pair(0.0, 0.0), pair(0.0, 0.0))
     for t in range(len(work) - 1, -1, -1):
-        gain, step = gain_at(gains, r[t, 0], 0, t), transition_at(transition, 0, t)
+        gain = gain_at(gains, r[t, 0], 0, t)
+        step = transition_at(transition, 0, t)
         u, _, later = _smoothed(work, t, _DRAWN, later, gain, step)
         error = r[t, 1] * complex_at(noise, (t, E)) + r[t, 0] * u
         put(x, (t, 0), complex_at(y, (t, 0)) - error)
@@ -128,7 +142,8 @@ def evidence_block(gains: np.ndarray, parts: np.ndarray, work: np.ndarray) -> fl
             total -= (work[t, _DATA, lane] ** 2 + work[t, _DATA + 1, lane] ** 2) * inverse_f
             product *= inverse_f
             if (len(work) - 1 - t) % _SCANS_PER_LOG == 0:
-                total, product = total + parts[lane] * np.log(product), 1.0
+                total = total + parts[lane] * np.log(product)
+                product = 1.0
     return 0.5 * total
 
 
@@ -143,17 +158,21 @@ def gradient_block(
     """
     transition, innovation = system
     (d_transition, d_innovation), d_y, pushed, size = out
-    weight, zero = real_at(parts, (0,)), pair(0.0, 0.0)
+    weight = real_at(parts, (0,))
+    zero = pair(0.0, 0.0)
     drawn = data = back = (zero, zero)
-    m, d_shift = (zero.real, zero, zero.real), zero.real
+    m = (zero.real, zero, zero.real)
+    d_shift = zero.real
     for t in range(len(work) - 1, -1, -1):
-        gain, step = gain_at(gains, r[t, 0], 0, t), transition_at(transition, 0, t)
+        gain = gain_at(gains, r[t, 0], 0, t)
+        step = transition_at(transition, 0, t)
         _, (u1, u2), drawn = _smoothed(work, t, _DRAWN, drawn, gain, step)
         u, (y1, y2), data = _smoothed(work, t, _DATA, data, gain, step)
         solved, (v1, v2), back = _smoothed(work, t, _BACK, back, gain, step)
         n = variances_at(m, gains, r[t, 0], 0, t)[0]
 
-        z1, z2 = complex_at(noise, (t, Z1)), complex_at(noise, (t, Z2))
+        z1 = complex_at(noise, (t, Z1))
+        z2 = complex_at(noise, (t, Z2))
         l1, lc, l2 = factor_at(innovation, 0, t)
         both = inverse(l1 * l2)
         d_q1 = 0.5 * dot(z1, v1) * both * l2  # through the Cholesky factor
@@ -172,7 +191,9 @@ def gradient_block(
         if t > 0:
             (g11, g12, _, _), m = carried_back(n, transition, 0, t)
             _, k1, k2 = gain_at(gains, r[t - 1, 0], 0, t - 1)
-            p11, p21, p22 = r[t - 1, 0] * k1, r[t - 1, 0] * k2, real_at(gains, (0, t - 1, P22))
+            p11 = r[t - 1, 0] * k1
+            p21 = r[t - 1, 0] * k2
+            p22 = real_at(gains, (0, t - 1, P22))
             x1, x2 = _state(work, t - 1, _DRAWN, drawn, (p11, p21, p22))
             m1, m2 = _state(work, t - 1, _DATA, data, (p11, p21, p22))
             w1, w2 = _state(work, t - 1, _BACK, back, (p11, p21, p22))

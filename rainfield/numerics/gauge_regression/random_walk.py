@@ -47,7 +47,8 @@ def factorise(
 def solve(band: np.ndarray, score: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The weights given the data: their mean if `noise` is zero, a draw if it is white."""
     weights = score.copy()
-    flat, white = weights.reshape(-1), noise.reshape(-1)
+    flat = weights.reshape(-1)
+    white = noise.reshape(-1)
     for i in range(flat.size):
         value = flat[i]
         for k in range(1, min(i + 1, band.shape[1])):
@@ -86,7 +87,8 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def draw_precision(prior: WalkPrior, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Q given the weights, by Bartlett's decomposition."""
     scans, p = weights.shape
-    rate, bartlett = prior.rate.copy(), np.zeros((p, p))
+    rate = prior.rate.copy()
+    bartlett = np.zeros((p, p))
     for i in range(p):
         for j in range(p):
             for t in range(1, scans):

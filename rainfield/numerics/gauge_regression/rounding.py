@@ -36,7 +36,8 @@ def limits(
     passed = reading[..., None] >= thresholds
     lower = np.where(passed, thresholds, 0).max(-1, initial=0)
     upper = np.where(passed, np.inf, thresholds).min(-1, initial=np.inf)
-    exact, missing = passed.all(-1), np.isnan(reading)
+    exact = passed.all(-1)
+    missing = np.isnan(reading)
     unbounded = missing | (~exact & (lower == 0))
     lower, upper = (scale.latent(np.where(exact, reading, limit)) for limit in (lower, upper))
     return np.where(unbounded, -np.inf, lower), np.where(missing, np.inf, upper)

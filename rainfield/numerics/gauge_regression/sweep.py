@@ -86,9 +86,11 @@ def sweeps(
     so many sweeps.
     """
     coefficients, log_covariance, process, weights, precision = state
-    scans, walking = len(process), problem.basis.shape[1] > 0
+    scans = len(process)
+    walking = problem.basis.shape[1] > 0
     eigen = eigenbasis(problem.distance, log_covariance[SPATIAL])
-    accepted, tried = np.zeros(4), np.zeros(4)
+    accepted = np.zeros(4)
+    tried = np.zeros(4)
     for sweep in range(count):
         trend = _trend(problem.design, coefficients)
         signal = _plus(_plus(process, 1.0, trend), 1.0, product(weights, problem.basis.T))
@@ -107,7 +109,8 @@ def sweeps(
             )
             residual = _plus(residual, -1.0, product(weights, problem.basis.T))
 
-        data, modes = residual @ eigen.forward, smoother.modes
+        data = residual @ eigen.forward
+        modes = smoother.modes
         density = separable.log_likelihood(modes, data) + _log_prior(problem, log_covariance)
         for i in range(4):
             if directions[i, i] == 0 or (i == SPATIAL and sweep % spatial_every):
@@ -116,7 +119,9 @@ def sweeps(
             # A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013).
             step = (1 + rng.standard_normal() / 3) * (1 if rng.random() < 0.5 else -1)
             proposed = log_covariance + step * directions[i]
-            new_density, new_eigen, new_data = _log_prior(problem, proposed), eigen, data
+            new_density = _log_prior(problem, proposed)
+            new_eigen = eigen
+            new_data = data
             if new_density == -np.inf:
                 continue
             if i == SPATIAL:
@@ -125,8 +130,11 @@ def sweeps(
             new_modes = _modes(problem, new_eigen, proposed)
             new_density += separable.log_likelihood(new_modes, new_data)
             if new_density - density > -rng.standard_exponential():
-                log_covariance, density, eigen = proposed, new_density, new_eigen
-                data, modes = new_data, new_modes
+                log_covariance = proposed
+                density = new_density
+                eigen = new_eigen
+                data = new_data
+                modes = new_modes
                 accepted[i] += 1
         process = separable.draw(modes, data, rng) @ eigen.back
     for i in range(4):
@@ -141,7 +149,9 @@ def _draw_latent(
     latent = problem.upper.copy()
     for t in range(len(signal)):
         for g in range(signal.shape[1]):
-            lower, upper, mean = problem.lower[t, g], problem.upper[t, g], signal[t, g]
+            lower = problem.lower[t, g]
+            upper = problem.upper[t, g]
+            mean = signal[t, g]
             if lower < upper:
                 latent[t, g] = mean + sd * draw_within(
                     (lower - mean) / sd, (upper - mean) / sd, rng
@@ -183,9 +193,12 @@ def _draw_coefficients(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """β given X, with v and α integrated out. It is drawn in units of its prior's sd."""
-    count, sd, noise = len(problem.design), problem.coefficient_sd, smoother.modes.noise
+    count = len(problem.design)
+    sd = problem.coefficient_sd
+    noise = smoother.modes.noise
     residual = _plus(latent, -1.0, _trend(problem.design, problem.coefficient_mean))
-    information, score = np.zeros((count, count)), np.zeros((1, count))
+    information = np.zeros((count, count))
+    score = np.zeros((1, count))
     for i in range(count):
         # The inverse covariance of X times a column is what smoothing leaves of it, over the noise.
         smooth = _smoothed(smoother, problem.design[i] @ eigen.forward) @ eigen.back
@@ -201,7 +214,8 @@ def _draw_coefficients(
 
 @njit(cache=True)
 def _modes(problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray) -> Modes:
-    variance, noise = math.exp(log_covariance[VARIANCE]), math.exp(log_covariance[NOISE])
+    variance = math.exp(log_covariance[VARIANCE])
+    noise = math.exp(log_covariance[NOISE])
     decay = math.exp(log_covariance[TEMPORAL]) * problem.interval
     return separable.factorise(eigen.spectrum, variance, decay, noise, len(problem.lower))
 
@@ -232,9 +246,12 @@ def _smoothed(smoother: Smoother, data: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, error_model="numpy")
 def _log_prior(problem: Problem, log_covariance: np.ndarray) -> float:
-    knots, values, total = problem.knots, problem.log_prior, 0.0
+    knots = problem.knots
+    values = problem.log_prior
+    total = 0.0
     for i in range(4):
-        left, right = problem.starts[i], problem.starts[i + 1] - 1
+        left = problem.starts[i]
+        right = problem.starts[i + 1] - 1
         if right < left:
             continue
         if not knots[left] <= log_covariance[i] <= knots[right]:
@@ -261,7 +278,8 @@ def _trend(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 def _plus(first: np.ndarray, factor: float, second: np.ndarray) -> np.ndarray:
     """first + factor × second. Array expressions would take long to compile."""
     total = first.copy()
-    flat, added = total.reshape(-1), second.reshape(-1)
+    flat = total.reshape(-1)
+    added = second.reshape(-1)
     for i in range(flat.size):
         flat[i] += factor * added[i]
     return total

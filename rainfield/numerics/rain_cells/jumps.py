@@ -31,7 +31,8 @@ from rainfield.numerics.rain_cells.slot_prior import (
 PRIOR, RESIDUAL, CARVED, SPLIT = range(4)
 UNIFORMS = 5
 """The uniform numbers that one jump takes, beside a standard normal one for each property."""
-_LARGEST_RESIDUAL, _LEAST_PULL = 5.0, 1e-2
+_LARGEST_RESIDUAL = 5.0
+_LEAST_PULL = 1e-2
 
 
 @njit(cache=True, error_model="numpy")
@@ -57,7 +58,9 @@ def jump(
 def swap(cells: np.ndarray, prior: SlotPrior, pairs: np.ndarray, luck: np.ndarray) -> None:
     """Metropolis on exchanging what two slots hold, which leaves the field as it is."""
     for n in range(len(pairs)):
-        a, b, gain = pairs[n, 0], pairs[n, 1], 0.0
+        a = pairs[n, 0]
+        b = pairs[n, 1]
+        gain = 0.0
         for here, there in ((a, b), (b, a)):
             if _present(cells[here]):
                 gain += log_odds(prior, there, cells[here]) - log_odds(prior, here, cells[here])
@@ -78,7 +81,8 @@ def _plain(
     noise: np.ndarray,
 ) -> None:
     """A birth or death that leaves the other cells alone."""
-    cell, dying = cells[slot], _present(cells[slot])
+    cell = cells[slot]
+    dying = _present(cells[slot])
     if dying:
         propose(canvas, pixels, cell, -1.0)
     if kind == PRIOR:
@@ -108,10 +112,13 @@ def _paired(
     noise: np.ndarray,
 ) -> None:
     """A split of a `whole` partner into the `rest` and the slot's `cell`, or their merge."""
-    cell, dying, others = cells[slot], _present(cells[slot]), np.zeros(len(cells))
+    cell = cells[slot]
+    dying = _present(cells[slot])
+    others = np.zeros(len(cells))
     for n in range(len(cells)):
         others[n] = n != slot and _present(cells[n])
-    count, partner = _sum(others), -1
+    count = _sum(others)
+    partner = -1
     if count == 0:
         return
     if not dying and kind == SPLIT:
@@ -154,9 +161,12 @@ def _paired(
 @njit(cache=True, error_model="numpy")
 def _part_of(whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and sd of a cell that is proposed to split off: lower and a little narrower."""
-    mean, sd = whole.copy(), np.full(whole.size, 0.35)
-    mean[HEIGHT], sd[HEIGHT] = whole[HEIGHT] - 0.8, 0.55
-    mean[WIDTH], sd[WIDTH] = whole[WIDTH] - 0.25, 0.22
+    mean = whole.copy()
+    sd = np.full(whole.size, 0.35)
+    mean[HEIGHT] = whole[HEIGHT] - 0.8
+    sd[HEIGHT] = 0.55
+    mean[WIDTH] = whole[WIDTH] - 0.25
+    sd[WIDTH] = 0.22
     sd[0] = sd[1] = 0.65 * math.exp(whole[WIDTH])
     return mean, sd
 
@@ -164,7 +174,9 @@ def _part_of(whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @njit(cache=True, error_model="numpy")
 def _pulls(canvas: Canvas, pixels: Pixels) -> np.ndarray:
     """Each pixel's weight as the centre of a birth, by the rain that the changed field lacks."""
-    rain, change, readings = canvas.field.ravel(), canvas.change.ravel(), pixels.readings.ravel()
+    rain = canvas.field.ravel()
+    change = canvas.change.ravel()
+    readings = pixels.readings.ravel()
     pulls = np.empty(rain.size)
     for n in range(rain.size):
         lack = max(readings[n] - rain[n] - change[n], 0.0)
@@ -182,9 +194,12 @@ def _at_residual(
     """The mean and sd of a narrow newborn that is about as high as one pixel's residual."""
     rain = max(canvas.field[row, column] + canvas.change[row, column], 0.0)
     lack = max(pixels.readings[row, column] - rain, pixels.sd + pixels.bend * rain)
-    mean, sd = prior.birth_mean.copy(), prior.birth_sd.copy()
-    mean[HEIGHT], sd[HEIGHT] = math.log(lack) - 0.4, 0.5
-    mean[WIDTH], sd[WIDTH] = mean[WIDTH] - 1.3 * sd[WIDTH], 0.8 * sd[WIDTH]
+    mean = prior.birth_mean.copy()
+    sd = prior.birth_sd.copy()
+    mean[HEIGHT] = math.log(lack) - 0.4
+    sd[HEIGHT] = 0.5
+    mean[WIDTH] = mean[WIDTH] - 1.3 * sd[WIDTH]
+    sd[WIDTH] = 0.8 * sd[WIDTH]
     return mean, sd
 
 

@@ -33,7 +33,8 @@ def trajectory(
     A cell's velocity is its momentum times its `whitener`, (cell, property, property).
     """
     count, size = cells.shape
-    work, pull = np.empty((5, pixels.x.size)), np.empty(size)
+    work = np.empty((5, pixels.x.size))
+    pull = np.empty(size)
     for taken in range(steps + 1):
         field = np.zeros(pixels.target.shape)
         for n in range(count):
@@ -57,10 +58,15 @@ def trajectory(
 def own_curvatures(cells: np.ndarray, field: np.ndarray, pixels: Pixels) -> np.ndarray:
     """Roughly each cell's information about itself, as a part of `field`: (cell, p, p)."""
     count, size = cells.shape
-    y, x, blocks, slopes = pixels.y, pixels.x, np.zeros((count, size, size)), np.empty(size)
+    y = pixels.y
+    x = pixels.x
+    blocks = np.zeros((count, size, size))
+    slopes = np.empty(size)
     for n in range(count):
         row = packed(cells[n])
-        xx, xy, yy = row[3], row[4], row[5]
+        xx = row[3]
+        xy = row[4]
+        yy = row[5]
         top, bottom = _span(y, row[1], _METRIC_REACH**2 / (yy - xy * xy / xx))
         left, right = _span(x, row[0], _METRIC_REACH**2 / (xx - xy * xy / yy))
         down, across = 1 + (bottom - top) // 16, 1 + (right - left) // 16
@@ -84,8 +90,11 @@ def _by_property(
     cell: np.ndarray, row: np.ndarray, sums: tuple[float, ...], derivatives: np.ndarray
 ) -> None:
     """From sums of rate * (1, dx, dy, dx², dx dy, dy²) to derivatives by the properties."""
-    xx, xy, yy = row[3], row[4], row[5]
-    derivatives[0], derivatives[1] = xx * sums[1] + xy * sums[2], xy * sums[1] + yy * sums[2]
+    xx = row[3]
+    xy = row[4]
+    yy = row[5]
+    derivatives[0] = xx * sums[1] + xy * sums[2]
+    derivatives[1] = xy * sums[1] + yy * sums[2]
     derivatives[HEIGHT] = sums[0]
     derivatives[WIDTH] = xx * sums[3] + 2 * xy * sums[4] + yy * sums[5]
     if cell.size > 4:
@@ -103,22 +112,39 @@ def _box(
 
     Down a column, each rate is the one before times a ratio, and each ratio times a constant.
     """
-    xx, xy, yy, depth = cell[3], cell[4], cell[5], 2 * (cell[2] - math.log(FLOOR))
+    xx = cell[3]
+    xy = cell[4]
+    yy = cell[5]
+    depth = 2 * (cell[2] - math.log(FLOOR))
     top, bottom = _span(y, cell[1], depth / (yy - xy * xy / xx))
     left, right = _span(x, cell[0], depth / (xx - xy * xy / yy))
     if top >= bottom or left >= right:
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    rates, ratios, plain, linear, square = work[0], work[1], work[2], work[3], work[4]
-    width, dx, dy = right - left, x[left] - cell[0], y[top] - cell[1]
+    rates = work[0]
+    ratios = work[1]
+    plain = work[2]
+    linear = work[3]
+    square = work[4]
+    width = right - left
+    dx = x[left] - cell[0]
+    dy = y[top] - cell[1]
     across, down = x[1] - x[0], y[1] - y[0]
     rate = math.exp(cell[2] - (xx * dx * dx + yy * dy * dy) / 2 - xy * dx * dy)
     along = math.exp(-across * (xx * (dx + across / 2) + xy * dy))
     ratio = math.exp(-down * (yy * (dy + down / 2) + xy * dx))
-    narrowing, tilt = math.exp(-xx * across * across), math.exp(-xy * across * down)
+    narrowing = math.exp(-xx * across * across)
+    tilt = math.exp(-xy * across * down)
     for j in range(width):
-        rates[j], ratios[j], plain[j], linear[j], square[j] = rate, ratio, 0.0, 0.0, 0.0
-        rate, along, ratio = rate * along, along * narrowing, ratio * tilt
-    decay, start = math.exp(-yy * down * down), np.uint64(left)  # unsigned indices vectorise
+        rates[j] = rate
+        ratios[j] = ratio
+        plain[j] = 0.0
+        linear[j] = 0.0
+        square[j] = 0.0
+        rate = rate * along
+        along = along * narrowing
+        ratio = ratio * tilt
+    decay = math.exp(-yy * down * down)
+    start = np.uint64(left)  # unsigned indices vectorise
     for i in range(top, bottom):
         dy = y[i] - cell[1]
         if paint:
@@ -137,6 +163,10 @@ def _box(
     s = sx = sy = sxx = sxy = syy = 0.0
     for j in range(0 if paint else width):
         dx = x[left + j] - cell[0]
-        s, sx, sxx = s + plain[j], sx + plain[j] * dx, sxx + plain[j] * dx * dx
-        sy, sxy, syy = sy + linear[j], sxy + linear[j] * dx, syy + square[j]
+        s = s + plain[j]
+        sx = sx + plain[j] * dx
+        sxx = sxx + plain[j] * dx * dx
+        sy = sy + linear[j]
+        sxy = sxy + linear[j] * dx
+        syy = syy + square[j]
     return s, sx, sy, sxx, sxy, syy

@@ -29,10 +29,12 @@ def combined(cell: np.ndarray, other: np.ndarray, sign: float) -> np.ndarray:
     Circles keep only the trace of the spread.
     """
     share = sign * math.exp(other[HEIGHT] - cell[HEIGHT] + 2 * (other[WIDTH] - cell[WIDTH]))
-    mass, result = 1 + share, np.full(cell.size, np.nan)
+    mass = 1 + share
+    result = np.full(cell.size, np.nan)
     if not mass > 0:
         return result
-    own, its = spread(cell), spread(other)
+    own = spread(cell)
+    its = spread(other)
     dx, dy = other[0] - cell[0], other[1] - cell[1]
     xx = (own[0] + share * (its[0] + dx * dx / mass)) / mass
     xy = (own[1] + share * (its[1] + dx * dy / mass)) / mass
@@ -40,11 +42,13 @@ def combined(cell: np.ndarray, other: np.ndarray, sign: float) -> np.ndarray:
     if not (xx + yy > 0 and (cell.size == 4 or xx * yy > xy * xy)):
         return result
     area = (xx + yy) / 2 if cell.size == 4 else math.sqrt(xx * yy - xy * xy)
-    result[0], result[1] = cell[0] + share * dx / mass, cell[1] + share * dy / mass
+    result[0] = cell[0] + share * dx / mass
+    result[1] = cell[1] + share * dy / mass
     result[HEIGHT] = cell[HEIGHT] + 2 * cell[WIDTH] + math.log(mass / area)
     result[WIDTH] = math.log(area) / 2
     if cell.size > 4:
-        result[4], result[5] = (xx - yy) / (2 * area), xy / area
+        result[4] = (xx - yy) / (2 * area)
+        result[5] = xy / area
     return result
 
 
@@ -60,8 +64,13 @@ def log_jacobian(cell: np.ndarray) -> float:
 @njit(cache=True, error_model="numpy")
 def likeness(cell: np.ndarray, other: np.ndarray) -> float:
     """The squared cosine between the two cells' fields on the whole plane."""
-    own, its = spread(cell), spread(other)
-    xx, xy, yy = own[0] + its[0], own[1] + its[1], own[2] + its[2]
-    dx, dy, determinant = other[0] - cell[0], other[1] - cell[1], xx * yy - xy * xy
+    own = spread(cell)
+    its = spread(other)
+    xx = own[0] + its[0]
+    xy = own[1] + its[1]
+    yy = own[2] + its[2]
+    dx = other[0] - cell[0]
+    dy = other[1] - cell[1]
+    determinant = xx * yy - xy * xy
     distance = (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / determinant
     return 4 * math.exp(2 * (cell[WIDTH] + other[WIDTH]) - distance) / determinant

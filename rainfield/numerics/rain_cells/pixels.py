@@ -51,9 +51,14 @@ class Canvas(NamedTuple):
 def packed(cell: np.ndarray) -> np.ndarray:
     """x, y, log height, and the entries of A."""
     xx, xy, yy = spread(cell)
-    scale, row = math.exp(-4 * cell[WIDTH]), np.empty(6)
-    row[0], row[1], row[2] = cell[0], cell[1], cell[2]
-    row[3], row[4], row[5] = scale * yy, -scale * xy, scale * xx
+    scale = math.exp(-4 * cell[WIDTH])
+    row = np.empty(6)
+    row[0] = cell[0]
+    row[1] = cell[1]
+    row[2] = cell[2]
+    row[3] = scale * yy
+    row[4] = -scale * xy
+    row[5] = scale * xx
     return row
 
 
@@ -70,7 +75,10 @@ def _cost(rain: float, target: float, wet: bool, sd: float, bend: float) -> floa
 @njit(cache=True, error_model="numpy")
 def tally(canvas: Canvas, pixels: Pixels) -> None:
     """Fill in every pixel's misfit."""
-    field, cost, target, wet = canvas.field, canvas.cost, pixels.target, pixels.wet
+    field = canvas.field
+    cost = canvas.cost
+    target = pixels.target
+    wet = pixels.wet
     for i in range(field.shape[0]):
         for j in range(field.shape[1]):
             if not math.isnan(target[i, j]):
@@ -80,7 +88,10 @@ def tally(canvas: Canvas, pixels: Pixels) -> None:
 @njit(cache=True, error_model="numpy")
 def propose(canvas: Canvas, pixels: Pixels, cell: np.ndarray, sign: float) -> None:
     """Add a cell to the change (sign 1), or take it off (-1)."""
-    row, change, y, x = packed(cell), canvas.change, pixels.y, pixels.x
+    row = packed(cell)
+    change = canvas.change
+    y = pixels.y
+    x = pixels.x
     top, bottom = _rows(row, y)
     for i in range(top, bottom):
         first, last, rate, ratio, decay = _along_row(row, y[i] - row[1], x, 0, x.size)
@@ -94,7 +105,9 @@ def propose(canvas: Canvas, pixels: Pixels, cell: np.ndarray, sign: float) -> No
 def settle(canvas: Canvas, pixels: Pixels, allowance: float) -> bool:
     """Make the change if it raises the misfit by less than `allowance`; clear it in any case."""
     field, cost, change, changed_cost = canvas
-    target, wet, rise = pixels.target, pixels.wet, 0.0
+    target = pixels.target
+    wet = pixels.wet
+    rise = 0.0
     for i in range(field.shape[0]):
         for j in range(field.shape[1]):
             if change[i, j] != 0 and not math.isnan(target[i, j]):

@@ -116,7 +116,8 @@ class CellProcess:
 
     def active(self, cells: Any) -> Any:
         """Which cells are wide enough, and rain enough somewhere on the grid, to go on."""
-        xp, peak = self.xp, self.grid.log_peak(cells, self.elliptical, self.xp)
+        xp = self.xp
+        peak = self.grid.log_peak(cells, self.elliptical, self.xp)
         rains = peak >= xp.log(self.values["critical_rate"])
         return rains & (xp.exp(cells[..., WIDTH]) >= self.values["critical_width"])
 
@@ -134,9 +135,14 @@ class CellProcess:
 
     def log_path(self, cells: Any, weights: Any) -> Any:
         """The log density of (time, cell, property), given the wind of (time, mode)."""
-        xp, hours, before, after = self.xp, self.interval, cells[:-1], cells[1:]
-        mean, sd = self.moved(before, weights[1:], hours), self.change_sd * math.sqrt(hours)
-        fresh, survival = self.log_fresh(after, self.birth_chance(hours)), self.survival(hours)
+        xp = self.xp
+        hours = self.interval
+        before = cells[:-1]
+        after = cells[1:]
+        mean = self.moved(before, weights[1:], hours)
+        sd = self.change_sd * math.sqrt(hours)
+        fresh = self.log_fresh(after, self.birth_chance(hours))
+        survival = self.survival(hours)
         either = xp.logaddexp(
             xp.log(survival) + log_normal(after, mean, sd, xp), xp.log1p(-survival) + fresh
         )

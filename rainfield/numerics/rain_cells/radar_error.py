@@ -64,8 +64,10 @@ class Scan:
     """One radar image, with NaN where it is missing."""
 
     def __init__(self, readings: np.ndarray, error: RadarError) -> None:
-        self.readings, self.error = widened(readings, error.dry), error
-        self.seen, self.wet = np.isfinite(self.readings), self.readings > error.dry
+        self.readings = widened(readings, error.dry)
+        self.error = error
+        self.seen = np.isfinite(self.readings)
+        self.wet = self.readings > error.dry
         target = error.standardised(np.maximum(self.readings, error.dry))
         scale = float(error.sd), float(error.relative_sd) + _LEAST_RELATIVE_SD
         self.arguments = target, self.wet, float(error.standardised(error.dry)), *scale
@@ -91,7 +93,9 @@ def _censored(gap: float) -> tuple[float, float, float]:
 def _misfit(
     field: np.ndarray, target: np.ndarray, wet: np.ndarray, dry: float, sd: float, bend: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    total, slope, weight = 0.0, np.zeros(field.shape), np.zeros(field.shape)
+    total = 0.0
+    slope = np.zeros(field.shape)
+    weight = np.zeros(field.shape)
     rainless = _censored(dry)
     for i in range(field.shape[0]):
         for j in range(field.shape[1]):
@@ -105,5 +109,6 @@ def _misfit(
                 cost, first, second = (gap * gap / 2, -gap, 1.0) if wet[i, j] else _censored(gap)
             unit = 1 / (sd + bend * rain)
             total += cost
-            slope[i, j], weight[i, j] = first * unit, second * unit * unit
+            slope[i, j] = first * unit
+            weight[i, j] = second * unit * unit
     return total, slope, weight

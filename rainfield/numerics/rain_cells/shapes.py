@@ -16,7 +16,9 @@ import numpy as np
 from numba import njit
 
 PROPERTIES = ("x", "y", "log_height", "log_width", "stretch", "shear")
-CENTRE, HEIGHT, WIDTH = slice(0, 2), 2, 3
+CENTRE = slice(0, 2)
+HEIGHT = 2
+WIDTH = 3
 FLOOR = 1e-5
 """A cell is drawn only where it gives more than this rate, in mm/h."""
 _TILE = 16
@@ -27,7 +29,8 @@ def quadratic_form(cells: Any, elliptical: bool, xp: Any = np) -> tuple[Any, Any
     scale = xp.exp(-2 * cells[..., WIDTH])
     if not elliptical:
         return scale, 0 * scale, scale
-    a, b = cells[..., 4], cells[..., 5]
+    a = cells[..., 4]
+    b = cells[..., 5]
     s = xp.sqrt(1 + a**2 + b**2)
     return scale * (s - a), -scale * b, scale * (s + a)
 
@@ -80,7 +83,10 @@ class Grid:
     def log_peak(self, cells: Any, elliptical: bool, xp: Any = np) -> Any:
         """The log of each cell's highest rate on the grid: at its centre, or on a facing edge."""
         xx, xy, yy = quadratic_form(cells, elliptical, xp)
-        x, y, across, up = cells[..., 0], cells[..., 1], self.x[[0, -1]], self.y[[0, -1]]
+        x = cells[..., 0]
+        y = cells[..., 1]
+        across = self.x[[0, -1]]
+        up = self.y[[0, -1]]
         edge_x, edge_y = xp.clip(x, *across), xp.clip(y, *up)
         best_y = xp.clip(y - xy / yy * (edge_x - x), *up)
         best_x = xp.clip(x - xy / xx * (edge_y - y), *across)
@@ -118,14 +124,24 @@ def _derivatives(cells: np.ndarray) -> np.ndarray:
     count, size = cells.shape
     xx, xy, yy = quadratic_form(cells, size > 4)
     table = np.zeros((count, size, 6))
-    table[:, 0, 1], table[:, 0, 2], table[:, 1, 1], table[:, 1, 2] = xx, xy, xy, yy
+    table[:, 0, 1] = xx
+    table[:, 0, 2] = xy
+    table[:, 1, 1] = xy
+    table[:, 1, 2] = yy
     table[:, HEIGHT, 0] = 1
-    table[:, WIDTH, 3], table[:, WIDTH, 4], table[:, WIDTH, 5] = xx, 2 * xy, yy
+    table[:, WIDTH, 3] = xx
+    table[:, WIDTH, 4] = 2 * xy
+    table[:, WIDTH, 5] = yy
     if size > 4:
-        scale, trace = np.exp(-2 * cells[:, WIDTH]), xx + yy
-        a, b = cells[:, 4] * scale**2 / trace, cells[:, 5] * scale**2 / trace
-        table[:, 4, 3], table[:, 4, 5] = scale / 2 - a, -scale / 2 - a
-        table[:, 5, 3], table[:, 5, 4], table[:, 5, 5] = -b, scale, -b
+        scale = np.exp(-2 * cells[:, WIDTH])
+        trace = xx + yy
+        a = cells[:, 4] * scale**2 / trace
+        b = cells[:, 5] * scale**2 / trace
+        table[:, 4, 3] = scale / 2 - a
+        table[:, 4, 5] = -scale / 2 - a
+        table[:, 5, 3] = -b
+        table[:, 5, 4] = scale
+        table[:, 5, 5] = -b
     return table
 
 
@@ -134,7 +150,9 @@ def _span(axis: np.ndarray, centre: float, squared_reach: float) -> tuple[int, i
     """The range of indices within reach of `centre`."""
     if not (squared_reach > 0 and math.isfinite(centre + squared_reach)):
         return 0, 0
-    step, reach, size = axis[1] - axis[0], math.sqrt(squared_reach), float(axis.size)
+    step = axis[1] - axis[0]
+    reach = math.sqrt(squared_reach)
+    size = float(axis.size)
     first = min(max((centre - reach - axis[0]) / step, 0.0), size)
     last = min(max((centre + reach - axis[0]) / step + 1, 0.0), size)
     return math.ceil(first), int(last)
@@ -156,13 +174,17 @@ def _along_row(
     Along a row a cell is a Gaussian in x alone. So each rate is the one before times a ratio, and
     each ratio the one before times a constant. The first rate, ratio and constant are returned.
     """
-    xx, xy, yy = cell[3], cell[4], cell[5]
-    centre, peak = cell[0] - xy / xx * dy, cell[2] - (yy - xy * xy / xx) * dy * dy / 2
+    xx = cell[3]
+    xy = cell[4]
+    yy = cell[5]
+    centre = cell[0] - xy / xx * dy
+    peak = cell[2] - (yy - xy * xy / xx) * dy * dy / 2
     first, last = _span(x, centre, 2 * (peak - math.log(FLOOR)) / xx)
     first, last = max(first, start), min(last, stop)
     if first >= last:
         return 0, 0, 0.0, 0.0, 0.0
-    offset, step = x[first] - centre, x[1] - x[0]
+    offset = x[first] - centre
+    step = x[1] - x[0]
     rate = math.exp(peak - xx * offset * offset / 2)
     return first, last, rate, math.exp(-xx * step * (offset + step / 2)), math.exp(-xx * step**2)
 
@@ -177,14 +199,16 @@ def _sweep(
         cell = cells[n]
         top, bottom = _rows(cell, y)
         for i in range(top, bottom):
-            dy, row = y[i] - cell[1], field[i]
+            dy = y[i] - cell[1]
+            row = field[i]
             first, last, rate, ratio, decay = _along_row(cell, dy, x, 0, x.size)
             plain = linear = square = 0.0
             for j in range(first, last):
                 if paint:
                     row[j] += rate
                 else:
-                    term, dx = row[j] * rate, x[j] - cell[0]
+                    term = row[j] * rate
+                    dx = x[j] - cell[0]
                     plain += term
                     linear += term * dx
                     square += term * dx * dx
@@ -209,7 +233,8 @@ def _gram(
         for left in range(0, x.size, _TILE):
             used = 0
             for n in range(count):
-                cell, reached = cells[n], False
+                cell = cells[n]
+                reached = False
                 above, below = _rows(cell, y)
                 for i in range(max(above, top), min(below, top + _TILE)):
                     dy = y[i] - cell[1]
@@ -218,7 +243,8 @@ def _gram(
                         reached = True
                         block[used : used + size] = 0.0
                     for j in range(first, last):
-                        dx, scaled = x[j] - cell[0], rate * root[i, j]
+                        dx = x[j] - cell[0]
+                        scaled = rate * root[i, j]
                         for p in range(size):
                             t = table[n, p]
                             factor = t[0] + dx * (t[1] + dx * t[3] + dy * t[4])

@@ -39,7 +39,8 @@ class SlotPrior(NamedTuple):
 @njit(cache=True, error_model="numpy")
 def log_normal_of(cell: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> float:
     """The log density of one cell with independent normal properties."""
-    squares, volume = 0.0, 1.0
+    squares = 0.0
+    volume = 1.0
     for p in range(cell.size):
         squares += ((cell[p] - mean[p]) / sd[p]) ** 2
         volume *= sd[p]
@@ -49,16 +50,20 @@ def log_normal_of(cell: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> float:
 @njit(cache=True, error_model="numpy")
 def _terms(prior: SlotPrior, slot: int, cell: np.ndarray) -> tuple[float, np.ndarray]:
     """The terms of odds(cell), the newborn's first: the log of a factor, and their running sum."""
-    expected, first, half_precision = prior.expected, prior.first[slot], 0.5 / prior.walk_sd**2
+    expected = prior.expected
+    first = prior.first[slot]
+    half_precision = 0.5 / prior.walk_sd**2
     terms = np.empty(1 + prior.first[slot + 1] - first)
     top = math.log(prior.newborn_odds) + log_normal_of(cell, prior.birth_mean, prior.birth_sd)
     peak = math.log(prior.survivor_odds[slot]) + log_normal_of(cell, cell, prior.walk_sd)
-    terms[0], total = top, 0.0
+    terms[0] = top
+    total = 0.0
     for n in range(1, terms.size):
         term = peak
         for p in range(cell.size):
             term -= (cell[p] - expected[first + n - 1, p]) ** 2 * half_precision[p]
-        terms[n], top = term, max(top, term)
+        terms[n] = term
+        top = max(top, term)
     for n in range(terms.size):
         if terms[n] > top - _NEGLIGIBLE:
             total += math.exp(terms[n] - top)
@@ -99,7 +104,8 @@ def draw_origins(
     """For the cells in these slots, rows of `expected` or `NEWBORN`, from their conditional."""
     origins = np.empty(slots.size, np.int64)
     for n in range(slots.size):
-        sums, term = _terms(prior, slots[n], cells[n])[1], 0
+        sums = _terms(prior, slots[n], cells[n])[1]
+        term = 0
         while sums[term] < luck[n] * sums[-1]:
             term += 1
         origins[n] = prior.first[slots[n]] + term - 1 if term else NEWBORN

@@ -22,7 +22,8 @@ def stuck(rates: np.ndarray, dry_above: np.ndarray) -> np.ndarray:
     found = np.zeros(rates.shape, bool)
     for gauge, series in enumerate(rates.T):
         run = np.append(0, np.cumsum(series[1:] != series[:-1]))
-        length, dry = np.bincount(run), np.bincount(run, dry_above[:, gauge])
+        length = np.bincount(run)
+        dry = np.bincount(run, dry_above[:, gauge])
         found[:, gauge] = ((length >= _LONG_RUN) & (3 * dry >= length))[run] & (series > 0)
     return found
 

@@ -16,7 +16,9 @@ from rainfield.numerics.spectral.warp import cubic, inside, linear
 _MOST_COSINES = 24
 _BLURS = (4.0, 4.0, 2.0, 2.0)
 """Of the maps in each Gauss-Newton step, in cells."""
-_WORTH, _FORGETTING, _DEGREES_OF_FREEDOM = 0.03, 0.75, 6
+_WORTH = 0.03
+_FORGETTING = 0.75
+_DEGREES_OF_FREEDOM = 6
 """What a square of one blur counts for, and what a pair does beside the next; the errors' tails."""
 
 
@@ -75,7 +77,8 @@ class Flow(NamedTuple):
 
         They must be zero where dry, and stay so.
         """
-        out, shape = maps.copy(), maps.shape[1:]
+        out = maps.copy()
+        shape = maps.shape[1:]
         motion = self.velocity[:, None, None] + self.departure
         for back in range(1, len(maps) * bool(self.weights.any())):
             at = np.indices(shape) + back * self.velocity[:, None, None]
@@ -94,7 +97,8 @@ def optical_flow(maps: np.ndarray, basis: FlowBasis, sd: float) -> Flow:
 
     The departures have the prior sd `sd` times the pace.
     """
-    shape, weights = maps.shape[1:], np.zeros((2, *basis.shape))
+    shape = maps.shape[1:]
+    weights = np.zeros((2, *basis.shape))
     tracked = track(maps)
     start = tracked.typical
     if len(maps) < 2 or min(shape) < 3 or not sd or not (maps[-1] > 0).any():
@@ -102,12 +106,14 @@ def optical_flow(maps: np.ndarray, basis: FlowBasis, sd: float) -> Flow:
     seen = np.isfinite(maps).astype(np.float32)
     known = np.nan_to_num([filled(scan) for scan in maps]).astype(np.float32)
     # The first basis function is a constant, and has no prior to speak of.
-    level, prior = basis.rows[0, 0] * basis.columns[0, 0], np.ones(weights.shape)
+    level = basis.rows[0, 0] * basis.columns[0, 0]
+    prior = np.ones(weights.shape)
     prior /= (sd * pace(start @ start)) ** 2
     prior[:, 0, 0] *= 1e-4
     rain = blurred(known[-1], _BLURS[0]) + 0.01
     if tracked.cluttered.mean() > 0.5:  # changes move with the rain, and lack what stays
-        known, seen = np.diff(known, axis=0), seen[1:] * seen[:-1]
+        known = np.diff(known, axis=0)
+        seen = seen[1:] * seen[:-1]
     smooth = {blur: _with_gradients(known, seen, blur) for blur in set(_BLURS)}
     for blur in _BLURS:
         motion = start[:, None, None] + basis.field(weights)
@@ -132,10 +138,13 @@ def _with_gradients(maps: np.ndarray, seen: np.ndarray, blur: float) -> np.ndarr
 def _normal_equations(maps: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """Each cell's part of the curvature (three) and the slope (two) of the log-likelihood."""
     origin = np.indices(motion.shape[1:]) - motion
-    on_grid, total = inside(origin, motion.shape[1:]), np.zeros((5, *motion.shape[1:]))
+    on_grid = inside(origin, motion.shape[1:])
+    total = np.zeros((5, *motion.shape[1:]))
     for age, scan in enumerate(range(len(maps) - 1, 0, -1)):
-        new, old = maps[scan], linear(maps[scan - 1], *origin)
-        error, (down, across) = new[0] - old[0], (new[1:3] + old[1:3]) / 2
+        new = maps[scan]
+        old = linear(maps[scan - 1], *origin)
+        error = new[0] - old[0]
+        down, across = (new[1:3] + old[1:3]) / 2
         weight = on_grid * new[3] * old[3]
         # A feature that is matched better by standing still is not carried by the wind.
         standing = np.abs(new[:3] - maps[scan - 1, :3]).sum(0)

@@ -72,7 +72,9 @@ def _weigh(centre: float, sd: float, weights: np.ndarray) -> tuple[int, int]:
             if weight < _NEGLIGIBLE:
                 break
             start, stop = min(start, j), max(stop, j + 1)
-            weights[j], total, j = weight, total + weight, j + step
+            weights[j] = weight
+            total = total + weight
+            j = j + step
     for j in range(start, stop):
         weights[j] /= total
     return start, stop
@@ -98,19 +100,27 @@ def in_space(series: np.ndarray, rows: np.ndarray, columns: np.ndarray, sd: floa
 @njit(cache=True)
 def in_time(series: np.ndarray, lag: float, sd: float) -> np.ndarray:
     """The averages of `series` (time, location) in the `window` about `lag` scans earlier."""
-    averages, scans, fall = np.zeros(series.shape), len(series), np.exp(-1 / sd**2)
+    averages = np.zeros(series.shape)
+    scans = len(series)
+    fall = np.exp(-1 / sd**2)
     for t in range(scans):
-        centre, total, row = t - lag, 0.0, averages[t]
+        centre = t - lag
+        total = 0.0
+        row = averages[t]
         nearest = int(min(max(np.rint(centre), 0), scans - 1))
         for step in (1, -1):  # each weight is a multiple of the one before
-            j, weight = nearest, 1.0
+            j = nearest
+            weight = 1.0
             ratio = np.exp(-(0.5 + step * (nearest - centre)) / sd**2)
             while 0 <= j < scans and weight >= _NEGLIGIBLE:
                 if j != nearest or step == 1:
-                    total, values = total + weight, series[j]
+                    total = total + weight
+                    values = series[j]
                     for i in range(row.size):
                         row[i] += weight * values[i]
-                j, weight, ratio = j + step, weight * ratio, ratio * fall
+                j = j + step
+                weight = weight * ratio
+                ratio = ratio * fall
         for i in range(row.size):
             row[i] /= total
     return averages
@@ -130,7 +140,8 @@ class RadarAtGauges:
     @cached_property
     def trade(self) -> np.ndarray:
         """A change of `LINE` that finds the same rain a scan earlier, and so further upwind."""
-        maps, change = self.radar.transpose(2, 0, 1), np.zeros(len(LINE))
+        maps = self.radar.transpose(2, 0, 1)
+        change = np.zeros(len(LINE))
         if len(maps) > 1:
             change[:2] = best_shift(maps[:-1], maps[1:]) * [self.east, self.north]
         change[LINE.index("lag")] = 1

@@ -16,11 +16,13 @@ from rainfield.numerics.spectral.tracking import blurred
 
 _PASSES = 12
 _MOMENTUM = 0.75
-_LONGEST, _SHORTEST = 0.998, 0.2
+_LONGEST = 0.998
+_SHORTEST = 0.2
 """The smoothing's nugget falls between about these quantiles of the modes' noise."""
 
 
-_DEPTH, _CLEARING = 0.4, 4.0
+_DEPTH = 0.4
+_CLEARING = 4.0
 
 
 def ceiling(readings: np.ndarray, limit: float) -> np.ndarray:
@@ -28,7 +30,8 @@ def ceiling(readings: np.ndarray, limit: float) -> np.ndarray:
 
     A smooth field that is under the limit in all of a wide area is well under it in most.
     """
-    wet, dry = readings > limit, readings <= limit
+    wet = readings > limit
+    dry = readings <= limit
     if not wet.any():
         return readings
     near = blurred(wet.astype(np.float32), _CLEARING)
@@ -44,7 +47,8 @@ def impute(
     NaN is unseen, and a reading at or under `limit` is dry, and bounds its cell from above. The
     states are coefficients.
     """
-    fourier, nugget = smoother.fourier, smoother.nugget
+    fourier = smoother.fourier
+    nugget = smoother.nugget
     x, last = smoother.simulate_states(rng)
     prior = fourier.field(x + np.sqrt(nugget) * fourier.white(smoother.scans, 1, rng))
     upper = np.where(np.isnan(readings), np.inf, readings - prior)
@@ -58,6 +62,7 @@ def impute(
         rough = fourier.transform(ahead, np.float32)
         smooth = fourier.field(smoother.with_nugget(variance).mean(rough), np.float32)
         np.clip(smooth, lower, upper, out=smooth)
-        ahead, correction = smooth + np.float32(_MOMENTUM) * (smooth - correction), smooth
+        ahead = smooth + np.float32(_MOMENTUM) * (smooth - correction)
+        correction = smooth
     last += smoother.with_nugget(nugget).last_states(fourier.transform(correction))
     return prior + correction, last[:, :1], last[:, 1:]

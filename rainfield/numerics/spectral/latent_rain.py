@@ -48,7 +48,9 @@ def times(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     for t in range(len(rows)):
         for j in range(count):
             first = j - j % width
-            out, value, row = product[t, first:], rows[t, j], blocks[j]
+            out = product[t, first:]
+            value = rows[t, j]
+            row = blocks[j]
             for i in range(min(width, count - first)):
                 out[i] += value * row[i]
     return product
@@ -56,7 +58,8 @@ def times(rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 @njit(cache=True)
 def _transposed(blocks: np.ndarray) -> np.ndarray:
-    (count, width), turned = blocks.shape, np.zeros(blocks.shape)
+    count, width = blocks.shape
+    turned = np.zeros(blocks.shape)
     for j in range(count):
         first = j - j % width
         for i in range(min(width, count - first)):
@@ -67,9 +70,12 @@ def _transposed(blocks: np.ndarray) -> np.ndarray:
 @njit(cache=True, error_model="numpy")
 def errors_of(form: Innovations, vectors: np.ndarray, sd: np.ndarray) -> Errors:
     """Errors that are the series of `form` once divided by `sd` and turned onto `vectors`."""
-    (scans, count), width = form.variance.shape, vectors.shape[1]
-    forward, back = vectors / sd.reshape(-1, 1), _transposed(vectors * sd.reshape(-1, 1))
-    firsts, root_at = [0], np.zeros(scans, np.int64)
+    scans, count = form.variance.shape
+    width = vectors.shape[1]
+    forward = vectors / sd.reshape(-1, 1)
+    back = _transposed(vectors * sd.reshape(-1, 1))
+    firsts = [0]
+    root_at = np.zeros(scans, np.int64)
     log_det = 2 * scans * np.log(sd).sum()
     for t in range(scans):
         stale = False
@@ -109,14 +115,22 @@ def sequential(
     the GHK simulator (Geweke, 1989). The result is the log density of the readings and the levels,
     which are uniform whatever the parameters, and so say far less about them than Z does.
     """
-    (scans, count), width = mean.shape, errors.forward.shape[1]
-    state, total = np.zeros((2, count)), -0.5 * errors.log_det - mean.size * LOG_ROOT_TWO_PI
-    predicted, shift, innovation = np.empty(width), np.empty(width), np.empty(count)
+    scans, count = mean.shape
+    width = errors.forward.shape[1]
+    state = np.zeros((2, count))
+    total = -0.5 * errors.log_det - mean.size * LOG_ROOT_TWO_PI
+    predicted = np.empty(width)
+    shift = np.empty(width)
+    innovation = np.empty(count)
     for t in range(scans):
-        innovation[:], root, jacobian = 0, errors.roots[errors.root_at[t]], 1.0
+        innovation[:] = 0
+        root = errors.roots[errors.root_at[t]]
+        jacobian = 1.0
         for first in range(0, count, width):
-            size, series = min(width, count - first), innovation[first:]
-            predicted[:], shift[:] = 0, 0
+            size = min(width, count - first)
+            series = innovation[first:]
+            predicted[:] = 0
+            shift[:] = 0
             for i in range(first, first + size):
                 level = state[0, i] + state[1, i]
                 for k in range(size):
@@ -127,19 +141,22 @@ def sequential(
                 sd = scale[t, j] * root[j, k]
                 low, high = (lower[t, j] - centre) / sd, (upper[t, j] - centre) / sd
                 if lower[t, j] == upper[t, j]:
-                    value, jacobian = high, jacobian / scale[t, j]
+                    value = high
+                    jacobian = jacobian / scale[t, j]
                 else:
                     if find_levels:
                         levels[t, j] = level_of(low, high, (z[t, j] - centre) / sd)
                     value, density = quantile(low, high, levels[t, j])
-                    total, jacobian = total - density, jacobian * root[j, k]
+                    total = total - density
+                    jacobian = jacobian * root[j, k]
                 z[t, j] = centre + sd * value
                 for i in range(k, size):
                     shift[i] += value * root[j, i]
                 for i in range(size):
                     series[i] += shift[k] * errors.forward[j, i]
                 if j % 16 == 15 or j == count - 1:  # logarithms are dear, and products overflow
-                    total, jacobian = total + math.log(jacobian), 1.0
+                    total = total + math.log(jacobian)
+                    jacobian = 1.0
         for i in range(count):
             total -= 0.5 * innovation[i] ** 2 / errors.form.variance[t, i]
         advance(errors.form, t, state, innovation)
@@ -163,12 +180,16 @@ def gibbs(
     Every fourth pass draws afresh. The others mirror a value about its mean where its interval
     allows (overrelaxation), which carries a dry spell's level steadily across its range.
     """
-    form, forward, (scans, count) = errors.form, errors.forward, z.shape
+    form = errors.form
+    forward = errors.forward
+    scans, count = z.shape
     diagonal, pull = precisions(form)
-    precision, change = times(diagonal, _transposed(forward * forward)), np.empty(count)
+    precision = times(diagonal, _transposed(forward * forward))
+    change = np.empty(count)
     width = forward.shape[1]
     for number in range(passes):
-        solved, moved = solve(form, times((z - mean) / scale, forward)), np.zeros((2, count))
+        solved = solve(form, times((z - mean) / scale, forward))
+        moved = np.zeros((2, count))
         for t in range(scans):
             # What this pass has changed in the earlier scans.
             for i in range(count):
@@ -178,7 +199,9 @@ def gibbs(
                 later = pull[t, 0, i] * moved[0, i] + pull[t, 1, i] * moved[1, i]
                 solved[t, i] += change[i] / form.variance[t, i] + later
             for j in range(count):
-                k, old, score = fill[t, j], z[t, j], 0.0
+                k = fill[t, j]
+                old = z[t, j]
+                score = 0.0
                 if lower[t, j, k] == upper[t, j, k]:
                     continue
                 first = j - j % width
@@ -193,7 +216,8 @@ def gibbs(
                     for _ in range(2):
                         other = int(rng.random() * lower.shape[2])
                         k = other if lower[t, j, other] < old < upper[t, j, other] else k
-                    sd, fill[t, j] = scale[t, j] / math.sqrt(precision[t, j]), k
+                    sd = scale[t, j] / math.sqrt(precision[t, j])
+                    fill[t, j] = k
                     low, high = (lower[t, j, k] - centre) / sd, (upper[t, j, k] - centre) / sd
                     z[t, j] = centre + sd * draw_within(low, high, rng)
                 step = (z[t, j] - old) / scale[t, j]
@@ -213,16 +237,22 @@ def impute(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of Z and the fills, if the values are independent normals before their readings."""
-    z, fill = upper[:, :, 0].copy(), np.zeros(location.shape, np.int64)
+    z = upper[:, :, 0].copy()
+    fill = np.zeros(location.shape, np.int64)
     for t, j in np.ndindex(location.shape):
-        centre, spread, best, chosen = location[t, j], sd[t, j], -np.inf, 0
+        centre = location[t, j]
+        spread = sd[t, j]
+        best = -np.inf
+        chosen = 0
         if lower[t, j, 0] == upper[t, j, 0]:
             continue
         for k in range(lower.shape[2]):  # the largest after Gumbel noise is a categorical draw
             score = log_mass((lower[t, j, k] - centre) / spread, (upper[t, j, k] - centre) / spread)
             score -= math.log(rng.standard_exponential())
             if score > best:
-                best, chosen = score, k
+                best = score
+                chosen = k
         low, high = (lower[t, j, chosen] - centre) / spread, (upper[t, j, chosen] - centre) / spread
-        z[t, j], fill[t, j] = centre + spread * draw_within(low, high, rng), chosen
+        z[t, j] = centre + spread * draw_within(low, high, rng)
+        fill[t, j] = chosen
     return z, fill

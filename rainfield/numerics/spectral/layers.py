@@ -80,9 +80,12 @@ class _Spectrum:
     """A layer's λ and q for every mode, (block, 1, lane)."""
 
     def __init__(self, k: np.ndarray, share: np.ndarray, layer: Layer, power: float) -> None:
-        self.layer, self.power, self.share = layer, power, share
+        self.layer = layer
+        self.power = power
+        self.share = share
         self.axes = np.array([k[0] ** 2 - k[1] ** 2, 2 * k[0] * k[1]])
-        self.round, self.size = k[0] ** 2 + k[1] ** 2, np.sqrt(1 + layer.stretch @ layer.stretch)
+        self.round = k[0] ** 2 + k[1] ** 2
+        self.size = np.sqrt(1 + layer.stretch @ layer.stretch)
         squared = self.size * self.round + np.tensordot(layer.stretch, self.axes, 1)
         self.squared = np.where(self.round > 0, squared, 1.0)
         self.by_scale = (self.round > 0) * self.squared ** (power / 2)
@@ -95,7 +98,8 @@ class _Spectrum:
 
     def scores(self, d_rate: np.ndarray, d_noise: np.ndarray) -> list[np.ndarray]:
         """Each mode's gradient for the layer's parameters but the velocity, and then for γ."""
-        layer, d_log = self.layer, d_noise * self.noise
+        layer = self.layer
+        d_log = d_noise * self.noise
 
         def through_shape(change: np.ndarray) -> np.ndarray:
             return d_log * (change - np.vdot(self.share * self.shape, change))
@@ -160,22 +164,26 @@ class Layers:
             (transition, B, b),
             (innovation, QC, second * frame),
         ):
-            array[:, :, place], array[:, :, place + 1] = value.real, value.imag
+            array[:, :, place] = value.real
+            array[:, :, place + 1] = value.imag
         transition[:, :, D] = terms.d
-        innovation[:, :, Q1], innovation[:, :, Q2] = first + _APART * second, second
+        innovation[:, :, Q1] = first + _APART * second
+        innovation[:, :, Q2] = second
 
     def scores(
         self, fourier: FourierBasis, parameters: Sequence[np.ndarray], gradient: System
     ) -> list[np.ndarray]:
         """Each Fourier mode's part of `pull_back`, along two last axes (block, lane)."""
         p = LayersParameters.of(parameters)
-        terms, (transition, innovation) = _Terms(self, fourier, p), gradient
+        terms = _Terms(self, fourier, p)
+        transition, innovation = gradient
         frame, b, noise = terms.coupled()
         d_a, d_b, d_qc = (
             array[:, :, place] - 1j * array[:, :, place + 1]  # conjugates
             for array, place in ((transition, A), (transition, B), (innovation, QC))
         )
-        d_b_framed, d_qc_framed = d_b * frame, d_qc * frame
+        d_b_framed = d_b * frame
+        d_qc_framed = d_qc * frame
         d_log_a = (d_a - d_b_framed * terms.turn.conj()) * terms.a
         d_d = (transition[:, :, D] + d_b_framed.real).sum(1, keepdims=True)
         scans = np.arange(b.shape[1])[:, None]
@@ -223,18 +231,21 @@ class Layers:
 
         The smoother has these parameters, and no nugget.
         """
-        terms, scans = _Terms(self, smoother.fourier, p), smoother.scans
+        terms = _Terms(self, smoother.fourier, p)
+        scans = smoother.scans
         noise = np.sqrt(terms.coupled()[2])[:, :, :, None]
         cells, envelope = (sd * smoother.fourier.white(scans, 1, rng) for sd in noise)
         step = terms.d * terms.turn
 
         def run(series: np.ndarray, factors: np.ndarray) -> np.ndarray:
-            factors, series = np.broadcast_to(factors, terms.a.shape), series.copy()
+            factors = np.broadcast_to(factors, terms.a.shape)
+            series = series.copy()
             for t in range(1, scans):
                 series[:, t : t + 1] += _times(factors[:, t, None], series[:, t - 1 : t])
             return series
 
-        cells, envelope = run(cells, terms.a), run(envelope, step)
+        cells = run(cells, terms.a)
+        envelope = run(envelope, step)
         weights = smoother.solve(field - cells - envelope)
         later = run(weights[:, ::-1], step.conj())[:, ::-1]
         return envelope + noise[1][:, :1] ** 2 * (run(weights, step) + later - weights)
@@ -248,8 +259,10 @@ class Layers:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The field's coefficients after each of the cells' velocities, from those at one scan."""
-        terms, cell_layer = _Terms(self, fourier, p), field - envelope
-        sd, fields = np.sqrt(terms.noise)[:, :, :, None], []
+        terms = _Terms(self, fourier, p)
+        cell_layer = field - envelope
+        sd = np.sqrt(terms.noise)[:, :, :, None]
+        fields = []
         for scan in range(terms.a.shape[1]):
             cell_layer = _times(terms.a[:, scan, None], cell_layer) + sd[0] * fourier.white(
                 1, 1, rng

@@ -18,7 +18,9 @@ from rainfield.numerics.spectral.warp import cubic
 
 DEPTH = 0.8
 """How far under the dry limit the field still counts towards roughness and growth."""
-DETAIL, NEIGHBOURHOOD, REGION = 1.3, 1.2, 50.0
+DETAIL = 1.3
+NEIGHBOURHOOD = 1.2
+REGION = 50.0
 """The sds in cells of three blurs: roughness is what the first removes, averaged by the second."""
 MEMORY = 2 / 3
 """The share of the trend that lasts from one scan to the next."""
@@ -30,7 +32,8 @@ class Filters:
     xp: Any = np
 
     def __init__(self, grid: tuple[int, ...], signs: tuple[int, int], half: bool = True) -> None:
-        self.grid, self.signs = grid, signs
+        self.grid = grid
+        self.signs = signs
         down, across = fft.fftfreq(grid[0]), (fft.rfftfreq if half else fft.fftfreq)(grid[1])
         self.k = (2 * np.pi * signs[0] * across, 2 * np.pi * signs[1] * down[:, None])
         """The wavenumbers east and north."""
@@ -77,8 +80,12 @@ class LocalDynamics:
     def __init__(
         self, filters: Filters, p: LayersParameters, limit: Any, volatility: Any, growth: Any
     ) -> None:
-        self.filters, self.limit, self.volatility, self.growth = filters, limit, volatility, growth
-        xp, level = filters.xp, (filters.squared == 0) * (filters.grid[0] * filters.grid[1])
+        self.filters = filters
+        self.limit = limit
+        self.volatility = volatility
+        self.growth = growth
+        xp = filters.xp
+        level = (filters.squared == 0) * (filters.grid[0] * filters.grid[1])
         rates, noise = zip(*(self._spectra(layer, p.decay_power) for layer in p[:2]), strict=True)
         self.fading = [xp.exp(-rate) for rate in rates]
         self.colours = [xp.sqrt(noise[0]), xp.sqrt(noise[1] + p.level_sd**2 * level)]
@@ -89,7 +96,8 @@ class LocalDynamics:
         ]
 
     def _spectra(self, layer: Layer, power: Any) -> tuple[Any, Any]:
-        filters, (along, slant) = self.filters, (layer.stretch[0], layer.stretch[1])
+        filters = self.filters
+        along, slant = (layer.stretch[0], layer.stretch[1])
         squared = (1 + along**2 + slant**2) ** 0.5 * filters.squared
         squared += along * (filters.k[0] ** 2 - filters.k[1] ** 2)
         squared += slant * (2 * filters.signed[0] * filters.signed[1])
@@ -105,7 +113,8 @@ class LocalDynamics:
 
     def noise_scale(self, rain: Any, velocity: Any) -> Any:
         """s, from the rain a scan before. Its square is linear in the roughness, as in ARCH."""
-        filters, axes = self.filters, (-2, -1)
+        filters = self.filters
+        axes = (-2, -1)
         rough = filters.apply(rain, 1 - filters.blur(DETAIL)) ** 2
         typical = (rough * rain).sum(axes, keepdims=True) / rain.sum(axes, keepdims=True) + 1e-4
         near = filters.xp.maximum(filters.apply(rough, filters.blur(NEIGHBOURHOOD), velocity), 0)

@@ -83,7 +83,8 @@ class Parts(NamedTuple):
 @njit(cache=True)
 def parts_of(problem: Problem, sd: np.ndarray, vector: np.ndarray) -> Parts:
     """`sd` is the root of each gauge's unreliability."""
-    shifted, nearby = _shifted(problem, vector), _nearby(problem, vector)
+    shifted = _shifted(problem, vector)
+    nearby = _nearby(problem, vector)
     radar, scale = _radar_and_scale(problem, vector, shifted, nearby)
     spectrum, vectors = _eigen(problem, sd, vector)
     errors = errors_of(form_of(problem, vector, spectrum, math.exp(2 * vector[NOISE])), vectors, sd)
@@ -127,8 +128,10 @@ def log_prior(problem: Problem, vector: np.ndarray) -> float:
     """But for a constant."""
     total = 0.0
     for i in range(vector.size):
-        knots, values = problem.knots[i], problem.log_prior[i]
-        left, right = 0, knots.size - 1
+        knots = problem.knots[i]
+        values = problem.log_prior[i]
+        left = 0
+        right = knots.size - 1
         if not knots[left] <= vector[i] <= knots[right]:
             return -np.inf
         while right - left > 1:
@@ -172,8 +175,11 @@ def _nearby(problem: Problem, vector: np.ndarray) -> np.ndarray:
 def _radar_and_scale(
     problem: Problem, vector: np.ndarray, shifted: np.ndarray, nearby: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    radar, scale = in_time(shifted, vector[LAG], math.exp(vector[SPREAD])), np.empty(nearby.shape)
-    power, dry, floor = problem.power, problem.dry_threshold, math.exp(vector[FLOOR])
+    radar = in_time(shifted, vector[LAG], math.exp(vector[SPREAD]))
+    scale = np.empty(nearby.shape)
+    power = problem.power
+    dry = problem.dry_threshold
+    floor = math.exp(vector[FLOOR])
     unit = dry**power / power if power else 0.0
     for t in range(len(radar)):
         for j in range(radar.shape[1]):
@@ -194,8 +200,10 @@ def _mean(vector: np.ndarray, radar: np.ndarray, scale: np.ndarray) -> np.ndarra
 
 @njit(cache=True, error_model="numpy")
 def _eigen(problem: Problem, sd: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (count, width), decay = problem.distance.shape, math.exp(-vector[RANGE])
-    spectrum, vectors = np.empty(count), np.zeros((count, width))
+    count, width = problem.distance.shape
+    decay = math.exp(-vector[RANGE])
+    spectrum = np.empty(count)
+    vectors = np.zeros((count, width))
     for first in range(0, count, width):
         size = min(width, count - first)
         covariance = np.empty((size, size))

@@ -29,8 +29,11 @@ from rainfield.numerics.spectral.rain_posterior import (
 )
 from rainfield.numerics.spectral.two_memories import extend, solve
 
-_PASSES, _REWEIGHINGS, _FAULT_TRIES = 4, 2, 2.0
-_SINGLES, _TRADES = 2, 1
+_PASSES = 4
+_REWEIGHINGS = 2
+_FAULT_TRIES = 2.0
+_SINGLES = 2
+_TRADES = 1
 _HOPELESS = -500.0
 
 
@@ -70,15 +73,19 @@ def sweeps(
 
     `sd`, the root of the unreliability, `fault` and `bias` change in place.
     """
-    parts, (scans, gauges) = parts_of(problem, sd, vector), bias.shape
-    location, spread, levels = np.empty(bias.shape), np.empty(bias.shape), np.empty(bias.shape)
+    parts = parts_of(problem, sd, vector)
+    scans, gauges = bias.shape
+    location = np.empty(bias.shape)
+    spread = np.empty(bias.shape)
+    levels = np.empty(bias.shape)
     for t in range(scans):
         for j in range(gauges):
             location[t, j] = parts.mean[t, j] + parts.scale[t, j] * bias[t, j]
             spread[t, j] = parts.scale[t, j] * math.exp(vector[NOISE]) * sd[j]
     limits = opened(moves.limits, fault)
     z, fill = latent_rain.impute(location, spread, limits[0], limits[1], rng)
-    history, accepted = np.empty((count, vector.size)), np.zeros((count, len(steps)))
+    history = np.empty((count, vector.size))
+    accepted = np.zeros((count, len(steps)))
     for sweep in range(count):
         levels.fill(0.5)
         chosen = limits_at(moves.limits, fault, fill)
@@ -104,7 +111,9 @@ def sweeps(
                 else:
                     fault[j] = old
         for _ in range(_REWEIGHINGS):
-            errors, mean, scale = parts.errors, parts.mean, parts.scale
+            errors = parts.errors
+            mean = parts.mean
+            scale = parts.scale
             latent_rain.gibbs(errors, mean, scale, limits[0], limits[1], fill, z, _PASSES, rng)
             squares = split(problem, parts, z, bias, rng)
             if moves.unreliability.size:
@@ -143,7 +152,8 @@ def _proposal(
     moves: Moves, steps: np.ndarray, number: int, vector: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """New parameters, and the log odds of proposing the way back; -inf if there are none."""
-    tried, odds = vector.copy(), -np.inf
+    tried = vector.copy()
+    odds = -np.inf
     if number < len(steps):
         # A step is seldom short, which halves the autocorrelation (Yang and Rodríguez, 2013).
         length = (1 + rng.standard_normal() / 3) * (1 if rng.random() < 0.5 else -1)
@@ -153,7 +163,8 @@ def _proposal(
     elif number < len(steps) + moves.jumps:
         # By the difference between the nearest point and another.
         points = moves.peaks if number == len(steps) else moves.lattice
-        source, weights = _nearest(points, vector), points[:, -1].copy()
+        source = _nearest(points, vector)
+        weights = points[:, -1].copy()
         target = _pick(weights, 0, rng)
         for i in range(vector.size):
             tried[i] += points[target, i] - points[source, i]
@@ -166,9 +177,11 @@ def _proposal(
         odds = 0.0 if moves.free[i] else odds
     elif moves.free[RANGE] and moves.free[OWN] and moves.free[SHARED]:
         # The same variance, split afresh: a shared bias of short range looks like a local one.
-        ratio, gap = rng.standard_normal(), 2 * (vector[OWN] - vector[SHARED])
+        ratio = rng.standard_normal()
+        gap = 2 * (vector[OWN] - vector[SHARED])
         shrink = (math.log1p(math.exp(gap)) - math.log1p(math.exp(gap + 2 * ratio))) / 2
-        tried[OWN], tried[SHARED] = vector[OWN] + ratio + shrink, vector[SHARED] + shrink
+        tried[OWN] = vector[OWN] + ratio + shrink
+        tried[SHARED] = vector[SHARED] + shrink
         tried[RANGE] += 0.5 * rng.standard_normal() + ratio * rng.random()
         odds = 0.0
     return tried, odds
@@ -177,13 +190,15 @@ def _proposal(
 @njit(cache=True)
 def _nearest(peaks: np.ndarray, vector: np.ndarray) -> int:
     """In lag and shift."""
-    best, least = 0, np.inf
+    best = 0
+    least = np.inf
     for peak in range(len(peaks)):
         squares = 0.0
         for i in range(NORTH + 1):
             squares += (peaks[peak, i] - vector[i]) ** 2
         if squares < least:
-            best, least = peak, squares
+            best = peak
+            least = squares
     return best
 
 
@@ -192,7 +207,8 @@ def _pick(weights: np.ndarray, first: int, rng: np.random.Generator) -> int:
     """An index from `first` on, by the weights."""
     left = weights[first:].sum() * rng.random()
     while first < weights.size - 1 and left >= weights[first]:
-        left, first = left - weights[first], first + 1
+        left = left - weights[first]
+        first = first + 1
     return first
 
 
@@ -205,8 +221,10 @@ def _other_fault(
     Now and then a working gauge is offered a block that its readings allow, by the prior. A
     blocked one is always offered that or, as often, to work.
     """
-    prior, first = moves.fault_prior, 1 + moves.dry_from[gauge]
-    often, allowed = min(1.0, _FAULT_TRIES / moves.dry_from.size), prior[first:].sum()
+    prior = moves.fault_prior
+    first = 1 + moves.dry_from[gauge]
+    often = min(1.0, _FAULT_TRIES / moves.dry_from.size)
+    allowed = prior[first:].sum()
     if not allowed or (not fault and rng.random() > often):
         return fault, 0.0
     odds = math.log(allowed / prior[0] / often / 2)
@@ -223,8 +241,11 @@ def split(
 
     The noise is a free draw, corrected by what the sum of that and a free bias has wrong.
     """
-    (scans, gauges), errors, sd = z.shape, parts.errors, math.exp(parts.vector[NOISE])
-    free, noise = np.empty(z.shape), np.empty(z.shape)
+    scans, gauges = z.shape
+    errors = parts.errors
+    sd = math.exp(parts.vector[NOISE])
+    free = np.empty(z.shape)
+    noise = np.empty(z.shape)
     for t in range(scans):
         for j in range(gauges):
             bias[t, j] = (z[t, j] - parts.mean[t, j]) / parts.scale[t, j]
@@ -232,7 +253,8 @@ def split(
             noise[t, j] = sd * rng.standard_normal()
     free = extend(form_of(problem, parts.vector, np.ones(1), 0.0), free[:0], free)
     solved = solve(errors.form, latent_rain.times(bias, errors.forward) - free - noise)
-    noise, squares = latent_rain.times(noise + sd * sd * solved, errors.back), np.zeros(gauges)
+    noise = latent_rain.times(noise + sd * sd * solved, errors.back)
+    squares = np.zeros(gauges)
     for t in range(scans):
         for j in range(gauges):
             bias[t, j] -= noise[t, j]
@@ -251,13 +273,15 @@ def _reweigh(
 ) -> np.ndarray:
     """Draw the roots of the unreliabilities into `sd`, and trade them against the noise's sd."""
     shape, scale = moves.unreliability
-    inverses, variance = 0.0, math.exp(2 * vector[NOISE])
+    inverses = 0.0
+    variance = math.exp(2 * vector[NOISE])
     for j in range(sd.size):
         gamma = rng.standard_gamma(shape + len(problem.around) / 2)
         sd[j] = math.sqrt((scale + squares[j] / variance / 2) / gamma)
         inverses += sd[j] ** -2
     # Only the priors notice this move.
-    change, tried = 1.2 * rng.standard_normal() / math.sqrt(sd.size), vector.copy()
+    change = 1.2 * rng.standard_normal() / math.sqrt(sd.size)
+    tried = vector.copy()
     tried[NOISE] -= change / 2
     gain = log_prior(problem, tried) - log_prior(problem, vector)
     gain -= shape * sd.size * change + scale * math.expm1(-change) * inverses

@@ -8,11 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-_FINE, _COARSE = 1.5, 6.0
+_FINE = 1.5
+_COARSE = 6.0
 """The sds in cells of the two blurs whose difference is matched."""
-_FARTHEST, _TOGETHER, _NEARBY, _SLOW = 48, 2.0, 2, 2.5
-_FEWEST_TO_AVERAGE, _MOST_AVERAGED = 5, 25
-_CELLS_PER_FEATURE, _LEAST_SD = 50, 0.05
+_FARTHEST = 48
+_TOGETHER = 2.0
+_NEARBY = 2
+_SLOW = 2.5
+_FEWEST_TO_AVERAGE = 5
+_MOST_AVERAGED = 25
+_CELLS_PER_FEATURE = 50
+_LEAST_SD = 0.05
 
 
 def blurred(maps: np.ndarray, sd: float) -> np.ndarray:

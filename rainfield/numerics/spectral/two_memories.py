@@ -31,14 +31,20 @@ def innovations(
     quick: np.ndarray, slow_ratio: float, durations: tuple[float, float], noise: float, scans: int
 ) -> Innovations:
     """For the variances `quick`, a slow sd of `slow_ratio` times theirs, and a `noise` variance."""
-    r, s = math.exp(-1 / durations[0]), math.exp(-1 / durations[1])
-    gain, variance = np.empty((scans, 2, quick.size)), np.empty((scans, quick.size))
-    first, cross, second = quick.copy(), np.zeros(quick.size), quick * slow_ratio**2
+    r = math.exp(-1 / durations[0])
+    s = math.exp(-1 / durations[1])
+    gain = np.empty((scans, 2, quick.size))
+    variance = np.empty((scans, quick.size))
+    first = quick.copy()
+    cross = np.zeros(quick.size)
+    second = quick * slow_ratio**2
     for t in range(scans):
         for i in range(quick.size):
-            p, q = first[i] + cross[i], cross[i] + second[i]
+            p = first[i] + cross[i]
+            q = cross[i] + second[i]
             variance[t, i] = total = p + q + noise
-            gain[t, 0, i], gain[t, 1, i] = r * p / total, s * q / total
+            gain[t, 0, i] = r * p / total
+            gain[t, 1, i] = s * q / total
             first[i] = r * r * (first[i] - p * p / total) + (1 - r * r) * quick[i]
             cross[i] = r * s * (cross[i] - p * q / total)
             fresh = (1 - s * s) * quick[i] * slow_ratio**2
@@ -60,25 +66,31 @@ def extend(form: Innovations, known: np.ndarray, white: np.ndarray) -> np.ndarra
 
     All series have the distribution of the first in `form`.
     """
-    drawn, (r, s) = np.empty_like(white), form.correlation
-    quick, slow = np.zeros(white.shape[1]), np.zeros(white.shape[1])
+    drawn = np.empty_like(white)
+    r, s = form.correlation
+    quick = np.zeros(white.shape[1])
+    slow = np.zeros(white.shape[1])
     for t in range(len(known) + len(white)):
-        first, second = form.gain[t, 0, 0], form.gain[t, 1, 0]
-        sd, ahead = math.sqrt(form.variance[t, 0]), t - len(known)
+        first = form.gain[t, 0, 0]
+        second = form.gain[t, 1, 0]
+        sd = math.sqrt(form.variance[t, 0])
+        ahead = t - len(known)
         for i in range(quick.size):
             if ahead < 0:
                 innovation = known[t, i] - quick[i] - slow[i]
             else:
                 innovation = sd * white[ahead, i]
                 drawn[ahead, i] = quick[i] + slow[i] + innovation
-            quick[i], slow[i] = r * quick[i] + first * innovation, s * slow[i] + second * innovation
+            quick[i] = r * quick[i] + first * innovation
+            slow[i] = s * slow[i] + second * innovation
     return drawn
 
 
 @njit(cache=True, error_model="numpy")
 def solve(form: Innovations, data: np.ndarray) -> np.ndarray:
     """Each series times the inverse of its covariance."""
-    solved, state = data.copy(), np.zeros((2, data.shape[1]))
+    solved = data.copy()
+    state = np.zeros((2, data.shape[1]))
     for t in range(len(data)):
         for i in range(data.shape[1]):
             solved[t, i] -= state[0, i] + state[1, i]
@@ -99,15 +111,20 @@ def precisions(form: Innovations) -> tuple[np.ndarray, np.ndarray]:
 
     The pull at t is how `solve` at t changes with the predictions a[t + 1].
     """
-    (scans, count), (r, s) = form.variance.shape, form.correlation
-    diagonal, pull = np.empty((scans, count)), np.empty((scans, 2, count))
+    scans, count = form.variance.shape
+    r, s = form.correlation
+    diagonal = np.empty((scans, count))
+    pull = np.empty((scans, 2, count))
     for i in range(count):
         first = cross = second = 0.0
         for t in range(scans - 1, -1, -1):
-            g, h = form.gain[t, 0, i], form.gain[t, 1, i]
-            p, q = first * g + cross * h, cross * g + second * h
+            g = form.gain[t, 0, i]
+            h = form.gain[t, 1, i]
+            p = first * g + cross * h
+            q = cross * g + second * h
             diagonal[t, i] = total = 1 / form.variance[t, i] + g * p + h * q
-            pull[t, 0, i], pull[t, 1, i] = p, q
+            pull[t, 0, i] = p
+            pull[t, 1, i] = q
             first = total - 2 * r * p + r * r * first
             cross = total - r * p - s * q + r * s * cross
             second = total - 2 * s * q + s * s * second

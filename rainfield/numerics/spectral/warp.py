@@ -48,8 +48,10 @@ def linear(maps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarra
     for i in range(rows.shape[0]):
         for j in range(rows.shape[1]):
             y, x = min(max(rows[i, j], 0), last_row), min(max(columns[i, j], 0), last_column)
-            top, left = int(y), int(x)
-            bottom, right = min(top + 1, last_row), min(left + 1, last_column)
+            top = int(y)
+            left = int(x)
+            bottom = min(top + 1, last_row)
+            right = min(left + 1, last_column)
             u, v = y - top, x - left
             for m in range(len(maps)):
                 upper = (1 - v) * maps[m, top, left] + v * maps[m, top, right]

@@ -27,21 +27,29 @@ from rainfield.prediction.volume import check_volume
 BLOCK_VALUES = 32e6
 """In all draws of a block. The result does not depend on it."""
 _OF = {"rain_rate": {"long_name": "rain rate at the ground"}, "radar": RADAR}
-_MOST_SCANS, _MOST_SIDE, _LEAST_SIDE = 48, 256, 16
+_MOST_SCANS = 48
+_MOST_SIDE = 256
+_LEAST_SIDE = 16
 
 
 class Assembly:
     """One result in the making."""
 
     def __init__(self, fit: PiecedFit, request: Request, work: Work, seed: int) -> None:
-        self.fit, self.request, self.work, self.seed = fit, request, work, seed
-        storm, members = fit.storm, request.members
+        self.fit = fit
+        self.request = request
+        self.work = work
+        self.seed = seed
+        storm = fit.storm
+        members = request.members
         first = int(np.searchsorted(storm.time, request.scans[0]))
-        self.ahead, scans = first == storm.shape[0], range(first, first + request.scans.size)
+        self.ahead = first == storm.shape[0]
+        scans = range(first, first + request.scans.size)
         # Draws that are not written may be antithetic, which leaves less noise in the mean.
         signs = (1,) if self.ahead or members >= LEAST_DRAWS else (1, -1)
         count = members if len(signs) == 1 else max(members, LEAST_DRAWS // 2)
-        self.sources, self.count = Sources(fit, work, scans, count, signs, seed), count * len(signs)
+        self.sources = Sources(fit, work, scans, count, signs, seed)
+        self.count = count * len(signs)
         length = min(len(scans), _MOST_SCANS)
         side = math.sqrt(BLOCK_VALUES / max(self.count, LEAST_DRAWS) / length) // _LEAST_SIDE
         self.shape = (length, *[int(np.clip(side * _LEAST_SIDE, _LEAST_SIDE, _MOST_SIDE))] * 2)
@@ -58,7 +66,8 @@ class Assembly:
 
     def assembled(self, path: Path | None) -> xr.Dataset:
         """The result in memory; or written to a new file, and then without its maps."""
-        request, storm = self.request, self.fit.storm
+        request = self.request
+        storm = self.fit.storm
         maps = self._labelled(self._template())
         maps = maps[[name for name, variable in maps.items() if "x" in variable.dims]]
         chunks = dict(zip(GRID, self.shape, strict=True)) | ({"time": 1} if request.periods else {})
@@ -133,7 +142,8 @@ class _Totals:
     """What adds up over blocks: series, long periods, and the rain at the gauges."""
 
     def __init__(self, job: Assembly) -> None:
-        self.job, scans = job, job.request.scans.size
+        self.job = job
+        scans = job.request.scans.size
         self.at_gauges = np.full((scans, job.fit.storm.gauge.shape[1]), np.nan)
         self.sums = {
             (kind, support): np.zeros((job.count, scans, support.matrix.shape[0]), np.float32)
@@ -144,7 +154,8 @@ class _Totals:
 
     def add(self, found: xr.Dataset, box: Box) -> list[xr.Dataset]:
         """Take in a block, and return the maps of the periods that it ends."""
-        job, ended = self.job, []
+        job = self.job
+        ended = []
         scans = box.inside(job.sources.wanted)[0]
         self.at_gauges[scans, box.holds(*job.fit.storm.gauge_cells)] = found["at_gauges"].values
         for (kind, support), total in self.sums.items():
@@ -161,7 +172,8 @@ class _Totals:
 
     def series(self) -> xr.Dataset:
         """The variables over catchments and at points."""
-        job, result = self.job, xr.Dataset()
+        job = self.job
+        result = xr.Dataset()
         for support in job.request.series:
             shape = (job.count, -1, *support.shape)
             itself = dataclasses.replace(support, take=np.asarray)
@@ -170,7 +182,8 @@ class _Totals:
             result.update(from_draws(draws, job.count, request, [itself]))
             rates = job.ahead and job.request.grid and not job.request.periods
             if rates and support is job.request.catchments:
-                dims, read = result["catchment_rain_rate"].dims, self.sums["radar", support]
+                dims = result["catchment_rain_rate"].dims
+                read = self.sums["radar", support]
                 averages = {"rain_rate": draws, "radar": read.reshape(shape)}
                 for name, values in averages.items():
                     result[f"catchment_{name}"] = dims, values, average_attributes(name, _OF[name])

@@ -69,16 +69,23 @@ def _ground(inputs: Inputs, radars: np.ndarray, tile: Tile, conditioned: xr.Data
 
 def _radars(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the radar in all that is seen, without gaps; and where in the box it is unknown."""
-    seen, readings, unknown = inputs.seen, inputs.readings, inputs.unknown
-    radar, missing = np.zeros(seen.shape, np.float32), np.ones(seen.shape, bool)
+    seen = inputs.seen
+    readings = inputs.readings
+    unknown = inputs.unknown
+    radar = np.zeros(seen.shape, np.float32)
+    missing = np.ones(seen.shape, bool)
     if readings is not None:
-        gaps, far = np.isnan(readings), np.zeros(readings.shape, bool)
+        gaps = np.isnan(readings)
+        far = np.zeros(readings.shape, bool)
         if gaps.all():
-            readings, far = np.zeros_like(readings), gaps
+            readings = np.zeros_like(readings)
+            far = gaps
         elif gaps.any():
             distance, nearest = ndimage.distance_transform_edt(gaps, return_indices=True)
-            readings, far = readings[*nearest], distance > NEAR
-        radar[: len(readings)], missing[: len(readings)] = readings, gaps
+            readings = readings[*nearest]
+            far = distance > NEAR
+        radar[: len(readings)] = readings
+        missing[: len(readings)] = gaps
         unknown = far[inputs.box.inside(seen)] if unknown is None else unknown
     assert unknown is not None
     unknown = np.broadcast_to(unknown, inputs.box.shape)
@@ -90,7 +97,8 @@ def _radars(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         np.maximum(there, patch.presence, out=there)
     parts = (Part(p.draws.copy(), p.box.inside(seen), p.weight) for p in inputs.patches)
     radars = blended(parts, (len(inputs.patches[0].draws), *seen.shape))
-    scale, drawn = inputs.model.radar_scale, missing & (presence > 0)
+    scale = inputs.model.radar_scale
+    drawn = missing & (presence > 0)
     for draw in radars:
         rates = scale.rate(draw) * presence
         draw[:] = np.where(drawn, rates * (rates > scale.dry_threshold), radar)

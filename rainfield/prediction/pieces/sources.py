@@ -15,7 +15,9 @@ from rainfield.jobs.work import Work
 from rainfield.modelling.piecewise import draws_of
 from rainfield.prediction.pieces.draws import NEAR, Inputs, Patch
 
-_IMPUTATIONS, _FADE, _BEYOND = 24, 12, 0.01
+_IMPUTATIONS = 24
+_FADE = 12
+_BEYOND = 0.01
 """The last is a patch's weight outside its tile, where it counts only if no other is there."""
 _NEW_RAIN = 32
 """A nowcast fades out over so many cells beyond where the rain that there is may get."""
@@ -43,12 +45,18 @@ class Sources:
         signs: tuple[int, ...],
         seed: int,
     ) -> None:
-        self.fit, self.work, self.count, self.signs, self.seed = fit, work, count, signs, seed
-        self.past, self.wanted = fit.survey.whole, fit.survey.whole._replace(scans=scans)
+        self.fit = fit
+        self.work = work
+        self.count = count
+        self.signs = signs
+        self.seed = seed
+        self.past = fit.survey.whole
+        self.wanted = fit.survey.whole._replace(scans=scans)
         self.ahead = scans.start >= self.past.scans.stop
         self.known = self.past._replace(scans=range(max(scans.stop, self.past.scans.stop)))
         self.patches = self._radar_ahead() if self.ahead else self._radar_in_gaps()
-        self.gauged, self.grounds = False, list[_Stored]()
+        self.gauged = False
+        self.grounds = list[_Stored]()
         self._condition()
         reaches = (fit.model.reach(work.result(g.name, gauge=slice(0))) for g in self.grounds)
         self.reach = dict(zip((ground.name for ground in self.grounds), reaches, strict=True))
@@ -65,10 +73,12 @@ class Sources:
 
     def inputs(self, box: Box) -> Inputs:
         """Read what a block depends on."""
-        survey, (grounds, seen) = self.fit.survey, self._surroundings(box)
+        survey = self.fit.survey
+        grounds, seen = self._surroundings(box)
         near = box.grown(NEAR, NEAR) & self.past
         gaps = not self.ahead and survey.missing[survey.squares(near)].any()
-        readings, unknown = None, self.unknown[box.slices[1:]]
+        readings = None
+        unknown = self.unknown[box.slices[1:]]
         if grounds or gaps or (not self.ahead and not self.gauged):
             seen = seen if grounds or self.ahead else near
             readings = np.array(self.fit.storm.radar[(seen & self.past).slices].values, np.float32)
@@ -112,17 +122,22 @@ class Sources:
 
         It is made in a still wider box, because what blows in over an edge is drawn from the prior.
         """
-        fit, steps, patches, makers = self.fit, len(self.wanted.scans), [], {}
+        fit = self.fit
+        steps = len(self.wanted.scans)
+        patches = []
+        makers = {}
 
         def task(piece: xr.Dataset, fitted: Box, kept: Box, box: Box) -> Callable[[], xr.Dataset]:
             rng = fit.rng(self.seed, "ahead", tile_of(piece).box)
             within = fitted.moved([-axis.start for axis in box])
-            draws, storm = draws_of(piece, self.count, rng), fit.part(box)
+            draws = draws_of(piece, self.count, rng)
+            storm = fit.part(box)
             draw = partial(fit.model.radar_ahead, draws, storm, within, steps, rng)
             return partial(_drawn, draw, kept.inside(box)[1:])
 
         for number, piece in enumerate(fit.pieces(plan.AHEAD, self.work)):
-            fitted, (tile, ramps) = Box.between(piece.attrs["box"]), tile_of(piece)
+            fitted = Box.between(piece.attrs["box"])
+            tile, ramps = tile_of(piece)
             travel = fit.model.travel(piece, fit.storm, steps)
             furthest = float(np.hypot(*travel.max(1)))
             kept = fitted.grown(0, travel) & self.past
@@ -135,7 +150,9 @@ class Sources:
         return patches
 
     def _radar_in_gaps(self) -> list[_Stored]:
-        fit, patches, makers = self.fit, [], {}
+        fit = self.fit
+        patches = []
+        makers = {}
 
         def task(piece: xr.Dataset, box: Box) -> Callable[[], xr.Dataset]:
             rng = fit.rng(self.seed, "imputed", tile_of(piece).box)
@@ -155,7 +172,8 @@ class Sources:
 
     def _condition(self) -> None:
         """The ground of each tile with rain, given its gauges and the nearest fit's parameters."""
-        fit, tiles = self.fit, list[tuple[Tile, _Stored]]()
+        fit = self.fit
+        tiles = list[tuple[Tile, _Stored]]()
         for tile in plan.ground_tiles(fit.survey):
             box = tile.box
             if self.ahead and box.scans.stop == self.past.scans.stop:

@@ -38,7 +38,8 @@ def summarised(inputs: Inputs, share: Share) -> xr.Dataset:
     `unfinished` has the draws of the depths of the periods that go on in other blocks, and
     `series_*` the block's terms of the draws over catchments and at points.
     """
-    request, (rain, radar) = share.request, draws_in(inputs)
+    request = share.request
+    rain, radar = draws_in(inputs)
     result = xr.Dataset({"at_gauges": (("scan", "gauge"), rain[:, :, *share.gauges].mean(0))})
     for prefix, matrix in share.series.items():
         result[f"series_{prefix}"] = ("draw", "scan", prefix), _series(rain, matrix)
@@ -64,7 +65,8 @@ def summarised(inputs: Inputs, share: Share) -> xr.Dataset:
 
 def on_map(values: np.ndarray, share: Share) -> xr.Dataset:
     """The summaries and members of draws (draw, time, y, x) of rates or depths."""
-    request, result = share.request, xr.Dataset()
+    request = share.request
+    result = xr.Dataset()
     if not share.ahead or request.periods or request.levels_given:
         summary = Summary(values.shape[1:], request.levels, request.limits)
         for time, draws in enumerate(values.swapaxes(0, 1)):

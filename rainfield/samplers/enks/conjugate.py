@@ -27,8 +27,10 @@ class ConjugateUpdates:
     def __init__(
         self, step: FieldStep, parameters: Parameters, candidates: list[TensorVariable]
     ) -> None:
-        self.graph, self.field_name = step.graph, step.field_name
-        graph, names = step.graph, (*StencilParameters._fields, "amplitudes")
+        self.graph = step.graph
+        self.field_name = step.field_name
+        graph = step.graph
+        names = (*StencilParameters._fields, "amplitudes")
         roles = {"mean": graph.mean, "radar_bias": graph.radar.bias}
         roles |= dict(zip(names, graph.dynamics, strict=False))
         free = {k: v for k, v in roles.items() if v in candidates and graph.used_only_as(v, [v])}
@@ -53,7 +55,8 @@ class ConjugateUpdates:
         rng: np.random.Generator,
     ) -> Point:
         """Each in turn, given the imputed `radar`. The states follow a new mean, in place."""
-        p, stencil = evolution.p, evolution.stencil
+        p = evolution.p
+        stencil = evolution.stencil
         noise = stencil.variances(p)[0]
         new: dict[str, Any] = {}
         if "mean" in self.variables:
@@ -65,7 +68,9 @@ class ConjugateUpdates:
             new["radar_bias"] = self._draw("radar_bias", likelihood[0], likelihood[1], rng)
 
         regression = Regression(states, evolution.local if evolution.modes else None)
-        alpha, beta, velocity = p.persistence, p.diffusion, stencil.on_grid(p.velocity)
+        alpha = p.persistence
+        beta = p.diffusion
+        velocity = stencil.on_grid(p.velocity)
         if "persistence" in self.variables:
             likelihood = np.array(regression.persistence(beta, velocity)) / noise
             alpha = new["persistence"] = self._draw(
@@ -107,12 +112,12 @@ class ConjugateUpdates:
 
 def _mean_likelihood(evolution: Evolution, states: np.ndarray, mean: float) -> tuple[float, float]:
     """Its precision, and that times its mean. The states have the present `mean` taken out."""
-    alpha, (noise, _, initial, _) = (
-        evolution.p.persistence,
-        evolution.stencil.variances(evolution.p),
-    )
+    alpha = evolution.p.persistence
+    noise, _, initial, _ = evolution.stencil.variances(evolution.p)
     level, source = states.mean((2, 3)).T
-    level, cells, leak = level + mean, states[0, 0].size, 1 - alpha
+    level = level + mean
+    cells = states[0, 0].size
+    leak = 1 - alpha
     gained = level[1:] - alpha * level[:-1] - source[:-1]
     if evolution.modes:  # a wind that diverges changes the field's level
         divergence = sum(

@@ -95,8 +95,11 @@ class EnKS(FieldStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
-        inputs, field = self.parameters.inputs(point), point[self.field_name]
-        weighted, precision, completed = np.zeros(field.size), np.zeros(field.size), []
+        inputs = self.parameters.inputs(point)
+        field = point[self.field_name]
+        weighted = np.zeros(field.size)
+        precision = np.zeros(field.size)
+        completed = []
         for instrument, bias, sd in (
             (self.graph.radar, inputs.radar_bias, inputs.radar_sd),
             (self.graph.gauges, inputs.gauge_bias, inputs.gauge_sd),

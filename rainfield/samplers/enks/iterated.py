@@ -96,7 +96,8 @@ class IteratedEnKS(FieldStep):
         rng: Any = None,
     ) -> None:
         super().__init__(vars, model, rng)
-        graph, self.stencil = self.graph, stencil_in(self.graph)
+        graph = self.graph
+        self.stencil = stencil_in(self.graph)
         self.smoother = IteratedSmoother(
             GaugeSlots(graph.gauges.index, graph.op.grid),
             checks.whole("members", members, 2),
@@ -126,7 +127,8 @@ class IteratedEnKS(FieldStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the last chain."""
         super().setup_chain(rng, tune, draws)
-        self.tune, self.damping = True, np.empty(0)
+        self.tune = True
+        self.damping = np.empty(0)
         self.hamiltonian = Hamiltonian(*self.layout, tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -146,8 +148,11 @@ class IteratedEnKS(FieldStep):
 
     def _draw_states(self, point: Point) -> tuple[Point, Smoothed, np.ndarray]:
         """Steps 1 and 2. Returns a new point, the draw, and the radar's readings as imputed."""
-        graph, rng, inputs = self.graph, self.rng, self.parameters.inputs(point)
-        field, gauges = point[self.field_name].ravel(), graph.gauges
+        graph = self.graph
+        rng = self.rng
+        inputs = self.parameters.inputs(point)
+        field = point[self.field_name].ravel()
+        gauges = graph.gauges
         mean = field + inputs.radar_bias
         radar = augment(mean, self.radar, mean, inputs.radar_sd, graph.radar.limit, 0.0, rng)
         mean = field[gauges.index] + inputs.gauge_bias
@@ -178,7 +183,8 @@ class IteratedEnKS(FieldStep):
 
     def _move_parameters(self, point: Point, states: np.ndarray) -> tuple[Point, dict[str, Any]]:
         """Step 4. The readings count as they are, with the imputed ones integrated out."""
-        parameters, inputs = self.parameters, self.parameters.inputs(point)
+        parameters = self.parameters
+        inputs = self.parameters.inputs(point)
         evolution = evolution_of(self.graph, inputs)
         # The move is exact for any damping, if that does not follow the parameters.
         if self.hamiltonian.sweeps < self.hamiltonian.tune or not self.damping.size:
@@ -221,7 +227,8 @@ class IteratedEnKS(FieldStep):
 
     def _layout(self, moving: list[TensorVariable]) -> tuple[np.ndarray, np.ndarray]:
         """For each moving coordinate: the scan it acts on, and whether it is transformed."""
-        scans, transformed = [np.empty(0, int)], [np.empty(0, bool)]
+        scans = [np.empty(0, int)]
+        transformed = [np.empty(0, bool)]
         for variable in moving:
             transform = self.graph.model.rvs_to_transforms[variable]
             value = transform.forward(variable, *variable.owner.inputs) if transform else variable

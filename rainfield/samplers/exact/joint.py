@@ -32,7 +32,9 @@ type Memory = dict[str, Any]
 
 LEAST_TUNE = 150
 """With fewer sweeps of tuning the move cannot be learnt, and is left out."""
-_SURROGATE_FROM, _METRIC_FROM, _MOVES_FROM = 0.12, 0.2, 0.35
+_SURROGATE_FROM = 0.12
+_METRIC_FROM = 0.2
+_MOVES_FROM = 0.35
 """The shares of tuning after which the move learns from other moves' draws, and then joins in."""
 _LONGEST_START = 200
 """They are shares of so many sweeps at most: only this move soon leaves a minor peak."""
@@ -56,11 +58,14 @@ class JointMove:
     def __init__(
         self, graph: FieldGraph, parameters: list[TensorVariable], compile_kwargs: dict[str, Any]
     ) -> None:
-        self.graph, self._compile_kwargs = graph, compile_kwargs
+        self.graph = graph
+        self._compile_kwargs = compile_kwargs
         self.scalars: list[TensorVariable] = []
         self.paths: list[TensorVariable] = []
         if type(graph.op.dynamics) is Stencil:
-            radar, gauges, dynamics = graph.radar, graph.gauges, graph.dynamics
+            radar = graph.radar
+            gauges = graph.gauges
+            dynamics = graph.dynamics
             held = set().union(*map(graph.sources, [radar.sd, gauges.sd, *dynamics[3:]]))
             moved = [graph.mean, radar.bias, gauges.bias, *dynamics[:3]]
             free = [v for v in parameters if v in set().union(*map(graph.sources, moved)) - held]
@@ -84,7 +89,8 @@ class JointMove:
     @cached_property
     def metric(self) -> Metric:
         """The parameters' mass matrix."""
-        transforms, stencil = self.graph.model.rvs_to_transforms, self.target.stencil
+        transforms = self.graph.model.rvs_to_transforms
+        stencil = self.target.stencil
         flattest = [FLATTEST if transforms[v] is None else FLATTEST_LOGARITHM for v in self.scalars]
         shape = (2, stencil.states(self.graph.op.grid[0]) * len(self.paths))
         return Metric(np.array(flattest), np.asarray(stencil.scans_of(2, shape)).ravel())
@@ -102,16 +108,20 @@ class JointMove:
         self, memory: Memory, point: Point, rng: np.random.Generator
     ) -> tuple[Point, dict[str, Any]]:
         """One draw, which goes on with the last trajectory unless `memory["left"]` is zero."""
-        done, tune, stats = memory["sweeps"], memory["tune"], dict[str, Any]()
+        done = memory["sweeps"]
+        tune = memory["tune"]
+        stats = dict[str, Any]()
         memory["sweeps"] += 1
         if done >= memory["first"]:
             point, stats = self._move(memory, point, rng, done < tune)
         elif done >= _METRIC_FROM * min(tune, _LONGEST_START):
-            phase, inputs = self._enter(memory, point, rng), self.parameters.inputs(point)
+            phase = self._enter(memory, point, rng)
+            inputs = self.parameters.inputs(point)
             slopes = self.target.kick(inputs, phase, 0.0, 0.0)
             self._learn_metric(memory, point, self.parameters.with_prior(point, slopes)[1])
         if _SURROGATE_FROM * min(tune, _LONGEST_START) <= done < tune:
-            field, inputs = point[self.field_name], self.parameters.inputs(point)
+            field = point[self.field_name]
+            inputs = self.parameters.inputs(point)
             _average(memory, self.target.moments(field, inputs))
         return point, stats
 
@@ -127,15 +137,19 @@ class JointMove:
             memory["left"] = _DRAWS_PER_TRAJECTORY if memory["suffices"] else 1
         memory["left"] -= 1
         self.target.use(memory["pseudo"], memory["nuggets"])
-        factor, scalars = memory["factor"], slice(len(self.scalars))
+        factor = memory["factor"]
+        scalars = slice(len(self.scalars))
         memory["momentum"][scalars] = draw_momentum(factor, rng)[scalars]
 
         # A varying length cannot resonate, and a short step gets out of a narrow place.
         steps = min(round(_LEG * rng.uniform(0.7, 1.3) / size), _MOST_STEPS)
         size *= rng.uniform(0.9, 1.1) if rng.random() < 0.9 else rng.uniform(0.3, 0.9)
-        phase, momentum = [_copy(a) for a in memory["phase"]], memory["momentum"].copy()
+        phase = [_copy(a) for a in memory["phase"]]
+        momentum = memory["momentum"].copy()
         start = memory["logp"] - _energy(factor, phase, momentum)
-        needed, end, gains = -rng.standard_exponential(), point, list[float]()
+        needed = -rng.standard_exponential()
+        end = point
+        gains = list[float]()
         while len(gains) < _CHANCES and min(gains, default=0) >= -DIVERGED:
             end, logp, last_kick = self._leg(end, phase, momentum, factor, size, steps)
             gain = logp - _energy(factor, phase, momentum) - start
@@ -169,7 +183,8 @@ class JointMove:
 
         `phase` and `momentum` move in place.
         """
-        parameters, position = self.parameters, self.parameters.vector(point)
+        parameters = self.parameters
+        position = self.parameters.vector(point)
         for share in [_OUTER, *[1 - 2 * _OUTER, 2 * _OUTER] * steps][:-1]:
             position += share * size * speed(factor, momentum)
             at = parameters.at(point, position)
@@ -214,9 +229,11 @@ class JointMove:
 
 def _average(memory: Memory, found: dict[str, np.ndarray]) -> None:
     """Update means in which the nth draw has the weight n, so that the start is soon forgotten."""
-    means, counts = memory["means"], memory["counts"]
+    means = memory["means"]
+    counts = memory["counts"]
     for name, value in found.items():
-        counts[name], old = counts.get(name, 0) + 1, means.get(name, 0.0)
+        counts[name] = counts.get(name, 0) + 1
+        old = means.get(name, 0.0)
         means[name] = old + 2 / (counts[name] + 1) * (value - old)
 
 

@@ -9,8 +9,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import linalg, ndimage
 
-_STEP, _LEAST_SLOPES = 1e-6, 20
-_SCALARS_LIGHTER, _VELOCITIES_LIGHTER = 2.0, 2.5
+_STEP = 1e-6
+_LEAST_SLOPES = 20
+_SCALARS_LIGHTER = 2.0
+_VELOCITIES_LIGHTER = 2.5
 """A parameter drags the field along, which adds to its inertia: so much lighter is it made."""
 
 
@@ -21,7 +23,8 @@ class Metric:
     """
 
     def __init__(self, flattest: np.ndarray, scans: np.ndarray) -> None:
-        self.flattest, self.scalars = flattest, flattest.size
+        self.flattest = flattest
+        self.scalars = flattest.size
         self.groups = np.cumsum(np.diff(scans, prepend=scans[:1]) != 0)
         self.bands = max(2, self.scalars, int(np.bincount(self.groups).max(initial=0)))
 
@@ -29,7 +32,9 @@ class Metric:
         self, position: np.ndarray, gradient: np.ndarray, prior: Callable[[np.ndarray], np.ndarray]
     ) -> dict[str, np.ndarray]:
         """What is averaged over draws, given the posterior's gradient and the prior's function."""
-        here, n, index = prior(position), self.scalars, np.arange(position.size)
+        here = prior(position)
+        n = self.scalars
+        index = np.arange(position.size)
         slope = gradient - here
         slope[n:] = (np.bincount(self.groups, slope[n:]) / np.bincount(self.groups))[self.groups]
         # A path's prior ties each velocity to its neighbours, so three differences measure it.
@@ -49,7 +54,9 @@ class Metric:
         `slopes` (draw, scalar) are the scalars' so far. Only the later half counts: on its way to
         a bound, a scalar's slope shrinks a thousandfold, and no weighted mean would forget that.
         """
-        n, slope, groups = self.scalars, means["slope"], self.groups
+        n = self.scalars
+        slope = means["slope"]
+        groups = self.groups
         matrix = np.zeros((self.bands, slope.size))
         recent = slopes[min(len(slopes) // 2, max(0, len(slopes) - _LEAST_SLOPES)) :]
         recent = recent - recent.mean(0)
@@ -79,7 +86,8 @@ class Metric:
 def draw_momentum(factor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A momentum, whose covariance is the mass matrix."""
     size = factor.shape[1]
-    white, momentum = rng.standard_normal(size), np.zeros(size)
+    white = rng.standard_normal(size)
+    momentum = np.zeros(size)
     for j, band in enumerate(factor[:size]):
         momentum[j:] += (band * white)[: size - j]
     return momentum

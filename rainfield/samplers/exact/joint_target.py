@@ -33,14 +33,17 @@ class JointTarget:
     """
 
     def __init__(self, graph: FieldGraph) -> None:
-        self.graph, self.fourier = graph, fourier_basis(*graph.op.grid[1:])
+        self.graph = graph
+        self.fourier = fourier_basis(*graph.op.grid[1:])
         self.observed = graph.radar.on_grid(graph.op.grid).reshape(graph.op.grid[0], -1)
         self.pseudo = self.nuggets = np.empty(0)
         self.stencil = cast("Stencil", graph.op.dynamics)
 
     def moments(self, field: np.ndarray, inputs: Inputs) -> dict[str, np.ndarray]:
         """The radar's mean, and the log-likelihood's slope in each cell and curvature by scan."""
-        observed, sd, limit = self.observed.ravel(), inputs.radar_sd, self.graph.radar.limit
+        observed = self.observed.ravel()
+        sd = inputs.radar_sd
+        limit = self.graph.radar.limit
         mean = field.ravel() + inputs.radar_bias
         score = residual.scores(observed, mean, sd, limit)
         dry = np.where(observed <= limit, score * (score - (limit - mean) / sd**2), 0)
@@ -56,7 +59,8 @@ class JointTarget:
     def use(self, pseudo: np.ndarray, nuggets: np.ndarray) -> None:
         """Take pseudo-observations (time, cell) of θ plus the radar's bias, and their variances."""
         if pseudo is not self.pseudo:
-            self.pseudo, self.nuggets = pseudo, nuggets
+            self.pseudo = pseudo
+            self.nuggets = nuggets
             y = self.fourier.transform(pseudo.reshape(self.graph.op.grid))
             self._whitened = WhitenedField(self.stencil, self.fourier, y, nuggets)
 
@@ -69,7 +73,8 @@ class JointTarget:
     ) -> tuple[float, np.ndarray]:
         """Turn the noise and its momentum by `angle`; then the log-density, and the field."""
         coefficients, logp = self._at(inputs).draw(phase[0], phase[1], angle, True)
-        field, gauges = self.fourier.field(coefficients), self.graph.gauges
+        field = self.fourier.field(coefficients)
+        gauges = self.graph.gauges
         logp += residual.log_ratio(field.reshape(len(field), -1), *self._radar(inputs))
         field += inputs.mean
         read = field.ravel()[gauges.index] + inputs.gauge_bias
@@ -83,7 +88,8 @@ class JointTarget:
         velocity, and zero for the rest. Single precision is enough for the FFTs, since any force
         that is a function of the position leaves a Hamiltonian move exact.
         """
-        whitened, index = self._at(inputs), self.graph.gauges.index
+        whitened = self._at(inputs)
+        index = self.graph.gauges.index
         x = self.fourier.field(whitened.draw(phase[0], phase[1], angle, False)[0], np.float32)
         slope = residual.slope(x.reshape(len(x), -1), *self._radar(inputs)).reshape(x.shape)
         gauges = self._gauge_scores(x.ravel()[index].astype(float) + inputs.mean, inputs)
@@ -103,5 +109,6 @@ class JointTarget:
         return inputs.mean + inputs.radar_bias, readings, (self.pseudo, self.nuggets)
 
     def _gauge_scores(self, cells: np.ndarray, inputs: Inputs) -> np.ndarray:
-        gauges, read = self.graph.gauges, cells + inputs.gauge_bias
+        gauges = self.graph.gauges
+        read = cells + inputs.gauge_bias
         return residual.scores(gauges.observed, read, inputs.gauge_sd, gauges.limit)

@@ -143,7 +143,8 @@ class Exact(FieldStep):
         self.coefficients = [variable.name for variable in normal]
         self.prior_mean, self.prior_sd = np.reshape(list(normal.values()), (-1, 2)).T
         plays = np.array([[v is role for v in normal] for role in roles], float)
-        self.in_radar, self.in_gauges = plays[0] + plays[1], plays[0] + plays[2]
+        self.in_radar = plays[0] + plays[1]
+        self.in_gauges = plays[0] + plays[2]
 
         moving = [variable for variable in parameters if variable not in normal]
         self.parameters = Parameters(graph, moving, compile_kwargs or {})
@@ -162,14 +163,16 @@ class Exact(FieldStep):
         self.tune = True
         self.last: Point = {}
         self.completed = self.noise = self.gauge_scores = np.empty(0)
-        self.hamiltonian, self.planned_tune = Hamiltonian(*self.layout, tune), tune
+        self.hamiltonian = Hamiltonian(*self.layout, tune)
+        self.planned_tune = tune
         self.memory = self.joint.start(tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One draw."""
         # The auxiliary variables go with the last point, and not with a start.
         ours = bool(self.last) and all(np.array_equal(point[k], v) for k, v in self.last.items())
-        memory, stats = self.memory, {"diverging": False, "kriging_iterations": 0}
+        memory = self.memory
+        stats = {"diverging": False, "kriging_iterations": 0}
         joined = memory is not None and memory["sweeps"] >= memory["first"]
         if memory is None or not (ours and memory["left"]):
             # If the joint move may take over from step 3, that must be tuned by then.
@@ -220,7 +223,8 @@ class Exact(FieldStep):
     def _augment_radar(self, field: np.ndarray, inputs: Inputs, correlation: float) -> np.ndarray:
         """Step 1. Returns the coefficients of the imputed radar less its level."""
         old = self.completed if correlation else np.zeros(field.size)
-        mean, limit = field.ravel() + inputs.radar_bias, self.graph.radar.limit
+        mean = field.ravel() + inputs.radar_bias
+        limit = self.graph.radar.limit
         self.completed = augment(
             old, self.radar, mean, inputs.radar_sd, limit, correlation, self.rng
         )
@@ -235,7 +239,9 @@ class Exact(FieldStep):
         self, point: Point, inputs: Inputs, y: np.ndarray, correlation: float
     ) -> tuple[Point, int]:
         """Step 2: draw given the radar, then krige what the gauges say to the contrary."""
-        smoother, rng, fresh = self._smoother(inputs), self.rng, np.sqrt(1 - correlation**2)
+        smoother = self._smoother(inputs)
+        rng = self.rng
+        fresh = np.sqrt(1 - correlation**2)
         if correlation:
             self.fourier.refresh(self.noise, correlation, rng)
         else:
@@ -266,7 +272,8 @@ class Exact(FieldStep):
         correlation: float,
     ) -> tuple[np.ndarray, int]:
         """The weights (time, site) that bring a draw given the radar into line with the gauges."""
-        gauges, sd = self.gauges, inputs.gauge_sd
+        gauges = self.gauges
+        sd = inputs.gauge_sd
         before = field.ravel()[self.graph.gauges.index] + inputs.gauge_bias
         readings = self._augment_gauges(before, sd, correlation)
         errors = np.sqrt(1 - correlation**2) * sd * self.rng.standard_normal(before.size)
@@ -320,7 +327,8 @@ class Exact(FieldStep):
         self, point: Point, y: np.ndarray, level: float
     ) -> tuple[Point, dict[str, Any]]:
         """Step 3. `level` is what has been taken from the radar to give y."""
-        parameters, first = self.parameters, y[0, :, 0, 0].copy()
+        parameters = self.parameters
+        first = y[0, :, 0, 0].copy()
         flat = Inputs(0, 0, 0, 0, 0, [0 * p for p in parameters.inputs(point).dynamics])
 
         def target(vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -341,15 +349,20 @@ class Exact(FieldStep):
 
     def _likelihood(self, inputs: Inputs, y: np.ndarray) -> tuple[float, Inputs]:
         """log p(imputed radar) + log p(gauges | θ), and its gradient with the noise held."""
-        smoother, instrument = self._smoother(inputs), self.graph.gauges
+        smoother = self._smoother(inputs)
+        instrument = self.graph.gauges
         logp = d_offset = d_sd = 0.0
         if instrument.index.size:
             drawn = self.gauges.each(self.gauges.sites.read(smoother.draw(y, self.noise)))
-            mean, sd = drawn + inputs.mean + inputs.gauge_bias, inputs.gauge_sd
+            mean = drawn + inputs.mean + inputs.gauge_bias
+            sd = inputs.gauge_sd
             each = censored_logp(instrument.observed, mean, sd, instrument.limit)
-            z, wet = (instrument.observed - mean) / sd, instrument.observed > instrument.limit
+            z = (instrument.observed - mean) / sd
+            wet = instrument.observed > instrument.limit
             slope = np.where(wet, z, -np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - each)) / sd
-            logp, d_offset, d_sd = each.sum(), slope.sum(), slope @ z - wet.sum() / sd
+            logp = each.sum()
+            d_offset = slope.sum()
+            d_sd = slope @ z - wet.sum() / sd
             found = smoother.gradient(y, self.noise, self.gauges.spread(self.gauges.totals(slope)))
         else:
             found = smoother.gradient(y)
@@ -372,8 +385,10 @@ class Exact(FieldStep):
 
     def _layout(self, moving: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """For each moving coordinate: the scan it acts on, and whether it is transformed."""
-        model, dynamics = self.graph.model, self.graph.dynamics
-        scans, transformed = [np.empty(0, int)], [np.empty(0, bool)]
+        model = self.graph.model
+        dynamics = self.graph.dynamics
+        scans = [np.empty(0, int)]
+        transformed = [np.empty(0, bool)]
         for variable in moving:
             shape = tuple(variable.shape.eval(mode="FAST_COMPILE"))
             transform = model.rvs_to_transforms[variable]

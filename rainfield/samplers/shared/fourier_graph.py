@@ -43,7 +43,8 @@ class FieldGraph:
     """
 
     def __init__(self, model: pm.Model, step: str) -> None:
-        self.model, self.step = model, step
+        self.model = model
+        self.step = step
         fields = [v for v in model.free_RVs if isinstance(v.owner.op, SpectralFieldRV)]
         if len(fields) != 1:
             raise self.refusal(
@@ -86,7 +87,8 @@ class FieldGraph:
 
     def used_only_as(self, variable: TensorVariable, roles: list[TensorVariable]) -> bool:
         """Whether `variable` is one of `roles` itself, and enters the model in no other way."""
-        radar, gauges = self.radar, self.gauges
+        radar = self.radar
+        gauges = self.gauges
         inputs = [self.mean, *self.dynamics, radar.bias, radar.sd, gauges.bias, gauges.sd]
         if inputs.count(variable) != roles.count(variable) or variable not in roles:
             return False
@@ -108,7 +110,8 @@ class FieldGraph:
             f"does not support {variable.name!r}: readings of the field must be Normal or Tobit, "
             "about some of its cells plus one bias, with one precision and one limit"
         )
-        normal, limits = variable, [pt.constant(-np.inf), pt.constant(np.inf)]
+        normal = variable
+        limits = [pt.constant(-np.inf), pt.constant(np.inf)]
         if isinstance(variable.owner.op, CensoredRV):
             normal, *limits = variable.owner.inputs
         lower, upper = map(self.constant, limits)

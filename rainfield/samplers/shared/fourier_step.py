@@ -41,7 +41,8 @@ class FieldStep(BlockedStep):
 
     def normal_prior(self, variable: TensorVariable) -> tuple[float, ...] | None:
         """Mean, sd, lower and upper limit, if a scalar's prior is a fixed (truncated) normal."""
-        node, model = variable.owner, self.graph.model
+        node = variable.owner
+        model = self.graph.model
         if variable.ndim or not isinstance(node.op, pm.Normal | pm.TruncatedNormal):
             return None
         values = [self.graph.constant(p) for p in node.op.dist_params(node)]
@@ -69,7 +70,8 @@ class Inputs(NamedTuple):
     @classmethod
     def of(cls, graph: FieldGraph) -> "Inputs":
         """As expressions of the model."""
-        radar, gauges = graph.radar, graph.gauges
+        radar = graph.radar
+        gauges = graph.gauges
         return cls(graph.mean, radar.bias, radar.sd, gauges.bias, gauges.sd, graph.dynamics)
 
 
@@ -109,7 +111,8 @@ class Parameters:
 
     def inputs(self, point: Point) -> Inputs:
         """The inputs at a point."""
-        values, scalars = self._inputs(point), len(Inputs._fields) - 1
+        values = self._inputs(point)
+        scalars = len(Inputs._fields) - 1
         return Inputs._make([*map(float, values[:scalars]), values[scalars:]])
 
     def with_prior(self, point: Point, gradient: Inputs) -> tuple[float, np.ndarray]:
@@ -124,7 +127,8 @@ class Parameters:
 
     def at(self, point: Point, vector: np.ndarray) -> Point:
         """A new point with the moving variables from `vector`."""
-        moved, start = dict(point), 0
+        moved = dict(point)
+        start = 0
         for value in self.moving:
             old = np.asarray(point[value.name])
             moved[value.name] = vector[start : start + old.size].reshape(old.shape).copy()

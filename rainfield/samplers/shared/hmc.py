@@ -33,7 +33,8 @@ _MOST_STEPS = 8
 _MOST_FOLLOWED = 20
 DIVERGED = 1000.0
 """An error in the energy beyond this is a divergence."""
-FLATTEST, FLATTEST_LOGARITHM = 1e-8, 0.5
+FLATTEST = 1e-8
+FLATTEST_LOGARITHM = 0.5
 """The least curvature that a metric assumes, and that on a log or logit scale."""
 
 
@@ -61,7 +62,8 @@ class Hamiltonian(WithSamplingState):
     _state_class = HamiltonianState
 
     def __init__(self, scans: np.ndarray, logarithmic: np.ndarray, tune: int = 0) -> None:
-        self.scans, self.tune = scans, tune
+        self.scans = scans
+        self.tune = tune
         self.flattest = np.where(logarithmic, FLATTEST_LOGARITHM, FLATTEST)
         self.blocks = blocks_of(scans)
         self.sweeps = self.measured = 0
@@ -69,7 +71,8 @@ class Hamiltonian(WithSamplingState):
         self.factors: list[np.ndarray] = []
         self.bends: list[np.ndarray] = []
         """The curvature along each shared coordinate, at every tuning sweep."""
-        self.stretch, self.momentum = np.ones(scans.size), np.zeros(scans.size)
+        self.stretch = np.ones(scans.size)
+        self.momentum = np.zeros(scans.size)
         self.log_sizes = [-0.25 * math.log(max(1, scans.size))]
         """The step sizes tried with the present metric."""
 
@@ -88,17 +91,20 @@ class Hamiltonian(WithSamplingState):
 
         self.momentum *= _PERSISTENCE
         self.momentum += math.sqrt(1 - _PERSISTENCE**2) * rng.standard_normal(position.size)
-        momentum, end = self.momentum.copy(), position
+        momentum = self.momentum.copy()
+        end = position
         logp, gradient = target(position)
         start = logp - 0.5 * momentum @ momentum
         if tuning:
             self._follow_shared(position, gradient, target)
-        force, taken = self._scaled(gradient, transposed=True), 0
+        force = self._scaled(gradient, transposed=True)
+        taken = 0
         while taken < steps and np.isfinite(logp):
             momentum += 0.5 * size * force
             end = end + size * self._scaled(momentum)
             logp, gradient = target(end)
-            force, taken = self._scaled(gradient, transposed=True), taken + 1
+            force = self._scaled(gradient, transposed=True)
+            taken = taken + 1
             momentum += 0.5 * size * force
         gain = float(np.nan_to_num(logp - 0.5 * momentum @ momentum - start, nan=-np.inf))
         acceptance = math.exp(min(gain, 0))
@@ -112,7 +118,8 @@ class Hamiltonian(WithSamplingState):
         return (end if accepted else position), stats
 
     def _scaled(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
-        scaled, vector = np.empty_like(vector), vector * self.stretch if transposed else vector
+        scaled = np.empty_like(vector)
+        vector = vector * self.stretch if transposed else vector
         for block, factor in zip(self.blocks, self.factors, strict=True):
             scaled[block] = (factor.T if transposed else factor) @ vector[block]
         return scaled if transposed else scaled * self.stretch
@@ -131,7 +138,8 @@ class Hamiltonian(WithSamplingState):
         if self.measured > 1:
             pairs = zip(self.curvatures, found, strict=True)
             found = [old + (new - old) / self.measured for old, new in pairs]
-        self.curvatures, self.factors = found, []
+        self.curvatures = found
+        self.factors = []
         for block, matrix, floor in zip(self.blocks, found, floors, strict=True):
             own = self.scans[block] != EVERY_SCAN
             least = positive(floor * np.outer(own, own) + np.diag(~own * self.flattest[block]))

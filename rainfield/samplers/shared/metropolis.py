@@ -27,9 +27,12 @@ class AdaptiveProposal(WithSamplingState):
     _state_class = DirectionsState
 
     def __init__(self, moving: np.ndarray, tune: int) -> None:
-        self.moving, self.tune, self.since = moving, tune, 0
+        self.moving = moving
+        self.tune = tune
+        self.since = 0
         self.history = np.empty((0, moving.sum()))
-        self.shape, self.lengths = np.diag(0.2 * moving), np.ones(moving.size)
+        self.shape = np.diag(0.2 * moving)
+        self.lengths = np.ones(moving.size)
 
     @property
     def steps(self) -> np.ndarray:
@@ -51,4 +54,5 @@ class AdaptiveProposal(WithSamplingState):
             covariance += 0.01 * np.diag(covariance.diagonal()) + 1e-10 * np.eye(len(covariance))
             self.shape = np.zeros_like(self.shape)
             self.shape[np.ix_(self.moving, self.moving)] = np.linalg.cholesky(covariance).T
-            self.lengths, self.since = np.full(self.moving.size, 1.5), 0
+            self.lengths = np.full(self.moving.size, 1.5)
+            self.since = 0

@@ -73,7 +73,8 @@ class FixedPriors:
 
     def typical(self, name: str) -> Any:
         """The median of a variable's prior, or for an unusual one, a point in its support."""
-        kind, arguments = self._kind(name), self._arguments[name]
+        kind = self._kind(name)
+        arguments = self._arguments[name]
         if kind in _UNBOUNDED:
             centre = arguments[-2].squeeze()
             return np.exp(centre) if kind == "lognormal" else centre
@@ -98,7 +99,9 @@ class FixedPriors:
 
     def _density(self, name: str) -> Callable[[Any], float]:
         """The usual priors in plain Python, which is far quicker to call than a graph."""
-        variable, kind, arguments = self._variables[name], self._kind(name), self._arguments[name]
+        variable = self._variables[name]
+        kind = self._kind(name)
+        arguments = self._arguments[name]
         if kind == "normal" and variable.ndim:
             return lambda x: -float((((x - arguments[0]) / arguments[1]) ** 2).sum()) / 2
         if kind in (*_UNBOUNDED, "gamma", "uniform") and not variable.ndim:

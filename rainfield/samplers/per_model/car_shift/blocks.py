@@ -40,7 +40,8 @@ class ShiftWalk:
     """
 
     def __init__(self, design: CarDesign, priors: FixedPriors) -> None:
-        self.design, count = design, len(design.motion_basis)
+        self.design = design
+        count = len(design.motion_basis)
         self.prior, self.free = shift_prior(design, priors)
         # Blocks index the free coefficients: each component alone, and all of them with the wind.
         self.blocks = [np.arange(count), np.arange(count, 2 * count)] * (self.free.size > 1)
@@ -50,11 +51,14 @@ class ShiftWalk:
 
     def _mean_square(self) -> np.ndarray:
         """The quadratic form that gives a jump's mean square effect on the shift, in cells."""
-        basis, motion = self.design.motion_basis, self.design.motion
-        flat, count = basis.reshape(len(basis), -1), len(basis)
+        basis = self.design.motion_basis
+        motion = self.design.motion
+        flat = basis.reshape(len(basis), -1)
+        count = len(basis)
         form = np.zeros((2 * count + 1, 2 * count + 1))
         for component, cells in enumerate(motion.cells):
-            own, wind = slice(component * count, (component + 1) * count), motion.wind[:, component]
+            own = slice(component * count, (component + 1) * count)
+            wind = motion.wind[:, component]
             form[own, own] = cells**2 * flat @ flat.T / flat.shape[1]
             form[own, -1] = form[-1, own] = cells**2 * (flat * wind.mean(0).ravel()).mean(1)
             form[-1, -1] += cells**2 * (wind**2).mean()
@@ -73,7 +77,8 @@ class ShiftWalk:
         if "shift_shape" not in memory:
             memory |= {"shift_shape": self.metric, "shift_sizes": np.full(len(self.blocks), 0.02)}
             memory["shift_history"] = np.empty((0, self.free.size))
-        coefficients, field = design.coefficients(values), values["log_rain"].copy()
+        coefficients = design.coefficients(values)
+        field = values["log_rain"].copy()
         jumps = np.zeros((len(self.blocks), self.tries + 1, coefficients.size))
         for rows, block, size in zip(jumps, self.blocks, memory["shift_sizes"], strict=True):
             usual = _directions(memory["shift_shape"], block, self.tries, rng)
@@ -116,7 +121,8 @@ class ShiftWalk:
         The line where the rounded shift steps across that half cell stays where it is. If there is
         no other such line, the data hardly mind how steeply it is crossed.
         """
-        weights, cells = coefficients[:-1].reshape(2, -1), self.design.motion.cells
+        weights = coefficients[:-1].reshape(2, -1)
+        cells = self.design.motion.cells
         if self.free.size == 1 or not self.design.motion.rounded:
             return np.empty((0, coefficients.size)), np.empty(0)
         if tune or "shift_pivots" not in memory:
@@ -167,8 +173,10 @@ class BiasMove:
         if "bias_factor" not in memory or (tune and memory["rounds"] >= memory["bias_due"]):
             memory["bias_due"] = 1.3 * memory["rounds"]
             memory["bias_factor"] = np.linalg.cholesky(self._curvature(values, shift))
-        factor, size = memory["bias_factor"], rng.choice([0.2, 0.7, 1.0], p=[0.1, 0.4, 0.5])
-        pace, white = 1 - np.sqrt(1 - size**2), rng.standard_normal(len(factor))
+        factor = memory["bias_factor"]
+        size = rng.choice([0.2, 0.7, 1.0], p=[0.1, 0.4, 0.5])
+        pace = 1 - np.sqrt(1 - size**2)
+        white = rng.standard_normal(len(factor))
         before, slope = self._density(values, shift)
         jump = pace * cho_solve((factor, True), slope) + size * solve_triangular(factor.T, white)
         lift = (jump @ self.basis).reshape(shift.shape[2:]) / values["radar_exponent"]
@@ -183,7 +191,8 @@ class BiasMove:
 
     def _density(self, values: Values, shift: np.ndarray) -> tuple[float, np.ndarray]:
         """The terms of the log density that change along the path, and their gradient."""
-        design, field = self.design, values["log_rain"]
+        design = self.design
+        field = values["log_rain"]
         innovations = design.innovations(values, shift)
         forces, pull = forces_of(innovations, dynamics_of(values), shift)
         pull += self.design.other_readings(values)[0]
@@ -194,7 +203,8 @@ class BiasMove:
         return logp, slope - self.prior[1] @ offset
 
     def _curvature(self, values: Values, shift: np.ndarray) -> np.ndarray:
-        dynamics, shape = dynamics_of(values), values["log_rain"].shape
+        dynamics = dynamics_of(values)
+        shape = values["log_rain"].shape
         pulls = self.basis * self.design.other_readings(values)[1].sum(0).ravel()
         for pull, surface in zip(pulls, self.design.bias_basis, strict=True):
             inputs = shifts.inputs_of(

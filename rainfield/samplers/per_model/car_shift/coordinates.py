@@ -12,8 +12,10 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.blocks import shift_prior
 from rainfield.samplers.shared.priors import FixedPriors
 
-_SCALES, _ODDS = slice(len(SCALES)), slice(len(SCALES), len(SCALES + ODDS))
-_LOGS, _ZEROS = slice(_ODDS.stop), slice(_ODDS.stop, len(SCALARS))
+_SCALES = slice(len(SCALES))
+_ODDS = slice(len(SCALES), len(SCALES + ODDS))
+_LOGS = slice(_ODDS.stop)
+_ZEROS = slice(_ODDS.stop, len(SCALARS))
 _SHIFT = slice(len(SCALARS), None)
 _ENDS = dict.fromkeys(SCALES, (1e-6, 1e6)) | dict.fromkeys(ODDS, (1e-6, 1 - 1e-6))
 _ENDS |= dict.fromkeys(ZEROS, (-1e6, 1e6))
@@ -31,7 +33,8 @@ class Coordinates:
     """
 
     def __init__(self, design: CarDesign, priors: FixedPriors) -> None:
-        self.design, self.priors = design, priors
+        self.design = design
+        self.priors = priors
         self.prior, moving = shift_prior(design, priors)
         self.wind = design.motion.wind * design.motion.cells[:, None, None]
         # A parameter whose prior has walls is left to the other updates.
@@ -76,16 +79,19 @@ class Coordinates:
 
     def gradient(self, values: Values, in_shift: np.ndarray, in_scalars: np.ndarray) -> np.ndarray:
         """From a likelihood's gradients to the posterior's, in the free coordinates."""
-        gradient, motion = np.zeros(_SHIFT.start + len(self.prior[0])), self.design.motion
+        gradient = np.zeros(_SHIFT.start + len(self.prior[0]))
+        motion = self.design.motion
         for i, name in self.moving:
             # Differences suit any prior, and their error can only lower the acceptance rate.
-            value, (rate, bend) = values[name], _rate(name, values[name])
+            value = values[name]
+            rate, bend = _rate(name, values[name])
             rise = self.priors.logp({name: value + _NUDGE * rate}, [name])
             rise -= self.priors.logp({name: value - _NUDGE * rate}, [name])
             gradient[i] = rate * in_scalars[i] + rise / (2 * _NUDGE) + bend
         gradient[_ZEROS] = gradient[_ZEROS] @ self._line(values)
         weights = (motion.down.T @ in_shift @ motion.across.T).sum(0) * motion.cells[:, None, None]
-        gradient[_SHIFT.start : -1], gradient[-1] = weights.ravel(), np.vdot(in_shift, self.wind)
+        gradient[_SHIFT.start : -1] = weights.ravel()
+        gradient[-1] = np.vdot(in_shift, self.wind)
         gradient[_SHIFT] -= self.prior[1] @ (self.design.coefficients(values) - self.prior[0])
         return gradient[self.free]
 

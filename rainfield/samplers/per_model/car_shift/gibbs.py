@@ -34,7 +34,8 @@ _EVERYWHERE = np.array([False, False, False, True, True])
 _WINDOWS = (0.15, 0.35, 0.6, 0.95)  # shares of the tuning after which the noise path is learnt
 _WIDEST = 30.0
 # Under a smooth shift: the rounds between sweeps, and the repeats of updates that cost little.
-_SWEEP_EVERY, _REPEATS = 20, 2
+_SWEEP_EVERY = 20
+_REPEATS = 2
 _WHOLE_MODEL = (
     "CarShiftGibbs samples all variables of a model as rainfield.models.car_shift made it. Give it "
     "no variables, and sample any other model with NUTS."
@@ -93,7 +94,8 @@ class CarShiftGibbs(BlockedStep):
         model = pm.modelcontext(model)
         if vars is not None:
             raise RainfieldError(_WHOLE_MODEL)
-        self.vars, self.rounds = model.value_vars, checks.whole("rounds", rounds, 1)
+        self.vars = model.value_vars
+        self.rounds = checks.whole("rounds", rounds, 1)
         self.design = design_in(model)
         self.priors = FixedPriors(model, ["log_rain"], _KNOWN, "gibbs")
         self.free = free = self.priors.free
@@ -115,7 +117,8 @@ class CarShiftGibbs(BlockedStep):
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Values]]:
         """One draw."""
-        values, accepted = ABSENT | self.priors.values(point), math.nan
+        values = ABSENT | self.priors.values(point)
+        accepted = math.nan
         shift = self.design.shift(values)
         for number in range(self.rounds):
             self.memory["rounds"] += 1
@@ -160,7 +163,8 @@ class CarShiftGibbs(BlockedStep):
         return move(values, shift, self.memory, self.tune, self.rng)
 
     def _field(self, values: Values, shift: np.ndarray) -> Values:
-        field, design = values["log_rain"].copy(), self.design
+        field = values["log_rain"].copy()
+        design = self.design
         given = (
             design.innovations(values, shift),
             shift,
@@ -172,15 +176,18 @@ class CarShiftGibbs(BlockedStep):
 
     def _dynamics(self, values: Values, shift: np.ndarray, repeats: int = 1) -> Values:
         """The parameters of the field's prior: a regression, given its sums of products."""
-        design, field = self.design, values["log_rain"]
-        ones, carried = np.ones(field.shape), shifts.carry(field[:-1], shift)
+        design = self.design
+        field = values["log_rain"]
+        ones = np.ones(field.shape)
+        carried = shifts.carry(field[:-1], shift)
         products = (
             _products([field[:1], ones[:1], *design.initial_covariates[:, None]]),
             _products([field[1:], carried, ones[1:], *design.change_covariates]),
         )
 
         def density(v: Values) -> float:
-            mean, persistence = v["mean"], v["persistence"]
+            mean = v["mean"]
+            persistence = v["persistence"]
             weights = (
                 np.array([-1, mean, *v["initial_effects"]]),
                 np.array([-1, persistence, (1 - persistence) * mean, *v["change_effects"]]),
@@ -189,7 +196,8 @@ class CarShiftGibbs(BlockedStep):
             for stage, maps, w, sums in zip(
                 STAGES, (1, len(carried)), weights, products, strict=True
             ):
-                tau, rho = v[f"{stage}_precision"], v[f"{stage}_dependence"]
+                tau = v[f"{stage}_precision"]
+                rho = v[f"{stage}_dependence"]
                 apart, together = sums @ w @ w
                 total += design.car_logp(maps, (1 - rho) * apart + rho * together, tau, rho)
             return total
@@ -222,7 +230,8 @@ class CarShiftGibbs(BlockedStep):
         """Given the field."""
         if "radar_noise" not in self.free:
             return values
-        count, squares = self.design.wet_count, (self.design.radar_errors(values) ** 2).sum()
+        count = self.design.wet_count
+        squares = (self.design.radar_errors(values) ** 2).sum()
 
         def density(v: Values) -> float:
             return -count * math.log(v["radar_noise"]) - squares / (2 * v["radar_noise"] ** 2)
@@ -233,7 +242,8 @@ class CarShiftGibbs(BlockedStep):
         """The radar's noise together with the field."""
         if "radar_noise" not in self.free:
             return values
-        memory, ridge = self.memory, self.noise_ridge
+        memory = self.memory
+        ridge = self.noise_ridge
         density = partial(self.design.logp, shift=shift)
         values = self._slice("radar ridge", values, ridge.path(memory), density)
         if self.tune and memory["windows"][0] < memory["rounds"] <= memory["windows"][-1]:
@@ -318,6 +328,7 @@ class CarShiftGibbs(BlockedStep):
 def _products(columns: list[np.ndarray]) -> np.ndarray:
     """X'DX and X'(D − W)X for columns that are each (scan, row, column)."""
     stack = np.stack(columns)
-    maps, flat = stack.reshape(-1, *stack.shape[2:]), stack.reshape(len(stack), -1)
+    maps = stack.reshape(-1, *stack.shape[2:])
+    flat = stack.reshape(len(stack), -1)
     sides = maps * lattice.degrees(*maps.shape[1:]), lattice.times(maps, 1.0)
     return np.stack([flat @ side.reshape(flat.shape).T for side in sides])

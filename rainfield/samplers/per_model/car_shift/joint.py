@@ -32,7 +32,8 @@ class JointMove:
     """The move. What it learns while tuning is in `memory`."""
 
     def __init__(self, design: CarDesign, priors: FixedPriors) -> None:
-        self.design, self.coordinates = design, Coordinates(design, priors)
+        self.design = design
+        self.coordinates = Coordinates(design, priors)
         self.names = self.coordinates.names
 
     def __call__(
@@ -44,7 +45,9 @@ class JointMove:
         rng: np.random.Generator,
     ) -> tuple[Values, float]:
         """New values and their chance of acceptance. `shift` follows in place."""
-        design, coordinates, rounds = self.design, self.coordinates, memory["rounds"]
+        design = self.design
+        coordinates = self.coordinates
+        rounds = memory["rounds"]
         learning = "joint_size" not in memory or (tune and (rounds < 30 or rounds % 4 == 0))
         # Averages forget all but the last third or so of the rounds.
         news = min(0.25, 16 / rounds)
@@ -68,7 +71,8 @@ class JointMove:
             memory |= _blended(memory, {"joint_mass": mass}, news)
             memory.setdefault("joint_size", 1.0)
         root = np.linalg.inv(np.linalg.cholesky(memory["joint_mass"])).T
-        size, steps = memory["joint_size"] * rng.uniform(0.7, 1.1), int(rng.choice(_STEPS))
+        size = memory["joint_size"] * rng.uniform(0.7, 1.1)
+        steps = int(rng.choice(_STEPS))
         momenta = rng.standard_normal(white.shape), rng.standard_normal(len(root))
         before = self._logp(values, shift) + jacobian - sum(np.vdot(p, p) for p in momenta) / 2
         chance = 0.0
@@ -85,7 +89,8 @@ class JointMove:
             longer = memory["joint_size"] * math.exp(pace * (chance - _ACCEPTANCE))
             memory["joint_size"] = min(longer, _LONGEST_STEP)
         if rng.random() < chance:
-            values, shift[:] = moved, new_shift
+            values = moved
+            shift[:] = new_shift
         return values, chance
 
     def _logp(self, values: Values, shift: np.ndarray) -> float:
@@ -118,8 +123,10 @@ class JointMove:
 
     def _mass(self, gradient: Callable[[np.ndarray], np.ndarray], vector: np.ndarray) -> np.ndarray:
         """The curvature given z, made positive: with it the coordinates swing as fast as z does."""
-        free, here = self.coordinates.free, gradient(vector)
-        least, changes = self.coordinates.least_mass, np.empty((free.size, free.size))
+        free = self.coordinates.free
+        here = gradient(vector)
+        least = self.coordinates.least_mass
+        changes = np.empty((free.size, free.size))
         for change, nudge in zip(changes, _NUDGE * np.eye(vector.size)[free], strict=True):
             change[:] = (here - gradient(vector + nudge)) / _NUDGE
         scale = np.sqrt(abs(changes.diagonal()) + least.diagonal())

@@ -25,7 +25,8 @@ class NoiseRidge:
     """The path. What it learns is in `memory`, on the radar's scale c₁ + c₂Y."""
 
     def __init__(self, design: CarDesign, priors: FixedPriors) -> None:
-        self.design, self.priors = design, priors
+        self.design = design
+        self.priors = priors
         later = np.arange(len(design.wet)).clip(max=1)[:, None, None]
         self.groups = np.where(design.wet, 0, 2) + later
         self.counts = np.bincount(self.groups.ravel(), minlength=_SPREADS)
@@ -57,7 +58,8 @@ class NoiseRidge:
         self, values: Values, distance: float, amounts: np.ndarray, *centres: np.ndarray
     ) -> tuple[Values, float]:
         """Scale the field about one centre, put it at the other, and move the followers."""
-        bias, exponent = self.design.bias(values), values["radar_exponent"]
+        bias = self.design.bias(values)
+        exponent = values["radar_exponent"]
         old, new = ((centre - bias) / exponent for centre in centres)
         field = new + np.exp(amounts[:_SPREADS])[self.groups] * (values["log_rain"] - old)
         moved = {"radar_noise": values["radar_noise"] * math.exp(distance), "log_rain": field}
@@ -65,13 +67,16 @@ class NoiseRidge:
         for follower, amount in zip(self.followers, amounts[_SPREADS:], strict=True):
             if amount:
                 changed, more = follower(values, float(amount))
-                moved, jacobian = moved | changed, jacobian + more
+                moved = moved | changed
+                jacobian = jacobian + more
         return moved, jacobian
 
     def observe(self, values: Values, shift: np.ndarray, memory: Values) -> None:
         """Add a tuning draw to the sums."""
-        design, dynamics = self.design, dynamics_of(values)
-        exponent, variance = values["radar_exponent"], values["radar_noise"] ** 2
+        design = self.design
+        dynamics = dynamics_of(values)
+        exponent = values["radar_exponent"]
+        variance = values["radar_noise"] ** 2
         # The pull on a wet cell estimates the mean of its error too, and better if σ is small.
         pull = forces_of(design.innovations(values, shift), dynamics, shift)[1]
         pull += design.other_readings(values)[0]
@@ -85,8 +90,11 @@ class NoiseRidge:
 
     def learn(self, values: Values, shift: np.ndarray, memory: Values) -> None:
         """Turn the sums into a path, and start them anew."""
-        design, dynamics, sums = self.design, dynamics_of(values), memory.pop("noise_sums")
-        anchor, variance = sums["anchor"] / sums["count"], sums["variance"] / sums["count"]
+        design = self.design
+        dynamics = dynamics_of(values)
+        sums = memory.pop("noise_sums")
+        anchor = sums["anchor"] / sums["count"]
+        variance = sums["variance"] / sums["count"]
         smoothed = design.wet * (anchor - design.log_reflectivity)
         inputs = shifts.inputs_of(smoothed, dynamics.persistence, shift)
         rough = forces_of(inputs, dynamics, shift)[1] * variance / values["radar_exponent"] ** 2
@@ -110,7 +118,8 @@ class NoiseRidge:
 
 def _hessian(function: Callable[[np.ndarray], float], size: int) -> np.ndarray:
     """At the origin, by central differences."""
-    steps, centre = _NUDGE * np.eye(size), float(function(np.zeros(size)))
+    steps = _NUDGE * np.eye(size)
+    centre = float(function(np.zeros(size)))
 
     def second(step: np.ndarray) -> float:
         return (float(function(step)) + float(function(-step)) - 2 * centre) / _NUDGE**2

@@ -52,7 +52,8 @@ def odds(name: str) -> Path:
 
 def exchange_bias(values: Values, distance: float) -> tuple[Values, float]:
     """Between the bias's level and its weights, which leaves the surface as it is."""
-    level, weights = values["radar_bias"], values["bias_weights"]
+    level = values["radar_bias"]
+    weights = values["bias_weights"]
     return {"radar_bias": level + distance, "bias_weights": weights - distance}, 0.0
 
 
@@ -82,7 +83,8 @@ def gauge_errors(design: CarDesign) -> Path:
     logs = design.wet_gauges[1][first]
 
     def path(values: Values, distance: float) -> tuple[Values, float]:
-        field, factor = values["log_rain"].copy(), math.exp(distance)
+        field = values["log_rain"].copy()
+        factor = math.exp(distance)
         field.flat[places] = logs + factor * (field.flat[places] - logs)
         moved = {"log_rain": field, "gauge_noise": factor * values["gauge_noise"]}
         return moved, (places.size + 1) * distance

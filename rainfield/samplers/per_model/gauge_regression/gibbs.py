@@ -89,7 +89,8 @@ class GaugeGibbs(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
-        self.tune, self.directions = True, AdaptiveProposal(self.moving, tune)
+        self.tune = True
+        self.directions = AdaptiveProposal(self.moving, tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """The next draw."""

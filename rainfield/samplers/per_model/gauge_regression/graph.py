@@ -28,7 +28,8 @@ COVARIANCE_PARAMETERS = {
 }
 """In the sweep's order, each with the value that stands for it in a model that has none."""
 _ARRAYS = ("process", "weights", "walk_precision")
-_LOG_RANGE, _TOLERANCE = 25.0, 1e-6
+_LOG_RANGE = 25.0
+_TOLERANCE = 1e-6
 
 
 class RegressionGraph:
@@ -39,7 +40,8 @@ class RegressionGraph:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.free = model, [variable.name for variable in model.free_RVs]
+        self.model = model
+        self.free = [variable.name for variable in model.free_RVs]
         for variable in (*model.basic_RVs, *model.potentials):
             known = variable in model.free_RVs and variable.name in (
                 *COEFFICIENTS,
@@ -112,7 +114,8 @@ class RegressionGraph:
         return thresholds, DepthScale(*(value.item() for value in scale))
 
     def _problem(self) -> Problem:
-        log_radar, seen = self._data("log_radar"), self._data("seen").astype(bool)
+        log_radar = self._data("log_radar")
+        seen = self._data("seen").astype(bool)
         lower, upper = np.full(seen.shape, -np.inf), np.full(seen.shape, np.inf)
         readings = self._constant(self.model.rvs_to_values[self.model["gauge"]], "gauge")
         lower[seen], upper[seen] = rounding.limits(readings, self._thresholds, self._scale)
@@ -124,9 +127,11 @@ class RegressionGraph:
             for name in COVARIANCE_PARAMETERS
         ]
         knots, log_prior = np.concatenate(tables, axis=1)
-        basis, walk = np.empty((self.site_of.size, 0)), WalkPrior(0.0, 0.0, np.empty((0, 0)))
+        basis = np.empty((self.site_of.size, 0))
+        walk = WalkPrior(0.0, 0.0, np.empty((0, 0)))
         if "weights" in self.free:
-            basis, walk = self._data("kriging_functions")[self.site_of], self._walk()
+            basis = self._data("kriging_functions")[self.site_of]
+            walk = self._walk()
         return Problem(
             lower,
             upper,
@@ -173,12 +178,16 @@ class RegressionGraph:
         return table
 
     def _check_density(self) -> None:
-        model, problem, rng = self.model, self.problem, np.random.default_rng(0)
-        scans, count = len(problem.lower), problem.basis.shape[1]
+        model = self.model
+        problem = self.problem
+        rng = np.random.default_rng(0)
+        scans = len(problem.lower)
+        count = problem.basis.shape[1]
         log_covariance = np.zeros(4)
         for i, (start, stop) in enumerate(zip(problem.starts, problem.starts[1:], strict=False)):
             if stop > start:
-                logs, density = problem.knots[start:stop], problem.log_prior[start:stop]
+                logs = problem.knots[start:stop]
+                density = problem.log_prior[start:stop]
                 log_covariance[i] = np.median(logs[density > density.max() - 1])
         probe = State(
             rng.normal(size=len(problem.design)),
@@ -236,7 +245,9 @@ def tabulated(log_density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             error = np.abs(value - (ends[2] + ends[3]) / 2)
             rough = error > _TOLERANCE * (1 + np.abs(top - value))
         rough |= np.isfinite(ends[2]) != np.isfinite(ends[3])
-        ends, middle, value = ends[:, rough], middle[rough], value[rough]
+        ends = ends[:, rough]
+        middle = middle[rough]
+        value = value[rough]
         if not middle.size:
             break
         table.append(np.array([middle, value]))
@@ -258,7 +269,8 @@ def _log_densities(
         scans = np.arange(len(mean))
         lags = np.abs(scans[:, None] - scans)
         in_space = variance * np.exp(-spatial * problem.distance[np.ix_(gauge_of, gauge_of)])
-        white, terms["process"] = state.process[:, gauge_of], 0.0
+        white = state.process[:, gauge_of]
+        terms["process"] = 0.0
         for covariance in (np.exp(-temporal * problem.interval) ** lags, in_space):
             try:
                 root = np.linalg.cholesky(covariance)

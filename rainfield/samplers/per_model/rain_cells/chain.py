@@ -57,7 +57,10 @@ class Chain:
         start: GaussianState,
         rng: np.random.Generator,
     ) -> None:
-        self.past, self.scan, self.process, self.rng = past, scan, process, rng
+        self.past = past
+        self.scan = scan
+        self.process = process
+        self.rng = rng
         self.pixels = Pixels.of(scan, process.grid)
         gusts = np.diag(past.hours * process.wind_change_sd**2)
         self.wind_precision = inverse(past.wind_covariance + gusts)
@@ -65,7 +68,8 @@ class Chain:
         active = process.active(past.cells).T
         self.ancestors = past.cells.swapaxes(0, 1)[active]
         self.waves = process.wind_basis.waves(self.ancestors[:, CENTRE])
-        survival, chance = process.survival(past.hours), past.birth_chance
+        survival = process.survival(past.hours)
+        chance = past.birth_chance
         empty = (1 - survival * active.mean(1)) * (1 - chance)
         self.prior = SlotPrior(
             expected=self.ancestors + past.hours * process.drift,
@@ -100,7 +104,9 @@ class Chain:
 
     def jump(self) -> None:
         """Births, deaths, splits and merges."""
-        rng, count, kinds = self.rng, self.process.slots, self.rng.permutation(self.kinds)
+        rng = self.rng
+        count = self.process.slots
+        kinds = self.rng.permutation(self.kinds)
         # Jumps from the prior go most often to the slots that it leaves in doubt.
         doubtful = np.searchsorted(self._doubt[:-1], rng.random(kinds.size))
         from_prior = (kinds == jumps.PRIOR) | (kinds == jumps.CARVED)
@@ -125,7 +131,8 @@ class Chain:
 
     def draw_wind(self) -> None:
         """Gibbs: the survivors' moves are linear in the wind's weights."""
-        past, basis = self.past, self.process.wind_basis
+        past = self.past
+        basis = self.process.wind_basis
         before = self.ancestors[self.origins[self.survived], CENTRE]
         design = past.hours * basis.basis(before).reshape(-1, basis.size)
         moves = (self.cells[self.filled[self.survived], CENTRE] - before).ravel()
@@ -150,7 +157,8 @@ class Chain:
         """
         if not self.filled.size:
             return ACCEPTANCE
-        cells, grid = self.cells[self.filled], self.process.grid
+        cells = self.cells[self.filled]
+        grid = self.process.grid
         mean, precision = self._given_copies(cells)
         metric = leapfrog.own_curvatures(mean, self.usual_field, self.pixels)
         metric += precision[:, None] * np.eye(cells.shape[1])
@@ -161,14 +169,16 @@ class Chain:
             return self.scan.misfit(field).cost + squares / 2
 
         momentum = self.rng.standard_normal(cells.shape)
-        before, step = energy(self.canvas.field), self.step_size * self.rng.uniform(0.5, 1.2)
+        before = energy(self.canvas.field)
+        step = self.step_size * self.rng.uniform(0.5, 1.2)
         steps = min(_LEAPFROGS[0] + len(cells), _LEAPFROGS[1])
         leapfrog.trajectory(cells, momentum, whitener, mean, precision, self.pixels, step, steps)
         field = grid.paint(cells)
         gain = before - energy(field)
         acceptance = math.exp(min(gain, 0)) if math.isfinite(gain) else 0.0
         if self.rng.random() < acceptance:
-            self.cells[self.filled], self.canvas.field[:] = cells, field
+            self.cells[self.filled] = cells
+            self.canvas.field[:] = field
         return acceptance
 
     def _given_copies(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -49,12 +49,11 @@ class GaussianState:
 
     def forecast(self, process: CellProcess, hours: float) -> "GaussianState":
         """The state so many hours later, with the wind linear about each cell's mean centre."""
-        modes, centres = self.wind.size, self.cells[:, CENTRE]
+        modes = self.wind.size
+        centres = self.cells[:, CENTRE]
         step = np.eye(len(self.covariance))
-        basis, shear = (
-            process.wind_basis.basis(centres),
-            process.wind_basis.shear(centres, self.wind),
-        )
+        basis = process.wind_basis.basis(centres)
+        shear = process.wind_basis.shear(centres, self.wind)
         for n in range(len(centres)):
             rows = slice(modes + n * process.size, modes + n * process.size + 2)
             step[rows, :modes] = hours * basis[n]
@@ -84,7 +83,8 @@ class GaussianState:
         self, process: CellProcess, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draws of all slots, (draw, cell, property), and of the wind, (draw, mode)."""
-        root, modes = np.linalg.cholesky(self.covariance), self.wind.size
+        root = np.linalg.cholesky(self.covariance)
+        modes = self.wind.size
         noise = rng.standard_normal((count, len(root))) @ root.T
         cells = np.tile(process.empty, (count, process.slots, 1))
         cells[:, self.slots] = self.cells + noise[:, modes:].reshape(count, *self.cells.shape)

@@ -47,7 +47,8 @@ class _Slots(NamedTuple):
 
 def relabelled(cells: np.ndarray, process: CellProcess) -> np.ndarray:
     """One chain's draws (draw, slot, property), each with its slots in a new order."""
-    active, result = process.active(cells), cells[[-1] * _FIRST_DRAWS]
+    active = process.active(cells)
+    result = cells[[-1] * _FIRST_DRAWS]
     for _ in range(_ROUNDS):
         slots = _Slots.fitted(result, process)
         orders = [_best(slots.cost(*draw)) for draw in zip(cells, active, strict=True)]

@@ -30,10 +30,12 @@ def laplace_step(
 ) -> FilterResult:
     """Forecast from `state`, None at the first scan, then take in `scan`."""
     if state is None:
-        gaussian, chance = GaussianState.before_data(process), FIRST_CHANCE
+        gaussian = GaussianState.before_data(process)
+        chance = FIRST_CHANCE
         unseen = np.full(process.grid.shape, chance)
     else:
-        gaussian, chance = unpacked(state), process.birth_chance(process.interval)
+        gaussian = unpacked(state)
+        chance = process.birth_chance(process.interval)
         gaussian = gaussian.only(process.active(gaussian.cells)).forecast(process, process.interval)
         # New showers gather where the radar does not look, but no more than at the start.
         unseen = np.minimum(1 - (1 - state["unseen"].values) * (1 - chance), FIRST_CHANCE)
@@ -85,7 +87,9 @@ def _packed(gaussian: GaussianState, process: CellProcess) -> xr.Dataset:
 
 def unpacked(state: xr.Dataset) -> GaussianState:
     """The Gaussian state in a state of this filter."""
-    wind, count = state["wind"].values, int(state["count"])
-    cells, slots = state["cells"].values[:count], state["slots"].values[:count]
+    wind = state["wind"].values
+    count = int(state["count"])
+    cells = state["cells"].values[:count]
+    slots = state["slots"].values[:count]
     size = wind.size + cells.size
     return GaussianState(wind, cells, slots, state["covariance"].values[:size, :size])

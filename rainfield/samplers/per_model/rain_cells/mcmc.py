@@ -78,7 +78,8 @@ def _sampled(
     start, _ = assimilate(
         past.gaussian(process), scan, process, past.hours or process.interval, past.birth_chance
     )
-    chain, sweeps = Chain(past, scan, process, start, rng), []
+    chain = Chain(past, scan, process, start, rng)
+    sweeps = []
     for sweep in range(tune):
         chain.step_size *= math.exp(2 * (chain.sweep() - ACCEPTANCE) / (sweep + 4) ** 0.6)
     for _ in range(draws):
@@ -110,9 +111,11 @@ def _without_scan(
 def _past(state: xr.Dataset | None, process: CellProcess, chain: int, chains: int) -> Past:
     """One chain's prior. In the states of earlier releases, all chains share one wind."""
     if state is None:
-        nothing, calm = np.tile(process.empty, (1, process.slots, 1)), 0 * process.wind_sd
+        nothing = np.tile(process.empty, (1, process.slots, 1))
+        calm = 0 * process.wind_sd
         return Past(nothing, calm, np.diag(process.wind_sd**2), 0, FIRST_CHANCE)
-    cells, hours = state["cells"].values, (int(state["missed"]) + 1) * process.interval
+    cells = state["cells"].values
+    hours = (int(state["missed"]) + 1) * process.interval
     if len(cells) >= chains:
         cells = np.array_split(cells, chains)[chain]
     cells = cells[:: math.ceil(len(cells) * process.slots / _MOST_ANCESTORS)]

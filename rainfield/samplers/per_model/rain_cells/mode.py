@@ -15,11 +15,13 @@ from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.rain_cells.shapes import CENTRE, HEIGHT, WIDTH, Grid
 from rainfield.samplers.per_model.rain_cells.gaussian_state import NEWBORN, GaussianState, inverse
 
-_ROUGH, _FINE = (8, 0.5), (40, 1e-3)
+_ROUGH = (8, 0.5)
+_FINE = (40, 1e-3)
 """Most iterations of the optimiser, and the gain in log density below which it stops."""
 _BIRTH_WIDTHS = (1, 2, 4, 8)
 """The scales, in pixels, at which residuals are searched for a new cell."""
-_BIRTH_ROUNDS, _REFUSED_BIRTHS = 3, 3
+_BIRTH_ROUNDS = 3
+_REFUSED_BIRTHS = 3
 _ALIKE = 0.5
 """The cosine between two cells' fields above which one is tried in place of both."""
 _TRIAL_SHARE = 0.2
@@ -55,7 +57,8 @@ def assimilate(
         precision = inverse(prior.cell_covariance)
         return optimise(start, prior.cells, precision, scan, process.grid, effort)
 
-    old_slots, start = prior.slots, prior.cells.copy()
+    old_slots = prior.slots
+    start = prior.cells.copy()
     start[:, CENTRE] += _alignment(prior, scan, process, hours)
     mode = optimised(start, _ROUGH)
     for _ in range(_BIRTH_ROUNDS):
@@ -68,13 +71,15 @@ def assimilate(
     odds = np.where(prior.slots == NEWBORN, birth_odds, survival_odds)
     keep, cells = _merges(mode.cells, prior, scan, process.grid, odds)
     if not keep.all():
-        prior, odds = prior.only(keep), odds[keep]
+        prior = prior.only(keep)
+        odds = odds[keep]
         mode = optimised(cells[keep], _ROUGH)
     keep = _survivors(mode, prior, scan, process, odds)
     prior = prior.only(keep)
     mode = optimised(mode.cells[keep], _FINE)
 
-    born, slots = prior.slots == NEWBORN, prior.slots.copy()
+    born = prior.slots == NEWBORN
+    slots = prior.slots.copy()
     unused = np.setdiff1d(np.arange(process.slots), old_slots)
     slots[born] = np.r_[unused, np.setdiff1d(old_slots, slots)][: born.sum()]
     return replace(prior.given_cells(mode.cells, inverse(mode.hessian)), slots=slots), born
@@ -92,11 +97,13 @@ def optimise(
     """Levenberg-Marquardt on cells with a normal prior, which rain on top of `background`."""
 
     def evaluated(cells: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        misfit, offset = scan.misfit(background + grid.paint(cells)), (cells - mean).ravel()
+        misfit = scan.misfit(background + grid.paint(cells))
+        offset = (cells - mean).ravel()
         pull = precision @ offset
         return misfit.cost + offset @ pull / 2, pull, misfit.slope, misfit.weight
 
-    cells, damping = start, 1.0
+    cells = start
+    damping = 1.0
     cost, pull, slope, weight = evaluated(cells)
     hessian = precision + grid.curvature(cells, weight)
     for _ in range(effort[0] if len(cells) else 0):
@@ -114,7 +121,9 @@ def optimise(
             damping *= 6
         else:
             break
-        gain, cells, damping = cost - result[0], trial, damping / 3
+        gain = cost - result[0]
+        cells = trial
+        damping = damping / 3
         cost, pull, slope, weight = result
         hessian = precision + grid.curvature(cells, weight)
         if gain < effort[1]:
@@ -128,7 +137,8 @@ def _alignment(prior: GaussianState, scan: Scan, process: CellProcess, hours: fl
     It only starts the optimiser, which cannot find a cell that moved further than its width. At
     the second scan it is the first estimate of the motion.
     """
-    grid, error = process.grid, scan.error
+    grid = process.grid
+    error = scan.error
     if not len(prior.cells) or not scan.wet.any():
         return np.zeros(2)
     mean_centre = np.tile(np.eye(2, process.size), len(prior.cells)) / len(prior.cells)
@@ -161,8 +171,10 @@ def _births(
     cells: np.ndarray, scan: Scan, process: CellProcess, odds: float, room: int
 ) -> np.ndarray:
     """New cells, each started at the largest smoothed residual that the others leave."""
-    grid, precision = process.grid, np.diag(process.birth_sd**-2.0)
-    field, untried = grid.paint(cells), scan.wet.copy()
+    grid = process.grid
+    precision = np.diag(process.birth_sd**-2.0)
+    field = grid.paint(cells)
+    untried = scan.wet.copy()
     newborn: list[np.ndarray] = []
     refused = 0
     while len(newborn) < room and refused < _REFUSED_BIRTHS and untried.any():
@@ -216,7 +228,8 @@ def _merges(
             lesser, greater = sorted(pair, key=lambda n: (odds[n], sizes[n]))
             together, merged = evidence([greater], cells[[greater]], _ROUGH)
             if together > evidence(pair, cells[pair], (0, 0))[0]:
-                keep[lesser], cells[greater] = False, merged[0]
+                keep[lesser] = False
+                cells[greater] = merged[0]
     return keep, cells
 
 
@@ -224,7 +237,9 @@ def _survivors(
     mode: Mode, prior: GaussianState, scan: Scan, process: CellProcess, odds: np.ndarray
 ) -> np.ndarray:
     """Which cells stay: the least likely goes until all are likely and all have a slot."""
-    cells, grid, size = mode.cells, process.grid, process.size
+    cells = mode.cells
+    grid = process.grid
+    size = process.size
     precision = inverse(prior.cell_covariance)
     pull = precision @ (cells - prior.cells).ravel()
     base = odds.copy()
@@ -238,7 +253,8 @@ def _survivors(
     def worth(n: int) -> float:
         return base[n] + scan.misfit(field - grid.paint(cells[[n]])).cost - cost
 
-    keep, field = np.ones(len(cells), bool), grid.paint(cells)
+    keep = np.ones(len(cells), bool)
+    field = grid.paint(cells)
     cost = scan.misfit(field).cost
     worths = np.array([worth(n) for n in range(len(cells))])
     while keep.any():
@@ -248,7 +264,8 @@ def _survivors(
             continue
         if worths[weakest] > 0 and keep.sum() <= process.slots:
             break
-        keep[weakest], worths[weakest] = False, np.inf
+        keep[weakest] = False
+        worths[weakest] = np.inf
         field = grid.paint(cells[keep])
         cost = scan.misfit(field).cost
     return keep

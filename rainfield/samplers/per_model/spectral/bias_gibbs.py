@@ -25,8 +25,10 @@ from rainfield.samplers.shared.priors import FixedPriors
 
 SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
 """The parameters of the mean of Z and of its covariance, the dearest to change first."""
-_MOST_LAG, _MOST_SHIFT = 15, 4
-_REFLECTIONS, _LEAPS = 8, 2
+_MOST_LAG = 15
+_MOST_SHIFT = 4
+_REFLECTIONS = 8
+_LEAPS = 2
 
 
 class BiasChain:
@@ -43,10 +45,13 @@ class BiasChain:
         tune: int,
         sweeps: int,
     ) -> None:
-        self.data, self.priors, self.sweeps = data, priors, sweeps
+        self.data = data
+        self.priors = priors
+        self.sweeps = sweeps
         self.unreliability = unreliability
         self.distance = cdist(data.locations, data.locations)
-        self.scans, self.exact = len(data.lower), data.lower == data.upper
+        self.scans = len(data.lower)
+        self.exact = data.lower == data.upper
         self.line, self.spread = (
             AdaptiveProposal(np.array([name in priors.free for name in names]), tune)
             for names in (LINE, SPREAD)
@@ -54,7 +59,8 @@ class BiasChain:
 
     def start(self, fixed: Mapping[str, Any], rng: np.random.Generator) -> Values:
         """Near the best whole lag and shift, since their posterior may have several peaks."""
-        data, free = self.data, self.priors.free
+        data = self.data
+        free = self.priors.free
         values: Values = {
             name: float(self.priors.typical(name) if name in free else fixed[name])
             for name in (*LINE, *SPREAD)
@@ -73,7 +79,8 @@ class BiasChain:
 
         def merit(change: Values) -> float:
             radar = whitened(data.line(values | change | {"intercept": 0, "slope": 1}))
-            both, own = max(0, np.vdot(radar[0], readings[1])), np.vdot(*radar) + modes.noise
+            both = max(0, np.vdot(radar[0], readings[1]))
+            own = np.vdot(*radar) + modes.noise
             left = 1 - both**2 / (own * (np.vdot(*readings) + modes.noise))
             # Readings are far from independent, and their zeros say little.
             worth = np.isfinite(data.lower).sum() / 4
@@ -110,7 +117,8 @@ class BiasChain:
         return values, accepted[moving].mean() if moving.any() else 1.0
 
     def _sweep(self, values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
-        eigen, line = self._eigenbasis(values), self.data.line(values)
+        eigen = self._eigenbasis(values)
+        line = self.data.line(values)
         modes = self._modes(values, eigen)
         z = self._augment(values, line, eigen, modes, rng)
 
@@ -146,7 +154,9 @@ class BiasChain:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Z given the bias. Then both are mirrored in turn, which carries a dry spell's level."""
-        lower, upper, signal = self.data.lower, self.data.upper, line + values["bias"]
+        lower = self.data.lower
+        upper = self.data.upper
+        signal = line + values["bias"]
         sd = values["gauge_sd"] * np.sqrt(values["unreliability"])
         with np.errstate(invalid="ignore"):
             z = signal + sd * draw_between((lower - signal) / sd, (upper - signal) / sd, rng)
@@ -170,22 +180,28 @@ class BiasChain:
             prior = log_prior(self.priors, at, names)
             return prior + likelihood(at) if prior > -math.inf else prior
 
-        here, accepted = height(values), np.zeros(len(steps))
+        here = height(values)
+        accepted = np.zeros(len(steps))
         for i in np.flatnonzero(steps.any(1)):
             tried = moved(values, names, steps[i].tolist())
             there = height(tried)
             if there - here > -rng.standard_exponential():
-                values, here, accepted[i] = tried, there, 1
+                values = tried
+                here = there
+                accepted[i] = 1
         return values, accepted
 
     def _reweigh(
         self, values: Values, eigen: Eigenbasis, residual: np.ndarray, rng: np.random.Generator
     ) -> Values:
         """Each gauge's unreliability given the shared part of the bias, and then the whole bias."""
-        decay, noise = 1 / values["bias_duration"], values["gauge_sd"] ** 2
-        shared, own = values["bias_sd"] ** 2 * eigen.spectrum, values["own_sd"] ** 2
+        decay = 1 / values["bias_duration"]
+        noise = values["gauge_sd"] ** 2
+        shared = values["bias_sd"] ** 2 * eigen.spectrum
+        own = values["own_sd"] ** 2
         total = separable.draw(self._modes(values, eigen), residual @ eigen.forward, rng)
-        share, white = shared / (shared + own), rng.standard_normal(total.shape)
+        share = shared / (shared + own)
+        white = rng.standard_normal(total.shape)
         free = kriging.stationary(white, np.arange(self.scans), decay)
         common = (share * total + np.sqrt(share * own) * free) @ eigen.back
 
@@ -200,7 +216,9 @@ class BiasChain:
 
     def _rescale(self, values: Values, rng: np.random.Generator) -> Values:
         """Trade the unreliabilities against the two sds, which only the priors notice."""
-        names, weights, (shape, scale) = SPREAD[-2:], values["unreliability"], self.unreliability
+        names = SPREAD[-2:]
+        weights = values["unreliability"]
+        shape, scale = self.unreliability
         if not self.priors.free.issuperset(names):
             return values
         change = 1.2 * rng.standard_normal() / math.sqrt(weights.size)
@@ -218,7 +236,8 @@ class BiasChain:
 
     def _modes(self, values: Values, eigen: Eigenbasis) -> separable.Modes:
         variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
-        decay, noise = 1 / float(values["bias_duration"]), float(values["gauge_sd"]) ** 2
+        decay = 1 / float(values["bias_duration"])
+        noise = float(values["gauge_sd"]) ** 2
         return separable.factorise(variances, 1.0, decay, noise, self.scans)
 
 

@@ -61,7 +61,8 @@ def tabulated(priors: FixedPriors, name: str, typical: float) -> np.ndarray:
         inside = np.isfinite(heights)
         for edge in np.flatnonzero(inside[1:] != inside[:-1]):  # a knot goes on each bound
             good, bad = (edge, edge + 1) if inside[edge] else (edge + 1, edge)
-            near, far = steps[good], steps[bad]
+            near = steps[good]
+            far = steps[bad]
             for _ in range(20):
                 middle = (near + far) / 2
                 near, far = (middle, far) if math.isfinite(density(middle)) else (near, middle)

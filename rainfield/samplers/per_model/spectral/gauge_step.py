@@ -47,14 +47,16 @@ class GaugeStep(BlockedStep):
     ) -> None:
         self.vars = [model.rvs_to_values.get(variable, variable) for variable in vars]
         self.transforms = Transforms(model, [model.values_to_rvs[value] for value in self.vars])
-        self.new_chain, self.fixed = new_chain, fixed
+        self.new_chain = new_chain
+        self.fixed = fixed
         self.setup_chain(np.random.default_rng(), 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
         self.tune, self.chain = True, self.new_chain(tune)
-        self.line, self.spread = self.chain.line, self.chain.spread
+        self.line = self.chain.line
+        self.spread = self.chain.spread
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """The next draw."""

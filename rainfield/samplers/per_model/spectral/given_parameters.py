@@ -19,13 +19,15 @@ class BiasGivenParameters:
     """
 
     def __init__(self, data: ScaledData) -> None:
-        self.limits, no_prior = data.limits, np.zeros((len(SCALARS), 1))
+        self.limits = data.limits
+        no_prior = np.zeros((len(SCALARS), 1))
         self.problem = problem_of(data, None, no_prior, no_prior)
         self.dry_from = data.dry_from
 
     def draw(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """(time, gauge), given the scalars, `unreliability` and `fault`."""
-        sd, fault = np.sqrt(values["unreliability"], dtype=float), values["fault"]
+        sd = np.sqrt(values["unreliability"], dtype=float)
+        fault = values["fault"]
         parts = parts_of(self.problem, sd, coordinates.vector(values, SCALARS).astype(float))
         fill = rng.integers(self.limits.shape[-1], size=self.limits.shape[1:3])
         z, bias = np.zeros((2, *fill.shape))

@@ -24,8 +24,11 @@ from rainfield.samplers.per_model.spectral.rounds import Running
 PARTICLES = 128
 _TRIES = 6
 """Sets of fills and levels that each particle tries for the new readings."""
-_LEAST_SWEEPS, _RENEWING_SWEEPS, _RENEWING_TUNE = 2, 24, 100
-_LEAST_EFFECTIVE, _MOST_GROWTH = 0.04, 1.5
+_LEAST_SWEEPS = 2
+_RENEWING_SWEEPS = 24
+_RENEWING_TUNE = 100
+_LEAST_EFFECTIVE = 0.04
+_MOST_GROWTH = 1.5
 """With a smaller share of particles that count, or so many times the wet readings of the last
 search for peaks, that search and the tuning are renewed, and the particles move much further."""
 _BLOCKS = 8
@@ -48,7 +51,8 @@ _PREFIX = "gauge_"
 
 def state_of(chain: RainChain, drawn: Values, rng: np.random.Generator) -> xr.Dataset:
     """Particles from the draws (chain, draw, ...) of chains that moved like this one."""
-    sampler, (chains, draws) = chain.sampler, drawn["fault"].shape[:2]
+    sampler = chain.sampler
+    chains, draws = drawn["fault"].shape[:2]
     each = min(draws, max(1, PARTICLES // chains))
     picked = {
         name: values[:, np.arange(each) * draws // each].reshape(-1, *values.shape[2:])
@@ -77,14 +81,16 @@ def carried(
     if not np.isfinite(logs := heights - old["height"]).any():
         return None
     weights = softmax(np.where(np.isfinite(logs), logs, -np.inf))
-    effective, places = 1 / (weights @ weights), (np.arange(count) + rng.random()) / count
+    effective = 1 / (weights @ weights)
+    places = (np.arange(count) + rng.random()) / count
     chosen = np.searchsorted(np.cumsum(weights), places * weights.sum())  # systematic resampling
     particles = tuple(part[chosen] for part in (old["vector"], old["sd"], faults, bias))
 
     if effective < _LEAST_EFFECTIVE * count or _wet(sampler) > _MOST_GROWTH * old["wet_readings"]:
         pilot = Running(sampler(_RENEWING_TUNE), {}, rng)
         pilot.run(range(-_RENEWING_TUNE, 0))
-        tuning, sweeps = _tuning_of(pilot.chain), _RENEWING_SWEEPS
+        tuning = _tuning_of(pilot.chain)
+        sweeps = _RENEWING_SWEEPS
     else:  # the fewer the particles that count, the further their copies move
         tuning = {name: old[name] for name in ("steps", "peaks", "lattice", "wet_readings")}
         sweeps = max(_LEAST_SWEEPS, int(count / effective / 2))
@@ -126,11 +132,14 @@ def _levelled(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A draw's fills and levels, and its log density with them, less the priors that stay."""
     vector, sd, fault, bias = particle
-    parts, limits = parts_of(sampler.problem, sd, vector), sampler.moves.limits
-    signal, spread = parts.mean + parts.scale * bias, parts.scale * sd * math.exp(vector[NOISE])
+    parts = parts_of(sampler.problem, sd, vector)
+    limits = sampler.moves.limits
+    signal = parts.mean + parts.scale * bias
+    spread = parts.scale * sd * math.exp(vector[NOISE])
     z, fill = latent_rain.impute(signal, spread, *rain_sweep.opened(limits, fault), rng)
     # An exact reading has no use for either, so they keep their priors.
-    exact, levels = limits[0, ..., 0] == limits[1, ..., 0], rng.random(z.shape)
+    exact = limits[0, ..., 0] == limits[1, ..., 0]
+    levels = rng.random(z.shape)
     fill[exact] = rng.integers(limits.shape[-1], size=exact.sum())
     height = likelihood(parts, rain_sweep.limits_at(limits, fault, fill), levels, z, True)
     prior = sampler.moves.fault_prior
@@ -141,18 +150,25 @@ def _extended(
     sampler: RainSampler, old: Values, index: int, rng: np.random.Generator
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """A particle on the longer storm: its log density as a mean over its tries, faults and bias."""
-    vector, sd = old["vector"][index], old["sd"][index]
-    parts, limits = parts_of(sampler.problem, sd, vector), sampler.moves.limits
-    shape, known = (_TRIES, *parts.mean.shape), old["fill"].shape[1]
-    fill, levels, z = rng.integers(limits.shape[-1], size=shape), rng.random(shape), np.empty(shape)
-    fill[:, :known], levels[:, :known] = old["fill"][index], old["levels"][index]
+    vector = old["vector"][index]
+    sd = old["sd"][index]
+    parts = parts_of(sampler.problem, sd, vector)
+    limits = sampler.moves.limits
+    shape = (_TRIES, *parts.mean.shape)
+    known = old["fill"].shape[1]
+    fill = rng.integers(limits.shape[-1], size=shape)
+    levels = rng.random(shape)
+    z = np.empty(shape)
+    fill[:, :known] = old["fill"][index]
+    levels[:, :known] = old["levels"][index]
     faults, log_prior = _later_faults(sampler, old["fault"][index], known, rng)
     heights = np.full(_TRIES, -np.inf)
     for i, fault in enumerate(faults):
         if not ((fault > 0) & (fault <= sampler.moves.dry_from)).any():  # blocked, yet wet since
             chosen = rain_sweep.limits_at(limits, fault, fill[i])
             heights[i] = likelihood(parts, chosen, levels[i], z[i], False)
-    picked, bias = np.argmax(heights + rng.gumbel(size=_TRIES)), np.zeros(parts.mean.shape)
+    picked = np.argmax(heights + rng.gumbel(size=_TRIES))
+    bias = np.zeros(parts.mean.shape)
     if np.isfinite(heights[picked]):
         rain_sweep.split(sampler.problem, parts, z[picked], bias, rng)
     return np.logaddexp.reduce(heights) - math.log(_TRIES) + log_prior, faults[picked], bias
@@ -163,7 +179,8 @@ def _later_faults(
 ) -> tuple[np.ndarray, float]:
     """Faults (try, gauge) from the prior, given those of the `known` scans; and the log prior of
     the latter. A gauge that has worked so far may be blocked from a new scan on."""
-    prior, tried = sampler.moves.fault_prior, np.tile(fault, (_TRIES, 1))
+    prior = sampler.moves.fault_prior
+    tried = np.tile(fault, (_TRIES, 1))
     if not prior.size:
         return tried, 0.0
     states = np.append(0, np.arange(known + 1, prior.size))
@@ -183,7 +200,8 @@ def _move(
 ) -> np.ndarray:
     """Sweeps of the chains' own kernel, in place. Returns each particle's acceptance rate."""
     moves = sampler.moves._replace(peaks=tuning["peaks"], lattice=tuning["lattice"])
-    steps, rates = tuning["steps"], np.ones(len(particles[0]))
+    steps = tuning["steps"]
+    rates = np.ones(len(particles[0]))
 
     def run(block: np.ndarray, stream: np.random.Generator) -> None:
         for i in block:

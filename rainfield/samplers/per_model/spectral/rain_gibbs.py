@@ -28,8 +28,11 @@ NAMES = (*SCALARS, "unreliability", "fault", "bias")
 _LINE = np.arange(SCALARS.index("intercept") + 1)
 _SPREAD = np.append(np.arange(_LINE.size, len(SCALARS)), _LINE[-2:])
 """The two blocks of parameters, each with the dearest to change first and the line's two last."""
-_PILOT_SWEEPS, _LANDSCAPES, _JUMPS = 120, 3, 8
-_LATTICE_POINTS, _LATTICE_READINGS = 1000, 2_000_000
+_PILOT_SWEEPS = 120
+_LANDSCAPES = 3
+_JUMPS = 8
+_LATTICE_POINTS = 1000
+_LATTICE_READINGS = 2_000_000
 
 
 class RainSampler:
@@ -48,7 +51,10 @@ class RainSampler:
         sweeps: int,
         block: int | None = None,
     ) -> None:
-        self.data, self.priors, self.fixed, self.sweeps = data, priors, fixed, sweeps
+        self.data = data
+        self.priors = priors
+        self.fixed = fixed
+        self.sweeps = sweeps
         self.free = np.isin(SCALARS, list(priors.free))
         self.typical: Values = {
             name: float(priors.typical(name) if name in priors.free else fixed[name])
@@ -92,14 +98,16 @@ class RainSampler:
 
         A pilot chain from the best match learns the errors, under which all are climbed again.
         """
-        rng, line = np.random.default_rng(0), self.free & np.isin(range(len(SCALARS)), _LINE)
+        rng = np.random.default_rng(0)
+        line = self.free & np.isin(range(len(SCALARS)), _LINE)
         matches = best_matches(self.data, self.priors, self.typical)
         rough = self.landscape(self.typical, rng)
         values = rough.climbed(self.typical | matches[0], self.free).values
         found = distinct([rough.climbed(values | at, line) for at in matches])
 
         count = max(_LANDSCAPES, _PILOT_SWEEPS // self.sweeps)
-        pilot, drawn = RainChain(self, found, found, count), [rough.with_bias(found[0].values)]
+        pilot = RainChain(self, found, found, count)
+        drawn = [rough.with_bias(found[0].values)]
         for _ in range(count):
             drawn.append(pilot.draw(drawn[-1], True, rng)[0])
         better = [self.landscape(at, rng) for at in drawn[:: -max(1, count // 6)][:_LANDSCAPES]]
@@ -119,7 +127,8 @@ class RainChain:
     def __init__(
         self, sampler: RainSampler, peaks: list[Peak], lattice: list[Peak], tune: int
     ) -> None:
-        self.sampler, self.peaks = sampler, peaks
+        self.sampler = sampler
+        self.peaks = peaks
         self.heights = np.array([peak.height - peaks[0].height for peak in peaks])
         self.moves = sampler.moves._replace(peaks=as_table(peaks), lattice=as_table(lattice))
         self.line, self.spread = (
@@ -146,11 +155,11 @@ class RainChain:
 
     def draw(self, values: Values, tuning: bool, rng: np.random.Generator) -> tuple[Values, float]:
         """The next draw, and the share of steps that were accepted."""
-        sampler, vector, steps = self.sampler, coordinates.vector(values, SCALARS), self.steps
-        sd, bias = (
-            np.sqrt(values["unreliability"], dtype=float),
-            np.array(values["bias"], order="C"),
-        )
+        sampler = self.sampler
+        vector = coordinates.vector(values, SCALARS)
+        steps = self.steps
+        sd = np.sqrt(values["unreliability"], dtype=float)
+        bias = np.array(values["bias"], order="C")
         fault = np.array(values["fault"], np.int64)
         history, accepted = rain_sweep.sweeps(
             sampler.problem, self.moves, steps, vector, sd, fault, bias, sampler.sweeps, rng

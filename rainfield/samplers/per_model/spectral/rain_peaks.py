@@ -29,10 +29,17 @@ from rainfield.samplers.per_model.spectral.coordinates import moved, vector
 from rainfield.samplers.shared.priors import FixedPriors
 
 _PLACE = SCALARS[:3]
-_MOST_LAG, _LEAST_REACH, _SHIFTS = 15, 6, 17
-_CANDIDATES, _ITERATIONS = 10, 20
-_LOWER_BY, _APART = 14.0, 0.6
-_SPACING, _DEEPEST, _FLATTER, _EVENLY = 0.5, 28.0, 2.5, 0.25
+_MOST_LAG = 15
+_LEAST_REACH = 6
+_SHIFTS = 17
+_CANDIDATES = 10
+_ITERATIONS = 20
+_LOWER_BY = 14.0
+_APART = 0.6
+_SPACING = 0.5
+_DEEPEST = 28.0
+_FLATTER = 2.5
+_EVENLY = 0.25
 
 
 class Peak(NamedTuple):
@@ -50,7 +57,9 @@ def without_bias(values: Values) -> Values:
 def best_matches(data: ScaledData, priors: FixedPriors, values: Values) -> list[Values]:
     """Whole lags and shifts at which the radar correlates best with the readings."""
     lower, upper = data.limits.mean(-1)
-    seen, wet, scans = np.isfinite(upper), np.isfinite(lower), len(lower)
+    seen = np.isfinite(upper)
+    wet = np.isfinite(lower)
+    scans = len(lower)
 
     def whitened(table: np.ndarray) -> np.ndarray:
         """Roughly: half of what all gauges share, and of what lasts, is taken out."""
@@ -67,7 +76,8 @@ def best_matches(data: ScaledData, priors: FixedPriors, values: Values) -> list[
         for name, grid in zip(_PLACE, (lag, shift, shift), strict=True)
     )
     earlier = np.clip(np.arange(scans) - np.rint(lags).astype(int)[:, None], 0, scans - 1)
-    readings, tried = whitened(np.where(wet, upper, 0)), []
+    readings = whitened(np.where(wet, upper, 0))
+    tried = []
     for east, north in itertools.product(*shifts):
         window = data.footprint(values | {"shift_east": east, "shift_north": north})
         rows, columns = (data.locations - [window.down, window.across]).T
@@ -96,8 +106,10 @@ class Landscape:
         self, problem: Problem, limits: np.ndarray, values: Values, rng: np.random.Generator
     ) -> None:
         fill = rng.integers(limits.shape[-1], size=limits.shape[1:3])
-        self.problem, self.limits = problem, limits_at(limits, values["fault"], fill)
-        self.levels, self.z = rng.uniform(0.02, 0.98, fill.shape), np.zeros(fill.shape)
+        self.problem = problem
+        self.limits = limits_at(limits, values["fault"], fill)
+        self.levels = rng.uniform(0.02, 0.98, fill.shape)
+        self.z = np.zeros(fill.shape)
         self.sd = np.sqrt(values["unreliability"])
         self.parts = parts_of(problem, self.sd, vector(values, SCALARS))
         if "bias" in values:
@@ -116,12 +128,14 @@ class Landscape:
 
     def climbed(self, values: Values, moving: np.ndarray) -> Peak:
         """The peak that the `moving` parameters lead to from `values`."""
-        start, along = vector(values, SCALARS), np.eye(moving.size)[moving]
+        start = vector(values, SCALARS)
+        along = np.eye(moving.size)[moving]
 
         def cost(step: np.ndarray) -> float:
             return min(1e9, -self.height(start + step @ along))
 
-        step, options = np.zeros(len(along)), {"maxiter": _ITERATIONS, "ftol": 1e-5, "eps": 1e-5}
+        step = np.zeros(len(along))
+        options = {"maxiter": _ITERATIONS, "ftol": 1e-5, "eps": 1e-5}
         if step.size:
             bounds = [(-3, 3)] * step.size
             step = minimize(cost, step, method="L-BFGS-B", bounds=bounds, options=options).x
@@ -152,8 +166,10 @@ def explored(
     The highest are spread from first, so the lattice follows a ridge. The other parameters are
     those of the first peak.
     """
-    values, moving = peaks[0].values, np.eye(len(_PLACE), dtype=int)[free[: len(_PLACE)]]
-    origin, heights = vector(values, SCALARS), {}
+    values = peaks[0].values
+    moving = np.eye(len(_PLACE), dtype=int)[free[: len(_PLACE)]]
+    origin = vector(values, SCALARS)
+    heights = {}
     queue: list[tuple[float, tuple[int, ...]]] = []
 
     def visit(index: np.ndarray) -> None:

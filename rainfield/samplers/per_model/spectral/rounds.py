@@ -12,15 +12,20 @@ from rainfield.samplers.per_model.spectral.gauge_step import GaugeChain
 
 # Stricter than a fit's verdict, which a rule that stopped at its very limits would flatter. A run
 # of few draws cannot reach that, and stops once the same share of its draws is effective.
-_LEAST_ESS, _LEAST_SHARE, _MOST_ARRAY_RHAT = 450, 0.45, 1.09
-_BLOCK, _NOT_STORED = 20, ("bias", "acceptance_rate")
+_LEAST_ESS = 450
+_LEAST_SHARE = 0.45
+_MOST_ARRAY_RHAT = 1.09
+_BLOCK = 20
+_NOT_STORED = ("bias", "acceptance_rate")
 
 
 class Running:
     """A chain with its random numbers, and the draws that it has made after tuning."""
 
     def __init__(self, chain: GaugeChain, fixed: Values, rng: np.random.Generator) -> None:
-        self.chain, self.rng, self.last = chain, rng, chain.start(fixed, rng)
+        self.chain = chain
+        self.rng = rng
+        self.last = chain.start(fixed, rng)
         self.drawn: list[Values] = []
 
     def run(self, indices: range) -> None:
@@ -63,7 +68,8 @@ def _mixed(values: np.ndarray) -> bool:
     draws = draws[..., np.ptp(draws, (0, 1)) > 0]
     if not draws.size:
         return True
-    axes, least = {"chain_axis": 0, "draw_axis": 1}, min(_LEAST_ESS, _LEAST_SHARE * draws.size)
+    axes = {"chain_axis": 0, "draw_axis": 1}
+    least = min(_LEAST_ESS, _LEAST_SHARE * draws.size)
     most = 1 + 4 / least if values.ndim == 2 else _MOST_ARRAY_RHAT
     with np.errstate(all="ignore"):
         if len(draws) > 1 and np.any(array_stats.rhat(draws, **axes) > most):

@@ -30,14 +30,22 @@ from rainfield.samplers.shared.priors import FixedPriors
 NAMES = (*layers.NAMES, "radar_sd", "mean")
 _PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
 _SIGNED = (*_PAIRS, "cell_velocity", "mean")
-_AMPLITUDES, _VAGUE, _WIDTHS = ("cell_sd", "envelope_sd"), 0.5, (1.0, 0.7, 0.5, 0.35)
-_DAMPING, _LONGEST_STEP, _DIFFERENCE = 3.0, 1.0, 1e-3
-_DRY_WORTH, _DRY_DEPTH, _DRY_TRIES = 0.5, 2.0, 200
+_AMPLITUDES = ("cell_sd", "envelope_sd")
+_VAGUE = 0.5
+_WIDTHS = (1.0, 0.7, 0.5, 0.35)
+_DAMPING = 3.0
+_LONGEST_STEP = 1.0
+_DIFFERENCE = 1e-3
+_DRY_WORTH = 0.5
+_DRY_DEPTH = 2.0
+_DRY_TRIES = 200
 _FEWEST_CELLS = 150
 """The high wavenumbers count for at least a grid of so many cells, or members would be grainy."""
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
-_SAMPLED_WEIGHT, _SLACK, _FINER = 0.1, 0.5, 2000
+_SAMPLED_WEIGHT = 0.1
+_SLACK = 0.5
+_FINER = 2000
 
 
 class StochasticEM:
@@ -58,9 +66,14 @@ class StochasticEM:
         velocity: np.ndarray,
         walk: VelocityWalk,
     ) -> None:
-        self.readings, self.limit, self.priors, self.fixed = readings, limit, priors, dict(fixed)
-        self.dynamics, self.scans = dynamics, len(readings)
-        self.velocity, grid = velocity, fourier_basis(*readings.shape[1:])
+        self.readings = readings
+        self.limit = limit
+        self.priors = priors
+        self.fixed = dict(fixed)
+        self.dynamics = dynamics
+        self.scans = len(readings)
+        self.velocity = velocity
+        grid = fourier_basis(*readings.shape[1:])
         sample = grid.sample(np.minimum(_weights(grid, detail) / _SAMPLED_WEIGHT, 1))
         self.weights = np.maximum(_weights(sample, detail), _SAMPLED_WEIGHT)
         self.whole, self.smoother = (Smoother(dynamics, b, self.scans) for b in (grid, sample))
@@ -90,7 +103,8 @@ class StochasticEM:
 
     def first_guess(self, riding: bool) -> np.ndarray:
         """The cells move as the scans match best; the envelope is `riding` with them, or still."""
-        values, seen = self._typical(), self.readings[np.isfinite(self.readings)]
+        values = self._typical()
+        seen = self.readings[np.isfinite(self.readings)]
         if seen.size and "mean" in values:
             # EM hardly lowers a field that is under the limit, so a dry storm must start deep.
             dry = np.clip(np.mean(seen <= self.limit), 0.5, 1 - 1e-4)
@@ -109,7 +123,8 @@ class StochasticEM:
 
     def values(self, vector: np.ndarray) -> Values:
         """The free parameters at some coordinates, which may have leading axes."""
-        values, vector = {}, vector + self.origin
+        values = {}
+        vector = vector + self.origin
         for name, place in self.at.items():
             part = vector[..., place].reshape((*vector.shape[:-1], *self.shapes.get(name, ())))
             values[name] = part if name in _SIGNED else np.exp(part)
@@ -121,7 +136,8 @@ class StochasticEM:
         """The coordinates after some iterations from `vector`, and draws about the last few."""
         if not self.wet:
             return vector, self._without_rain(count, rng)
-        grid, path = self.smoother.fourier, []
+        grid = self.smoother.fourier
+        path = []
         for iteration in range(iterations):
             mean = self._set(vector, self.whole)
             y = impute(self.whole, self.readings - mean, self.limit - mean, rng)[0]
@@ -165,7 +181,8 @@ class StochasticEM:
     def _gusts(self, chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the density that is interpolated between the gusts that were tried."""
         possible = np.isfinite(self.gust_prior)
-        tried, logs = np.log(self.gusts[possible]), chances[possible]
+        tried = np.log(self.gusts[possible])
+        logs = chances[possible]
         if len(tried) == 1:
             return np.full(count, self.gusts[possible][0])
         fine = np.linspace(tried[0], tried[-1], _FINER)
@@ -190,13 +207,15 @@ class StochasticEM:
 
         for i in (self.at[name].start for name in _AMPLITUDES if name in self.at):
             if (sd := np.sqrt(covariance[i, i])) > _VAGUE:
-                floor, two_sds = height(vector) - 2, 2 * covariance[i] / sd
+                floor = height(vector) - 2
+                two_sds = 2 * covariance[i] / sd
                 width = next((w for w in _WIDTHS if height(vector + w * two_sds) > floor), 0.25)
                 yield i, (1 - width) * covariance[i] / sd**2
 
     def _named(self, draws: np.ndarray, gusts: np.ndarray, middle: np.ndarray) -> Values:
         """The draws' values. One that its prior rules out is put back to the `middle`."""
-        values, centre = self.values(draws), self.values(middle)
+        values = self.values(draws)
+        centre = self.values(middle)
         for name in self.priors.bounded(values):
             outside = [not np.isfinite(self.priors.logp({name: v}, [name])) for v in values[name]]
             values[name][outside] = centre[name]
@@ -238,25 +257,30 @@ class StochasticEM:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """Its value, gradient and information, which is from the modes' gradients (BHHH)."""
         each, d_system, d_nugget, centred = self._by_wave(vector, y)
-        values, grid = self.fixed | self.values(vector), self.smoother.fourier
+        values = self.fixed | self.values(vector)
+        grid = self.smoother.fourier
         found = self.dynamics.scores(grid, [values[name] for name in layers.NAMES], d_system)
         found += [2 * values["radar_sd"] * d_nugget, 0 * each]
         by_name = dict(zip(NAMES, found, strict=True))
         parts = (by_name[n] * (1 if n in _SIGNED else values[n]) for n in self.free)
         scores = np.concatenate([part.reshape(-1, each.size) for part in parts])
         weighted = scores * self.weights.ravel()
-        gradient, information = weighted.sum(1), weighted @ scores.T
+        gradient = weighted.sum(1)
+        information = weighted @ scores.T
         if "mean" in self.at:  # it acts on one mode alone
-            solved, place = self.smoother.solve_level(), self.at["mean"]
+            solved = self.smoother.solve_level()
+            place = self.at["mean"]
             gradient[place] = np.sqrt(grid.size) * solved @ centred[0, :, 0, 0]
             information[place, place] = grid.size * solved.sum()
         return float(np.vdot(self.weights, each)), gradient, information
 
     def _prior(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Of all but the cells' velocity: the log prior, and its slope and bend along each axis."""
-        total, (slope, bend) = 0.0, np.zeros((2, vector.size))
+        total = 0.0
+        slope, bend = np.zeros((2, vector.size))
         for name in (name for name in self.free if name != "cell_velocity"):
-            place, shape = self.at[name], self.shapes.get(name, ())
+            place = self.at[name]
+            shape = self.shapes.get(name, ())
 
             def logp(x: np.ndarray, name: str = name, shape: tuple[int, ...] = shape) -> float:
                 value, jacobian = (x, 0) if name in _SIGNED else (np.exp(x), x.sum())
@@ -264,7 +288,8 @@ class StochasticEM:
 
             total += (here := logp(vector[place]))
             for i, nudge in enumerate(_DIFFERENCE * np.eye(place.stop - place.start), place.start):
-                up, down = logp(vector[place] + nudge), logp(vector[place] - nudge)
+                up = logp(vector[place] + nudge)
+                down = logp(vector[place] - nudge)
                 smooth = np.isfinite([up, here, down]).all()
                 slope[i] = (up - down) / (2 * _DIFFERENCE) if smooth else 0
                 bend[i] = (2 * here - up - down) / _DIFFERENCE**2 if smooth else 0
@@ -280,7 +305,8 @@ class StochasticEM:
 
     def _typical_walk(self, chances: np.ndarray, size: int) -> np.ndarray:
         """That at the geometric mean of the gusts, among all coordinates."""
-        precision, gust = np.zeros((size, size)), np.exp(softmax(chances) @ np.log(self.gusts))
+        precision = np.zeros((size, size))
+        gust = np.exp(softmax(chances) @ np.log(self.gusts))
         precision[self._place, self._place] = self._walks(np.array([gust]))[0]
         return precision
 

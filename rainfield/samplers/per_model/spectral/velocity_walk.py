@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-_NEIGHBOURS, _OUTLYING = 5, 1.5
+_NEIGHBOURS = 5
+_OUTLYING = 1.5
 
 
 class VelocityWalk:
@@ -18,7 +19,8 @@ class VelocityWalk:
     def __init__(self, measured: np.ndarray, precision: np.ndarray, first_sd: float) -> None:
         self.measured = np.concatenate([np.zeros((1, 2)), measured])
         self.precision = np.concatenate([np.zeros((1, 2, 2)), precision])
-        self.first_sd, known = first_sd, self.precision[:, 0, 0] > 0
+        self.first_sd = first_sd
+        known = self.precision[:, 0, 0] > 0
         usual = ndimage.median_filter(self.measured[known], (_NEIGHBOURS, 1), mode="mirror")
         excess = np.maximum(np.hypot(*(self.measured[known] - usual).T) - _OUTLYING, 0)
         doubt = (3 * excess[:, None, None]) ** 2 * np.eye(2)
@@ -26,15 +28,19 @@ class VelocityWalk:
 
     def _filtered(self, gusts: np.ndarray, scans: int) -> Iterator[tuple[np.ndarray, ...]]:
         """At each scan the mean, the covariance and the measurement's log-likelihood, by gust."""
-        mean, step = np.zeros((len(gusts), 2)), gusts[:, None, None] ** 2 * np.eye(2)
+        mean = np.zeros((len(gusts), 2))
+        step = gusts[:, None, None] ** 2 * np.eye(2)
         covariance = self.first_sd**2 * np.eye(2) - step
         for measured, precision in zip(self.measured[:scans], self.precision, strict=False):
-            covariance, fit = covariance + step, np.zeros(len(gusts))
+            covariance = covariance + step
+            fit = np.zeros(len(gusts))
             if precision.any():
                 weight = _inverse(covariance + _inverse(precision))
-                gain, error = covariance @ weight, measured - mean
+                gain = covariance @ weight
+                error = measured - mean
                 fit = (np.log(_determinant(weight)) - (error * _times(weight, error)).sum(1)) / 2
-                mean, covariance = mean + _times(gain, error), covariance - gain @ covariance
+                mean = mean + _times(gain, error)
+                covariance = covariance - gain @ covariance
             yield mean, covariance, fit
 
     def evidence(self, gusts: np.ndarray, scans: int) -> tuple[np.ndarray, ...]:
@@ -44,12 +50,14 @@ class VelocityWalk:
 
     def draw(self, gusts: np.ndarray, last: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Whole paths (draw, 2, scan), given each one's gust and its `last` few velocities."""
-        path, step = list(np.moveaxis(last, 2, 0)[::-1]), gusts[:, None, None] ** 2 * np.eye(2)
+        path = list(np.moveaxis(last, 2, 0)[::-1])
+        step = gusts[:, None, None] ** 2 * np.eye(2)
         earlier = list(self._filtered(gusts, len(self.measured) - len(path)))
         for mean, covariance, _ in reversed(earlier):
             if path:
                 gain = covariance @ _inverse(covariance + step)
-                mean, covariance = mean + _times(gain, path[-1] - mean), gain @ step
+                mean = mean + _times(gain, path[-1] - mean)
+                covariance = gain @ step
             path.append(mean + _times(np.linalg.cholesky(covariance), rng.normal(size=mean.shape)))
         return np.stack(path[::-1], 2)
 
