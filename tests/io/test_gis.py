@@ -13,7 +13,7 @@ import xarray as xr
 import rainfield as rf
 from rainfield.io.geometry.earth import add_grid_mapping
 from rainfield.prediction.catchments import over_catchments
-from tests.release1.inventory import unpack
+from tests.releases.inventory import FIRST
 
 rasterio, pyogrio = pytest.importorskip("rasterio"), pytest.importorskip("pyogrio")
 pytestmark = pytest.mark.filterwarnings("ignore::rainfield.errors.DataWarning")
@@ -35,7 +35,7 @@ def fit(tmp_path_factory):
     """A stored fit, whose storm names its projection only as a PROJ string."""
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("gis"))
-        fit = rf.open_fit(unpack("advection-diffusion"))
+        fit = rf.open_fit(FIRST.unpack("advection-diffusion"))
     fit["storm"].attrs["proj_string"] = UTM
     return fit
 

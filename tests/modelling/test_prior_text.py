@@ -9,7 +9,7 @@ import pytest
 import rainfield as rf
 from rainfield.modelling.prior_text import from_text, rounded_text, upgraded
 from rainfield.modelling.priors import describe
-from tests.release1.inventory import LATER, open_stored
+from tests.releases.inventory import FIRST
 
 A, B, C, D = 0.1 + 1 / 7, 1 + 1 / 3, 2 + 1 / 11, 3.3
 ARGUMENTS = {
@@ -105,7 +105,7 @@ def test_compound_distributions_read_back(make):
 
 
 def with_stored_prior(text):
-    fit = open_stored("spectral")
+    fit = FIRST.open("spectral")
     fit.attrs["settings"] = json.dumps(json.loads(fit.attrs["settings"]) | {"radar_sd": text})
     return fit
 
@@ -116,7 +116,7 @@ def test_a_fit_of_release_1_is_rebuilt_or_refused_by_name(tmp_path, monkeypatch)
     assert describe(model["radar_sd"]) == "Gamma(alpha=400, beta=800)"
     for lost in ("Interpolated(<constant>, <constant>, <constant>)", "a prior made by a function"):
         with pytest.raises(rf.RainfieldError, match="does not store the prior of radar_sd"):
-            rf.update(with_stored_prior(lost), rf.open_storm(LATER))
+            rf.update(with_stored_prior(lost), rf.open_storm(FIRST.later))
 
 
 @pytest.mark.slow

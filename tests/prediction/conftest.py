@@ -3,7 +3,7 @@ import contextlib
 import pytest
 
 import rainfield as rf
-from tests.release1.inventory import unpack
+from tests.releases.inventory import FIRST
 
 
 @pytest.fixture(scope="session")
@@ -13,6 +13,6 @@ def stored(tmp_path_factory):
 
     def opened(name):
         with contextlib.chdir(folder):
-            return rf.open_fit(unpack(name))
+            return rf.open_fit(FIRST.unpack(name))
 
     return opened

@@ -13,12 +13,12 @@ from rainfield.cli import main
 from rainfield.models import WORKFLOWS
 from rainfield.prediction import ensemble
 from rainfield.prediction.request import requested
-from tests.release1.inventory import FILES, FITS, STORM
+from tests.releases.inventory import FIRST, FITS
 from tests.storms import make_storm
 
 pytestmark = pytest.mark.filterwarnings("ignore::rainfield.errors.DataWarning")
 
-GRID = rf.open_storm(STORM)
+GRID = rf.open_storm(FIRST.storm)
 HOURS = GRID.interval / pd.Timedelta("1h")
 SHARES = np.random.default_rng(0).random((2, *GRID.shape[1:]))
 POINTS = {"weir": (GRID.x[4] + 100, GRID.y[1]), "school": (GRID.x[0], GRID.y[6])}
@@ -193,6 +193,8 @@ def test_every_model_gives_depths_that_add_up(stored, name):
     )
     assert (total["catchment_rain_depth_quantile"].diff("quantile") > 0).all()
     needs_radar = WORKFLOWS[fit.attrs["model"]].needs_future_radar
-    radar = xr.load_dataset(FILES / "nowcast.nc", decode_timedelta=False) if needs_radar else None
+    radar = (
+        xr.load_dataset(FIRST.files / "nowcast.nc", decode_timedelta=False) if needs_radar else None
+    )
     ahead = rf.nowcast(fit, 2, 3, radar=radar, accumulate="all", **PLACES)
     assert_summarises(ahead, "catchment_rain_depth", averaged(ahead["rain_depth"].values))

@@ -6,9 +6,9 @@ import rainfield as rf
 from rainfield.modelling.workflow import Fields, Workflow
 from rainfield.models import WORKFLOWS
 from rainfield.prediction import whole_scans
-from tests.release1.inventory import FILES, FITS, STORM
+from tests.releases.inventory import FIRST, FITS
 
-GRID = rf.open_storm(STORM)
+GRID = rf.open_storm(FIRST.storm)
 STEP, MINUTES = GRID.interval.to_timedelta64(), GRID.interval.total_seconds() / 60
 X, Y = GRID.x[[4, 0]] + 100, GRID.y[[1, 6]]
 
@@ -67,7 +67,7 @@ def test_every_model_predicts_at_points(stored, name):
     if WORKFLOWS[fit.attrs["model"]].needs_future_radar:
         with pytest.raises(rf.RainfieldError, match="needs a radar nowcast"):
             rf.forecast_at(fit, X, Y, MINUTES)
-        radar = xr.load_dataset(FILES / "nowcast.nc", decode_timedelta=False)
+        radar = xr.load_dataset(FIRST.files / "nowcast.nc", decode_timedelta=False)
     past = rf.predict_sites(fit, X, Y)["rain_rate_mean"]
     ahead = rf.forecast_at(fit, X, Y, [0, 1.5 * MINUTES], members=8, radar=radar)["rain_rate_mean"]
     assert past.shape == (GRID.shape[0], 2) and ahead.shape == (2, 2)

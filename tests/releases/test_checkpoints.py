@@ -1,4 +1,4 @@
-"""Fits that were interrupted under release 1 go on after an upgrade."""
+"""Fits that were interrupted under an earlier release go on after an upgrade."""
 
 import json
 import pkgutil
@@ -13,8 +13,8 @@ from pymc.step_methods.state import DataClassState
 from pymc.util import RandomGeneratorState
 
 import rainfield as rf
-from tests.release1 import inventory
-from tests.release1.inventory import INTERRUPTED, STORM, SWEEPS_DONE, TUNE, open_stored
+from tests.releases import inventory
+from tests.releases.inventory import FIRST, INTERRUPTED, SWEEPS_DONE, TUNE
 
 CHEAPEST = "rounded-gauge"
 
@@ -31,10 +31,10 @@ def assert_unbroken(resumed, whole):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", INTERRUPTED)
-def test_resuming_gives_the_draws_of_the_unbroken_run(name):
-    whole = open_stored(name)
+def test_resuming_gives_the_draws_of_the_unbroken_run(release, name):
+    whole = release.open(name)
     Path(f"{name}.checkpoint").rename("fit.nc.checkpoint")
-    result = inventory.run(*inventory.fit_command(name, "fit.nc"), "--resume")
+    result = inventory.run(*release.fit_command(name, "fit.nc"), "--resume")
     assert "afresh" not in result.stderr
     assert_unbroken(rf.open_fit("fit.nc"), whole)
 
@@ -42,7 +42,7 @@ def test_resuming_gives_the_draws_of_the_unbroken_run(name):
 @pytest.fixture
 def whole():
     """The unbroken run, beside a checkpoint that names the installed versions."""
-    fit = open_stored(CHEAPEST)
+    fit = FIRST.open(CHEAPEST)
     rewrite("versions", lambda versions: {name: version(name) for name in versions})
     return fit
 
@@ -54,7 +54,7 @@ def rewrite(key, change):
 
 
 def resume():
-    model = rf.models.rounded_gauge(rf.open_storm(STORM))
+    model = rf.models.rounded_gauge(rf.open_storm(FIRST.storm))
     run = {"draws": inventory.DRAWS, "tune": TUNE, "cores": 1, "progressbar": False}
     return rf.fit(model, **run, checkpoint=f"{CHEAPEST}.checkpoint", resume=True)
 

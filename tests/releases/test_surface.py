@@ -1,40 +1,47 @@
-"""Code and scripts written for release 1 go on working. Additions are free."""
+"""Code and scripts written for earlier releases go on working. Additions are free."""
 
 import pytest
 
-from tests.release1 import inventory
+from tests.releases import inventory
 
-SURFACE = inventory.stored("surface")
 QUICK = ("compare", "validate gauges", "sweep")
+
+
+@pytest.fixture
+def surface(release):
+    return release.stored("surface")
 
 
 def gone(old, new):
     return [f"{key}: {name}" for key in old for name in old[key] if name not in new.get(key, ())]
 
 
-def test_every_public_name_takes_the_arguments_that_it_took():
-    assert inventory.breaks(SURFACE["library"], inventory.library()) == []
+def test_every_public_name_takes_the_arguments_that_it_took(surface):
+    assert inventory.breaks(surface["library"], inventory.library()) == []
 
 
-def test_every_command_takes_the_arguments_and_flags_that_it_took():
-    assert inventory.breaks(SURFACE["commands"], inventory.commands()) == []
+def test_every_command_takes_the_arguments_and_flags_that_it_took(surface):
+    assert inventory.breaks(surface["commands"], inventory.commands()) == []
     assert inventory.run("-h").stdout == inventory.run("--help").stdout
 
 
-def test_every_model_has_its_samplers_settings_and_options():
-    assert gone(SURFACE["settings"], inventory.settings()) == []
+def test_every_model_has_its_samplers_settings_and_options(surface):
+    assert gone(surface["settings"], inventory.settings()) == []
 
 
-def test_criteria_and_diagnoses_have_their_members():
-    assert gone(SURFACE["results"], inventory.results()) == []
+def test_criteria_and_diagnoses_have_their_members(surface):
+    assert gone(surface["results"], inventory.results()) == []
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in SURFACE["json"]],
+    [
+        pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow)
+        for n in inventory.JSON_COMMANDS
+    ],
 )
-def test_json_has_its_keys(name):
-    assert sorted(set(SURFACE["json"][name]) - set(inventory.json_keys(name))) == []
+def test_json_has_its_keys(release, surface, name):
+    assert sorted(set(surface["json"][name]) - set(inventory.json_keys(release, name))) == []
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Files that release 1 wrote open whole, and serve every command that reads them."""
+"""Files that earlier releases wrote open whole, and serve every command that reads them."""
 
 import json
 from pathlib import Path
@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from tests.release1 import inventory
-from tests.release1.inventory import FILES, FITS, LATER, STORM, open_stored, run, unpack
+from tests.releases import inventory
+from tests.releases.inventory import FITS, RELEASES, run
 
-MANIFEST = inventory.stored("manifest")
+STORED = [(release, name) for release in RELEASES for name in release.stored("manifest")]
 NEED_RADAR = ("rounded-gauge", "kriged-kalman")
 
 
@@ -19,18 +19,19 @@ def missing(old, new):
     return sorted(set(old) - set(new))
 
 
-@pytest.mark.parametrize("name", MANIFEST)
-def test_every_variable_and_attribute_is_read_as_it_was(name):
-    found = inventory.contents(open_stored(name))
-    assert {key: found.get(key) for key in MANIFEST[name]} == MANIFEST[name]
+@pytest.mark.parametrize(("release", "name"), STORED, ids=str)
+def test_every_variable_and_attribute_is_read_as_it_was(release, name):
+    found = inventory.contents(release.open(name))
+    manifest = release.stored("manifest")[name]
+    assert {key: found.get(key) for key in manifest} == manifest
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_a_merge_gives_the_same_rain_up_to_monte_carlo_error(name):
-    run("merge", unpack(name), "--seed", 1, "-o", "rain.nc")
+def test_a_merge_gives_the_same_rain_up_to_monte_carlo_error(release, name):
+    run("merge", release.unpack(name), "--seed", 1, "-o", "rain.nc")
     rain = xr.load_dataset("rain.nc")
-    assert not missing(inventory.stored("surface")["outputs"]["merged"], inventory.layout(rain))
-    with np.load(FILES / "merges.npz") as merges:
+    assert not missing(release.stored("surface")["outputs"]["merged"], inventory.layout(rain))
+    with np.load(release.files / "merges.npz") as merges:
         mean, sd, median = (merges[f"{name} {key}"] for key in ("mean", "sd", "median"))
     # The standard error of a difference between two means, with a floor for cells that are dry.
     error = np.hypot(sd, rain["rain_rate_sd"].values) / np.sqrt(2 * inventory.DRAWS) + 0.01
@@ -43,20 +44,20 @@ def test_a_merge_gives_the_same_rain_up_to_monte_carlo_error(name):
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_a_nowcast_follows_the_last_scan(name):
-    radar = ["--radar", FILES / "nowcast.nc"] if name in NEED_RADAR else []
-    run("nowcast", unpack(name), "--steps", 2, "--members", 3, *radar, "-o", "forecast.nc")
+def test_a_nowcast_follows_the_last_scan(release, name):
+    radar = ["--radar", release.files / "nowcast.nc"] if name in NEED_RADAR else []
+    run("nowcast", release.unpack(name), "--steps", 2, "--members", 3, *radar, "-o", "forecast.nc")
     forecast = xr.load_dataset("forecast.nc", decode_timedelta=False)
-    layout = inventory.stored("surface")["outputs"]["nowcast"]
+    layout = release.stored("surface")["outputs"]["nowcast"]
     assert not missing(layout, inventory.layout(forecast))
-    np.testing.assert_array_equal(forecast["time"], rf.open_storm(LATER).time)
+    np.testing.assert_array_equal(forecast["time"], rf.open_storm(release.later).time)
     rain = forecast["rain_rate"].values
     assert rain.shape == (3, 2, 8, 6) and np.isfinite(rain).all() and rain.min() >= 0 < rain.max()
 
 
 @pytest.mark.long
-def test_all_fits_meet_in_one_comparison():
-    found = json.loads(run("compare", *map(unpack, FITS), "--json", "--no-refit").stdout)
+def test_all_fits_meet_in_one_comparison(release):
+    found = json.loads(run("compare", *map(release.unpack, FITS), "--json", "--no-refit").stdout)
     rows = [row for row in found["table"] if row["criterion"] == "waic"]
     assert {row["fit"] for row in rows} == {row["fit"] for row in found["ranking"]} == set(FITS)
     assert np.isfinite([row["value"] for row in rows]).all()
@@ -70,18 +71,18 @@ def test_all_fits_meet_in_one_comparison():
     ],
 )
 @pytest.mark.long
-def test_a_report_is_written(name):
-    run("report", unpack(name), "--steps", 1, "--members", 3, "-o", "report.html")
+def test_a_report_is_written(release, name):
+    run("report", release.unpack(name), "--steps", 1, "--members", 3, "-o", "report.html")
     page = Path("report.html").read_text(encoding="utf-8")
     assert FITS[name][0] in page and page.count("data:image/") >= 4
 
 
 @pytest.mark.parametrize("name", ["rain-cells", "spectral"])
-def test_an_update_takes_in_the_later_scans(name):
-    run("update", unpack(name), LATER, "--quiet", "-o", "updated.nc")
+def test_an_update_takes_in_the_later_scans(release, name):
+    run("update", release.unpack(name), release.later, "--quiet", "-o", "updated.nc")
     updated = rf.open_fit("updated.nc")
-    assert not missing(MANIFEST[name], inventory.contents(updated))
-    radar = np.concatenate([rf.open_storm(path).radar for path in (STORM, LATER)])
+    assert not missing(release.stored("manifest")[name], inventory.contents(updated))
+    radar = np.concatenate([rf.open_storm(path).radar for path in (release.storm, release.later)])
     np.testing.assert_array_equal(updated["storm"]["radar"], radar)
     later = rf.merge(updated)["rain_rate_mean"].values[-2:]
     assert np.corrcoef(later.ravel(), radar[-2:].ravel())[0, 1] > 0.3

@@ -1,11 +1,15 @@
-"""Writes `files/` with release 1. They are a record: never remake them to make a test pass.
+"""Writes a release's folder. It is a record: never remake it to make a test pass.
 
-To add to them, run this script with a checkout of commit 0d60f64 on PYTHONPATH.
+    PYTHONPATH=CHECKOUT python make_fixtures.py NUMBER
+
+CHECKOUT is a git checkout of that release's commit.
 """
 
 import contextlib
 import json
 import shutil
+import subprocess
+import sys
 import tarfile
 import tempfile
 from pathlib import Path
@@ -13,10 +17,13 @@ from unittest import mock
 
 import inventory
 import numpy as np
-from inventory import FILES, FITS, LATER, STORM, run
+from inventory import FITS, JOBS, run
 
 import rainfield as rf
 from rainfield.inference.chain import Chains
+
+RELEASE = inventory.RELEASES[int(sys.argv[1]) - 1]
+FILES = RELEASE.files
 
 
 def write_storms():
@@ -27,8 +34,8 @@ def write_storms():
     radar[1, 0, 0] = gauge[2, 1] = np.nan
     dataset = storm.with_readings(radar=radar, gauge=gauge).dataset
     dataset = dataset.assign(gauge_resolution=("station", np.full(sizes["gauges"], 0.1)))
-    rf.save(rf.Storm(dataset.isel(time=slice(4))), STORM)
-    rf.save(rf.Storm(dataset.isel(time=slice(4, None))), LATER)
+    rf.save(rf.Storm(dataset.isel(time=slice(4))), RELEASE.storm)
+    rf.save(rf.Storm(dataset.isel(time=slice(4, None))), RELEASE.later)
 
 
 def write_checkpoint(name):
@@ -40,17 +47,58 @@ def write_checkpoint(name):
             raise KeyboardInterrupt
 
     with mock.patch.object(Chains, "run", interrupted):
-        assert inventory.invoke(*inventory.fit_command(name, "fit.nc")).exit_code == 130
+        assert inventory.invoke(*RELEASE.fit_command(name, "fit.nc")).exit_code == 130
     shutil.move("fit.nc.checkpoint", f"{name}.checkpoint")
 
 
 def write_fit(name):
     """As an archive, because two thirds of so small a NetCDF file are padding."""
-    run(*inventory.fit_command(name, f"{name}.nc"))
+    run(*RELEASE.fit_command(name, f"{name}.nc"))
     if name in inventory.INTERRUPTED:
         write_checkpoint(name)
+    pack(name, Path().glob(f"{name}.*"))
+
+
+def write_jobs():
+    """Each archive has what a job left half way, and in `unbroken` what it gives in the end."""
+    # Release 2 is stopped where it would write its result.
+    writers = {
+        "fit-in-pieces": "rainfield.io.files.save",
+        "merge-in-pieces": "rainfield.prediction.pieces.running.Assembly.assembled",
+        "merge-whole": "rainfield.prediction.grids.merged",
+    }
+    for name, line in JOBS.items():
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            Path("unbroken").mkdir()
+            with contextlib.chdir("unbroken"):
+                shutil.copy(RELEASE.storm, "storm.nc")
+                if name == "watch":
+                    inventory.deliver(RELEASE, range(4))
+                if name != "sweep":
+                    run(*line.split())
+                shutil.rmtree("in", ignore_errors=True)
+                Path("storm.nc").unlink()
+            shutil.copy(RELEASE.storm, "storm.nc")
+            if name == "watch":
+                inventory.deliver(RELEASE, range(3))
+            if name in writers:
+                with (
+                    mock.patch(writers[name], side_effect=KeyboardInterrupt),
+                    mock.patch("rainfield.cli.products._WORTH_SAVING_SECONDS", 0),
+                ):
+                    assert inventory.invoke(*line.split()).exit_code == 130
+            else:
+                run(*line.split())
+            if name == "fit-in-pieces":
+                with contextlib.chdir("unbroken"):
+                    pack("pieces", [Path("pieces.nc")])
+                    Path("pieces.nc").unlink()
+            pack(f"job-{name}", Path().iterdir())
+
+
+def pack(name, paths):
     with tarfile.open(FILES / f"{name}.tar.xz", "w:xz") as archive:
-        for path in sorted(Path().glob(f"{name}.*")):
+        for path in sorted(paths):
             archive.add(path, filter=anonymous)
 
 
@@ -61,7 +109,7 @@ def anonymous(member):
 def write_merges():
     arrays = {}
     for name in FITS:
-        rain = rf.merge(inventory.open_stored(name), random_seed=1)
+        rain = rf.merge(RELEASE.open(name), random_seed=1)
         arrays[f"{name} mean"] = rain["rain_rate_mean"].values
         arrays[f"{name} sd"] = rain["rain_rate_sd"].values
         arrays[f"{name} median"] = rain["rain_rate_quantile"].sel(quantile=0.5).values
@@ -70,7 +118,7 @@ def write_merges():
 
 def printed_keys(name):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return inventory.json_keys(name)
+        return inventory.json_keys(RELEASE, name)
 
 
 def write_json(name, sections):
@@ -85,8 +133,9 @@ def write_json(name, sections):
 
 
 def main():
-    if not (Path(rf.__file__).parent / "models" / "family.py").exists():
-        raise SystemExit(f"{rf.__file__} is not release 1. Put commit 0d60f64 on PYTHONPATH.")
+    git = ["git", "-C", Path(rf.__file__).parent, "rev-parse", "HEAD"]
+    if not subprocess.check_output(git, text=True).startswith(RELEASE.commit):
+        raise SystemExit(f"{rf.__file__} is not {RELEASE}. Put {RELEASE.commit} on PYTHONPATH.")
     shutil.rmtree(FILES, ignore_errors=True)
     FILES.mkdir()
     write_storms()
@@ -96,7 +145,10 @@ def main():
     run("nowcast", "spectral.nc", "--steps", 2, "--members", 3, "-o", FILES / "nowcast.nc")
     write_merges()
     names = ["storm", "later", "merged", "nowcast", *FITS]
-    opened = {name: inventory.open_stored(name) for name in names}
+    if RELEASE.number > 1:
+        write_jobs()
+        names.append("pieces")
+    opened = {name: RELEASE.open(name) for name in names}
     write_json("manifest", {name: inventory.contents(tree) for name, tree in opened.items()})
     surface = {
         "library": inventory.library(),

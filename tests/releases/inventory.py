@@ -1,6 +1,6 @@
 """Lists of what a file holds and of what the package offers.
 
-`make_fixtures.py` stores them as release 1 gives them, and the tests take them again from the
+`make_fixtures.py` stores them as a release gives them, and the tests take them again from the
 package as it is. So nothing here may use more than the public names and the command line.
 Functions unpack and write in the current folder.
 """
@@ -10,6 +10,7 @@ import hashlib
 import inspect
 import json
 import re
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -20,9 +21,6 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import main
-
-FILES = Path(__file__).resolve().parent / "files"
-STORM, LATER = FILES / "storm.nc", FILES / "later.nc"
 
 # Each stored fit's model, sampler (None for the default) and settings.
 FITS = {
@@ -48,31 +46,80 @@ SWEEPS_DONE = (TUNE + 9, TUNE - 2)
 
 _SHORT = "--draws 14 --tune 2 --seed 1 --cores 1 --quiet"
 _QUICK = f"--model rounded-gauge --set random_effect=false {_SHORT}"
-_SWEEP = ["sweep", STORM, "--vary", "dry_depth=0.02,0.03", "-o", "sweep", *_QUICK.split()]
+_SWEEP = f"sweep storm.nc --vary dry_depth=0.02,0.03 -o sweep {_QUICK}"
 JSON_COMMANDS = {
-    "compare": ["compare"],
-    "validate gauges": ["validate", STORM, *f"--folds 2 {_QUICK}".split()],
-    "validate random": ["validate", STORM, *f"--leave-out random --repeats 1 {_SHORT}".split()],
-    "validate future": [
-        "validate",
-        STORM,
-        *f"--leave-out future --origins 1 --steps 1 {_SHORT}".split(),
-    ],
+    "compare": "compare advection-diffusion.nc car-shift.nc --no-refit",
+    "validate gauges": f"validate storm.nc --folds 2 {_QUICK}",
+    "validate random": f"validate storm.nc --leave-out random --repeats 1 {_SHORT}",
+    "validate future": f"validate storm.nc --leave-out future --origins 1 --steps 1 {_SHORT}",
     "sweep": _SWEEP,
-    "sweep gauges": [*_SWEEP, "--leave-out", "gauges", "--folds", 2],
+    "sweep gauges": f"{_SWEEP} --leave-out gauges --folds 2",
+}
+_SPECTRAL = f"--set padding=2 --set iterations=2 {_SHORT}"
+# Commands that leave a folder to go on from, which release 2 was the first to store.
+JOBS = {
+    "fit-in-pieces": f"fit storm.nc --model spectral --pieces -o pieces.nc {_SPECTRAL}",
+    "merge-in-pieces": f"merge storm.nc --pieces --members 3 -o rain.nc {_SPECTRAL}",
+    "merge-whole": f"merge storm.nc -o rain.nc {_SPECTRAL}",
+    "sweep": _SWEEP,
+    "watch": f"watch in --once --last 3 --steps 2 --members 2 -o out {_SPECTRAL}",
 }
 _POSITIONAL = ("positional_only", "positional_or_keyword", "argument")
 
 
-def stored(name):
-    return json.loads((FILES / f"{name}.json").read_text())
+@dataclasses.dataclass(frozen=True)
+class Release:
+    """The files that one release wrote."""
+
+    number: int
+    commit: str
+
+    def __str__(self):
+        return f"release{self.number}"
+
+    @property
+    def files(self):
+        return Path(__file__).resolve().parent / str(self)
+
+    @property
+    def storm(self):
+        return self.files / "storm.nc"
+
+    @property
+    def later(self):
+        """The two scans after the storm."""
+        return self.files / "later.nc"
+
+    def stored(self, name):
+        return json.loads((self.files / f"{name}.json").read_text())
+
+    def unpack(self, name):
+        """The file of a stored fit, beside the folder NAME.checkpoint if it was interrupted too."""
+        with tarfile.open(self.files / f"{name}.tar.xz") as archive:
+            archive.extractall(filter="data")
+        return Path(f"{name}.nc")
+
+    def open(self, name):
+        """A stored file, by the function that a user would open it with."""
+        if (self.files / f"{name}.tar.xz").exists():
+            return rf.open_fit(self.unpack(name))
+        path = self.files / f"{name}.nc"
+        if path in (self.storm, self.later):
+            return xr.DataTree(rf.open_storm(path).dataset)
+        return xr.DataTree(xr.load_dataset(path, decode_timedelta=False))
+
+    def fit_command(self, name, output):
+        """The command that made a stored fit."""
+        model, sampler, settings = FITS[name]
+        words = ["fit", self.storm, "--model", model, "-o", output]
+        words += ["--sampler", sampler] if sampler else []
+        words += [f"--set={key}={value}" for key, value in settings.items()]
+        return [*words, *f"--draws {DRAWS} --tune {TUNE} --seed 1 --cores 1 --quiet".split()]
 
 
-def unpack(name):
-    """The file of a stored fit, beside the folder NAME.checkpoint if it was also interrupted."""
-    with tarfile.open(FILES / f"{name}.tar.xz") as archive:
-        archive.extractall(filter="data")
-    return Path(f"{name}.nc")
+FIRST = Release(1, "0d60f64")
+SECOND = Release(2, "35578ae")
+RELEASES = (FIRST, SECOND)
 
 
 def invoke(*words):
@@ -86,23 +133,12 @@ def run(*words):
     return result
 
 
-def fit_command(name, output):
-    """The command that made a stored fit."""
-    model, sampler, settings = FITS[name]
-    words = ["fit", STORM, "--model", model, "-o", output]
-    words += ["--sampler", sampler] if sampler else []
-    words += [f"--set={key}={value}" for key, value in settings.items()]
-    return [*words, *f"--draws {DRAWS} --tune {TUNE} --seed 1 --cores 1 --quiet".split()]
-
-
-def open_stored(name):
-    """A stored file, by the function that a user would open it with."""
-    if name in FITS:
-        return rf.open_fit(unpack(name))
-    path = FILES / f"{name}.nc"
-    if path in (STORM, LATER):
-        return xr.DataTree(rf.open_storm(path).dataset)
-    return xr.DataTree(xr.load_dataset(path, decode_timedelta=False))
+def deliver(release, scans):
+    """Put single scans of the storm where the job "watch" looks for them."""
+    Path("in").mkdir(exist_ok=True)
+    radar = rf.open_storm(release.storm).dataset[["radar"]].drop_attrs(deep=False)
+    for scan in scans:
+        radar.isel(time=[scan]).to_netcdf(f"in/{scan}.nc")
 
 
 def contents(tree):
@@ -220,7 +256,7 @@ def breaks(old, new):
 
 def settings():
     """What `--set` takes for each model's simulation and for each of its samplers."""
-    found, fit = {}, ["fit", STORM, "-o", "unwritten.nc", "--model"]
+    found, fit = {}, ["fit", FIRST.storm, "-o", "unwritten.nc", "--model"]
     for model in _offered(*fit, "unheard"):
         simulate = ["simulate", "--model", model, "-o", "unwritten.nc"]
         found[f"simulate {model}"] = _offered(*simulate, "--set", "unheard=1")
@@ -240,16 +276,17 @@ def _offered(*words):
 
 def results():
     """The members of results whose classes have no public name."""
-    fit, of = open_stored("advection-diffusion"), rf.evaluation
+    fit, of = FIRST.open("advection-diffusion"), rf.evaluation
     functions = (rf.diagnose, of.waic, of.loo, of.dic, of.pmcc)
     return {function.__name__: _members(type(function(fit))) for function in functions}
 
 
-def json_keys(name):
+def json_keys(release, name):
     """The paths to all keys that a command prints with --json."""
-    fits = map(unpack, ("advection-diffusion", "car-shift") if name == "compare" else ())
-    quick = ["--no-refit"] * (name == "compare")
-    printed = run(*JSON_COMMANDS[name], *fits, *quick, "--json").stdout
+    shutil.copyfile(release.storm, "storm.nc")
+    for fit in ("advection-diffusion", "car-shift"):
+        release.unpack(fit)
+    printed = run(*JSON_COMMANDS[name].split(), "--json").stdout
     return sorted(set(_paths(json.loads(printed), "")))
 
 
