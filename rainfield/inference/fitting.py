@@ -166,6 +166,7 @@ def fit(
         model = as_it_was_started(model, changes, workflow, checkpoints.saved("settings"))
     declared = declaration(model)
     memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
+    workflow.check_kernels(model)
 
     attrs = described(workflow, sampler, declared.settings, options)
     attrs |= {"changes": json.dumps(describe(vars(changes)), sort_keys=True)}

@@ -149,6 +149,18 @@ class Workflow(ABC):
             Takes one draw's variables by name, fixed parameters among them, and returns a `Draw`.
         """
 
+    def check_kernels(self, model: pm.Model) -> None:  # noqa: B027
+        """Refuse a model that this workflow's own code would not follow.
+
+        Every fit calls this as it starts. A workflow that predicts from the model's graph alone
+        has nothing to check.
+
+        Parameters
+        ----------
+        model : pymc.Model
+            What `build` returned.
+        """
+
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Choose where one chain starts. Chains should start far apart.
 
