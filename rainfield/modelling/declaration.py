@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, unknown
+from rainfield.modelling.missing_draws import object_to_missing_draws
 from rainfield.numerics.values import Values
 
 
@@ -93,6 +94,7 @@ def declares[F: Callable[..., pm.Model]](name: str) -> Callable[[F], F]:
             # pm.do, pm.observe and copy keep the variables' tags, but not the model's attributes.
             for variable in model.named_vars.values():
                 variable.tag.declaration = model.declaration
+            object_to_missing_draws(model)
             return model
 
         build.model_name = name  # type: ignore[attr-defined]

@@ -12,7 +12,6 @@ from rainfield.modelling.priors import parameter
 from rainfield.modelling.registry import register
 from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run, Sampled
 from rainfield.modelling.workflow import Draw, Fields, Workflow
-from rainfield.models import pymc_guard
 from rainfield.models.advection_diffusion.model import advection_diffusion
 from rainfield.models.advection_diffusion.workflow import WORKFLOW as ADVECTION_DIFFUSION
 from rainfield.models.car_shift.model import car_shift
@@ -25,8 +24,6 @@ from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.workflow import WORKFLOW as RAIN_CELLS
 from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.workflow import WORKFLOW as SPECTRAL
-
-pymc_guard.install()
 
 WORKFLOWS: dict[str, Workflow] = {
     workflow.name: workflow

@@ -47,14 +47,20 @@ def test_replicates_are_drawn_given_the_field(name, caplog):
 @each_model("rounded-gauge")
 def test_the_fit_itself_is_refused_with_the_remedy(name):
     fit, model = fitted(name), build(name)
-    message = rf"leaves out .*{workflow_named(name).unstored[0]}.*rainfield\.whole_draws"
+    unstored = "|".join(workflow_named(name).unstored)
+    message = rf"leaves out ({unstored}) .*rainfield\.whole_draws"
     for tree in (fit, fit["posterior"]):
         with pytest.raises(rf.RainfieldError, match=message), model:
             pm.sample_posterior_predictive(tree)
     with pytest.raises(rf.RainfieldError, match=message):
-        pm.compute_log_likelihood(fit, model=model.copy())
+        pm.sample_posterior_predictive(fit, model.copy())
+    with pytest.warns(UserWarning, match=rf"lack ({unstored}), so it is drawn from its prior"):
+        pm.sample_posterior_predictive(fit["posterior"].to_dataset(), model, **PLAIN)
+    with pytest.raises(KeyError, match=unstored):
+        pm.compute_log_likelihood(fit, model=model, **PLAIN)
 
 
+@pytest.mark.filterwarnings("error:.*from its prior")
 def test_a_field_may_be_redrawn_on_purpose_and_other_models_pass():
     fit, model = fitted("rounded-gauge"), build("rounded-gauge")
     drawn = pm.sample_posterior_predictive(fit, model, sample_vars=["process", "gauge"], **PLAIN)
