@@ -18,7 +18,8 @@ METHODS = {
     for module in (rf.models, rf.evaluation)
     for name in module.__all__
     if inspect.isclass(PUBLIC[name])
-    for key, method in vars(PUBLIC[name]).items()
+    for part in (PUBLIC[name].__mro__ if name == "Workflow" else [PUBLIC[name]])
+    for key, method in vars(part).items()
     if inspect.isfunction(method) and key == method.__name__ and not key.startswith("_")
 }
 
@@ -48,7 +49,8 @@ def test_a_docstring_has_every_argument_the_result_and_an_example(name):
 def test_a_methods_docstring_has_every_argument_and_the_result(name):
     sections = NumpyDocString(inspect.getdoc(METHODS[name]))
     assert listed_in(sections) == set(inspect.signature(METHODS[name]).parameters) - {"self"}
-    assert sections["Returns"] or sections["Yields"]
+    returns = inspect.signature(METHODS[name]).return_annotation not in (None, "None")
+    assert bool(sections["Returns"] or sections["Yields"]) == returns
 
 
 @pytest.mark.examples

@@ -15,7 +15,7 @@ from rainfield.inference import memory
 from rainfield.modelling.declaration import defaults
 from rainfield.modelling.priors import describe
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.sampler_kinds import Sampler, entry_of
+from rainfield.modelling.sampler_kinds import Sampler
 from rainfield.modelling.workflow import Workflow
 
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
@@ -30,7 +30,7 @@ class Configuration:
         self.sampler, self.method = sampler_of(self.workflow, run.get("sampler"))
         self.chosen = {key.replace("-", "_"): value for key, value in chosen.items()}
         self.settings = defaults(self.workflow.build)
-        self.options = defaults(entry_of(self.method))
+        self.options = self.method.options
         for key, value in self.chosen.items():
             if key not in self.settings | self.options:
                 raise unknown(f"setting of {name}", key, self.settings | self.options)

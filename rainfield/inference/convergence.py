@@ -16,7 +16,7 @@ from rainfield.inference import mixing
 from rainfield.inference.record import STATE
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.sampler_kinds import CARRIED, Approximation, Filter, Sampler
+from rainfield.modelling.sampler_kinds import CARRIED, Sampler
 from rainfield.modelling.workflow import Workflow
 
 CONVERGED = "converged"
@@ -200,9 +200,7 @@ def chained_variables(fit: Fitted) -> list[str]:
 def chained(sampler: Sampler, posterior: xr.Dataset) -> list[str]:
     """The variables of a sampler's posterior that Markov chains drew."""
     names = [str(name) for name, variable in posterior.data_vars.items() if variable.size]
-    if isinstance(sampler, Approximation):
-        return [name for name in names if name in sampler.chained]
-    return [] if isinstance(sampler, Filter) else names
+    return [name for name in names if sampler.stepwise or name in sampler.chained]
 
 
 def limits(workflow: Workflow) -> tuple[float, float]:
@@ -238,8 +236,8 @@ def _judgement(fitted: Fitted) -> Diagnosis:
     sampler = workflow.samplers[fitted.sampler]
     names = chained_variables(fitted)
     stats = fitted.group("sample_stats")
-    filtered = isinstance(sampler, Filter)
-    approximated = isinstance(sampler, Approximation) and not names
+    filtered = sampler.sequential
+    approximated = not (sampler.stepwise or filtered or names)
     return Diagnosis(
         table=pd.DataFrame(),
         problems=[] if filtered or approximated else [*problems(posterior[names], stats, workflow)],

@@ -40,7 +40,7 @@ from rainfield.modelling.changes import Changes, accepted, applied
 from rainfield.modelling.declaration import constants, declaration, defaults, with_defaults
 from rainfield.modelling.priors import describe, prior_draws, scalars_of, support
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run, entry_of
+from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run
 from rainfield.modelling.workflow import Workflow
 
 _PRIOR_DRAWS = 1000
@@ -123,7 +123,7 @@ def fit(
     extension = None if until_converged is None else Extension(until_converged, workflow)
     model, changes = accepted(model, workflow)
     sampler, method = sampler_of(workflow, sampler)
-    options = with_defaults(entry_of(method), options, f"option of the {sampler} sampler")
+    options = with_defaults(method.options, options, f"option of the {sampler} sampler")
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
     declared = declaration(model)
@@ -131,7 +131,7 @@ def fit(
     asked = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
     asked |= {"until_converged": until_converged, "random_seed": random_seed, "resume": resume}
     chosen = _not_usual(declared.settings, defaults(workflow.build))
-    chosen |= _not_usual(options, defaults(entry_of(method)))
+    chosen |= _not_usual(options, method.options)
     of = Configuration(workflow.name, chosen, asked)
     unchanged = not (changes.fixed or changes.added)
     if (pieces or unchanged) and wants_pieces(declared.storm, of, pieces):
@@ -255,7 +255,7 @@ def _joined(
         implied = defaults(workflow.build) | dict(workflow.former_defaults)
         for key, now, usual in (
             ("settings", declared.settings, implied),
-            ("sampler_options", job.options, defaults(entry_of(job.sampler))),
+            ("sampler_options", job.options, job.sampler.options),
         ):
             different[key] = differing(checkpoints.saved(key), now, usual)
     seed = checkpoints.begin(ours | {"seed": seed}, resume, different)["seed"]

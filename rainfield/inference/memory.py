@@ -12,7 +12,6 @@ from rainfield.errors import RainfieldError
 from rainfield.inference.pieces.plan import AHEAD_SIDE
 from rainfield.inference.record import KEPT_BYTES, KEPT_DRAWS
 from rainfield.io.remarks import count
-from rainfield.modelling.sampler_kinds import Approximation
 from rainfield.modelling.workflow import Workflow
 
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
@@ -48,9 +47,10 @@ def of_fit(
     cores: int,
 ) -> float:
     """The bytes of a whole fit's processes together."""
+    method = workflow.samplers[sampler]
     cells = storm.radar.size
     sampling = _PROCESS_BYTES + workflow.memory(storm, sampler, settings)
-    if isinstance(workflow.samplers[sampler], Approximation):  # one process, which keeps no fields
+    if not (method.stepwise or method.sequential):  # one process, which keeps no fields
         return sampling + chains * _DRAWN_GAUGE_BYTES * storm.gauge.size
     fewest, most = (draws * _KEPT_BYTES * cells for draws in KEPT_DRAWS)
     kept = min(most, max(KEPT_BYTES, fewest))

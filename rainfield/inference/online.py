@@ -21,7 +21,7 @@ from rainfield.modelling.declaration import declaration, defaults
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.rebuilding import rebuilt
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.sampler_kinds import Filter, Mcmc, Run, entry_of
+from rainfield.modelling.sampler_kinds import Filter, Mcmc, Run
 from rainfield.modelling.workflow import Workflow
 from rainfield.progress import progress_bars
 
@@ -81,7 +81,7 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     draws = int(fit[STATE].attrs.get("draws", sizes["draw"]))
     run = Run(draws, tune, sizes["chain"], seed, progressbar, cpu_count())
     settings = dict(workflow.former_defaults) | fitted.settings
-    options = defaults(entry_of(method)) | fitted.options
+    options = method.options | fitted.options
     memory.check_fit(
         workflow,
         whole,

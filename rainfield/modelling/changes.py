@@ -4,10 +4,7 @@ Predictions are made from the storm, the settings and the values of the variable
 model's graph. So they follow a parameter that was given a value, and every other change is refused.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -17,10 +14,8 @@ from pytensor.graph.traversal import ancestors
 
 from rainfield.errors import RainfieldError, some
 from rainfield.modelling.declaration import Declaration, declaration, given, roles_of
+from rainfield.modelling.protocols.declared import Declared
 from rainfield.numerics.values import Values
-
-if TYPE_CHECKING:
-    from rainfield.modelling.workflow import Workflow
 
 
 @dataclass(frozen=True)
@@ -35,7 +30,7 @@ class Changes:
     """Random variables and potentials that the function does not make."""
 
 
-def accepted(model: pm.Model, workflow: Workflow) -> tuple[pm.Model, Changes]:
+def accepted(model: pm.Model, workflow: Declared) -> tuple[pm.Model, Changes]:
     """The model with its fixed parameters as `pm.Data`, and its changes; or an error for one."""
     declared = declaration(model)
     roles = roles_of(model)
@@ -69,7 +64,7 @@ def accepted(model: pm.Model, workflow: Workflow) -> tuple[pm.Model, Changes]:
     return model, Changes(fixed, observed, terms)
 
 
-def applied(model: pm.Model, changes: Changes, workflow: Workflow) -> pm.Model:
+def applied(model: pm.Model, changes: Changes, workflow: Declared) -> pm.Model:
     """A newly built model with the same parameters fixed and observed."""
     fixed = {name: value for name, value in changes.fixed.items() if name in model.named_vars}
     for name, value in fixed.items():
@@ -96,7 +91,7 @@ def _same(now: np.ndarray | None, before: np.ndarray | None) -> bool:
     return np.array_equal(now, before, equal_nan=before.dtype.kind == "f")
 
 
-def _check(model: pm.Model, name: str, role: str, workflow: Workflow) -> None:
+def _check(model: pm.Model, name: str, role: str, workflow: Declared) -> None:
     """Refuse a change to `name` unless it gave a parameter a value."""
     declared = declaration(model)
     before = declared.roles[name]
@@ -129,7 +124,7 @@ def _check(model: pm.Model, name: str, role: str, workflow: Workflow) -> None:
         )
 
 
-def _check_values(fixed: Values, declared: Declaration, workflow: Workflow) -> None:
+def _check_values(fixed: Values, declared: Declaration, workflow: Declared) -> None:
     """Values must be those that the model's function would take."""
     for name, value in fixed.items():
         if not np.isfinite(value).all():

@@ -82,7 +82,7 @@ def declares[F: Callable[..., pm.Model]](name: str) -> Callable[[F], F]:
                     f"A model needs a Storm, not {type(storm).__name__}. Read one with "
                     "open_storm, or wrap a dataset in Storm."
                 )
-            settings = with_defaults(function, settings, f"setting of {name}")
+            settings = with_defaults(defaults(function), settings, f"setting of {name}")
             model = function(storm, **settings)
             if not isinstance(model, pm.Model):
                 raise RainfieldError(
@@ -169,12 +169,9 @@ def defaults(function: Callable[..., Any]) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
-def with_defaults(
-    function: Callable[..., Any], given: Mapping[str, Any], kind: str
-) -> dict[str, Any]:
-    """All of a function's keyword-only arguments, or an error for one that it does not have."""
-    known = defaults(function)
+def with_defaults(known: Mapping[str, Any], given: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    """The `known` defaults with those `given` in their place, or an error for an unknown one."""
     for key in given:
         if key not in known:
             raise unknown(kind, key, known or ["(it has none)"])
-    return known | dict(given)
+    return {**known, **given}

@@ -1,9 +1,6 @@
 """The start and the predictions of a model whose workflow has only `generated_quantities`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -16,11 +13,9 @@ from pytensor.tensor import TensorVariable
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.protocols.declared import Declared
 from rainfield.modelling.rebuilding import evaluator, kept_values, rebuilt
 from rainfield.numerics.values import Values
-
-if TYPE_CHECKING:
-    from rainfield.modelling.workflow import Workflow
 
 _STARTS = 10
 
@@ -45,7 +40,7 @@ def jittered_start(model: pm.Model, rng: np.random.Generator) -> Values:
     )
 
 
-def rain_draws(workflow: Workflow, fit: Fitted, rng: np.random.Generator) -> np.ndarray:
+def rain_draws(workflow: Declared, fit: Fitted, rng: np.random.Generator) -> np.ndarray:
     """`Draw.rain` of the kept draws: (sample, time, y, x)."""
     if "rain_rate_mean" not in fit.group("summary"):
         raise RainfieldError(
@@ -63,7 +58,7 @@ def rain_draws(workflow: Workflow, fit: Fitted, rng: np.random.Generator) -> np.
 
 
 def gauge_draws(
-    workflow: Workflow, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    workflow: Declared, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Readings (sample, time, site), by the model of a storm that also has empty gauges there."""
     if "gauge_record" not in fit.tree.children and "rain_rate_mean" in fit.group("summary"):

@@ -1,10 +1,8 @@
 """From a stored fit back to its PyMC model, and to draws of all that model's variables."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,14 +15,12 @@ from rainfield.modelling.declaration import constants, declaration, defaults
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.modelling.prior_text import from_text, upgraded
 from rainfield.modelling.priors import MADE_BY_FUNCTION
+from rainfield.modelling.protocols.declared import Declared
 from rainfield.numerics.values import Values
-
-if TYPE_CHECKING:
-    from rainfield.modelling.workflow import Workflow
 
 
 def rebuilt(
-    workflow: Workflow, fit: Fitted, storm: Storm | None = None, *, same_density: bool = True
+    workflow: Declared, fit: Fitted, storm: Storm | None = None, *, same_density: bool = True
 ) -> pm.Model:
     """The model of a fit, for its own storm or another.
 
@@ -43,7 +39,7 @@ def rebuilt(
     return applied(model, Changes(fixed, tuple(stored.get("observed", ()))), workflow)
 
 
-def kept_values(workflow: Workflow, fit: Fitted, rng: np.random.Generator) -> list[Values]:
+def kept_values(workflow: Declared, fit: Fitted, rng: np.random.Generator) -> list[Values]:
     """The kept draws, each with the variables that the workflow can add to it."""
     return [values | workflow.complete(fit, values, rng) for values in each_draw(fit.kept)]
 
@@ -69,7 +65,7 @@ def evaluator(model: pm.Model, fit: Fitted) -> Callable[[Values], Values]:
     return whole
 
 
-def _settings(workflow: Workflow, fit: Fitted, same_density: bool) -> dict[str, Any]:
+def _settings(workflow: Declared, fit: Fitted, same_density: bool) -> dict[str, Any]:
     settings = dict(workflow.former_defaults) | fit.settings
     priors = fit.group("prior")
     drawn = fit.group("posterior")

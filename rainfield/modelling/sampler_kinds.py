@@ -1,13 +1,15 @@
 """The three kinds of sampler that a workflow may offer, and what passes in and out of them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import pymc as pm
 import xarray as xr
 
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import defaults
 from rainfield.numerics.values import Values
 
 
@@ -35,8 +37,24 @@ class Run:
     cores: int = 1
 
 
+class _Kind(ABC):
+    """What the rest of the library asks of any sampler, so that it need not know the kind."""
+
+    stepwise: ClassVar[bool] = False
+    """Whether it runs chains of step methods, which are saved as they go and cannot be updated."""
+    sequential: ClassVar[bool] = False
+    """Whether each scan has draws of its own, given only the scans up to it."""
+    chained: tuple[str, ...]
+    """The variables that it draws by Markov chains, if it is not `stepwise`."""
+
+    @property
+    @abstractmethod
+    def options(self) -> dict[str, Any]:
+        """The sampler's options, with their defaults."""
+
+
 @dataclass(frozen=True)
-class Mcmc:
+class Mcmc(_Kind):
     """A sampler made of PyMC step methods.
 
     `steps(model, **options)` gives steps for all free variables; its keyword-only arguments are
@@ -52,6 +70,13 @@ class Mcmc:
     """A run of the default length goes on to so many draws at most, until it has converged."""
     auto: Mapping[str, Any] = field(default_factory=dict)
     """What it needs for those of the model's settings that were left as "auto"."""
+    stepwise = True
+    chained = ()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword-only arguments of `steps`, with their defaults."""
+        return defaults(self.steps)
 
 
 CARRIED = "carried"
@@ -71,7 +96,7 @@ class Sampled(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Filter:
+class Filter(_Kind):
     """A sampler that takes the scans one at a time, so that a fit can be updated.
 
     `scans(model, run, first, state, **options)` yields a `Sampled` for each scan from number
@@ -84,10 +109,17 @@ class Filter:
     draws: int = 500
     tune: int = 0
     approximation: str = ""
+    sequential = True
+    chained = ()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword-only arguments of `scans`, with their defaults."""
+        return defaults(self.scans)
 
 
 @dataclass(frozen=True)
-class Approximation:
+class Approximation(_Kind):
     """A sampler that makes all its draws in one call, and is quicker given an earlier fit.
 
     `sample(model, run, state, **options)` returns a `Sampled`, given the state of a fit to the
@@ -101,15 +133,13 @@ class Approximation:
     tune: int
     approximation: str
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword-only arguments of `sample`, with their defaults."""
+        return defaults(self.sample)
+
 
 type Sampler = Mcmc | Filter | Approximation
-
-
-def entry_of(sampler: Sampler) -> Callable[..., Any]:
-    """The function whose keyword-only arguments are a sampler's options."""
-    if isinstance(sampler, Approximation):
-        return sampler.sample
-    return sampler.scans if isinstance(sampler, Filter) else sampler.steps
 
 
 def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
