@@ -1,6 +1,7 @@
 """A fit, as the code that predicts from it sees it."""
 
 import json
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +49,7 @@ class Fitted:
         self.sampler: str = tree.attrs["sampler"]
         self.settings: dict[str, Any] = json.loads(tree.attrs["settings"])
         self.options: dict[str, Any] = json.loads(tree.attrs["sampler_options"])
+        self._derived: dict[Callable[[Fitted], Any], Any] = {}
 
     @cached_property
     def storm(self) -> Storm:
@@ -135,6 +137,13 @@ class Fitted:
             Its variables; empty if the fit has no such group.
         """
         return self.tree[name].to_dataset() if name in self.tree.children else xr.Dataset()
+
+
+def derived[T](fit: Fitted, make: Callable[[Fitted], T]) -> T:
+    """`make(fit)`, computed once and kept for as long as the fit is."""
+    if make not in fit._derived:
+        fit._derived[make] = make(fit)
+    return fit._derived[make]
 
 
 def is_in_pieces(tree: object) -> bool:

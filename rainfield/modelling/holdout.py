@@ -18,6 +18,8 @@ LONGEST = 400
 
 type Builder = Callable[[Storm], pm.Model]
 """Gives the model of a fit for another storm."""
+type Redraw = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+"""From the numbers of some draws to new replicates in mm/h, (chain, draw, time, station)."""
 
 
 class LeftOut(NamedTuple):
@@ -63,6 +65,10 @@ class Holdout:
 
     def deviance(self, fit: Fitted) -> Deviance | None:
         """Only where it is exact."""
+        return None
+
+    def replicates(self, fit: Fitted) -> Redraw | None:
+        """New replicates of the gauges, where those that a fit stored may be of another kind."""
         return None
 
 
