@@ -2,25 +2,18 @@ BIN := .venv/bin
 # The tests run two at a time, so each gets one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-browser test-long test-calibration test-examples test-slow lint docs bench skill notebooks setup lock
+.PHONY: demo test test-all test-slow lint docs bench skill notebooks setup lock
 
 demo: setup
 	$(BIN)/python -m rainfield demo
 
+# Every part, quickly.
 test: setup
 	$(PYTEST)
 
-test-browser: docs
-	$(PYTEST) -m browser
-
-test-long: setup
-	$(PYTEST) -m "long and not slow"
-
-test-calibration: setup
-	$(PYTEST) --dist load -m calibration tests/calibration
-
-test-examples: setup
-	$(PYTEST) -m examples
+# Those, and then the others that CI runs. The browser's tests read the manual's site.
+test-all: test docs
+	$(PYTEST) -m "(long or examples or calibration or browser) and not slow"
 
 test-slow: setup
 	$(PYTEST) -m slow

@@ -19,9 +19,8 @@ from tests.raw_files import radar, write_odim
 
 ROOT = Path(__file__).parents[1]
 PROJECTION = "+proj=aeqd +lon_0=12 +lat_0=57.7 +datum=WGS84"
-PAGES = sorted(
-    p for found in ("*.md", "docs/**/*.md", "notebooks/**/*.md") for p in ROOT.glob(found)
-)
+PATTERNS = ("*.md", "docs/**/*.md", "notebooks/**/*.md", "rainfield/**/*.md")
+PAGES = sorted(page for pattern in PATTERNS for page in ROOT.glob(pattern))
 
 
 def blocks(page, language):
@@ -44,6 +43,13 @@ def test_links_lead_somewhere(page):
             assert heading in [
                 re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
             ]
+
+
+def test_the_collections_tables_list_every_model_and_step_method():
+    models = (ROOT / "rainfield" / "models" / "README.md").read_text(encoding="utf-8")
+    samplers = (ROOT / "rainfield" / "samplers" / "README.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\| \[`(.*?)`", models, re.M)) == set(rf.models.WORKFLOWS)
+    assert [name for name in rf.samplers.__all__ if f"`{name}`" not in samplers] == []
 
 
 @pytest.mark.browser
