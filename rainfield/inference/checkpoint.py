@@ -3,11 +3,8 @@
 import dataclasses
 import json
 import time
-import warnings
-import zipfile
-import zlib
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,98 +13,80 @@ from pymc.util import RandomGeneratorState
 
 from rainfield import checks
 from rainfield.errors import RainfieldError
-from rainfield.io.writing.atomic import PathLike, make_folder, replacing
+from rainfield.io.writing.atomic import PathLike
+from rainfield.jobs.folder import JobFolder
+from rainfield.jobs.kinds import CHAINS
+from rainfield.jobs.outputs import discard
 
 INTERVAL_VARIABLE = "RAINFIELD_CHECKPOINT_SECONDS"
 _LEAST_SECONDS = 10.0
+"""Between two writes of a chain: the work that a kill may cost."""
 _WORK_PER_WRITE = 50
+"""Large states are written less often, so that writing takes at most 2 % of the time."""
 
 
 class Checkpoints:
-    """A folder with a description of the run, and the latest state of each chain."""
+    """The latest state of each chain of a run, in a job's folder."""
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder).absolute()
+        self.folder = JobFolder(folder, CHAINS)
         self._least = checks.from_environment(INTERVAL_VARIABLE, _LEAST_SECONDS)
         self._next = 0.0
 
     @property
     def started(self) -> bool:
         """Whether any chain has been saved."""
-        return any(self.folder.glob("chain-*.npz"))
+        return self.folder.has_results
 
     def saved(self, key: str) -> dict[str, Any]:
-        """The saved run's "settings", "sampler_options" or "versions"."""
-        try:
-            return dict(json.loads(json.loads((self.folder / "run.json").read_text())[key]))
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise self._damaged(error) from error
+        """The saved run's "settings" or "sampler_options"."""
+        run = self.folder.description()
+        with self.folder.reading(CHAINS.description):
+            return dict(json.loads(run[key]))
 
     def begin(
         self, run: dict[str, Any], resume: bool, differing: Mapping[str, list[str]]
     ) -> dict[str, Any]:
-        """Start a run, or join the same one that the folder holds. None matches any value.
-
-        `differing` names the settings and the sampler's options that are not the saved run's.
-        An upgrade must not cost a run, so other versions are no difference.
-        """
-        run = json.loads(json.dumps(run))
+        """As `resuming.joined`, for a run whose differing settings are known."""
         if not self.started:
             return run
         if not resume:
             raise RainfieldError(
-                f"{self.folder} holds an unfinished fit. Go on with it by --resume (resume=True), "
-                "or delete that folder to start again."
+                f"{self.folder.path} holds an unfinished fit. Go on with it by --resume "
+                "(resume=True), or delete that folder to start again."
             )
-        saved = self._description()
-        changed = [f"{key} ({', '.join(names)})" for key, names in differing.items() if names]
-        # Release 1 did not save the changes to a model.
-        before = {"changes": run["changes"]} | saved
-        changed += [
-            key
-            for key, value in run.items()
-            if key not in (*differing, "versions") and value not in (None, before.get(key))
-        ]
-        versions = json.loads(run["versions"])
-        upgraded = [
-            k for k, version in self.saved("versions").items() if versions.get(k) != version
-        ]
-        if changed:
-            raise RainfieldError(
-                f"The fit in {self.folder} differs from this one in its {', '.join(changed)}. "
-                "Repeat what started it, or delete that folder to start again."
-            )
-        if upgraded:
-            warnings.warn(
-                f"The fit in {self.folder} was started with another version of "
-                f"{', '.join(upgraded)}. It goes on, but its draws may differ from those of an "
-                "unbroken run.",
-                stacklevel=3,
-            )
-        return saved
+
+        def compare(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+            before = {"changes": now["changes"], **saved}
+            named = [f"{key} ({', '.join(names)})" for key, names in differing.items() if names]
+            return named + [k for k in now if k not in differing and now[k] != before.get(k)]
+
+        seeded = run["seed"] is not None
+        return {"seed": self.folder.join(run, resume=True, seeded=seeded, compare=compare)}
 
     def describe(self, run: dict[str, Any]) -> None:
         """Say which run the chains belong to."""
-        with replacing(make_folder(self.folder) / "run.json") as scratch:
-            scratch.write_text(json.dumps(run, indent=1))
+        self.folder.describe(run)
+
+    def remove(self) -> None:
+        """Delete the chains."""
+        discard(self.folder.root)
 
     def sizes(self) -> tuple[int, int]:
         """The saved run's draws, before any further round, and its tuning sweeps."""
-        try:
-            return int(self._description()["draws"]), int(self._description()["tuning_steps"])
-        except (ValueError, TypeError, KeyError) as error:
-            raise self._damaged(error) from error
+        run = self.folder.description()
+        with self.folder.reading(CHAINS.description):
+            return int(run["draws"]), int(run["tuning_steps"])
 
     def lengths(self, draws: int) -> list[int]:
         """The chains' draws after each round that was begun. The first round has `draws`."""
-        try:
-            return [int(length) for length in self._description().get("lengths", [draws])]
-        except (ValueError, TypeError) as error:
-            raise self._damaged(error) from error
+        run = self.folder.description()
+        with self.folder.reading(CHAINS.description):
+            return [int(length) for length in run.get("lengths", [draws])]
 
     def extend(self, lengths: list[int]) -> None:
         """Say that a further round begins."""
-        self.describe(self._description() | {"lengths": lengths})
+        self.folder.describe(self.folder.description() | {"lengths": lengths})
 
     def due(self) -> bool:
         """Whether enough work has been done since the last write to be worth another."""
@@ -119,45 +98,45 @@ class Checkpoints:
         began = time.time()
         arrays: dict[str, Any] = {}
         arrays["layout"] = np.frombuffer(json.dumps(_encode(state, arrays)).encode(), np.uint8)
-        with replacing(self.folder / f"chain-{chain}.npz") as scratch:
+        with self.folder.writing(f"chain-{chain}.npz") as scratch:
             np.savez(scratch, allow_pickle=False, **arrays)
         self._next = time.time() + max(self._least, _WORK_PER_WRITE * (time.time() - began))
 
     def read(self, chain: int) -> dict[str, Any] | None:
         """A chain's saved state, if it has one."""
-        path = self.folder / f"chain-{chain}.npz"
-        if not path.exists():
+        name = f"chain-{chain}.npz"
+        if not (self.folder / name).exists():
             return None
+        with (
+            self.folder.reading(name) as path,
+            path.open("rb") as file,
+            np.load(file, allow_pickle=False) as stored,
+        ):
+            arrays = dict(stored)
+            layout = json.loads(arrays["layout"].tobytes())
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                return _decode(json.loads(arrays["layout"].tobytes()), arrays)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise self._damaged(error) from error
-        except TypeError as error:  # a state class has other fields than when it was saved
+            return _decode(layout, arrays)
+        except (TypeError, KeyError) as error:  # a state class is gone, or has other fields
             raise RainfieldError(
-                f"The checkpoint in {self.folder} does not suit the installed samplers ({error}). "
-                "Resume with the versions that started it, or delete that folder to start again."
+                f"The checkpoint in {self.folder.path} does not suit the installed samplers "
+                f"({error}). Resume with the versions that started it, or {CHAINS.afresh}."
             ) from error
 
-    def remove(self) -> None:
-        """Delete what was written here, and the folder if that is all it held."""
-        for pattern in ("chain-*.npz", "run.json", ".*.partial.*"):
-            for path in self.folder.glob(pattern):
-                path.unlink()
-        if self.folder.is_dir() and not any(self.folder.iterdir()):
-            self.folder.rmdir()
 
-    def _description(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads((self.folder / "run.json").read_text()))
-        except (OSError, ValueError, TypeError) as error:
-            raise self._damaged(error) from error
-
-    def _damaged(self, error: Exception) -> RainfieldError:
-        return RainfieldError(
-            f"The checkpoint in {self.folder} is damaged ({error}). Delete that folder to start "
-            "again."
-        )
+@contextmanager
+def saving_chains(folder: PathLike | None, resume: bool) -> Iterator[Checkpoints | None]:
+    """Hold a fit's folder, if it has one. Chains that it has `started` are then to be resumed."""
+    if folder is None:
+        yield None
+        return
+    checkpoints = Checkpoints(folder)
+    with checkpoints.folder.held():
+        if checkpoints.started and not resume:
+            raise RainfieldError(
+                f"{checkpoints.folder.path} holds an unfinished fit. Go on with it by --resume "
+                f"(resume=True), or {CHAINS.afresh}."
+            )
+        yield checkpoints
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

@@ -1,5 +1,6 @@
-"""Going on with a run that was saved before a model gained a setting or changed a default."""
+"""Going on with saved chains, even if the model has since gained a setting or changed a default."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -8,11 +9,45 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from rainfield.errors import RainfieldError, some
+from rainfield.inference.chain import Job
+from rainfield.inference.checkpoint import Checkpoints
+from rainfield.jobs.folder import Description
 from rainfield.modelling.changes import Changes, applied
 from rainfield.modelling.declaration import declaration, defaults
 from rainfield.modelling.prior_text import rounded_text
 from rainfield.modelling.priors import describe
+from rainfield.modelling.sampler_kinds import entry_of
 from rainfield.modelling.workflow import Workflow
+
+
+def joined(checkpoints: Checkpoints, job: Job, attrs: Description, data: str, seeded: bool) -> Job:
+    """The job, with the seed of the saved run if it goes on from that. Another run is refused.
+
+    `attrs` are the fit's, and `data` is its storm's fingerprint.
+    """
+    workflow = job.workflow
+    # Each group of settings as it is now, and the values of those that a saved run may lack.
+    groups = {
+        "settings": (
+            declaration(job.model).settings,
+            defaults(workflow.build) | dict(workflow.former_defaults),
+        ),
+        "sampler_options": (job.options, defaults(entry_of(job.sampler))),
+    }
+
+    def compare(saved: Description, now: Description) -> list[str]:
+        changed = [
+            f"{group} ({', '.join(names)})"
+            for group, (values, implied) in groups.items()
+            if (names := differing(checkpoints.saved(group), values, implied))
+        ]
+        before = {"changes": now["changes"], **saved}  # release 1 did not save a model's changes
+        return changed + [key for key in now if key not in groups and now[key] != before.get(key)]
+
+    run = job.run
+    ours = {**attrs, "draws": run.draws, "chains": run.chains, "data": data, "seed": run.seed}
+    seed = checkpoints.folder.join(ours, resume=True, seeded=seeded, compare=compare)
+    return dataclasses.replace(job, run=dataclasses.replace(run, seed=seed))
 
 
 def as_it_was_started(

@@ -1,6 +1,11 @@
-"""Running a fit's chains side by side, with progress bars and an orderly Ctrl-C."""
+"""Running a fit's chains side by side, with progress bars and an orderly Ctrl-C.
+
+Chains are not tasks of `jobs.tasks`, which answer once. A chain reports every sweep, can be told to
+stop, and stays compiled in its process from one round to the next.
+"""
 
 import dataclasses
+import os
 import signal
 import threading
 import time
@@ -18,6 +23,7 @@ from loky.backend import get_context
 from rainfield.errors import RainfieldError
 from rainfield.inference.chain import Chains, Job, Report
 from rainfield.inference.record import Record
+from rainfield.jobs.processes import serve
 from rainfield.modelling.declaration import declaration
 from rainfield.progress import progress_bars
 
@@ -114,9 +120,8 @@ def _in_processes(job: Job, count: int, report: Report) -> Iterator[Round]:
     try:
         for first in range(count):
             ours, theirs = context.Pipe()
-            process = context.Process(
-                target=_work, args=(theirs, range(first, job.run.chains, count)), daemon=True
-            )
+            numbers = range(first, job.run.chains, count)
+            process = context.Process(target=_work, args=(theirs, numbers, os.getpid()), daemon=True)
             with _on_interrupt(signal.SIG_IGN):  # inherited: the parent says when to stop
                 process.start()
             theirs.close()
@@ -164,8 +169,8 @@ def _round_of(
     return records
 
 
-def _work(connection: Any, numbers: range) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _work(connection: Any, numbers: range, parent: int) -> None:
+    serve(parent)
 
     def report(chain: int, done: int) -> bool:
         connection.send(("progress", chain, done))

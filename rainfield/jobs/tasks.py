@@ -1,9 +1,7 @@
 """Running many tasks, on local processes or a Dask cluster, so that one failure spoils no other."""
 
 import os
-import signal
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -19,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from rainfield import checks
 from rainfield.errors import ConvergenceWarning, RainfieldError
+from rainfield.jobs.processes import serve
 from rainfield.modelling import registry
 from rainfield.progress import progress_bars
 
@@ -205,20 +204,7 @@ def _guarded(task: Task) -> tuple[Any, list[Any]]:
 
 
 def _pool() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
-
-
-def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-
-    def watch() -> None:
-        while os.getppid() == first and psutil.pid_exists(parent):
-            time.sleep(0.5)
-        os._exit(1)
-
-    first = os.getppid()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    return ProcessPoolExecutor(1, initializer=serve, initargs=(os.getpid(),))
 
 
 def _lost(error: BaseException | None) -> tuple[Failure, list[Warning]]:

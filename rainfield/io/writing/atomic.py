@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,10 @@ from pathlib import Path
 from rainfield.errors import RainfieldError
 
 type PathLike = str | os.PathLike[str]
+
+_RANDOM_DIGITS = 12
+_LONGEST_NAME = 48
+"""Characters of up to four bytes each, which leave room for an ending within a name's 255 bytes."""
 
 
 def is_zarr(path: Path) -> bool:
@@ -46,7 +51,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
             raise PermissionError(0, "it is read-only")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
-        raise _unwritable(path, error) from error
+        raise unwritable(path, error) from error
     return path
 
 
@@ -55,7 +60,7 @@ def make_folder(path: PathLike) -> Path:
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise _unwritable(Path(path), error) from error
+        raise unwritable(Path(path), error) from error
     return Path(path)
 
 
@@ -63,7 +68,8 @@ def make_folder(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch file or Zarr store that takes the place of `path` once the block has written it."""
     target = check_output(path).resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
+    unique = uuid.uuid4().hex[:_RANDOM_DIGITS]
+    scratch = target.with_name(f".{shortened(target.name)}.{unique}.partial{target.suffix}")
     try:
         yield scratch
         if scratch.is_dir():
@@ -73,9 +79,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(target)
     except OSError as error:
-        raise _unwritable(Path(path), error) from error
+        raise unwritable(Path(path), error) from error
     finally:
-        _remove(scratch)
+        remove(scratch)
+
+
+def half_written(names: str) -> str:
+    """The glob pattern of what `replacing` leaves if it is killed, from that of its targets."""
+    return f".{names}.{'[0-9a-f]' * _RANDOM_DIGITS}.partial*"
+
+
+def shortened(name: str) -> str:
+    """A file's name, as a part of another. A long one has a checksum in place of its middle."""
+    if len(name) <= _LONGEST_NAME:
+        return name
+    return f"{name[:16]}{zlib.crc32(os.fsencode(name)):08x}{name[-24:]}"
 
 
 def _swap(store: Path, target: Path) -> None:
@@ -84,17 +102,19 @@ def _swap(store: Path, target: Path) -> None:
     if target.exists():
         target.rename(aside)
     store.rename(target)
-    _remove(aside)
+    remove(aside)
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
 
 
-def _unwritable(path: Path, error: OSError) -> RainfieldError:
+def unwritable(path: Path, error: OSError) -> RainfieldError:
+    """The message for what the system has said of a write."""
     return RainfieldError(
         f"Cannot write {path}: {error.strerror or error}. Choose another output, or check its "
         "permissions and the free space."

@@ -48,3 +48,9 @@ def format_for(path: PathLike, thing: str, *suited: str) -> str:
 def series_beside(path: PathLike) -> Path:
     """Where the series go if the grid goes into a GeoTIFF, which cannot hold them."""
     return Path(path).with_suffix(".series.csv")
+
+
+def written_with(path: PathLike) -> list[Path]:
+    """An output, and the file that may be written beside it."""
+    is_geotiff = Path(path).suffix.lower() in _SUFFIXES[GEOTIFF]
+    return [Path(path), series_beside(path)] if is_geotiff else [Path(path)]
