@@ -68,6 +68,7 @@ def command(
     from rainfield.evaluation import sweep
     from rainfield.io.files import open_storm
     from rainfield.io.writing.tables import write_csv
+    from rainfield.jobs.outputs import claimed
 
     chosen = open_storm(storm, until=given["until"], last=given["last"])
     try:
@@ -78,7 +79,8 @@ def command(
         click.echo("The results so far are saved: repeat the command to go on.", err=True)
         raise
     evaluating.echo_result(result, as_json)
-    write_csv(result.table, output / _RANKING)
+    with claimed(output / _RANKING):
+        write_csv(result.table, output / _RANKING)
     if failed := int((result.table["error"] != "").sum()):
         click.echo(f"Warning: {failed} of {len(result.table)} combinations failed.", err=True)
     click.echo(f"Wrote {output / _RANKING}", err=as_json)

@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
@@ -27,20 +28,21 @@ from rainfield.evaluation.holdout.validation import (
     score_fold,
 )
 from rainfield.evaluation.plain import plain, sentences, tabulated
-from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED
 from rainfield.inference.extending import time_limit
 from rainfield.inference.fitting import digest, fit_storm
 from rainfield.io.files import open_fit, save
 from rainfield.io.remarks import span
-from rainfield.io.writing.atomic import PathLike, make_folder, replacing
-from rainfield.jobs.tasks import Failure, run_tasks
+from rainfield.io.writing.atomic import PathLike
+from rainfield.jobs.folder import JobFolder
+from rainfield.jobs.kinds import SWEEP
+from rainfield.jobs.outputs import discard, wait_for_orphans
+from rainfield.jobs.tasks import Failure, Task, run_tasks
 from rainfield.modelling.declaration import defaults
 from rainfield.modelling.registry import workflow_named
 
 SCORES = ("crps", "rmse", "mae")
-_DESCRIPTION = "sweep.json"
 
 type Grid = dict[str, dict[str, Any]]
 """Each combination's settings, by its name."""
@@ -150,46 +152,39 @@ def sweep(
     grid = _grid(vary, settings or {})
     model = workflow.name
     rank_by = _criterion(rank_by, leave_out, design)
-    store = _Store(Path(folder))
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
     if until_converged is not None:  # only then, since the names of stored files depend on it
         run["until_converged"] = span(time_limit(until_converged))
-    about = run | {"model": model, "data": digest(storm), "leave_out": leave_out}
+    about = run | {"model": model, "data": digest(storm), "leave_out": leave_out, "design": design}
+    about = json.loads(json.dumps(plain(about), default=str))
     # Fits made under a model's former defaults must not be ranked beside new ones.
     today = defaults(workflow.build)
     changed = {k: today[k] for k, old in workflow.former_defaults.items() if today[k] != old}
-    seed = store.join(about | {"design": design}, random_seed)
-    run["random_seed"] = seed
 
-    plan = None if leave_out is None else planned(storm, model, leave_out, design, run)
-    tasks: dict[Path, Any] = {}
-    files: dict[str, list[Path]] = {}
-    for name, given in grid.items():
-        stem = store.stem(name, changed | given)
-        if plan is None:
-            files[name] = [Path(f"{stem}.nc")]
-            # A cluster's workers may not see the folder.
-            saved = f"{stem}.checkpoint" if scheduler is None else None
-            tasks[files[name][0]] = partial(_fit, storm, model, given, run, saved)
-        else:
-            files[name] = [Path(f"{stem}.fold-{n + 1}.json") for n in range(len(plan.folds))]
-            tasks |= {p: partial(score_fold, plan, n, given) for n, p in enumerate(files[name])}
-    store.begin()
-    waiting = {path: task for path, task in tasks.items() if not _is_whole(path)}
-    failures: dict[Path, Failure] = {}
-    for path, result in run_tasks(
-        waiting, cores=cores, scheduler=scheduler, progressbar=progressbar
-    ):
-        if isinstance(result, Failure):
-            failures[path] = result
-        else:
-            _write(result, path)
+    with JobFolder(folder, SWEEP).held() as store:
+        about["seed"] = seed_or_fresh(random_seed)
+        seed = store.join(about, resume=True, seeded=random_seed is not None)
+        about["seed"] = run["random_seed"] = seed
+        plan = None if leave_out is None else planned(storm, model, leave_out, design, run)
+        tasks: dict[Path, Task] = {}
+        files: dict[str, list[Path]] = {}
+        for name, given in grid.items():
+            stem = store / _stem(name, about, changed | given)
+            if plan is None:
+                files[name] = [Path(f"{stem}.nc")]
+                # A cluster's workers may not see the folder.
+                saved = f"{stem}.checkpoint" if scheduler is None else None
+                tasks[files[name][0]] = partial(_fit, storm, model, given, run, saved)
+            else:
+                files[name] = [Path(f"{stem}.fold-{n + 1}.json") for n in range(len(plan.folds))]
+                tasks |= {p: partial(score_fold, plan, n, given) for n, p in enumerate(files[name])}
+        failures = _run_missing(tasks, store, cores, scheduler, progressbar)
 
-    errors = {name: failures[p].reason for name in grid for p in files[name] if p in failures}
-    if len(errors) == len(grid):
-        raise RainfieldError(f"Every fit of the sweep failed. {next(iter(errors.values()))}")
-    good = {name: paths for name, paths in files.items() if name not in errors}
-    rows, notes = _by_criteria(good, rank_by) if plan is None else _by_scores(good, plan)
+        errors = {name: failures[p].reason for name in grid for p in files[name] if p in failures}
+        if len(errors) == len(grid):
+            raise RainfieldError(f"Every fit of the sweep failed. {next(iter(errors.values()))}")
+        good = {name: paths for name, paths in files.items() if name not in errors}
+        rows, notes = _by_criteria(good, rank_by) if plan is None else _by_scores(good, plan)
     notes = [f"{name} FAILED: {reason}" for name, reason in errors.items()] + notes
     notes += partly_assessed(model, sampler, (row["convergence"] for row in rows.values()))
     return _ranked(grid, rows, errors, rank_by, seed, notes, [_key(key) for key in vary])
@@ -233,45 +228,38 @@ def _criterion(rank_by: str | None, leave_out: str | None, design: Mapping[str, 
     return checks.choice("criterion", name, *allowed)
 
 
-class _Store:
-    """A sweep's folder, which must not mix the results of different data or runs."""
+def _stem(name: str, about: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+    """A readable start of file names, unique to these settings of this sweep."""
+    text = json.dumps(plain([about, settings]), sort_keys=True)
+    readable = re.sub(r"[^\w=.-]+", "-", " ".join(sorted(name.split())), flags=re.ASCII)
+    return f"fit-{readable[:80]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder.absolute()
-        self.about: dict[str, Any] = {}
 
-    def join(self, about: dict[str, Any], random_seed: int | None) -> int:
-        """Check that any results in the folder are of this sweep, and return the seed to use."""
-        self.about = json.loads(json.dumps(plain(about), default=str))
-        self.about["seed"] = seed_or_fresh(random_seed)
-        patterns = ("fit-*.nc", "fit-*.json", "fit-*.checkpoint/chain-*")
-        path = self.folder / _DESCRIPTION
-        if not path.exists() or not any(any(self.folder.glob(pattern)) for pattern in patterns):
-            return self.about["seed"]
-        try:
-            saved = json.loads(path.read_text())
-            self.about["seed"] = int(saved["seed"]) if random_seed is None else self.about["seed"]
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise RainfieldError(f"{path} is damaged ({error}). Choose another folder.") from error
-        if changed := [key for key, value in self.about.items() if saved.get(key) != value]:
-            raise RainfieldError(
-                f"The sweep in {self.folder} differs from this one in its {', '.join(changed)}. "
-                "Repeat what started it, or choose another folder."
-            )
-        return self.about["seed"]
-
-    def begin(self) -> None:
-        """Say which sweep the folder holds, and clear what a killed one left half written."""
-        with replacing(make_folder(self.folder) / _DESCRIPTION) as scratch:
-            scratch.write_text(json.dumps(self.about, indent=1))
-        for path in self.folder.glob(f".{'?' * 12}.partial.*"):
-            path.unlink()
-
-    def stem(self, name: str, settings: Mapping[str, Any]) -> Path:
-        """A readable start of file names, unique to these settings of this sweep."""
-        text = json.dumps(plain([self.about, settings]), sort_keys=True)
-        readable = re.sub(r"[^\w=.-]+", "-", " ".join(sorted(name.split())), flags=re.ASCII)
-        return self.folder / f"fit-{readable[:80]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+def _run_missing(
+    tasks: dict[Path, Task], store: JobFolder, cores: int | None, scheduler: Any, progressbar: bool
+) -> dict[Path, Failure]:
+    """Make each file that is absent or damaged. Returns those that failed."""
+    missing = {}
+    for path, task in tasks.items():
+        chains = path.with_suffix(".checkpoint")
+        wait_for_orphans(chains)
+        if _is_whole(store, path.name):
+            discard(chains)  # a sweep may have been killed just after it saved the fit
+        else:
+            missing[path] = task
+    failures = {}
+    finished = run_tasks(missing, cores=cores, scheduler=scheduler, progressbar=progressbar)
+    with closing(finished):  # the workers must end while the folder is held
+        for path, result in finished:
+            if isinstance(result, Failure):
+                failures[path] = result
+            elif path.suffix == ".nc":
+                save(result, path)
+                discard(path.with_suffix(".checkpoint"))
+            else:
+                with store.writing(path.name) as scratch:
+                    scratch.write_text(json.dumps(result))
+    return failures
 
 
 def _fit(
@@ -281,23 +269,15 @@ def _fit(
     return fit_storm(storm, model, settings, **run, **saving, cores=1, progressbar=False)
 
 
-def _write(result: Any, path: Path) -> None:
-    if path.suffix == ".nc":
-        save(result, path)
-        Checkpoints(path.with_suffix(".checkpoint")).remove()
-    else:
-        with replacing(path) as scratch:
-            scratch.write_text(json.dumps(result))
-
-
 def _read(path: Path) -> Any:
     return open_fit(path) if path.suffix == ".nc" else json.loads(path.read_text())
 
 
-def _is_whole(path: Path) -> bool:
+def _is_whole(store: JobFolder, name: str) -> bool:
     try:
-        _read(path)
-    except (OSError, ValueError):
+        with store.reading(name) as path:
+            _read(path)
+    except RainfieldError:
         return False
     return True
 

@@ -16,7 +16,6 @@ from rainfield.modelling.changes import Changes, applied
 from rainfield.modelling.declaration import declaration, defaults
 from rainfield.modelling.prior_text import rounded_text
 from rainfield.modelling.priors import describe
-from rainfield.modelling.sampler_kinds import entry_of
 from rainfield.modelling.workflow import Workflow
 
 
@@ -32,7 +31,7 @@ def joined(checkpoints: Checkpoints, job: Job, attrs: Description, data: str, se
             declaration(job.model).settings,
             defaults(workflow.build) | dict(workflow.former_defaults),
         ),
-        "sampler_options": (job.options, defaults(entry_of(job.sampler))),
+        "sampler_options": (job.options, job.sampler.options),
     }
 
     def compare(saved: Description, now: Description) -> list[str]:

@@ -121,7 +121,9 @@ def _in_processes(job: Job, count: int, report: Report) -> Iterator[Round]:
         for first in range(count):
             ours, theirs = context.Pipe()
             numbers = range(first, job.run.chains, count)
-            process = context.Process(target=_work, args=(theirs, numbers, os.getpid()), daemon=True)
+            process = context.Process(
+                target=_work, args=(theirs, numbers, os.getpid()), daemon=True
+            )
             with _on_interrupt(signal.SIG_IGN):  # inherited: the parent says when to stop
                 process.start()
             theirs.close()

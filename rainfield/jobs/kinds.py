@@ -18,6 +18,7 @@ class Kind:
     subfolder: str = ""
     """Where all this is, if the job has a folder of its own within the one that the user names."""
     scratch: tuple[str, ...] = ()
+    """What a killed run of an earlier release may have left besides."""
 
 
 CHAINS = Kind(

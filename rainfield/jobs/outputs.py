@@ -11,6 +11,9 @@ from rainfield.jobs.folder import JobFolder, remove_if_empty
 from rainfield.jobs.kinds import CHAINS, PIECES
 from rainfield.jobs.locks import InUseError, locked
 
+_ORPHAN_SECONDS = 60.0
+"""A worker sees within a second that its parent has gone, unless compiled code keeps it busy."""
+
 
 @contextmanager
 def claimed(output: PathLike) -> Iterator[None]:
@@ -50,6 +53,13 @@ def checkpoint_of(output: PathLike) -> Path:
 def has_results(checkpoint: PathLike) -> bool:
     """Whether a checkpoint holds chains or pieces to go on from."""
     return any(JobFolder(checkpoint, kind).has_results for kind in (CHAINS, PIECES))
+
+
+def wait_for_orphans(checkpoint: Path) -> None:
+    """Let a killed run's worker, which ends soon after it, give up the checkpoint that it held."""
+    if checkpoint.is_dir():
+        with JobFolder(checkpoint, CHAINS).held(patience=_ORPHAN_SECONDS):
+            pass
 
 
 def discard(checkpoint: Path) -> None:

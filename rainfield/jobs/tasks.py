@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
@@ -22,7 +22,9 @@ from rainfield.modelling import registry
 from rainfield.progress import progress_bars
 
 _BYTES_A_FIT = 1.5e9
+"""The free memory that is asked for each worker, if the user does not say how many to start."""
 _CONNECT_SECONDS = 10
+"""How long a scheduler may take to answer before its address is taken to be wrong."""
 _QUEUED = 2
 """Tasks sent to a cluster for each worker, so that none waits for its next."""
 # PyTensor's configuration and Python's warning filters belong to the process, and a Dask worker
@@ -176,7 +178,7 @@ class Workers:
 
 def run_tasks(
     tasks: Mapping[Any, Task], *, cores: int | None, scheduler: Any, progressbar: bool
-) -> Iterator[tuple[Any, Any]]:
+) -> Generator[tuple[Any, Any]]:
     """`Workers.run` for one set of fits, with a progress bar."""
     with Workers(cores, scheduler) as workers, progress_bars(progressbar) as bars:
         bar = bars.add_task("fits", total=len(tasks))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import xarray as xr
 from rich.progress import Progress
@@ -65,17 +64,12 @@ class Work:
 
 @contextmanager
 def working(
-    checkpoint: PathLike | None,
-    workers: Workers,
-    progressbar: bool = False,
-    within: Path | None = None,
+    checkpoint: PathLike | None, workers: Workers, progressbar: bool = False
 ) -> Iterator[Work]:
-    """Hold the folder `checkpoint`, which the caller clears, or a temporary one `within`."""
+    """Hold the folder `checkpoint`, which the caller clears, or else a temporary one."""
     with ExitStack() as stack:
         if checkpoint is None:
-            checkpoint = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix=".rainfield-", dir=within)
-            )
+            checkpoint = stack.enter_context(tempfile.TemporaryDirectory(prefix="rainfield-"))
         folder = stack.enter_context(JobFolder(checkpoint, PIECES).held())
         bars = stack.enter_context(progress_bars(progressbar))
         yield Work(folder, workers, bars)

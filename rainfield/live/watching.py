@@ -1,6 +1,5 @@
 """`watch`: after each scan that arrives, a merged field and a nowcast."""
 
-import shutil
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -22,10 +21,12 @@ from rainfield.io.preparation import gauge_period, storm_of
 from rainfield.io.remarks import moment
 from rainfield.io.settings import Settings, settings_from
 from rainfield.io.writing.atomic import PathLike, check_output, make_folder
+from rainfield.jobs.folder import JobFolder
+from rainfield.jobs.kinds import WATCH
 from rainfield.jobs.tasks import Workers
 from rainfield.live.gauges import GaugeTables
 from rainfield.live.scans import Arrival, ScanFolder
-from rainfield.live.window import STATE, Products
+from rainfield.live.window import Products
 
 _RUN = ("sampler", "draws", "tune", "chains", "until_converged", "random_seed")
 _SPAN = pd.Timedelta(hours=2)
@@ -109,20 +110,17 @@ def watch(
     scans = ScanFolder(Path(folder), reading, paths[0] + paths[1], log)
     if Path(output).resolve() == Path(folder).resolve():
         raise RainfieldError(f"The results would be taken for scans. Write them outside {folder}.")
-    check_output(make_folder(output) / STATE)
-    _sweep_up(Path(output))
-    tables = GaugeTables(paths[0], paths[1], Path(output) / ".gauges")
-    with Workers(cores, scheduler) as workers:
-        products = Products(Path(output), of, steps, members)
+    store = JobFolder(make_folder(output), WATCH)
+    with store.held(), store.scratch() as copies, Workers(cores, scheduler) as workers:
+        check_output(store / WATCH.description)
+        tables = GaugeTables(paths[0], paths[1], copies)
+        products = Products(store, of, steps, members)
         watcher = _Watcher(scans, tables, products, workers, reading, last)
-        try:
-            while not watcher.finished:
-                if not watcher.step():
-                    if once:
-                        break
-                    sleep(poll)
-        finally:
-            _sweep_up(Path(output))
+        while not watcher.finished:
+            if not watcher.step():
+                if once:
+                    break
+                sleep(poll)
 
 
 class _Watcher:
@@ -268,11 +266,3 @@ class _Watcher:
         if line not in self.said:
             self.said = dict.fromkeys([*self.said, line][-_MOST_SAID:])
             self.log(line)
-
-
-def _sweep_up(output: Path) -> None:
-    """What a watch that was killed has left unfinished."""
-    for path in output.glob(".*.partial.*"):
-        path.unlink(missing_ok=True)
-    for path in (output / ".gauges", *output.glob(".rainfield-*")):
-        shutil.rmtree(path, ignore_errors=True)

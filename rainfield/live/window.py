@@ -12,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.errors import RainfieldError
 from rainfield.inference.configuration import Configuration, seed_or_fresh
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.pieces import starting
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.plan import GAUGES
 from rainfield.io.files import read_tree, save, stamp, write_tree
-from rainfield.io.writing.atomic import replacing
+from rainfield.jobs.folder import JobFolder
+from rainfield.jobs.kinds import WATCH
 from rainfield.jobs.tasks import Workers
 from rainfield.jobs.work import working
 from rainfield.modelling.fitted import Fitted
@@ -27,7 +27,6 @@ from rainfield.prediction.grids import check_future_radar, from_whole
 from rainfield.prediction.pieces.running import predicted
 from rainfield.prediction.request import Request, requested
 
-STATE = "watch.state"
 _FEWEST_NEW = 5
 _ENOUGH_WET = 30
 _OF_THE_WINDOW = ("merged_total_mm", "gauge_total_mm", "gauges")
@@ -36,7 +35,7 @@ _OF_THE_WINDOW = ("merged_total_mm", "gauge_total_mm", "gauges")
 class Products:
     """Writes into `folder`, and keeps there what a restart needs."""
 
-    def __init__(self, folder: Path, of: Configuration, steps: int, members: int) -> None:
+    def __init__(self, folder: JobFolder, of: Configuration, steps: int, members: int) -> None:
         check_future_radar(of.workflow, False)
         self.folder = folder
         self.of = of
@@ -45,7 +44,7 @@ class Products:
         self.lent: list[xr.Dataset] | None = None
         """The last fit to the gauges, whose parameters serve until there is enough new rain."""
         self.state: dict[str, Any] = {"written": {}, "learnt": None}
-        if (folder / STATE).exists():
+        if (folder / WATCH.description).exists():
             self._recall()
         seed = of.run.get("random_seed")
         self.state["seed"] = seed_or_fresh(self.state.get("seed") if seed is None else seed)
@@ -102,7 +101,7 @@ class Products:
         self.state |= more
         tree = xr.DataTree.from_dict({str(n): piece for n, piece in enumerate(self.lent or ())})
         tree.attrs = {**stamp("watch state"), "state": json.dumps(self.state), "model": self._model}
-        with replacing(self.folder / STATE) as scratch:
+        with self.folder.writing(WATCH.description) as scratch:
             write_tree(tree, scratch)
 
     @property
@@ -110,14 +109,9 @@ class Products:
         return json.dumps([self.of.workflow.name, self.of.chosen], sort_keys=True, default=str)
 
     def _recall(self) -> None:
-        try:
-            tree = read_tree(self.folder / STATE)
+        with self.folder.reading(WATCH.description) as path:
+            tree = read_tree(path)
             self.state |= json.loads(tree.attrs["state"])
-        except (RainfieldError, KeyError, ValueError) as error:
-            raise RainfieldError(
-                f"Cannot go on from {self.folder / STATE} ({error}). Delete it to start afresh, "
-                "with --start to pass over the scans that are done."
-            ) from error
         if tree.attrs["model"] == self._model and tree.children:
             self.lent = [tree[str(n)].to_dataset() for n in range(len(tree.children))]
 
@@ -133,7 +127,7 @@ class Products:
         learning = self._has_more_to_learn(wet, storm.time)
         known = {} if learning else {GAUGES: self.lent or []}
         fit = PiecedFit(storm, self._template.attrs | {"seed": seed}, self._template.recipe, known)
-        with working(None, workers, within=self.folder) as work:
+        with self.folder.scratch() as scratch, working(scratch, workers) as work:
             if learning and fit.survey.echo.any() and (pieces := fit.pieces(GAUGES, work)):
                 self.lent = fit.known[GAUGES] = pieces
                 last = storm.time[np.isfinite(storm.gauge.values).any(1)][-1]
