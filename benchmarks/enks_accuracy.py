@@ -3,7 +3,7 @@
 python -m benchmarks.enks_accuracy [grids] [lag] [remedies] [wind]
 
 Bias is the root mean square distance between the two posterior means, in exact posterior standard
-deviations. Coverage is the share of exact draws inside the EnKS's central 90 % interval. A row
+deviations. Overlap is the share of exact draws inside the EnKS's central 90 % interval. A row
 called exact is a second exact chain, and shows what Monte Carlo error alone gives. Times are of the
 processor. The defaults of the iterated smoother were chosen on the storm of seed 100, not on these.
 """
@@ -60,7 +60,7 @@ def reference(side, seed):
 
 @cache
 def scored(side, seed, method, **options):
-    """For each of NAMES the mean squared bias and the coverage; and the cost."""
+    """For each of NAMES the mean squared bias and the overlap; and the cost."""
     model, exact = reference(side, seed)
     # Every chain starts in the posterior, so that slow mixing is not taken for bias.
     point = {name: draws[-1] for name, draws in exact.items()}

@@ -18,7 +18,7 @@ import xarray as xr
 import rainfield as rf
 from benchmarks import measure, peers
 from benchmarks.measure import data_folder, row
-from rainfield.evaluation.scores import crps
+from rainfield.evaluation.scores import Ranks, crps, rmse
 from rainfield.inference import memory
 from rainfield.inference.configuration import Configuration
 from rainfield.prediction.request import requested
@@ -86,17 +86,21 @@ def folds() -> None:
     """Five folds by index modulo 5, at default settings, read in the file at the gauges' cells."""
     storm = radolan(True)
     caught, (rows, columns) = storm.gauge.values[0], storm.gauge_cells
-    mean, low, high = np.empty((3, caught.size))
+    # As members, these rank a reading in twentieths. The file would be large with percentiles.
+    levels = np.arange(1, 20) / 20
+    mean = np.empty(caught.size)
+    quantiles = np.empty((levels.size, caught.size))
     for fold in range(5):
         out = np.arange(caught.size) % 5 == fold
-        run("merge", rf.Storm(storm.dataset.isel(station=~out)))
+        others = rf.Storm(storm.dataset.isel(station=~out))
+        run("merge", others, "--quantiles", ",".join(map(str, levels)))
         found, at = xr.load_dataset("out.nc").isel(time=0), (rows[out], columns[out])
         mean[out] = found["rain_rate_mean"].values[at]
-        low[out], _, high[out] = found["rain_rate_quantile"].values[:, *at]
-    inside = (low <= caught) & (caught <= high)
+        quantiles[:, out] = found["rain_rate_quantile"].values[:, *at]
+    inside = Ranks.of(caught, quantiles).covered()
     row("RMSE", "Volume", "In 90 %", "The same where the mean is wet")
     shares = (mean.sum() / caught.sum(), inside.mean(), inside[mean > 0.1].mean())
-    row(*(f"{value:.3f}" for value in (np.sqrt(np.mean((mean - caught) ** 2)), *shares)))
+    row(*(f"{value:.3f}" for value in (rmse(mean - caught), *shares)))
 
 
 def repeated(storm: rf.Storm, shape: tuple[int, int, int]) -> rf.Storm:
@@ -175,7 +179,7 @@ def cost() -> None:
         totals = np.array([rain[..., known].mean((1, 2)) for rain in rains])
         row(
             f"{name}, {storm.gauge.shape[1]} gauges, {'fixed' if settings else 'learnt'}",
-            ", ".join(f"{value:.3f}" for value in np.sqrt(np.nanmean(errors**2, (1, 2)))),
+            ", ".join(f"{value:.3f}" for value in map(rmse, errors)),
             ", ".join(
                 f"{1 + e / np.nansum(storm.gauge[:, out]):.2f}" for e in np.nansum(errors, (1, 2))
             ),

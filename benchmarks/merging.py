@@ -16,9 +16,14 @@ from threadpoolctl import threadpool_limits
 import rainfield as rf
 from benchmarks import measure, peers
 from benchmarks.measure import row
+from rainfield.data.resolution import hours
+from rainfield.evaluation.holdout.merged_field import PERCENTILES, Estimate, summary, tally
+from rainfield.evaluation.scores import add
+from rainfield.inference.intervals import DRY
 
 OPEN = ("gothenburg-0725", "gothenburg-0726", "newcastle")
-MEMBERS, MARGIN, WET, DRY = 200, 12, 2.0, 0.1
+MEMBERS = 200
+MARGIN = 12
 # No choice of the model's form was made by the scores on these.
 WEEK_EVENTS = {"26 July 11:35": 1290, "27 July 07:35": 1530}
 ITALY_KM = {"Romagna": (80, 150, -95, -55), "Po plain": (30, 85, -12, 30)}
@@ -26,10 +31,6 @@ ITALY_KM = {"Romagna": (80, 150, -95, -55), "Po plain": (30, 85, -12, 30)}
 
 def event(name):
     return rf.open_storm(measure.data_folder() / "events" / f"{name}.nc")
-
-
-def hours(storm):
-    return storm.interval.total_seconds() / 3600
 
 
 def fitted(storm):
@@ -40,28 +41,23 @@ def at_gauges(field, storm):
     return field.values[..., *storm.gauge_cells]
 
 
-def spans(rates, storm):
-    """Scans, whole hours counted back from the last scan, and totals, of (..., time, station)."""
-    each, (*before, scans, stations) = round(1 / hours(storm)), rates.shape
-    whole = rates[..., scans % each :, :].reshape(*before, -1, each, stations)
-    return rates, whole.sum(-2) * hours(storm), np.nansum(rates, -2) * hours(storm)
-
-
 def errors(estimate, storm):
-    gauge = storm.gauge.values
-    return np.array([np.sqrt(np.nanmean(e**2)) for e in spans(estimate - gauge, storm)])
+    """The RMSE of scans, of hours and of totals."""
+    found = summary(tally(storm, storm.gauge.values, Estimate(estimate)))
+    return np.array([found[f"rmse_{span}"] for span in ("scans", "hours", "totals")])
 
 
 def volume(estimate, storm):
-    return np.nansum(estimate + 0 * storm.gauge.values) / np.nansum(storm.gauge.values)
+    return summary(tally(storm, storm.gauge.values, Estimate(estimate)))["volume"]
 
 
 def fold(storm, stations):
-    """In the cells of these gauges, without them: the mean, its interval, members, the verdict."""
+    """In the cells of these gauges, without them: the mean, percentiles, members, the verdict."""
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         fit = fitted(rf.Storm(storm.dataset.drop_isel(station=stations)))
-        rain, members = rf.merge(fit, quantiles=(0.05, 0.95)), rf.merge(fit, members=MEMBERS)
+        rain = rf.merge(fit, quantiles=PERCENTILES)
+        members = rf.merge(fit, members=MEMBERS)
     fields = rain["rain_rate_mean"], rain["rain_rate_quantile"], members["rain_rate"]
     return [at_gauges(field, storm)[..., stations] for field in fields], fit.attrs["converged"]
 
@@ -69,18 +65,6 @@ def fold(storm, stations):
 def whole_volume(storm):
     warnings.simplefilter("ignore")
     return volume(at_gauges(rf.merge(fitted(storm))["rain_rate_mean"], storm), storm)
-
-
-def covered(storm, mean, interval, members):
-    """Whether gauges are in their 90 % intervals: scans estimated as wet, hours and totals."""
-    seen = spans(storm.gauge.values, storm)
-    drawn = spans(members + 0 * storm.gauge.values, storm)
-    limits = [interval, *(np.quantile(depths, (0.05, 0.95), axis=0) for depths in drawn[1:])]
-    inside = [
-        (low <= s + 1e-4) & (s - 1e-4 <= high) for s, (low, high) in zip(seen, limits, strict=True)
-    ]
-    judged = np.isfinite(seen[0]) & (mean > WET), np.isfinite(seen[1]), np.isfinite(seen[2])
-    return [a[which] for a, which in zip(inside, judged, strict=True)]
 
 
 def score(storms):
@@ -99,7 +83,8 @@ def score(storms):
             for one in pool.map(peers.mergeplg, [storm] * 2, [0, lag])
         ]
         volumes = volume_in.result(), volume(mean, storm)
-        found[name] = errors(mean, storm), theirs, volumes, covered(storm, mean, *rest), verdicts
+        sums = tally(storm, storm.gauge.values, Estimate(mean, *rest))
+        found[name] = errors(mean, storm), theirs, volumes, sums, verdicts
         print(name, found[name][0], volumes, sum(verdicts), file=sys.stderr, flush=True)
 
     def ratios(lagged):
@@ -110,16 +95,17 @@ def score(storms):
     def listed(values, form="{:.2f}"):
         return ", ".join(map(form.format, values))
 
-    def shares(masks):
-        return ", ".join(f"{100 * mask.mean():.0f}" if mask.size else "-" for mask in masks)
+    def shares(sums):
+        found = (summary(sums)[f"coverage_90_{span}"] for span in ("wet_scans", "hours", "totals"))
+        return ", ".join("-" if np.isnan(share) else f"{100 * share:.0f}" for share in found)
 
     row("Storm", "RMSE", "÷ mergeplg", "÷ mergeplg, lagged", "Volume", "In 90 %", "Converged")
     for (name, one), *both in zip(found.items(), ratios(0), ratios(1), strict=True):
         cells = listed(one[0], "{:.3f}"), *map(listed, both), listed(one[2]), shares(one[3])
         row(name, *cells, f"{sum(one[4])} of {len(one[4])}")
-    pooled = [
-        np.concatenate(masks) for masks in zip(*(one[3] for one in found.values()), strict=True)
-    ]
+    pooled = {}
+    for one in found.values():
+        add(pooled, one[3])
     row("All", "", *(listed(stats.gmean(ratios(k))) for k in (0, 1)), "", shares(pooled), "")
 
 

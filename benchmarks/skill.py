@@ -19,10 +19,13 @@ from threadpoolctl import threadpool_limits
 import rainfield as rf
 from benchmarks import measure, peers
 from benchmarks.measure import row
-from benchmarks.nowcast_scores import WET, coverages, errors, traits
-from rainfield.evaluation.scores import crps
+from rainfield.evaluation.scores import Ranks, brier, crps
+from rainfield.inference.intervals import DRY
 
-LEADS, MEMBERS = 6, 24
+LEADS = 6
+MEMBERS = 24
+BLOCK = 16
+"""The side, in cells, of the squares over which totals are taken."""
 ORIGINS = {
     "alps-2015": (15, 23, 31),
     "brisbane": (15, 23, 31),
@@ -92,6 +95,41 @@ def each(forecast, groups, *arguments):
     return {name: [job.result() for job in group] for name, group in jobs.items()}
 
 
+def errors(members, came, cells):
+    """The CRPS in all cells; and in some, the CRPS and the Brier scores at 1 and 5 mm/h."""
+    score = crps(came, members)
+    events = [brier(came[cells], members[:, cells], rate).mean() for rate in (1, 5)]
+    return [np.nanmean(score), score[cells].mean(), *events]
+
+
+def coverages(members, came):
+    """Coverage in all cells, in those with a median over 2 mm/h, and of totals over blocks."""
+
+    def totals(rain):
+        rows, columns = (size // BLOCK for size in rain.shape[-2:])
+        rain = np.where(rain <= DRY, 0, rain)[..., : rows * BLOCK, : columns * BLOCK]
+        return rain.reshape(*rain.shape[:-2], rows, BLOCK, columns, BLOCK).sum((-5, -3, -1))
+
+    seen = np.isfinite(came)
+    heavy = np.median(members, 0) > 2
+    cells = Ranks.of(came, members).covered()
+    caught = totals(came)
+    blocks = Ranks.of(caught, totals(members), dry=0).covered()
+    return cells[seen], cells[seen & heavy], blocks[np.isfinite(caught)]
+
+
+def traits(rain):
+    """The wet share, the 99.9 % point, and the power at 2-4, 4-16 and over 16 cells."""
+    rain = np.nan_to_num(rain)
+    root, (rows, columns) = np.cbrt(rain), rain.shape[-2:]
+    taper = np.outer(np.hanning(rows), np.hanning(columns))
+    tapered = (root - root.mean((-2, -1), keepdims=True)) * taper
+    power = (np.abs(np.fft.rfft2(tapered)) ** 2).reshape(-1, rows, columns // 2 + 1).mean(0)
+    frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+    bands = np.histogram(frequency, [0, 1 / 16, 1 / 4, 1 / 2], weights=power)[0][::-1]
+    return [np.mean(rain > DRY), np.mean(np.quantile(rain, 0.999, axis=(-2, -1))), *bands]
+
+
 def compared(group, members, steps):
     """Our `errors` and those of STEPS, on the cells where all its members are finite."""
     found = []
@@ -128,7 +166,7 @@ def nowcasts():
         row(name, *(f"{share:.2f}" for share in np.divide(*np.mean(found, 0))))
         maps = (group[-1].past.radar.values[-1], group[-1].came[-1], *members[name][-1][:3, -1])
         for panel, rain, title in zip(axes, maps, (name, "came", *["member"] * 3), strict=True):
-            panel.imshow(np.where(rain > WET, np.cbrt(rain), np.nan), vmin=0.4, vmax=3.2)
+            panel.imshow(np.where(rain > DRY, np.cbrt(rain), np.nan), vmin=0.4, vmax=3.2)
             panel.set(title=title, xticks=[], yticks=[])
     PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE)

@@ -11,15 +11,20 @@ from threadpoolctl import threadpool_limits
 
 import rainfield as rf
 from benchmarks.measure import row
-from benchmarks.nowcast_scores import covered
 from benchmarks.skill import LEADS, MEMBERS, case, event, fitted
-from rainfield.evaluation.scores import crps
+from rainfield.evaluation.scores import Ranks, crps
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.sampling import padded_grid_in
 
 TRUTH = {"cell_sd": 0.4, "cell_smoothness": 2.0, "cell_diffusion": 0.3, "envelope_sd": 0.15}
 TRUTH |= {"decay_power": 1.5, "radar_sd": 0.1, "gust": 0.1}
 STORMS = 16
+
+
+def scored(came, members):
+    """The mean CRPS, and the coverage of the 90 % intervals."""
+    covered = Ranks.of(came, members).covered()[np.isfinite(came)]
+    return crps(came, members).mean(), covered.mean()
 
 
 def uniform():
@@ -45,7 +50,7 @@ def uniform():
     spread = np.sqrt(roots[1].var(0).mean() / roots[0].var(0).mean())
     print(f"The nowcasts' means are {apart:.2f} sds apart; the spread is {spread:.2f} times.")
     for sampler, forecast in members.items():
-        score, coverage = crps(came, forecast).mean(), covered(came, forecast).mean()
+        score, coverage = scored(came, forecast)
         print(f"{sampler}: {seconds[sampler]:.0f} s, CRPS {score:.3f}, {coverage:.0%} covered")
 
 
@@ -73,7 +78,7 @@ def local():
         intervals.append([np.quantile(fit.posterior[name], [0.05, 0.5, 0.95]) for name in TRUTH])
         ours = rf.nowcast(fit, LEADS, MEMBERS)["radar"].values
         both = ours, from_the_truth(storm, past, np.random.default_rng(seed))
-        scores.append([[crps(came, m).mean(), covered(came, m).mean()] for m in both])
+        scores.append([scored(came, members) for members in both])
     row("Parameter", "True", "Median estimate", f"Storms of {STORMS} with it in the 90 % interval")
     for (name, true), found in zip(TRUTH.items(), np.transpose(intervals, (1, 2, 0)), strict=True):
         low, middle, high = found

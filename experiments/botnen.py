@@ -7,6 +7,7 @@ import pandas as pd
 
 import rainfield as rf
 from experiments import forecast_errors, parser, run
+from rainfield.evaluation.scores import rmse
 from tests.showers import botnen
 
 TABLE_3 = {0: (0, 0.005, 0.1015), 60: (0, 0.0332, 0.178), 120: (0.1169, 0.1963, 0.3879)}
@@ -27,7 +28,7 @@ def experiment(draws: int | None = None) -> Results:
     fit = rf.fit(model, sampler="mcmc", **run(draws, draws=200, tune=100))
 
     def over_wet(values: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.mean(values**2, (1, 2), where=true > 0.7))
+        return np.array([rmse(scan) for scan in np.where(true > 0.7, values, np.nan)])
 
     merged, cells = rf.merge(fit), fit["posterior"]["active_cells"].values
     filtered = {

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 import rainfield as rf
 from experiments import forecast_errors, parser, run
+from rainfield.evaluation.scores import rmse
 
 SCANS, LEADS, WIND = 6, 6, (15.0, 10.0)
 
@@ -26,8 +26,7 @@ def experiment(draws: int | None = None) -> Results:
     fit = rf.fit(rf.models.rain_cells(past, **settings), sampler="laplace", **run(draws, draws=100))
 
     fitted, radar = (
-        float(np.sqrt(np.mean((rain.values - true[:SCANS]) ** 2)))
-        for rain in (rf.merge(fit)["rain_rate_mean"], past.radar)
+        rmse(rain.values - true[:SCANS]) for rain in (rf.merge(fit)["rain_rate_mean"], past.radar)
     )
     drawn = fit["posterior"]["velocity"].values[:, :, -1]
     wind = {"mean": drawn.mean((0, 1)), "sd": drawn.std((0, 1))}

@@ -18,7 +18,7 @@ from rainfield.evaluation.criteria.marginal import Marginal, marginal_table
 from rainfield.evaluation.holdout.left_out import GaugeLoo, cross_validated
 from rainfield.evaluation.holdout.next_scan import forecasts_radar, next_scan_scores, origins_of
 from rainfield.evaluation.holdout.refits import Effort
-from rainfield.evaluation.plain import plain
+from rainfield.evaluation.json_types import as_json_types
 from rainfield.evaluation.printing import as_text
 from rainfield.evaluation.scores import TERMS
 from rainfield.evaluation.sources import Source, named_fits, opened
@@ -61,7 +61,7 @@ class Comparison:
     """Each fit's `loo_gauges`, for `az.compare`."""
 
     def to_dict(self) -> dict[str, Any]:
-        """Convert the comparison to plain values, for JSON.
+        """Convert the comparison to the types that JSON can hold.
 
         Returns
         -------
@@ -69,7 +69,7 @@ class Comparison:
             The verdict, tables, notes and refusals; not `elpd`.
         """
         names = ("verdict", "ranking", "forecasts", "marginal", "table", "notes", "refused")
-        return plain({name: getattr(self, name) for name in names})
+        return as_json_types({name: getattr(self, name) for name in names})
 
     def held_out(self) -> dict[str, pd.DataFrame]:
         """Get the rankings by held-out predictions.

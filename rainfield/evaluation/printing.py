@@ -1,13 +1,13 @@
-"""A comparison as text for a terminal."""
+"""Results, and above all a comparison, as text for a terminal."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
 from rainfield.evaluation.criteria.conditional import TITLES
-from rainfield.evaluation.plain import sentences, tabulated
 
+_WIDTH = 100
 CAPTIONS = {
     "gauge": "Gauges left out one at a time",
     "radar": "The radar forecast one scan ahead",
@@ -29,6 +29,21 @@ _SHOWN = {
 _RENAMED = {"parameters": "p", "difference": "diff", "difference_se": "diff se"}
 
 
+def sentences(label: str, texts: Iterable[str]) -> list[str]:
+    """Each text after the label, wrapped."""
+    return [
+        textwrap.fill(f"{label}: {text}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        for text in texts
+    ]
+
+
+def tabulated(table: pd.DataFrame, decimals: int, index: bool = False) -> str:
+    """A table without its empty columns, and with a dash for what is missing."""
+    return table.dropna(axis=1, how="all").to_string(
+        index=index, na_rep="-", float_format=f"{{:.{decimals}f}}".format
+    )
+
+
 def as_text(
     verdict: str,
     held_out: Mapping[str, pd.DataFrame],
@@ -38,7 +53,7 @@ def as_text(
     notes: list[str],
 ) -> str:
     """The verdict, the tables from the most to the least telling, and the reservations."""
-    lines = [textwrap.fill(verdict, 100, break_on_hyphens=False), ""] if verdict else []
+    lines = [textwrap.fill(verdict, _WIDTH, break_on_hyphens=False), ""] if verdict else []
     doubts = []
     for instrument, rows in held_out.items():
         shown = rows[[name for name in _SHOWN if name in rows]].rename(columns=_SHOWN)

@@ -1,34 +1,163 @@
-"""Scores of ensemble predictions, kept as sums so that folds add up without their ensembles.
+"""The scores of ensemble predictions: first of single readings, and then as sums over many.
 
-A forecast is (member, ...), in mm/h; one member makes it deterministic. Whatever is missing in the
-observations or in the forecast is left out.
+A forecast is (member, ...), in mm/h; one member makes it deterministic. Its `weights`, if it has
+any, are one for each member and add up to one. Sums let folds add up without their ensembles, and
+leave out whatever is missing in the observations or in the forecast.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scoringrules
 import xarray as xr
 from scipy.ndimage import uniform_filter
+from scipy.special import expit
 
 from rainfield.inference.intervals import DRY
 
 COVERAGES = (50, 90, 95)
+"""The levels, in per cent, of the central intervals that a validation scores."""
 TERMS = (
     "CRPS is the continuous ranked probability score, the mean absolute error of a probabilistic "
     "prediction. RMSE is the root mean square error."
 )
 WINDOWS = (1, 5, 11, 21)
 """The sides, in cells, of the neighbourhoods of the fractions skill score."""
-_BINS = 10
+BINS = 10
+"""Of a rank histogram, and of a reliability diagram."""
+BROAD_SHARE = 1e-3
+"""The share of a broad distribution in every prediction, which keeps its log score finite."""
+PSIS_DRAWS = 25
+"""With fewer draws, Pareto-smoothed importance sampling has no tail to fit."""
 _LEVELS = 100
-# A file's single precision must not put 1.2 outside [1.2, 2.4].
-_SLACK = 1e-6
+"""The steps of probability along a ROC curve."""
+_TIE = 1e-6
+"""Values so close, relative to their size, are equal: files hold them in single precision."""
 
 type Tally = dict[str, Any]
 """Sums by name."""
+
+
+def crps(
+    observed: np.ndarray, members: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """The fair CRPS, which does not favour large ensembles. Of one member, its absolute error."""
+    if len(members) == 1 or not observed.size:
+        return np.abs(members[0] - observed)
+    if weights is None:
+        # This estimator equals the fair one, without its table of all pairs of members.
+        return scoringrules.crps_ensemble(observed, members, 0, estimator="pwm", backend="numpy")
+    # E|X − y| − E|X − X'| / 2, over pairs of different members. With uneven weights, the estimator
+    # above does not give that in scoringrules 0.11, and its fair one needs the table.
+    order = np.argsort(members, axis=0)
+    ranked = np.take_along_axis(members, order, 0).astype(float)
+    shares = weights[order]
+    half_spread = (shares * ranked * (2 * shares.cumsum(0) - shares - 1)).sum(0)
+    different = max(1 - weights @ weights, 1e-12)  # one member may have all the weight
+    return weights @ np.abs(members - observed) - half_spread / different
+
+
+def brier(observed: np.ndarray, members: np.ndarray, threshold: float) -> np.ndarray:
+    """The squared error of the members' probability of rain above the threshold."""
+    happened = _above(observed, threshold).astype(float)
+    return scoringrules.brier_score(happened, _above(members, threshold).mean(0), backend="numpy")
+
+
+def rmse(errors: np.ndarray) -> float:
+    """The root mean square of the errors that are not missing."""
+    return float(np.sqrt(np.nanmean(np.square(errors, dtype=float))))
+
+
+def log_probability(
+    lower: np.ndarray, upper: np.ndarray, members: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """log P(lower < reading <= upper), for intervals that are narrow beside the ensemble's gaps.
+
+    Each wet member is spread by a logistic kernel in log rate, of Silverman's bandwidth.
+    """
+    wet = weights[:, None] * (members > 0)
+    logs = np.log(np.where(members > 0, members, 1), dtype=float)
+    mass = wet.sum(0)
+    shares = wet / np.where(mass > 0, mass, 1)
+    sd = np.sqrt((shares * (logs - (shares * logs).sum(0)) ** 2).sum(0))
+    # 0.9 sd n^(-1/5), for the effective number n of members. A logistic of scale 1 has sd π/√3.
+    width = np.maximum(0.9 * sd * (shares**2).sum(0) ** 0.2 * np.sqrt(3) / np.pi, 1e-3)
+    with np.errstate(divide="ignore"):
+        ends = np.log(np.maximum([lower, upper], 0))
+    low, high = ((wet * expit((end - logs) / width)).sum(0) for end in ends)
+    dry = lower < 0
+    ours = high - low + dry * (1 - mass)
+    # Dry half the time, and otherwise log-logistic about 1 mm/h.
+    broad = (expit(ends[1]) - expit(ends[0]) + dry) / 2
+    return np.log((1 - BROAD_SHARE) * ours.clip(0) + BROAD_SHARE * broad)
+
+
+class Ranks(NamedTuple):
+    """Where each reading stands among its members, from 0 to 1: anywhere from `low` to `high`.
+
+    A reading above b of M members, and tied with t, spans b / (M + 1) to (b + t + 1) / (M + 1). If
+    it is one more draw like the members, a random point of that span is uniform from 0 to 1: this
+    is the randomised probability integral transform. Averaging over the span needs no such point.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        observed: np.ndarray,
+        members: np.ndarray,
+        weights: np.ndarray | None = None,
+        dry: float = DRY,
+    ) -> "Ranks":
+        """A reading ties with the members that equal it. All values up to `dry` are equal."""
+        wet = _above(observed, dry)
+        slack = _TIE * observed.astype(float)
+        members = np.where(_above(members, dry), members, 0)
+        lower = np.where(wet, observed - slack, -np.inf)
+        return cls.between(lower, np.where(wet, observed + slack, 0), members, weights)
+
+    @classmethod
+    def between(
+        cls,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        members: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> "Ranks":
+        """A reading ties with the members above `lower` and up to `upper`."""
+        if weights is None:
+            weights = np.full(len(members), 1 / len(members))
+        # The reading weighs as one of the effective number of members, which is 1 / Σ w².
+        own = weights @ weights
+        below = np.einsum("m,m...->...", weights, members <= lower)
+        up_to = np.einsum("m,m...->...", weights, members <= upper)
+        return cls(below / (1 + own), (up_to + own) / (1 + own))
+
+    def covered(self, level: float = 0.9) -> np.ndarray:
+        """The share of each reading that the central interval of this level holds."""
+        return self._share_below((1 + level) / 2) - self._share_below((1 - level) / 2)
+
+    def counts(self) -> np.ndarray:
+        """The rank histogram: how many readings lie in each of `BINS` equal bins."""
+        return np.diff([self._share_below(edge).sum() for edge in np.linspace(0, 1, BINS + 1)])
+
+    def _share_below(self, rank: float) -> np.ndarray:
+        return np.clip((rank - self.low) / (self.high - self.low), 0, 1)
+
+
+def pareto_limit(draws: int) -> float:
+    """The largest Pareto k at which so many draws give a reliable estimate, as in ArviZ."""
+    # The formula falls below zero for a few draws, and would then reject even equal weights.
+    return min(0.7, 1 - 1 / math.log10(max(draws, PSIS_DRAWS)))
+
+
+def scorable(observed: np.ndarray, *forecasts: np.ndarray) -> np.ndarray:
+    """Where there is a reading and every member of every forecast has a value."""
+    return np.isfinite(observed) & np.all([np.isfinite(f).all(0) for f in forecasts], axis=0)
 
 
 def tally(observed: np.ndarray, forecast: np.ndarray, thresholds: Sequence[float]) -> Tally:
@@ -45,28 +174,11 @@ def tally(observed: np.ndarray, forecast: np.ndarray, thresholds: Sequence[float
         "bias": error.sum(),
     }
     if len(members) > 1 and seen.size:
-        sums |= _calibration(*(np.where(_above(a, DRY), a, 0) for a in (seen, members)))
-    events = [_events(_above(seen, t), _above(members, t).mean(0)) for t in thresholds]
+        ranks = Ranks.of(seen, members)
+        sums["covered"] = np.array([ranks.covered(level / 100).sum() for level in COVERAGES])
+        sums["ranks"] = ranks.counts()
+    events = [_events(seen, members, threshold) for threshold in thresholds]
     return sums | {name: np.array([event[name] for event in events]) for name in events[0]}
-
-
-def scorable(observed: np.ndarray, *forecasts: np.ndarray) -> np.ndarray:
-    """Where there is a reading and every member of every forecast has a value."""
-    return np.isfinite(observed) & np.all([np.isfinite(f).all(0) for f in forecasts], axis=0)
-
-
-def crps(observed: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The fair CRPS, which does not favour large ensembles. Of one member, its absolute error."""
-    if len(members) == 1 or not observed.size:
-        return np.abs(members[0] - observed)
-    # This estimator equals the fair one, without its table of all pairs of members.
-    return scoringrules.crps_ensemble(observed, members, 0, estimator="pwm", backend="numpy")
-
-
-def covered(seen: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Which readings lie in their intervals. Whatever is at most `DRY` counts as zero."""
-    seen, low, high = (np.where(_above(values, DRY), values, 0) for values in (seen, low, high))
-    return (low <= seen * (1 + _SLACK)) & (seen * (1 - _SLACK) <= high)
 
 
 def fractions_tally(
@@ -145,7 +257,7 @@ def details(sums: Tally, thresholds: Sequence[float]) -> xr.Dataset:
     )
     hit_rate = _ratio(hits, hits[:, :1])
     alarm_rate = _ratio(alarms, alarms[:, :1])
-    starts = np.arange(0, _LEVELS, _LEVELS // _BINS)
+    starts = np.arange(0, _LEVELS, _LEVELS // BINS)
     cases, events, chances = (np.add.reduceat(a, starts, axis=1) for a in (cases, events, chances))
     curve = ("threshold", "level")
     binned = ("threshold", "bin")
@@ -160,7 +272,7 @@ def details(sums: Tally, thresholds: Sequence[float]) -> xr.Dataset:
             "cases": (binned, cases),
             "rank_histogram": (
                 "rank",
-                sums.get("ranks", np.full(_BINS, np.nan)) / sums["readings"],
+                sums.get("ranks", np.full(BINS, np.nan)) / sums["readings"],
             ),
         },
         {"threshold": list(thresholds), "level": np.arange(_LEVELS + 2) / _LEVELS},
@@ -174,25 +286,13 @@ def details(sums: Tally, thresholds: Sequence[float]) -> xr.Dataset:
     return found
 
 
-def _calibration(seen: np.ndarray, members: np.ndarray) -> Tally:
-    """Counts inside the central intervals, and a rank histogram that shares out ties evenly."""
-    tails = (1 - np.array(COVERAGES) / 100) / 2
-    # With these quantiles, one more draw like the members is covered as often as it says.
-    low, high = np.quantile(members, [tails, 1 - tails], axis=0, method="weibull")
-    slack = _SLACK * seen
-    below = (members < seen - slack).sum(0)
-    tied = (np.abs(members - seen) <= slack).sum(0)
-    edges = np.linspace(0, len(members) + 1, _BINS + 1)[:, None]
-    return {
-        "covered": ((low <= seen + slack) & (seen - slack <= high)).sum(1),
-        "ranks": np.diff(np.clip((edges - below) / (tied + 1), 0, 1).sum(1)),
-    }
-
-
-def _events(happened: np.ndarray, chance: np.ndarray) -> Tally:
+def _events(seen: np.ndarray, members: np.ndarray, threshold: float) -> Tally:
+    """The Brier score, and the counts by forecast probability behind reliability and the ROC."""
+    happened = _above(seen, threshold)
+    chance = _above(members, threshold).mean(0)
     level = np.floor(chance * _LEVELS + 1e-9).astype(int)
     return {
-        "brier": scoringrules.brier_score(happened.astype(float), chance, backend="numpy").sum(),
+        "brier": brier(seen, members, threshold).sum(),
         "cases": np.bincount(level, minlength=_LEVELS + 1),
         "events": np.bincount(level, happened, _LEVELS + 1),
         "chances": np.bincount(level, chance, _LEVELS + 1),

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.criteria.records import Scored, replicates, scored
+from rainfield.evaluation.scores import BINS, Ranks
 from rainfield.inference.intervals import DRY, intervals
 from rainfield.report import style
 
 _NAMES = {"gauge": "Gauges", "radar": "Radar"}
-_RANK_BINS = 10
 _RATES = 60
 _MOST_DRAWS = 200
 
@@ -52,23 +52,11 @@ def plot_predictive(fit: xr.DataTree) -> Figure:
         rates, pairs, ranks = axes[3 * row : 3 * row + 3]
         _draw_exceedance(rates, observed, drawn)
         _draw_pairs(pairs, observed, drawn)
-        _draw_ranks(ranks, rank_shares(*_same_reading(records[instrument]), drawn))
+        _draw_ranks(ranks, Ranks.between(*_same_reading(records[instrument]), drawn).counts())
         rates.set_title(f"{_NAMES[instrument]}: exceedance frequency")
         pairs.set_title(f"{_NAMES[instrument]}: predicted against read")
         ranks.set_title(f"{_NAMES[instrument]}: rank histogram")
     return figure
-
-
-def rank_shares(lower: np.ndarray, upper: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """The share of readings in each tenth of the ranks among `drawn[sample, reading]`.
-
-    Replicates above `lower` and up to `upper` tie with a reading. It is spread evenly over the
-    tied ranks, so that the shares are equal if the model is right, however many readings are dry.
-    """
-    below = (drawn <= lower).sum(0)
-    up_to = (drawn <= upper).sum(0) + 1
-    edges = np.linspace(0, len(drawn) + 1, _RANK_BINS + 1)[:, None]
-    return np.diff(np.clip((edges - below) / (up_to - below), 0, 1).mean(1))
 
 
 def _same_reading(one: Scored) -> tuple[np.ndarray, np.ndarray]:
@@ -100,10 +88,10 @@ def _draw_pairs(axes: Axes, observed: np.ndarray, drawn: np.ndarray) -> None:
     axes.set(xlabel="Reading (mm/h)", ylabel="Replicates (mm/h)")
 
 
-def _draw_ranks(axes: Axes, shares: np.ndarray) -> None:
-    shares = 100 * shares
-    width = 100 / _RANK_BINS
-    axes.bar(np.arange(_RANK_BINS) * width, shares, width, align="edge", fc=style.SKY, ec="white")
+def _draw_ranks(axes: Axes, counts: np.ndarray) -> None:
+    shares = 100 * counts / counts.sum()
+    width = 100 / BINS
+    axes.bar(np.arange(BINS) * width, shares, width, align="edge", fc=style.SKY, ec="white")
     axes.axhline(width, c=style.INK, ls="--", lw=1)
     axes.set(xlim=(0, 100), ylim=(0, max(1.1 * shares.max(), 2 * width)), ylabel="Readings (%)")
     axes.set_xlabel("Percentile among its replicates")

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from rainfield.errors import RainfieldError
@@ -13,14 +12,16 @@ from rainfield.evaluation.comparison import Comparison
 from rainfield.evaluation.holdout.left_out import GaugeLoo, cross_validated
 from rainfield.evaluation.holdout.next_scan import forecasts_radar, next_scan_scores, origins_of
 from rainfield.evaluation.holdout.refits import Effort
+from rainfield.evaluation.scores import rmse
 from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.volume import totals_disagree
 from rainfield.report import facts
 
 ORIGINS = 6
 _MANY_READINGS = 1000
+"""From so many gauge readings on, a draw is costly."""
 _FEW_DRAWS = 50
-"""From so many gauge readings on, a draw is costly, and a report without refits uses so few."""
+"""A report without refits then uses so few."""
 
 
 @dataclass
@@ -94,7 +95,7 @@ def _score_gauges(skill: Skill, fit: Fitted, loo: GaugeLoo) -> None:
         totals = error.sum("time", min_count=1) * length
         caught = float(gauge.where(both).sum())
         skill.gauges[who] = _of_errors(error.values) | {
-            "rmse_totals": float(np.sqrt(pd.Series(totals**2).mean())),
+            "rmse_totals": rmse(totals.values),
             "volume": 1 + float(error.sum()) / caught if caught else np.nan,
         }
     if skill.gauges:
@@ -118,4 +119,4 @@ def _score_forecasts(skill: Skill, fit: Fitted, origins: list[int], row: Any) ->
 def _of_errors(errors: np.ndarray) -> dict[str, float]:
     """The CRPS of a single value is its absolute error."""
     known = errors[np.isfinite(errors)].astype(float)
-    return {"crps": float(np.abs(known).mean()), "rmse": float(np.sqrt((known**2).mean()))}
+    return {"crps": float(np.abs(known).mean()), "rmse": rmse(known)}

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import rainfield as rf
 from rainfield import report
 from rainfield.evaluation import compare
+from rainfield.evaluation.scores import Ranks
 from rainfield.report import canvas, facts, style
-from rainfield.report.predictive import rank_shares
 from tests.report.conftest import NAMES
 
 
@@ -103,11 +103,13 @@ def test_a_vague_prior_does_not_hide_the_posterior(fit):
 def test_ranks_are_exactly_flat_if_reading_and_replicates_are_exchangeable(dry, size):
     values = np.maximum(np.linspace(0, 1, size), dry)
     others = np.array([np.delete(values, i) for i in range(size)]).T
-    np.testing.assert_allclose(rank_shares(values - 1e-9, values, others), 0.1, atol=1e-9)
+    counts = Ranks.between(values - 1e-9, values, others).counts()
+    np.testing.assert_allclose(counts / size, 0.1, atol=1e-9)
 
 
 def test_readings_above_all_replicates_get_the_top_rank():
-    assert rank_shares(np.ones(5), np.full(5, 2), np.zeros((99, 5))).tolist() == [0] * 9 + [1]
+    ranks = Ranks.between(np.ones(5), np.full(5, 2), np.zeros((99, 5)))
+    assert ranks.counts().tolist() == [0] * 9 + [5]
 
 
 @pytest.mark.long

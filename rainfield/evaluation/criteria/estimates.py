@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from rainfield.data.resolution import hours
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.criteria.records import Scored, moments
+from rainfield.evaluation.scores import PSIS_DRAWS, pareto_limit
 from rainfield.inference.likelihood_layout import untied
 
 WAIC_VARIANCE = 0.4
@@ -23,8 +24,9 @@ WAIC_VARIANCE = 0.4
 DRY_DEPTH = 0.02
 """The mm that Sahu et al. (2005) put in place of a zero before they take logarithms."""
 _FEW_DRAWS = 100
-_PSIS_DRAWS = 25
+"""A criterion from fewer draws is marked as unreliable."""
 _ESS_DRAWS = 8
+"""Shorter chains are taken to be independent draws."""
 _EVEN_WEIGHTS = 0.1
 """Log-weights within this range cannot be unstable, whatever the shape of their tail."""
 
@@ -104,8 +106,9 @@ def loo_of(one: Scored, shared: bool = False) -> Estimate:
     # Spread out so, the terms have the right sum, and their variance includes the sampling's.
     excess += gap.mean()
     excess[one.sample] += (gap - gap.mean()) * lppd.size / gap.size
-    bad = int((pareto_k > good_k(draws)).sum())
-    fault = f"{bad} of {gap.size} {one.instrument} readings have Pareto k above {good_k(draws):.2f}"
+    limit = pareto_limit(draws)
+    bad = int((pareto_k > limit).sum())
+    fault = f"{bad} of {gap.size} {one.instrument} readings have Pareto k above {limit:.2f}"
     faults = (fault,) * bool(bad)
     return _pointwise(-2 * lppd, 2 * excess, excess.sum(), draws, faults=faults, pareto_k=pareto_k)
 
@@ -114,9 +117,9 @@ def _smoothed_loo(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray]:
     """The leave-one-out log predictive density and Pareto k of each reading in the tables."""
     target = one.record["interval_log_likelihood" if shared else "log_likelihood"]
     draws = one.draws("replicate" if shared else "draw")
-    if draws < _PSIS_DRAWS:
+    if draws < PSIS_DRAWS:
         raise RainfieldError(
-            f"LOO needs {_PSIS_DRAWS} draws of the {one.instrument}'s likelihood, and the fit has "
+            f"LOO needs {PSIS_DRAWS} draws of the {one.instrument}'s likelihood, and the fit has "
             f"{draws}. Fit again with more --draws."
         )
     if draws not in one.smoothed:
@@ -141,11 +144,6 @@ def _log_weights(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 columns.reshape(draws, -1).T, r_eff=efficiency, axis=-1
             )
     return weights - logsumexp(weights, axis=1, keepdims=True), pareto_k
-
-
-def good_k(draws: int) -> float:
-    """The largest Pareto k at which so many draws give a reliable estimate."""
-    return min(0.7, 1 - 1 / math.log10(draws))
 
 
 def dic_of(one: Scored) -> Estimate:

@@ -17,6 +17,7 @@ from rainfield.errors import RainfieldError
 from rainfield.evaluation.criteria import estimates
 from rainfield.evaluation.criteria.estimates import Estimate, together
 from rainfield.evaluation.criteria.records import Scored, scored
+from rainfield.evaluation.scores import pareto_limit
 from rainfield.inference.likelihood_layout import INSTRUMENTS
 
 
@@ -140,7 +141,7 @@ def loo(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = Fa
     chosen = _chosen(fit, instrument, intervals)
     estimate = together([estimates.loo_of(one, intervals) for one in chosen])
     found = Loo(**_for_arviz(estimate))
-    found.good_k = estimates.good_k(estimate.draws)
+    found.good_k = pareto_limit(estimate.draws)
     found.pareto_k = xr.DataArray(estimate.pareto_k, dims="smoothed_reading")
     return found
 

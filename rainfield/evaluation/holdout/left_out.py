@@ -19,23 +19,23 @@ from scipy.special import softmax
 
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
-from rainfield.evaluation import ensemble_scores
 from rainfield.evaluation.criteria.marginal import Marginal, MarginalSums
 from rainfield.evaluation.holdout import refits
 from rainfield.evaluation.holdout.folds import GaugesOut
 from rainfield.evaluation.holdout.refits import Effort
+from rainfield.evaluation.scores import PSIS_DRAWS, Ranks, crps, log_probability, pareto_limit
 from rainfield.inference.intervals import intervals
 from rainfield.jobs.tasks import Failure
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.holdout import LeftOut
 from rainfield.modelling.registry import workflow_named
 
-GOOD_K = 0.7
 _MEMBERS = 2000
+"""The predictive draws of each reading."""
 _MOST_VALUES = 5e7
-_LEAST_DRAWS = 25
-"""With fewer, PSIS has no tail to fit."""
+"""Of all readings together, which is 200 MB. A long storm gets fewer members."""
 _MOST_REFITS = 20
+"""More gauges than this are left out in groups."""
 SCORES = ("crps", "log_score", "squared_error", "bias", "covered")
 
 
@@ -76,7 +76,7 @@ def loo_gauges(
     fit : xarray.DataTree
         A result of `fit` or `open_fit`.
     refit : bool
-        Whether a gauge whose Pareto k is above 0.7 is left out of a new fit.
+        Whether a gauge whose Pareto k is too high for the number of draws is left out of a new fit.
     cores : int, optional
         Processes for the refits; by default all cores.
     random_seed : int
@@ -120,7 +120,7 @@ def cross_validated(fit: Fitted, effort: Effort) -> tuple[GaugeLoo, Marginal]:
     if shortcut is not None:
         _weigh(shortcut, stations, scorer, sums)
 
-    failing = stations[~(scorer.pareto_k[stations] <= GOOD_K)]
+    failing = stations[~(scorer.pareto_k[stations] <= pareto_limit(draws))]
     groups = _groups(fit, failing)
     failures = {}
     for number, found in refits.without_gauges(fit, groups, members, effort).items():
@@ -152,7 +152,7 @@ def smoothed(log_likelihood: np.ndarray) -> tuple[np.ndarray, float]:
         return np.full(draws, 1 / draws), np.inf
     if np.ptp(log_likelihood) < np.log(2):  # so even that no tail can matter
         return softmax(-log_likelihood), 0.0
-    if draws < _LEAST_DRAWS:
+    if draws < PSIS_DRAWS:
         return softmax(-log_likelihood), np.inf
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -176,12 +176,13 @@ class _Scorer:
         observed = observed[seen]
         members = members[:, seen]
         at = (seen, station)
-        crps, covered = ensemble_scores.crps_and_coverage(observed, members, weights)
         lower, upper = (end[at] for end in self.limits)
-        logs = ensemble_scores.log_probability(lower, upper, members, weights)
         error = weights @ members - observed
-        for name, values in zip(SCORES, (crps, -logs, error**2, error, covered), strict=True):
-            self.tables[name][at] = values
+        self.tables["crps"][at] = crps(observed, members, weights)
+        self.tables["log_score"][at] = -log_probability(lower, upper, members, weights)
+        self.tables["squared_error"][at] = error**2
+        self.tables["bias"][at] = error
+        self.tables["covered"][at] = Ranks.of(observed, members, weights).covered()
 
     def result(self, stations: np.ndarray, draws: int) -> GaugeLoo:
         variables = {name: (self.gauge.dims, table) for name, table in self.tables.items()}
@@ -197,7 +198,7 @@ class _Scorer:
             n_data_points=elpd.size,
             scale="log",
             warning=False,
-            good_k=GOOD_K,
+            good_k=pareto_limit(draws),
             elpd_i=elpd,
             pareto_k=scores["pareto_k"].where(~scores["refitted"], 0),
             scores=scores,

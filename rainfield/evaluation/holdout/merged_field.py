@@ -16,7 +16,7 @@ from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.holdout.folds import Case
-from rainfield.evaluation.scores import Tally, covered
+from rainfield.evaluation.scores import Ranks, Tally, scorable
 from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.ensemble import PastDraws
 from rainfield.prediction.marginals import marginal_summaries
@@ -28,7 +28,9 @@ from rainfield.prediction.supports import Support
 MERGED = "merged"
 WET = 2.0
 """Scans estimated above so many mm/h have a coverage of their own."""
-_TAILS = (0.05, 0.95)
+PERCENTILES = tuple(k / 100 for k in range(1, 100))
+"""A merge gives quantiles, and these rank a reading as 99 members would. Ties apart, it is covered
+just when it lies between the 5 % and 95 % quantiles that the user receives."""
 _SPANS = ("scans", "hours", "totals")
 _LABELS = {
     "rmse_scans": "RMSE of scans (mm/h)",
@@ -57,14 +59,14 @@ class Estimate(NamedTuple):
 
     mean: np.ndarray
     """(time, site)"""
-    interval: np.ndarray | None = None
-    """The 5 % and 95 % quantiles, (2, time, site)."""
+    marginal: np.ndarray | None = None
+    """Draws of each scan alone, or its `PERCENTILES`, (sample, time, site)."""
     joint: np.ndarray | None = None
     """Draws that are joint in time, (sample, time, site)."""
 
 
 @one_thread
-def delivered_tallies(
+def tallies(
     storm: Storm, stations: tuple[int, ...], fit: xr.DataTree, case: Case
 ) -> tuple[dict[str, Tally], list[str]]:
     """The sums of one fold by forecast, and notes on the scores that the model cannot give."""
@@ -80,7 +82,7 @@ def delivered_tallies(
     except RainfieldError as error:
         notes.append(f"The coverage of hours and totals is not scored. {error}")
     try:
-        request = requested(fitted.storm, quantiles=_TAILS)
+        request = requested(fitted.storm, quantiles=PERCENTILES)
         field, _ = marginal_summaries(fitted, seed, request, [cells])
         estimates[MERGED] = Estimate(
             field["rain_rate_mean"].values, field["rain_rate_quantile"].values, joint
@@ -89,7 +91,7 @@ def delivered_tallies(
         notes.append(f"The merged field is not scored. {error}")
     # A model without joint draws of the field has none of its gauges either.
     replicates = None if joint is None else case.model
-    estimates["model"] = Estimate(case.model.mean(0), central_interval(case.model), replicates)
+    estimates["model"] = Estimate(case.model.mean(0), case.model, replicates)
     return {name: tally(storm, case.observed, e) for name, e in estimates.items()}, notes
 
 
@@ -105,8 +107,8 @@ def tally(storm: Storm, observed: np.ndarray, estimate: Estimate) -> Tally:
         "caught": np.nansum(seen, dtype=float),
     }
     sums |= _errors("scans", seen, mean)
-    if estimate.interval is not None:
-        sums |= _coverage("wet_scans", np.where(mean > WET, seen, np.nan), estimate.interval)
+    if estimate.marginal is not None:
+        sums |= _coverage("wet_scans", np.where(mean > WET, seen, np.nan), estimate.marginal)
     if "interval_seconds" not in storm.dataset.attrs:
         return sums
     caught = _depths(storm, seen, valid)
@@ -116,15 +118,13 @@ def tally(storm: Storm, observed: np.ndarray, estimate: Estimate) -> Tally:
     if estimate.joint is not None:
         drawn = [_depths(storm, rates, valid) for rates in estimate.joint]
         for name in caught:
-            sums |= _coverage(
-                name, caught[name], central_interval(np.array([d[name] for d in drawn]))
-            )
+            sums |= _coverage(name, caught[name], np.array([d[name] for d in drawn]))
     return sums
 
 
-def with_delivered(table: pd.DataFrame, totals: Mapping[str, Tally]) -> pd.DataFrame:
+def with_merged_scores(table: pd.DataFrame, totals: Mapping[str, Tally]) -> pd.DataFrame:
     """A validation's scores with these too. The merged field's stand in the model's row."""
-    rows = {name: _summary(sums) for name, sums in totals.items()}
+    rows = {name: summary(sums) for name, sums in totals.items()}
     rows["model"] |= {f"{MERGED}_{key}": value for key, value in rows.pop(MERGED, {}).items()}
     found = [rows.get(forecast, {}) for _, forecast in table.index]
     return table.join(pd.DataFrame(found, table.index, list(COLUMNS), dtype=float))
@@ -157,23 +157,20 @@ def _depths(storm: Storm, rates: np.ndarray, valid: np.ndarray) -> dict[str, np.
     return depths
 
 
-def central_interval(draws: np.ndarray) -> np.ndarray:
-    """The central 90 % of draws (sample, ...), by the rule that `merge` uses."""
-    return np.quantile(draws, _TAILS, axis=0, method="median_unbiased")
-
-
 def _errors(name: str, seen: np.ndarray, mean: np.ndarray) -> Tally:
     errors = (mean.astype(float) - seen)[np.isfinite(seen)]
     return {name: errors.size, f"{name}_squares": (errors**2).sum()}
 
 
-def _coverage(name: str, seen: np.ndarray, interval: np.ndarray) -> Tally:
-    known = np.isfinite(seen) & np.isfinite(interval).all(0)
-    inside = covered(seen[known], *interval[:, known])
+def _coverage(name: str, seen: np.ndarray, members: np.ndarray) -> Tally:
+    known = scorable(seen, members)
+    inside = Ranks.of(seen[known], members[:, known]).covered()
     return {f"{name}_judged": inside.size, f"{name}_covered": inside.sum()}
 
 
-def _summary(sums: Tally) -> dict[str, float]:
+def summary(sums: Tally) -> dict[str, float]:
+    """The scores, from the sums of `tally`."""
+
     def ratio(top: str, bottom: str) -> float:
         return float(sums[top] / sums[bottom]) if sums.get(bottom, 0) else math.nan
 

@@ -71,13 +71,11 @@ def _sums(observed: np.ndarray, members: np.ndarray) -> dict[str, float]:
     if not np.isfinite(members).all():
         raise RainfieldError("Its forecasts have missing or infinite values.")
     error = members.mean(0) - observed
-    wet = (members > DRY).mean(0)
-    ends = np.quantile(members, [0.05, 0.95], axis=0, method="weibull")
     return {
         "readings": observed.size,
         "crps": scores.crps(observed, members).sum(),
         "squared_error": (error**2).sum(),
         "bias": error.sum(),
-        "brier": ((wet - (observed > DRY * (1 + 1e-6))) ** 2).sum(),
-        "covered": scores.covered(observed, *ends).sum(),
+        "brier": scores.brier(observed, members, DRY).sum(),
+        "covered": scores.Ranks.of(observed, members).covered().sum(),
     }

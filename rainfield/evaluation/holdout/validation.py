@@ -24,7 +24,8 @@ from rainfield.evaluation.holdout.folds import (
     gauge_folds,
     random_folds,
 )
-from rainfield.evaluation.plain import plain, sentences, tabulated
+from rainfield.evaluation.json_types import as_json_types
+from rainfield.evaluation.printing import sentences, tabulated
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status, worst
 from rainfield.inference.fitting import fit_storm
@@ -43,6 +44,10 @@ _BASELINES = {
     "compared with the rain in their cell, without a gauge's own error.",
     "random": "The baselines are the raw radar in a gauge's cell, and each reading a scan before.",
 }
+EARLIER_COVERAGE = (
+    "Some folds were stored by an earlier release, which counted a reading on an interval's end as "
+    "inside. Their coverage is too high where it is often dry; a new folder scores them afresh."
+)
 
 type Outcome = dict[str, Any]
 """One fold's verdict and sums, as JSON can hold them."""
@@ -83,7 +88,7 @@ class Validation:
         return {str(name): column.iloc[0] for name, column in self.scores.items()}
 
     def to_dict(self) -> dict[str, Any]:
-        """Convert the validation to plain values, for JSON.
+        """Convert the validation to the types that JSON can hold.
 
         Returns
         -------
@@ -100,7 +105,7 @@ class Validation:
             for instrument, d in self.details.items()
         }
         rest = {"scores": self.scores.reset_index(), "details": details, "folds": self.folds}
-        return plain(about | self.headline | rest | {"notes": self.notes})
+        return as_json_types(about | self.headline | rest | {"notes": self.notes})
 
     def __repr__(self) -> str:
         lines = [f"{self.model}, leaving out {self.leave_out}: {len(self.folds)} fits"]
@@ -239,17 +244,17 @@ def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
     rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
     sums: dict[str, dict[str, scores.Tally]] = {}
     outcome = {"converged": status(fit) == CONVERGED, "convergence": status(fit), "sums": sums}
+    outcome["coverage"] = "ranks"  # the folds of releases 1 and 2 used quantiles, and do not say
     for case in fold.cases(plan.storm, fit, rng):
         for forecast, more in _tallies(case, plan.thresholds, getattr(fold, "steps", 0)).items():
             scores.add(sums.setdefault(case.instrument, {}).setdefault(forecast, {}), more)
         if plan.merging and isinstance(fold, GaugesOut):
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", DataWarning
-                )  # the scores show what a merge warns of
-                found, notes = merged_field.delivered_tallies(plan.storm, fold.stations, fit, case)
-            outcome |= {"delivered": found, "notes": notes}
-    return plain(outcome)
+                # The scores show what a merge warns of.
+                warnings.simplefilter("ignore", DataWarning)
+                found, notes = merged_field.tallies(plan.storm, fold.stations, fit, case)
+            outcome |= {"merged_field": found, "notes": notes}
+    return as_json_types(outcome)
 
 
 def _tallies(case: Case, thresholds: list[float], steps: int) -> dict[str, scores.Tally]:
@@ -296,9 +301,9 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
     skipped: list[str] = []
     for outcome in (o for o in outcomes if not isinstance(o, Failure)):
         skipped += [note for note in outcome.get("notes", ()) if note not in skipped]
-        for forecast, sums in outcome.get("delivered", {}).items():
+        for forecast, sums in outcome.get("merged_field", {}).items():
             scores.add(merging.setdefault(forecast, {}), sums)
-    table = merged_field.with_delivered(table, merging) if merging else table
+    table = merged_field.with_merged_scores(table, merging) if merging else table
     details = {}
     for instrument in dict.fromkeys(key[0] for key in kept):
         parts = {
@@ -311,6 +316,8 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
     folds = pd.DataFrame([{"fold": f.label} | row for f, row in zip(plan.folds, rows, strict=True)])
     unpredicted = int(sum(sums.get("unpredicted", 0) for sums in totals.values()))
     notes = _notes(plan, folds, unpredicted) + skipped + ([merged_field.NOTE] if merging else [])
+    if any("coverage" not in o for o in outcomes if not isinstance(o, Failure)):
+        notes.append(EARLIER_COVERAGE)
     seed = plan.run["random_seed"]
     return Validation(plan.model, plan.leave_out, seed, table, details, folds, notes)
 
@@ -366,7 +373,7 @@ def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
         *notes,
         _BASELINES[plan.leave_out],
         scores.TERMS,
-        f"For coverage and ranks, rates up to {DRY} mm/h count as zero. An interval that holds a "
-        "dry reading counts as covering, so where it is often dry, coverage exceeds its nominal "
-        "level; the rank histogram allows for that, and should be flat.",
+        f"For coverage and ranks, rates up to {DRY} mm/h count as zero, and a reading is shared "
+        "out among the ranks that it ties with. So right predictions have the nominal coverage "
+        "and a flat rank histogram, however often it is dry.",
     ]

@@ -4,6 +4,7 @@ import pytest
 import rainfield as rf
 from rainfield.evaluation import validate
 from rainfield.evaluation.holdout import merged_field, validation
+from rainfield.evaluation.scores import Ranks
 from rainfield.inference.fitting import fit_storm
 from rainfield.models import WORKFLOWS
 from tests.storms import make_storm
@@ -16,7 +17,7 @@ def test_hours_are_whole_and_only_readings_count():
     observed, mean = np.full((14, 2), 6.0), np.full((14, 2), [3.0, 1.5])
     observed[:2, 0], observed[13, 1] = 12, np.nan
     joint = mean * np.linspace(0.5, 2.2, 50)[:, None, None]
-    estimate = merged_field.Estimate(mean, np.array([mean, 2 * mean]), joint)
+    estimate = merged_field.Estimate(mean, mean * np.linspace(1, 2.5, 99)[:, None, None], joint)
     sums = merged_field.tally(make_storm(np.zeros((14, 2, 2))), observed, estimate)
     expected = {
         "rmse_scans": np.sqrt((2 * 9**2 + 12 * 3**2 + 13 * 4.5**2) / 27),
@@ -28,7 +29,7 @@ def test_hours_are_whole_and_only_readings_count():
         "coverage_90_totals": 0,
     }
     counts = {"wet_scans": 14, "hours": 3, "totals": 2}
-    assert merged_field._summary(sums) == pytest.approx(expected | counts)
+    assert merged_field.summary(sums) == pytest.approx(expected | counts)
 
 
 def test_the_scores_are_those_of_what_merge_returns(small, quick, monkeypatch):
@@ -40,13 +41,13 @@ def test_the_scores_are_those_of_what_merge_returns(small, quick, monkeypatch):
 
     monkeypatch.setattr(validation, "fit_storm", fitting)
     found = validate(small, folds=2, cores=1, **quick)
-    rates, (low, high) = np.empty(small.gauge.shape), np.empty((2, 3))
+    rates, depths = np.empty(small.gauge.shape), np.empty((200, 3))
     for fit in fits:
         out = ~np.isin(small.gauge["station"], fit["storm"]["station"])
         cells = [index[out] for index in small.gauge_cells]
         rates[:, out] = rf.merge(fit)["rain_rate_mean"].values[:, *cells]
-        interval = rf.merge(fit, accumulate="all")["rain_depth_quantile"].values[[0, -1], 0]
-        low[out], high[out] = interval[:, *cells]
+        members = rf.merge(fit, accumulate="all", members=200)["rain_depth"].values
+        depths[:, out] = members[:, 0, *cells]
     gauge, scores = small.gauge.values, found.to_dict()
     errors, caught = rates - gauge, gauge.sum(0) / 6
     assert scores["merged_rmse_scans"] == pytest.approx(np.sqrt((errors**2).mean()), 1e-5)
@@ -54,7 +55,8 @@ def test_the_scores_are_those_of_what_merge_returns(small, quick, monkeypatch):
         np.sqrt((errors.mean(0) ** 2).mean()), 1e-5
     )
     assert scores["merged_volume"] == pytest.approx(rates.sum() / gauge.sum(), 1e-5)
-    assert scores["merged_coverage_90_totals"] == np.mean((low <= caught) & (caught <= high))
+    inside = Ranks.of(caught, depths).covered()
+    assert scores["merged_coverage_90_totals"] == pytest.approx(inside.mean())
     assert scores["rmse_scans"] == pytest.approx(scores["rmse"], 1e-5)
     line = next(line for line in str(found).splitlines() if line.startswith("Volume"))
     radar = small.radar.values[:, *small.gauge_cells].sum() / gauge.sum()
