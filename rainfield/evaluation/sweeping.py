@@ -21,13 +21,15 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
 from rainfield.evaluation.criteria.conditional import CRITERIA, TITLES, Assessment, criteria_of
 from rainfield.evaluation.holdout.validation import (
+    EARLIER_COVERAGE,
     Plan,
     gathered,
     partly_assessed,
     planned,
     score_fold,
 )
-from rainfield.evaluation.plain import plain, sentences, tabulated
+from rainfield.evaluation.json_types import as_json_types
+from rainfield.evaluation.printing import sentences, tabulated
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED
 from rainfield.inference.extending import time_limit
@@ -68,7 +70,7 @@ class Sweep:
         dict
             All attributes, with the table as a list of rows.
         """
-        return plain(vars(self))
+        return as_json_types(vars(self))
 
     def __repr__(self) -> str:
         shown = self.table[self.table["error"] == ""].drop(
@@ -156,7 +158,7 @@ def sweep(
     if until_converged is not None:  # only then, since the names of stored files depend on it
         run["until_converged"] = span(time_limit(until_converged))
     about = run | {"model": model, "data": digest(storm), "leave_out": leave_out, "design": design}
-    about = json.loads(json.dumps(plain(about), default=str))
+    about = json.loads(json.dumps(as_json_types(about), default=str))
     # Fits made under a model's former defaults must not be ranked beside new ones.
     today = defaults(workflow.build)
     changed = {k: today[k] for k, old in workflow.former_defaults.items() if today[k] != old}
@@ -207,7 +209,7 @@ def _grid(vary: Mapping[str, Iterable[Any]], settings: Mapping[str, Any]) -> Gri
     if twice := [key for key in axes if key in fixed]:
         raise RainfieldError(f"{some(twice)} cannot be both set and varied. Keep one of the two.")
     try:
-        json.dumps(plain([fixed, axes]))
+        json.dumps(as_json_types([fixed, axes]))
     except TypeError as error:
         raise RainfieldError(
             f"A sweep must be able to write down its settings, to resume ({error}). Give priors "
@@ -230,7 +232,7 @@ def _criterion(rank_by: str | None, leave_out: str | None, design: Mapping[str, 
 
 def _stem(name: str, about: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """A readable start of file names, unique to these settings of this sweep."""
-    text = json.dumps(plain([about, settings]), sort_keys=True)
+    text = json.dumps(as_json_types([about, settings]), sort_keys=True)
     readable = re.sub(r"[^\w=.-]+", "-", " ".join(sorted(name.split())), flags=re.ASCII)
     return f"fit-{readable[:80]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
@@ -329,6 +331,8 @@ def _by_scores(files: dict[str, list[Path]], plan: Plan) -> tuple[Grid, list[str
             f"{some(unassessed)}: convergence is not assessed. Either the draws are not from "
             "Markov chains, or an earlier release stored these scores under an easier rule."
         )
+    if any(EARLIER_COVERAGE in result.notes for result in results.values()):
+        notes.append(EARLIER_COVERAGE)
     if len({row["readings"] for row in rows.values()}) > 1:
         notes.append("The settings predict different readings, so the ranking may be unfair.")
     return rows, notes

@@ -58,7 +58,8 @@ def has_results(checkpoint: PathLike) -> bool:
 def wait_for_orphans(checkpoint: Path) -> None:
     """Let a killed run's worker, which ends soon after it, give up the checkpoint that it held."""
     if checkpoint.is_dir():
-        with JobFolder(checkpoint, CHAINS).held(patience=_ORPHAN_SECONDS):
+        # If it is still in use after that, the fit that wants it is refused.
+        with suppress(InUseError), JobFolder(checkpoint, CHAINS).held(patience=_ORPHAN_SECONDS):
             pass
 
 

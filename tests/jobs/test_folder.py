@@ -2,6 +2,7 @@ import errno
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from rainfield.io.writing.atomic import replacing
 from rainfield.jobs import folder as folders
 from rainfield.jobs.folder import JobFolder
 from rainfield.jobs.kinds import CHAINS, PIECES, SWEEP, WATCH
-from rainfield.jobs.outputs import beside, claimed
+from rainfield.jobs.outputs import beside, claimed, wait_for_orphans
 
 JOB = {"data": "a", "draws": 5, "seed": 1, "versions": '{"numpy": "2"}'}
 RESULTS = {
@@ -154,6 +155,23 @@ def test_the_worker_of_a_dead_run_adds_no_result(monkeypatch):
     with pytest.raises(rf.RainfieldError, match="ended"), folder.writing("chain-1.npz") as scratch:
         scratch.write_text("late")
     assert files() == ["saved", "saved/chain-0.npz", "saved/run.json"]
+
+
+def test_a_worker_that_still_holds_its_checkpoint_is_waited_for():
+    holding = threading.Event()
+    ending = threading.Event()
+
+    def orphan():
+        with JobFolder("saved", CHAINS).held():
+            holding.set()
+            ending.wait(0.2)
+            ending.set()
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(orphan)
+        holding.wait()
+        wait_for_orphans(Path("saved"))
+        assert ending.is_set()
 
 
 def test_threads_that_race_for_an_output_never_share_it():
