@@ -53,10 +53,12 @@ def power_gauge(
         return (rate**power - 1) / power if power else pt.log(rate)
 
     def logp(value: Any, mu: Any, sigma: Any, step: Any) -> TensorVariable:
+        # A reading is dry, or exact, or stands for all rates that round to it.
         unit = pt.switch(step > 0, step, 1)
         rounded = pt.switch(step > 0, unit * pt.round(value / unit), value)
         is_dry = pt.eq(rounded, 0) | (rounded + step / 2 <= np.float64(dry))
         exact = pt.eq(step, 0) & ~is_dry
+
         # The cases not taken get harmless numbers, or their gradients would bring in NaN.
         high = (latent(pt.switch(is_dry, 0, rounded) + step / 2) - mu) / sigma
         low = pt.switch(is_dry | exact, high - 1, (latent(rounded - step / 2) - mu) / sigma)

@@ -17,14 +17,8 @@ from rainfield.distributions.fourier_field import call_from_numba, grid_of, sign
 from rainfield.errors import RainfieldError
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 from rainfield.numerics.spectral.layers import Layer, LayersParameters
-from rainfield.numerics.spectral.local import (
-    Filters,
-    LocalDynamics,
-    Motion,
-    first_state,
-    next_state,
-    trends,
-)
+from rainfield.numerics.spectral.local import Filters, LocalDynamics, Motion, innovations, simulate
+from rainfield.numerics.spectral.warp import cubic_weights
 
 
 class _Hartley(Op):
@@ -67,25 +61,27 @@ class TensorFilters(Filters):
     def apply(self, maps: Any, gain: Any, velocity: Any = None) -> Any:
         spectrum = _Hartley(-1)(maps)
         if velocity is not None:
+            # To move a map is to turn each mode's phase, which mixes the two Hartley transforms.
             angle = sum(k * velocity[i][:, None, None] for i, k in enumerate(self.signed))
             spectrum = pt.cos(angle) * spectrum + pt.sin(angle) * _Hartley(1)(maps)
         return _Hartley(-1)(gain * spectrum)
 
     def deform(self, layers: Any, flow: Any) -> Any:
         height, width = self.grid
+        # Each cell takes its value from upstream, where 4 × 4 cells are interpolated.
         rows, down = _taps(pt.arange(height)[:, None] - self.signs[1] * flow[1], height)
         columns, across = _taps(pt.arange(width) - self.signs[0] * flow[0], width)
         scans = pt.arange(flow.shape[1])[:, None, None]
-        cells = (scans * height + rows[:, None]) * width + columns
+        cells = (scans * height + rows[:, None]) * width + columns  # (4, 4, time, row, column)
         near = (layers[i].ravel()[cells.ravel()].reshape(cells.shape) for i in range(2))
         return pt.stack([(values * down[:, None] * across).sum((0, 1)) for values in near])
 
 
 def _taps(position: Any, size: int) -> tuple[Any, Any]:
-    """The four cells round each position on a periodic axis, and their weights (Keys, 1981)."""
-    cells = pt.floor(position).astype("int64") + np.arange(-1, 3)[:, None, None, None]
-    d = abs(position - cells)
-    return cells % size, pt.switch(d < 1, 1 + d * d * (1.5 * d - 2.5), (1 - d) * (2 - d) ** 2 / 2)
+    """The four cells round each position on a periodic axis, and their weights."""
+    before = pt.floor(position).astype("int64")
+    cells = before + np.arange(-1, 3)[:, None, None, None]
+    return cells % size, pt.stack(cubic_weights(position - before))
 
 
 def _unpacked(filters: Filters, parameters: Any) -> tuple[LocalDynamics, Motion]:
@@ -117,11 +113,7 @@ class LocalLayersRV(RandomVariable):
             raise RainfieldError("A field has no batch dimensions. Draw several with pm.draw.")
         dynamics, motion = _unpacked(Filters(self.grid[1:], self.signs), parameters)
         white = rng.standard_normal((self.grid[0], 2, 1, *self.grid[1:]))
-        states = [first_state(dynamics, white[0])]
-        for scan, noise in enumerate(white[1:]):
-            now = Motion(*(part[:, scan : scan + 1] for part in motion))
-            states.append(next_state(dynamics, states[-1], now, noise))
-        return np.concatenate([state.layers for state in states], 1)
+        return simulate(dynamics, motion, white)
 
 
 @_logprob.register(LocalLayersRV)
@@ -135,18 +127,17 @@ def _layers_logp(
     dynamics, motion = _unpacked(filters, params)
 
     def coloured(noise: Any, colour: Any, scans: int) -> Any:
+        """The log-density of maps whose Fourier modes are independent, with the sds `colour`."""
         white = filters.apply(noise, 1 / colour)
         return -(white**2).sum() / 2 - scans * (pt.log(colour) + LOG_ROOT_TWO_PI).sum()
 
     total = sum(coloured(layers[i, :1], dynamics.stationary[i], 1) for i in range(2))
     if not steps:
         return total
-    deformed = filters.deform(layers[:, :-1], motion.flow)
-    before, after = dynamics.rain(deformed.sum(0)), dynamics.rain(layers[:, 1:].sum(0))
-    scale = dynamics.noise_scale(before, motion.cells)
-    trend = trends(dynamics.change(before, after, motion.cells), steps)[:-1]
-    for i, mean in enumerate(dynamics.expected(deformed, trend, motion)):
-        total += coloured((layers[i, 1:] - mean) / scale, dynamics.colours[i], steps)
+    noises, scale = innovations(dynamics, layers, motion, steps)
+    for noise, colour in zip(noises, dynamics.colours, strict=True):
+        total += coloured(noise, colour, steps)
+    # The Jacobian: the noise of each of the two layers was divided by the scale.
     return total - 2 * pt.log(scale).sum()
 
 
@@ -206,5 +197,5 @@ def noise_scale(layers: TensorVariable) -> TensorVariable:
     if op.grid[0] == 1:
         return first
     dynamics, motion = _unpacked(filters, op.dist_params(layers.owner))
-    before = dynamics.rain(filters.deform(layers[:, :-1], motion.flow).sum(0))
-    return pt.concatenate([first, dynamics.noise_scale(before, motion.cells)])
+    before = dynamics.deformed(layers[:, :-1], motion)
+    return pt.concatenate([first, dynamics.noise_scale(before.rain, motion.cells)])

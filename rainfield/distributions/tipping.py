@@ -23,7 +23,9 @@ from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 from rainfield.numerics.quantiles import log_mean_mass
 
 FILLS = (np.arange(8) + 0.5) / 8
-"""The equally likely values of the fill."""
+"""The equally likely values of the fill: the midpoint rule for a uniform one."""
+_ROUNDING = 1e-9
+"""In tips. A rate that rounding left just under a whole number of them counts as that number."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ def tipping_limits(
     limits = _working_limits(scale, *(np.asarray(a, float).tobytes() for a in (rate, step)))
     lower, upper = limits.reshape(2, *rate.shape, FILLS.size).copy()
     blocked = ~working.astype(bool)
+    # A blocked gauge's zero allows any rain, and its other readings allow none.
     lower[blocked] = np.where(lower[blocked] > -np.inf, np.inf, -np.inf)
     upper[blocked] = np.inf
     return lower, upper
@@ -106,6 +109,7 @@ def tipping_gauge(
 
     def logp(value: Any, mu: Any, sigma: Any, step: Any, working: Any) -> TensorVariable:
         value, mu, sigma, step = (pt.as_tensor(a)[..., None] for a in (value, mu, sigma, step))
+        # The last axis is the fill's. A reading is taken to the nearest whole number of tips.
         unit = pt.switch(step > 0, step, 1)
         read = pt.switch(step > 0, unit * pt.round(value / unit), value)
         zero = pt.eq(read, 0)
@@ -114,12 +118,15 @@ def tipping_gauge(
         def score(rate: Any) -> TensorVariable:
             return (scale.transform(pt.maximum(rate, dry), pt) - mu) / sigma
 
+        # Given the fill, the rain lies from read - step × fill to one step more.
         # The cases not taken get harmless numbers, or their gradients would bring in NaN.
         high = score(read + step * (1 - FILLS))
         low = pt.switch(zero | exact, high - 1, score(read - step * FILLS))
         jacobian = (scale.power - 1) * pt.log(read + dry)
         density = jacobian - high**2 / 2 - pt.log(sigma) - LOG_ROOT_TWO_PI
         given_fill = pt.switch(exact, density, log_normal_between(low, high, zero))
+
+        # The fill is unknown, so it is averaged over. A blocked gauge can only read zero.
         mixed = pt.logsumexp(given_fill, axis=-1) - np.log(FILLS.size)
         return pt.switch(working, mixed, pt.switch(zero[..., 0], 0, -np.inf))
 
@@ -154,7 +161,7 @@ class TippingReadings(CensoredReadings):
             rate = np.asarray(rate, float)
             unit = np.where(self.step > 0, self.step, 1)
             read = np.maximum(rate, 0)
-            read = np.where(self.step > 0, unit * np.floor(read / unit + 1e-9), read)
+            read = np.where(self.step > 0, unit * np.floor(read / unit + _ROUNDING), read)
             latent = tipping_limits(self.scale, read, self.step, self.working)[1]
             return np.where(rate[..., None] < 0, -np.inf, latent)
 

@@ -4,15 +4,20 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
+_FEATURE_SD = 1.5
+"""The finer blur in cells of the features that are matched."""
+
 
 def bandpass(maps: np.ndarray, scale: float) -> np.ndarray:
+    """The features of maps (time, row, column) from `scale` cells to three times that."""
     fine, coarse = (gaussian_filter(maps, s, axes=(1, 2)) for s in (scale, 3 * scale))
     return fine - coarse
 
 
 def best_shift(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The columns and rows of the best whole shift, up to a third of the grid."""
-    before, after = bandpass(before, 1.5), bandpass(after, 1.5)
+    before = bandpass(before, _FEATURE_SD)
+    after = bandpass(after, _FEATURE_SD)
     match = fftconvolve(after, before[:, ::-1, ::-1], axes=(1, 2)).sum(0)
     down, across = np.meshgrid(*(np.arange(1 - n, n) for n in before.shape[1:]), indexing="ij")
     near = (3 * abs(down) <= before.shape[1]) & (3 * abs(across) <= before.shape[2])

@@ -4,7 +4,7 @@ import numpy as np
 
 from rainfield.models.spectral.radar import FLOW_SCANS, PaddedGrid, recent
 from rainfield.numerics.fourier.basis import fourier_basis
-from rainfield.numerics.spectral.flow import pace
+from rainfield.numerics.spectral.flow import departure_sd
 from rainfield.numerics.values import Values
 
 
@@ -34,6 +34,14 @@ def latent_variables(padded: PaddedGrid, values: Values, rng: np.random.Generato
 
 def standard_flow(padded: PaddedGrid, values: Values, stop: int) -> np.ndarray:
     """The estimate of the model's variable `flow` at the scan before `stop`, (2, *basis)."""
-    down, across = padded.flow(values, stop).weights
-    size = values["flow_sd"] * pace((values["cell_velocity"][:, stop - 1] ** 2).sum())
-    return np.array([padded.dynamics.east * across, padded.dynamics.north * down]) / (size or 1)
+    velocity = values["cell_velocity"][:, stop - 1]
+    return standardised(padded, padded.flow(values, stop).weights, values["flow_sd"], velocity)
+
+
+def standardised(
+    padded: PaddedGrid, weights: np.ndarray, flow_sd: float, velocity: np.ndarray
+) -> np.ndarray:
+    """The weights of a `Flow`, which are in rows and columns a scan, as the variable `flow`."""
+    down, across = weights
+    sd = departure_sd(flow_sd, (velocity**2).sum())
+    return np.array([padded.dynamics.east * across, padded.dynamics.north * down]) / (sd or 1)

@@ -21,7 +21,7 @@ from rainfield.models.spectral.inputs import (
     is_local,
     power_scale,
 )
-from rainfield.models.spectral.local import declare_local
+from rainfield.models.spectral.local import LocalPriors, declare_local
 from rainfield.numerics.spectral.faults import fault_prior, works
 from rainfield.numerics.spectral.layers import Layer, LayersParameters
 from rainfield.numerics.spectral.scaled_ground import echo
@@ -184,7 +184,8 @@ def spectral(
         rise = parameter("level_sd", level_sd, low=0)
         if is_local(settings):
             layers = LayersParameters(cell_layer, envelope, fading, rise)
-            field, noise_scale = declare_local(level, layers, scale.limit, settings)
+            local_priors = LocalPriors(*(settings[name] for name in LocalPriors._fields))
+            field, noise_scale = declare_local(storm, level, layers, scale.limit, local_priors)
             radar_noise = positive_parameter("radar_sd", radar_sd) * noise_scale[radar.cells]
         else:
             field = AdvectedLayers(

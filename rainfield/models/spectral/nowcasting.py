@@ -3,10 +3,10 @@
 import numpy as np
 
 from rainfield.models.spectral.latent import standard_flow
+from rainfield.models.spectral.local import Departure, local_motion
 from rainfield.models.spectral.radar import RECENT, PaddedGrid, recent
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.spectral import local
-from rainfield.numerics.spectral.flow import pace
 from rainfield.numerics.spectral.local import Filters, LocalDynamics, Motion, State
 from rainfield.numerics.values import Values
 
@@ -28,7 +28,7 @@ class Nowcaster:
             flow = padded.flow(draws[0]) if padded.local else None
             self.readings = padded.readings(RECENT, self.grid, flow=flow)
         self.filters = Filters(self.grid, (padded.dynamics.east, padded.dynamics.north))
-        self.rows, self.columns = (b.astype(np.float32) for b in padded.basis.on(self.grid))
+        self.cosines = [axis.astype(np.float32) for axis in padded.basis.on(self.grid)]
 
     def member(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """The readings (step, y, x) in mm/h."""
@@ -58,33 +58,41 @@ class Nowcaster:
     def _local(
         self, values: Values, velocity: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        limit = float(self.padded.scale.limit - values["mean"])
-        shaping = float(values["volatility"]), float(values["growth"])
-        dynamics = LocalDynamics(self.filters, recent(values, 1), limit, *shaping)
+        dynamics = self.dynamics(values)
         begin = self._from_layers if "field" in values else self._from_readings
         state, drift, flow = begin(dynamics, values, rng)
         fields = []
         scales = []
         for cells in velocity.T:
-            drift = _wandered(drift, values["drift_duration"], rng)
-            flow = _wandered(flow, values["flow_duration"], rng)
-            motion = self._motion(values, cells[:, None], drift[None], flow[None])
+            drift = wandered(drift, values["drift_duration"], rng.standard_normal(drift.shape))
+            flow = wandered(flow, values["flow_duration"], rng.standard_normal(flow.shape))
+            motion = self.motion(values, cells[:, None], drift[None], flow[None])
             white = rng.standard_normal(state.layers.shape, np.float32)
             state = local.next_state(dynamics, state, motion, white)
             fields.append(self.padded.cropped(state.layers[:, 0]).sum(0))
             scales.append(self.padded.cropped(state.scale[0]))
         return np.array(fields), np.array(scales)
 
-    def _motion(
+    def dynamics(self, values: Values) -> LocalDynamics:
+        """The local dynamics of a draw."""
+        return LocalDynamics(
+            self.filters,
+            recent(values, 1),
+            limit=float(self.padded.scale.limit - values["mean"]),
+            volatility=float(values["volatility"]),
+            growth=float(values["growth"]),
+        )
+
+    def motion(
         self, values: Values, velocity: np.ndarray, drift: np.ndarray, flow: np.ndarray
     ) -> Motion:
-        """From the model's variables of these names, at some scans."""
-        speed = pace((velocity**2).sum(0))[:, None]
-        veer = (values["drift_sd"] * speed * drift).T
-        weights = values["flow_sd"] * speed * flow.reshape(len(speed), -1)
-        weights = weights.reshape(-1, 2, *self.padded.basis.shape).astype(np.float32)
-        field = (self.rows @ weights @ self.columns.T).swapaxes(0, 1)
-        return Motion(velocity + veer, values["envelope_velocity"][:, None] + veer, field)
+        """From the model's variables `cell_velocity`, `drift` and `flow` at some scans."""
+        return local_motion(
+            recent(values | {"cell_velocity": velocity}, len(drift)),
+            Departure(values["drift_sd"], drift),
+            Departure(values["flow_sd"], flow.reshape(len(drift), -1)),
+            self.cosines,
+        )
 
     def _from_layers(
         self, dynamics: LocalDynamics, values: Values, rng: np.random.Generator
@@ -95,8 +103,8 @@ class Nowcaster:
         flow = values["flow"]
         trend = np.zeros_like(layers[0, :1])
         if count := len(drift) - 1:
-            motion = self._motion(values, values["cell_velocity"][:, 1:], drift[1:], flow[1:])
-            before = dynamics.rain(self.filters.deform(layers[:, :-1], motion.flow).sum(0))
+            motion = self.motion(values, values["cell_velocity"][:, 1:], drift[1:], flow[1:])
+            before = dynamics.deformed(layers[:, :-1], motion).rain
             changes = dynamics.change(before, dynamics.rain(layers[:, 1:].sum(0)), motion.cells)
             trend[:] = local.trends(changes, count)[-1]
         return State(layers[:, -1:], trend, values["noise_scale"][-1:]), drift[-1], flow[-1]
@@ -117,7 +125,7 @@ class Nowcaster:
         return state, rng.standard_normal(2), flow
 
 
-def _wandered(series: np.ndarray, duration: float, rng: np.random.Generator) -> np.ndarray:
-    """A standard normal series, a scan later."""
+def wandered(series: np.ndarray, duration: float, white: np.ndarray) -> np.ndarray:
+    """A standard normal AR(1) series a scan later, given white noise of its shape."""
     correlation = np.exp(-1 / duration)
-    return correlation * series + np.sqrt(1 - correlation**2) * rng.standard_normal(series.shape)
+    return correlation * series + np.sqrt(1 - correlation**2) * white

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from rainfield.data.storm import Storm
+from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import signs
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.models.spectral.inputs import gauge_inputs, is_local, power_scale
@@ -23,6 +24,7 @@ RECENT = 3
 FLOW_SCANS = 5
 """The scans from which the flow is found."""
 _MARGIN = 10
+"""The cells of padding that a forecast keeps beyond the rain's travel."""
 
 
 class PaddedGrid:
@@ -72,6 +74,10 @@ class PaddedGrid:
     def cropped(self, field: np.ndarray) -> np.ndarray:
         """Without the padding."""
         return field[..., : self.storm.shape[1], : self.storm.shape[2]]
+
+    def radar_readings(self, values: Values) -> CensoredReadings:
+        """The distribution of the radar's readings, given a draw that has the field."""
+        return CensoredReadings(self.cropped(values["field"]), self.radar_sd(values), self.scale)
 
     def read(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
         """What the radar reads of a field, in mm/h."""

@@ -36,13 +36,23 @@ from rainfield.samplers.per_model.spectral.velocity_walk import VelocityWalk
 from rainfield.samplers.shared.priors import FixedPriors
 
 WINDOW = 6
+"""The last scans, from which EM learns the layers."""
 ITERATIONS = 9
+"""Of EM."""
 DETAIL = 40.0
+"""The wavelength in cells of a mode that counts a third in EM's likelihood."""
 _LATER_ITERATIONS = 2
-_AS_THEY_ARE = slice(None)
+"""Of EM in an update, which starts from the last estimate."""
+_MOST_TURN = 1.5
+"""In cells a scan. After a greater change of the velocity, an update starts EM afresh."""
+_MOST_WETTING = 1.5
+"""It does so too with so many times the share of wet readings."""
 _FEW_READINGS = 2500
+"""Up to so many of the gauges, a sweep is cheap: a draw takes three, and rounds may be added."""
 _FEW_DRAWS = 200
+"""A run of fewer is a trial, and gets no further rounds."""
 _MOST_ROUNDS = 16
+_AS_THEY_ARE = slice(None)
 _BY_GAUGE = ("unreliability", "fault", "bias")
 _STRUCTURED = ("field", *LATENT, "cell_velocity", *_BY_GAUGE)
 _KNOWN = (*stochastic_em.NAMES, *rain_gibbs.NAMES, *LATENT, "gust", "field", "radar", "gauge")
@@ -238,6 +248,7 @@ def _em(
 ) -> tuple[StochasticEM, VelocityWalk]:
     """EM for the last scans, and the walk of the velocity through all."""
     shift, precision, _ = track(padded.heights(slice(None)))
+    # From rows and columns to east and north.
     turn = np.array([[0, padded.dynamics.east], [padded.dynamics.north, 0]])
     walk = VelocityWalk(shift @ turn.T, turn @ precision @ turn.T, float(fixed["speed_sd"]))
     flow = padded.flow(fixed)
@@ -270,7 +281,7 @@ def _carried_on(em: StochasticEM, state: xr.Dataset, scans: int) -> np.ndarray |
     new = scans - int(state.attrs["scans"])
     velocity = values["cell_velocity"]
     velocity = np.pad(velocity, ((0, 0), (0, new)), "edge")[:, -em.scans :]
-    turned = np.abs(velocity.mean(1) - em.velocity).max() > 1.5
-    if turned or 2 * new > em.scans or em.wet > 1.5 * state.attrs["wet_share"]:
+    turned = np.abs(velocity.mean(1) - em.velocity).max() > _MOST_TURN
+    if turned or 2 * new > em.scans or em.wet > _MOST_WETTING * state.attrs["wet_share"]:
         return None
     return em.vector(values | {"cell_velocity": velocity})

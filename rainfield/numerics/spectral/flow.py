@@ -14,17 +14,23 @@ from rainfield.numerics.spectral.tracking import blurred, track
 from rainfield.numerics.spectral.warp import cubic, inside, linear
 
 _MOST_COSINES = 24
+"""Along each axis. The estimate solves a dense system in all the weights, which this bounds."""
 _BLURS = (4.0, 4.0, 2.0, 2.0)
 """Of the maps in each Gauss-Newton step, in cells."""
 _WORTH = 0.03
+"""What a square of one blur's side counts for, as a share of one independent reading."""
 _FORGETTING = 0.75
+"""What a pair of scans counts for, beside the pair after it."""
 _DEGREES_OF_FREEDOM = 6
-"""What a square of one blur counts for, and what a pair does beside the next; the errors' tails."""
+"""Of the Student's t of the matching errors, which rain that grows or dies makes heavy-tailed."""
 
 
-def pace(speed_squared: Any) -> Any:
-    """What the flow's size is proportional to: the speed in cells a scan, but at least one."""
-    return (1 + speed_squared) ** 0.5
+def departure_sd(relative_sd: Any, speed_squared: Any) -> Any:
+    """The sd of a departure from the rain's velocity, in cells a scan, in NumPy or PyTensor.
+
+    It is in proportion to the speed, but slow rain counts as moving about one cell a scan.
+    """
+    return relative_sd * (1 + speed_squared) ** 0.5
 
 
 class FlowBasis:
@@ -95,7 +101,7 @@ class Flow(NamedTuple):
 def optical_flow(maps: np.ndarray, basis: FlowBasis, sd: float) -> Flow:
     """The steady motion that best carries each blurred map into the next (Lucas and Kanade, 1981).
 
-    The departures have the prior sd `sd` times the pace.
+    `sd` is the departures' prior sd, relative to the speed.
     """
     shape = maps.shape[1:]
     weights = np.zeros((2, *basis.shape))
@@ -108,7 +114,7 @@ def optical_flow(maps: np.ndarray, basis: FlowBasis, sd: float) -> Flow:
     # The first basis function is a constant, and has no prior to speak of.
     level = basis.rows[0, 0] * basis.columns[0, 0]
     prior = np.ones(weights.shape)
-    prior /= (sd * pace(start @ start)) ** 2
+    prior /= departure_sd(sd, start @ start) ** 2
     prior[:, 0, 0] *= 1e-4
     rain = blurred(known[-1], _BLURS[0]) + 0.01
     if tracked.cluttered.mean() > 0.5:  # changes move with the rain, and lack what stays

@@ -15,14 +15,17 @@ from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.spectral.tracking import blurred
 
 _PASSES = 12
+"""Of smoothing and projecting."""
 _MOMENTUM = 0.75
+"""The share of a pass's change that the next pass starts ahead by."""
 _LONGEST = 0.998
+"""The first pass smooths with a nugget of about this quantile of the modes' noise."""
 _SHORTEST = 0.2
-"""The smoothing's nugget falls between about these quantiles of the modes' noise."""
-
-
+"""And the last with about this one."""
 _DEPTH = 0.4
+"""How far under the limit the ceiling falls, relative to the wet readings' height above it."""
 _CLEARING = 4.0
+"""The sd in cells of the blur that says whether rain is near."""
 
 
 def ceiling(readings: np.ndarray, limit: float) -> np.ndarray:
@@ -53,7 +56,8 @@ def impute(
     prior = fourier.field(x + np.sqrt(nugget) * fourier.white(smoother.scans, 1, rng))
     upper = np.where(np.isnan(readings), np.inf, readings - prior)
     lower = np.where(readings > limit, upper, -np.inf)
-    lower, upper = lower.astype(np.float32), upper.astype(np.float32)
+    lower = lower.astype(np.float32)
+    upper = upper.astype(np.float32)
 
     noise = smoother.system.innovation[:, -1, Q1][fourier.parts > 0]
     longest, shortest = np.quantile(noise, [_LONGEST, _SHORTEST])

@@ -20,6 +20,8 @@ from rainfield.numerics.quantiles import level_of, log_mass, quantile
 from rainfield.numerics.spectral.two_memories import Innovations, advance, precisions, solve
 
 _REFACTORISE = 1.15
+"""A scan reuses an earlier Cholesky factor until a variance has fallen by this factor. The factor
+only maps levels to values, and the density allows for it, so the posterior stays exact."""
 
 
 class Errors(NamedTuple):
@@ -139,7 +141,8 @@ def sequential(
                 j = first + k
                 centre = mean[t, j] + scale[t, j] * (predicted[k] + shift[k])
                 sd = scale[t, j] * root[j, k]
-                low, high = (lower[t, j] - centre) / sd, (upper[t, j] - centre) / sd
+                low = (lower[t, j] - centre) / sd
+                high = (upper[t, j] - centre) / sd
                 if lower[t, j] == upper[t, j]:
                     value = high
                     jacobian = jacobian / scale[t, j]
@@ -213,12 +216,13 @@ def gibbs(
                     if lower[t, j, k] < 2 * centre - old < upper[t, j, k]:
                         z[t, j] = 2 * centre - old
                 else:
-                    for _ in range(2):
+                    for _ in range(2):  # all fills whose intervals hold the value are as likely
                         other = int(rng.random() * lower.shape[2])
                         k = other if lower[t, j, other] < old < upper[t, j, other] else k
                     sd = scale[t, j] / math.sqrt(precision[t, j])
                     fill[t, j] = k
-                    low, high = (lower[t, j, k] - centre) / sd, (upper[t, j, k] - centre) / sd
+                    low = (lower[t, j, k] - centre) / sd
+                    high = (upper[t, j, k] - centre) / sd
                     z[t, j] = centre + sd * draw_within(low, high, rng)
                 step = (z[t, j] - old) / scale[t, j]
                 for i in range(first, first + size):
@@ -252,7 +256,8 @@ def impute(
             if score > best:
                 best = score
                 chosen = k
-        low, high = (lower[t, j, chosen] - centre) / spread, (upper[t, j, chosen] - centre) / spread
+        low = (lower[t, j, chosen] - centre) / spread
+        high = (upper[t, j, chosen] - centre) / spread
         z[t, j] = centre + spread * draw_within(low, high, rng)
         fill[t, j] = chosen
     return z, fill

@@ -76,37 +76,56 @@ NAMES = (
 """Of the parameters in a flat list."""
 
 
-class _Spectrum:
-    """A layer's λ and q for every mode, (block, 1, lane)."""
+class Waves(NamedTuple):
+    """The Fourier modes of a grid, in any layout."""
 
-    def __init__(self, k: np.ndarray, share: np.ndarray, layer: Layer, power: float) -> None:
+    squared: np.ndarray
+    """|k|², on a circle."""
+    axes: np.ndarray
+    """What each of the two stretches adds to that: east² - north², and 2 east × north."""
+    share: np.ndarray
+    """Each mode's weight in a mean over the spectrum."""
+    level: np.ndarray
+    """The spectrum of noise of unit variance that all cells share: their number, at k = 0."""
+
+
+class Spectrum:
+    """A layer's decay rate λ and noise variance q for every mode. `xp` is NumPy or PyTensor."""
+
+    def __init__(self, waves: Waves, layer: Layer, power: Any, xp: Any = np) -> None:
+        self.waves = waves
         self.layer = layer
         self.power = power
-        self.share = share
-        self.axes = np.array([k[0] ** 2 - k[1] ** 2, 2 * k[0] * k[1]])
-        self.round = k[0] ** 2 + k[1] ** 2
-        self.size = np.sqrt(1 + layer.stretch @ layer.stretch)
-        squared = self.size * self.round + np.tensordot(layer.stretch, self.axes, 1)
-        self.squared = np.where(self.round > 0, squared, 1.0)
-        self.by_scale = (self.round > 0) * self.squared ** (power / 2)
+
+        # This much of a circle gives the ellipse the same area whatever its stretch.
+        self.size = xp.sqrt(1 + layer.stretch @ layer.stretch)
+        on_ellipse = self.size * waves.squared + xp.tensordot(layer.stretch, waves.axes, 1)
+
+        # One stands in for k = 0, where the power's gradient would be NaN.
+        self.squared = xp.where(waves.squared > 0, on_ellipse, 1.0)
+        self.by_scale = (waves.squared > 0) * self.squared ** (power / 2)
         self.rate = layer.decay + layer.diffusion * self.by_scale
-        self.base = 1 + layer.range**2 * squared
-        self.shape = self.base**-layer.smoothness
-        self.shape /= np.vdot(share, self.shape)
+        self.fresh = -xp.expm1(-2 * self.rate)
+        """The share of a mode's stationary variance that one scan renews."""
+
+        # The Matérn spectrum is scaled to a mean of one, so that `sd` is that of a cell.
+        self.base = 1 + layer.range**2 * on_ellipse
+        matern = self.base**-layer.smoothness
+        self.shape = matern / xp.dot(waves.share.ravel(), matern.ravel())
         self.noise = layer.sd**2 * self.shape
-        self.fresh = -np.expm1(-2 * self.rate)
 
     def scores(self, d_rate: np.ndarray, d_noise: np.ndarray) -> list[np.ndarray]:
         """Each mode's gradient for the layer's parameters but the velocity, and then for γ."""
         layer = self.layer
+        waves = self.waves
         d_log = d_noise * self.noise
 
         def through_shape(change: np.ndarray) -> np.ndarray:
-            return d_log * (change - np.vdot(self.share * self.shape, change))
+            return d_log * (change - np.vdot(waves.share * self.shape, change))
 
         steepness = -layer.smoothness * layer.range**2 / self.base
         d_by_scale = d_rate * layer.diffusion * self.by_scale
-        stretches = self.axes + np.multiply.outer(layer.stretch / self.size, self.round)
+        stretches = waves.axes + np.multiply.outer(layer.stretch / self.size, waves.squared)
         along = d_by_scale * self.power / (2 * self.squared)
         return [
             2 * d_log / layer.sd,
@@ -119,18 +138,35 @@ class _Spectrum:
         ]
 
 
+class Spectra:
+    """Those of both layers."""
+
+    def __init__(self, waves: Waves, p: LayersParameters, xp: Any = np) -> None:
+        self.cells = Spectrum(waves, p.cell_layer, p.decay_power, xp)
+        self.envelope = Spectrum(waves, p.envelope, p.decay_power, xp)
+        self.rate = [self.cells.rate, self.envelope.rate]
+        self.fresh = [self.cells.fresh, self.envelope.fresh]
+        self.noise = [self.cells.noise, self.envelope.noise + p.level_sd**2 * waves.level]
+
+
 class _Terms:
-    """What the system is made of. Arrays are (block, scan or 1, lane)."""
+    """What the filter's system is made of. Arrays are (block, scan or 1, lane).
+
+    `a` carries the cells' layer one scan on. The envelope fades by `d`, and moves by `turn`.
+    """
 
     def __init__(self, layers: "Layers", fourier: FourierBasis, p: LayersParameters) -> None:
         k = np.array([layers.east * fourier.kx, layers.north * fourier.ky])[:, :, None]
-        share = fourier.share[:, None]
-        self.first, self.second = (_Spectrum(k, share, layer, p.decay_power) for layer in p[:2])
         self.k = k * (fourier.parts[:, None] == 2)  # a mode that is its own mirror cannot move
-        self.level = np.zeros(share.shape)
+        self.level = np.zeros(k[0].shape)
         self.level[0, 0, 0] = fourier.size
-        self.noise = np.array([self.first.noise, self.second.noise + p.level_sd**2 * self.level])
-        self.fresh = np.array([self.first.fresh, self.second.fresh])
+        axes = np.array([k[0] ** 2 - k[1] ** 2, 2 * k[0] * k[1]])
+        waves = Waves(k[0] ** 2 + k[1] ** 2, axes, fourier.share[:, None], self.level)
+        spectra = Spectra(waves, p)
+        self.first = spectra.cells
+        self.second = spectra.envelope
+        self.noise = np.array(spectra.noise)
+        self.fresh = np.array(spectra.fresh)
         self.a = np.exp(-self.first.rate - 1j * self.angle(p.cell_layer.velocity))
         self.d = np.exp(-self.second.rate)
         self.turn = np.exp(-1j * self.angle(p.envelope.velocity))
@@ -264,10 +300,10 @@ class Layers:
         sd = np.sqrt(terms.noise)[:, :, :, None]
         fields = []
         for scan in range(terms.a.shape[1]):
-            cell_layer = _times(terms.a[:, scan, None], cell_layer) + sd[0] * fourier.white(
-                1, 1, rng
-            )
-            envelope = _times(terms.d * terms.turn, envelope) + sd[1] * fourier.white(1, 1, rng)
+            cell_layer = _times(terms.a[:, scan, None], cell_layer)
+            cell_layer += sd[0] * fourier.white(1, 1, rng)
+            envelope = _times(terms.d * terms.turn, envelope)
+            envelope += sd[1] * fourier.white(1, 1, rng)
             fields.append(cell_layer + envelope)
         return np.concatenate(fields, 1)
 

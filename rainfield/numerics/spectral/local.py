@@ -8,22 +8,31 @@ The trend g and the noise scale s follow from the rain so far. The formulas serv
 draws, and PyTensor, for the density. Layers are (2, time, row, column), with any number of scans.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from rainfield.numerics.spectral.layers import Layer, LayersParameters
+from rainfield.numerics.spectral.layers import LayersParameters, Spectra, Waves
 from rainfield.numerics.spectral.warp import cubic
 
 DEPTH = 0.8
 """How far under the dry limit the field still counts towards roughness and growth."""
 DETAIL = 1.3
+"""Roughness is the square of what a blur of this sd, in cells, removes from the rain."""
 NEIGHBOURHOOD = 1.2
+"""The sd in cells of the blur that averages the roughness."""
 REGION = 50.0
-"""The sds in cells of three blurs: roughness is what the first removes, averaged by the second."""
+"""The sd in cells of the blur that averages the rain's growth."""
 MEMORY = 2 / 3
 """The share of the trend that lasts from one scan to the next."""
+_ROUNDING = 0.01
+"""The square of the height over which the rain's edge is rounded off, to give it a gradient."""
+_LEAST_ROUGHNESS = 1e-4
+"""Keeps the typical roughness, which is a divisor, above zero in a dry scan."""
+_STEEPEST = 30
+"""A blur's gain stops falling at exp(-30), well before single precision would underflow."""
 
 
 class Filters:
@@ -34,19 +43,25 @@ class Filters:
     def __init__(self, grid: tuple[int, ...], signs: tuple[int, int], half: bool = True) -> None:
         self.grid = grid
         self.signs = signs
-        down, across = fft.fftfreq(grid[0]), (fft.rfftfreq if half else fft.fftfreq)(grid[1])
+        down = fft.fftfreq(grid[0])
+        across = fft.rfftfreq(grid[1]) if half else fft.fftfreq(grid[1])
         self.k = (2 * np.pi * signs[0] * across, 2 * np.pi * signs[1] * down[:, None])
         """The wavenumbers east and north."""
         self.signed = [np.where(np.isclose(abs(k), np.pi), 0, k) for k in self.k]
         """The same, but zero for the highest wavenumber, which has no direction."""
         self.squared = self.k[0] ** 2 + self.k[1] ** 2
-        self.share = np.where(half & (self.signed[0] != 0), 2, 1) / (grid[0] * grid[1])
+        cells = grid[0] * grid[1]
+        axes = np.array([self.k[0] ** 2 - self.k[1] ** 2, 2 * self.signed[0] * self.signed[1]])
+        # In half a spectrum, a mode with a direction also stands for its mirror image.
+        copies = np.where(half & (self.signed[0] != 0), 2, 1)
+        share = np.broadcast_to(copies / cells, self.squared.shape)
+        self.waves = Waves(self.squared, axes, share, level=(self.squared == 0) * cells)
         self._blurs: dict[float, np.ndarray] = {}
 
     def blur(self, sd: float) -> np.ndarray:
         """The gain of a Gaussian blur."""
         if sd not in self._blurs:
-            gain = np.exp(-np.minimum(self.squared * sd**2 / 2, 30))
+            gain = np.exp(-np.minimum(self.squared * sd**2 / 2, _STEEPEST))
             self._blurs[sd] = gain.astype(np.float32)
         return self._blurs[sd]
 
@@ -74,6 +89,13 @@ class Motion(NamedTuple):
     flow: Any
 
 
+class Deformed(NamedTuple):
+    """Some scans once the flow has deformed them, on their way to the next."""
+
+    layers: Any
+    rain: Any
+
+
 class LocalDynamics:
     """The step from scan to scan. `limit` is the level of the layers' sum up to which it is dry."""
 
@@ -81,42 +103,48 @@ class LocalDynamics:
         self, filters: Filters, p: LayersParameters, limit: Any, volatility: Any, growth: Any
     ) -> None:
         self.filters = filters
+        self.p = p
         self.limit = limit
         self.volatility = volatility
         self.growth = growth
-        xp = filters.xp
-        level = (filters.squared == 0) * (filters.grid[0] * filters.grid[1])
-        rates, noise = zip(*(self._spectra(layer, p.decay_power) for layer in p[:2]), strict=True)
-        self.fading = [xp.exp(-rate) for rate in rates]
-        self.colours = [xp.sqrt(noise[0]), xp.sqrt(noise[1] + p.level_sd**2 * level)]
-        """Each layer's sd of a mode of its noise."""
-        self.stationary = [
-            colour / xp.sqrt(-xp.expm1(-2 * rate))
-            for colour, rate in zip(self.colours, rates, strict=True)
-        ]
 
-    def _spectra(self, layer: Layer, power: Any) -> tuple[Any, Any]:
-        filters = self.filters
-        along, slant = (layer.stretch[0], layer.stretch[1])
-        squared = (1 + along**2 + slant**2) ** 0.5 * filters.squared
-        squared += along * (filters.k[0] ** 2 - filters.k[1] ** 2)
-        squared += slant * (2 * filters.signed[0] * filters.signed[1])
-        by_scale = (squared + (filters.squared == 0)) ** (power / 2) * (filters.squared > 0)
-        shape = (1 + layer.range**2 * squared) ** -layer.smoothness
-        noise = layer.sd**2 * shape / (filters.share * shape).sum()
-        return layer.decay + layer.diffusion * by_scale, noise
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return Spectra(self.filters.waves, self.p, self.filters.xp)
+
+    @cached_property
+    def fading(self) -> list[Any]:
+        """What is left of each layer's modes after a scan."""
+        return [self.filters.xp.exp(-rate) for rate in self._spectra.rate]
+
+    @cached_property
+    def colours(self) -> list[Any]:
+        """Each layer's sd of a mode of its noise."""
+        return [self.filters.xp.sqrt(noise) for noise in self._spectra.noise]
+
+    @cached_property
+    def stationary(self) -> list[Any]:
+        """Each layer's sd of a mode at the first scan."""
+        pairs = zip(self.colours, self._spectra.fresh, strict=True)
+        return [colour / self.filters.xp.sqrt(fresh) for colour, fresh in pairs]
 
     def rain(self, field: Any) -> Any:
         """The height of the layers' sum above `DEPTH` under the limit, rounded off to zero."""
         height = field - (self.limit - DEPTH)
-        return (height + self.filters.xp.sqrt(height * height + 0.01)) / 2
+        return (height + self.filters.xp.sqrt(height * height + _ROUNDING)) / 2
+
+    def deformed(self, layers: Any, motion: Motion) -> Deformed:
+        """W layers, and their rain."""
+        layers = self.filters.deform(layers, motion.flow)
+        return Deformed(layers, self.rain(layers.sum(0)))
 
     def noise_scale(self, rain: Any, velocity: Any) -> Any:
         """s, from the rain a scan before. Its square is linear in the roughness, as in ARCH."""
         filters = self.filters
         axes = (-2, -1)
         rough = filters.apply(rain, 1 - filters.blur(DETAIL)) ** 2
-        typical = (rough * rain).sum(axes, keepdims=True) / rain.sum(axes, keepdims=True) + 1e-4
+        in_rain = (rough * rain).sum(axes, keepdims=True) / rain.sum(axes, keepdims=True)
+        typical = in_rain + _LEAST_ROUGHNESS
         near = filters.xp.maximum(filters.apply(rough, filters.blur(NEIGHBOURHOOD), velocity), 0)
         return filters.xp.sqrt(1 - self.volatility + self.volatility / typical * near)
 
@@ -148,13 +176,32 @@ def first_state(dynamics: LocalDynamics, white: np.ndarray) -> State:
 
 def next_state(dynamics: LocalDynamics, state: State, motion: Motion, white: np.ndarray) -> State:
     """The scan after, given white noise of the layers' shape."""
-    deformed = dynamics.filters.deform(state.layers, motion.flow)
-    before = dynamics.rain(deformed.sum(0))
-    scale = dynamics.noise_scale(before, motion.cells)
+    before = dynamics.deformed(state.layers, motion)
+    scale = dynamics.noise_scale(before.rain, motion.cells)
     noise = np.array([*map(dynamics.filters.apply, white, dynamics.colours)])
-    layers = np.array(dynamics.expected(deformed, state.trend, motion)) + scale * noise
-    change = dynamics.change(before, dynamics.rain(layers.sum(0)), motion.cells)
+    layers = np.array(dynamics.expected(before.layers, state.trend, motion)) + scale * noise
+    change = dynamics.change(before.rain, dynamics.rain(layers.sum(0)), motion.cells)
     return State(layers, MEMORY * state.trend + (1 - MEMORY) * change, scale)
+
+
+def simulate(dynamics: LocalDynamics, motion: Motion, white: np.ndarray) -> np.ndarray:
+    """The layers that this noise (time, 2, 1, row, column) gives. `motion` lacks the first scan."""
+    states = [first_state(dynamics, white[0])]
+    for scan, noise in enumerate(white[1:]):
+        now = Motion(*(part[:, scan : scan + 1] for part in motion))
+        states.append(next_state(dynamics, states[-1], now, noise))
+    return np.concatenate([state.layers for state in states], 1)
+
+
+def innovations(
+    dynamics: LocalDynamics, layers: Any, motion: Motion, steps: int
+) -> tuple[list[Any], Any]:
+    """Each layer's ε, and s, at all `steps` scans after the first: the inverse of `next_state`."""
+    before = dynamics.deformed(layers[:, :-1], motion)
+    scale = dynamics.noise_scale(before.rain, motion.cells)
+    changes = dynamics.change(before.rain, dynamics.rain(layers[:, 1:].sum(0)), motion.cells)
+    means = dynamics.expected(before.layers, trends(changes, steps)[:-1], motion)
+    return [(layers[i, 1:] - mean) / scale for i, mean in enumerate(means)], scale
 
 
 def trends(changes: Any, count: int) -> Any:

@@ -1,6 +1,10 @@
 """The posterior of the gauges' part of `spectral`, as a function of a vector of its parameters.
 
-The vector holds `SCALARS`, with logarithms of the positive ones.
+The vector holds `SCALARS`, with logarithms of the positive ones. With T the gauges' scale,
+
+    Z = slope × T(footprint) + scale × (intercept + bias + noise),    scale = echo^(1/3)
+
+These kernels restate the declaration for speed, and every fit compares them with it as it starts.
 """
 
 import math
@@ -12,7 +16,8 @@ from numba import njit
 from rainfield.numerics.spectral.blocks import distances_within
 from rainfield.numerics.spectral.footprint import in_space, in_time
 from rainfield.numerics.spectral.latent_rain import Errors, errors_of, sequential
-from rainfield.numerics.spectral.scaled_ground import ScaledData, echo
+from rainfield.numerics.spectral.scaled_ground import ScaledData
+from rainfield.numerics.spectral.surface_equations import echo, regression_mean
 from rainfield.numerics.spectral.two_memories import Innovations, innovations
 
 SCALARS = (
@@ -45,9 +50,13 @@ class Problem(NamedTuple):
 
 
 def problem_of(
-    data: ScaledData, block: int | None, knots: np.ndarray, log_prior: np.ndarray
+    data: ScaledData, block: int | None = None, priors: np.ndarray | None = None
 ) -> Problem:
-    """With the gauges in independent blocks of this size, or all in one."""
+    """With the gauges in independent blocks of this size, or all in one.
+
+    `priors` has the knots and then the log priors. Without them, only the likelihood is of use.
+    """
+    knots, log_prior = np.zeros((2, len(SCALARS), 1)) if priors is None else priors
     return Problem(
         data.radar,
         np.ascontiguousarray(data.locations),
@@ -68,7 +77,9 @@ class Parts(NamedTuple):
 
     vector: np.ndarray
     shifted: np.ndarray
+    """The radar's average in the footprint, in space alone."""
     nearby: np.ndarray
+    """Its average in the wide window."""
     radar: np.ndarray
     """The footprint's average on the gauges' scale."""
     scale: np.ndarray
@@ -118,7 +129,8 @@ def likelihood(
     parts: Parts, limits: np.ndarray, levels: np.ndarray, z: np.ndarray, find_levels: bool
 ) -> float:
     """That of `sequential`, for `limits` (lower or upper, time, gauge)."""
-    lower, upper = limits[0], limits[1]
+    lower = limits[0]
+    upper = limits[1]
     total = sequential(parts.errors, parts.mean, parts.scale, lower, upper, levels, z, find_levels)
     return total if math.isfinite(total) else -math.inf
 
@@ -134,9 +146,12 @@ def log_prior(problem: Problem, vector: np.ndarray) -> float:
         right = knots.size - 1
         if not knots[left] <= vector[i] <= knots[right]:
             return -np.inf
-        while right - left > 1:
+        while right - left > 1:  # bisect for the two knots round the value
             middle = (left + right) // 2
-            left, right = (middle, right) if knots[middle] <= vector[i] else (left, middle)
+            if knots[middle] <= vector[i]:
+                left = middle
+            else:
+                right = middle
         share = (vector[i] - knots[left]) / (knots[right] - knots[left])
         total += values[left] + share * (values[right] - values[left])
     return total if math.isfinite(total) else -math.inf
@@ -159,6 +174,7 @@ def _differ(one: np.ndarray, other: np.ndarray, first: int, last: int) -> bool:
 
 @njit(cache=True)
 def _shifted(problem: Problem, vector: np.ndarray) -> np.ndarray:
+    """The rain that a gauge catches was seen upwind, so its window lies against the shift."""
     centres = np.empty((2, len(problem.locations)))
     for j in range(len(problem.locations)):
         centres[0, j] = problem.locations[j, 0] - problem.signs[0] * vector[NORTH]
@@ -175,6 +191,7 @@ def _nearby(problem: Problem, vector: np.ndarray) -> np.ndarray:
 def _radar_and_scale(
     problem: Problem, vector: np.ndarray, shifted: np.ndarray, nearby: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """T(footprint) and the scale, (time, gauge). T(r) = ((r + dry)^power - dry^power) / power."""
     radar = in_time(shifted, vector[LAG], math.exp(vector[SPREAD]))
     scale = np.empty(nearby.shape)
     power = problem.power
@@ -194,12 +211,13 @@ def _mean(vector: np.ndarray, radar: np.ndarray, scale: np.ndarray) -> np.ndarra
     mean = np.empty(radar.shape)
     for t in range(len(radar)):
         for j in range(radar.shape[1]):
-            mean[t, j] = vector[SLOPE] * radar[t, j] + vector[INTERCEPT] * scale[t, j]
+            mean[t, j] = regression_mean(vector[SLOPE], radar[t, j], scale[t, j], vector[INTERCEPT])
     return mean
 
 
 @njit(cache=True, error_model="numpy")
 def _eigen(problem: Problem, sd: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each block of (bias_sd² exp(-distance / bias_range) + own_sd² I) / (sd sd')."""
     count, width = problem.distance.shape
     decay = math.exp(-vector[RANGE])
     spectrum = np.empty(count)

@@ -3,7 +3,11 @@
 Z, the rain on the gauges' scale, is drawn privately within the intervals of `latent_rain`, with
 the bias integrated out. Given Z, the imputed dry readings would pin the parameters to the values
 that they were imputed from. So the parameters and the faults move with Z's *levels* held fixed,
-and Z follows them.
+and Z follows them. A sweep has three parts:
+
+1. Metropolis steps of the parameters, given the levels.
+2. A Metropolis step of each gauge's fault, given the levels.
+3. Gibbs steps of Z, then of the bias given Z, then of each gauge's unreliability given both.
 """
 
 import math
@@ -29,12 +33,23 @@ from rainfield.numerics.spectral.rain_posterior import (
 )
 from rainfield.numerics.spectral.two_memories import extend, solve
 
+# The counts and sizes of moves change how fast a chain mixes, and not what it converges to.
 _PASSES = 4
+"""Of `latent_rain.gibbs` over Z: one that draws afresh, and three that mirror."""
 _REWEIGHINGS = 2
+"""How often a sweep repeats its third part."""
 _FAULT_TRIES = 2.0
+"""The working gauges that a sweep offers a block, on average. Each try costs a whole likelihood."""
 _SINGLES = 2
+"""Steps of one parameter alone: first of the lag or a shift, and then of any."""
+_SINGLE_SD = 0.5
+"""Of such a step, in the parameter's coordinate."""
 _TRADES = 1
+"""Steps that split the bias's variance afresh into its shared and its local part."""
+_RESCALING_SD = 1.2
+"""Of the step in the log of all unreliabilities together, times the root of their number."""
 _HOPELESS = -500.0
+"""A proposal with lower log odds before its likelihood is refused without computing that."""
 
 
 class Moves(NamedTuple):
@@ -71,10 +86,13 @@ def sweeps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The parameters after each sweep, and which rows of `steps` it accepted.
 
-    `sd`, the root of the unreliability, `fault` and `bias` change in place.
+    `sd`, the root of the unreliability, `fault` and `bias` change in place. The first two are
+    (gauge,), `bias` is (time, gauge), and `steps` is (step, parameter).
     """
     parts = parts_of(problem, sd, vector)
     scans, gauges = bias.shape
+
+    # A draw does not keep Z, so it is drawn again given the bias.
     location = np.empty(bias.shape)
     spread = np.empty(bias.shape)
     levels = np.empty(bias.shape)
@@ -84,32 +102,44 @@ def sweeps(
             spread[t, j] = parts.scale[t, j] * math.exp(vector[NOISE]) * sd[j]
     limits = opened(moves.limits, fault)
     z, fill = latent_rain.impute(location, spread, limits[0], limits[1], rng)
+    tried_z = np.empty(bias.shape)
+
     history = np.empty((count, vector.size))
     accepted = np.zeros((count, len(steps)))
     for sweep in range(count):
-        levels.fill(0.5)
+        levels.fill(0.5)  # an exact reading has none
         chosen = limits_at(moves.limits, fault, fill)
         here = likelihood(parts, chosen, levels, z, True)
+
+        # 1. The parameters. Minus an exponential variable is the log of a uniform one.
         for i in range(len(steps) + moves.jumps + _SINGLES + _TRADES):
             tried, odds = _proposal(moves, steps, i, parts.vector, rng)
             odds += log_prior(problem, tried) - log_prior(problem, parts.vector)
             if odds > _HOPELESS:
                 other = updated(problem, sd, parts, tried, False)
-                there = likelihood(other, chosen, levels, location, False)
+                there = likelihood(other, chosen, levels, tried_z, False)
                 if there - here + odds > -rng.standard_exponential():
-                    parts, here, z, location = other, there, location, z
+                    parts = other
+                    here = there
+                    z, tried_z = tried_z, z
                     if i < len(steps):
                         accepted[sweep, i] = 1
+
+        # 2. The faults.
         for j in range(gauges if moves.fault_prior.size else 0):
             old = fault[j]
             fault[j], odds = _other_fault(moves, j, old, rng)
             if fault[j] != old:
                 tried_limits = limits_at(moves.limits, fault, fill)
-                there = likelihood(parts, tried_limits, levels, location, False)
+                there = likelihood(parts, tried_limits, levels, tried_z, False)
                 if there - here + odds > -rng.standard_exponential():
-                    here, z, location, limits = there, location, z, opened(moves.limits, fault)
+                    here = there
+                    z, tried_z = tried_z, z
+                    limits = opened(moves.limits, fault)
                 else:
                     fault[j] = old
+
+        # 3. Z, the bias and the unreliabilities.
         for _ in range(_REWEIGHINGS):
             errors = parts.errors
             mean = parts.mean
@@ -173,7 +203,7 @@ def _proposal(
     elif number < len(steps) + moves.jumps + _SINGLES:
         # One parameter alone, in case tuning learnt its directions on the way between two peaks.
         i = int(rng.random() * (NORTH + 1 if number == len(steps) + moves.jumps else vector.size))
-        tried[i] += 0.5 * rng.standard_normal()
+        tried[i] += _SINGLE_SD * rng.standard_normal()
         odds = 0.0 if moves.free[i] else odds
     elif moves.free[RANGE] and moves.free[OWN] and moves.free[SHARED]:
         # The same variance, split afresh: a shared bias of short range looks like a local one.
@@ -182,7 +212,7 @@ def _proposal(
         shrink = (math.log1p(math.exp(gap)) - math.log1p(math.exp(gap + 2 * ratio))) / 2
         tried[OWN] = vector[OWN] + ratio + shrink
         tried[SHARED] = vector[SHARED] + shrink
-        tried[RANGE] += 0.5 * rng.standard_normal() + ratio * rng.random()
+        tried[RANGE] += _SINGLE_SD * rng.standard_normal() + ratio * rng.random()
         odds = 0.0
     return tried, odds
 
@@ -275,12 +305,13 @@ def _reweigh(
     shape, scale = moves.unreliability
     inverses = 0.0
     variance = math.exp(2 * vector[NOISE])
+    # The inverse gamma prior is conjugate to a gauge's normal noise.
     for j in range(sd.size):
         gamma = rng.standard_gamma(shape + len(problem.around) / 2)
         sd[j] = math.sqrt((scale + squares[j] / variance / 2) / gamma)
         inverses += sd[j] ** -2
-    # Only the priors notice this move.
-    change = 1.2 * rng.standard_normal() / math.sqrt(sd.size)
+    # Only the priors notice this move, since each gauge's noise keeps its variance.
+    change = _RESCALING_SD * rng.standard_normal() / math.sqrt(sd.size)
     tried = vector.copy()
     tried[NOISE] -= change / 2
     gain = log_prior(problem, tried) - log_prior(problem, vector)

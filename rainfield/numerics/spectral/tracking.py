@@ -9,16 +9,25 @@ import numpy as np
 from scipy import fft, ndimage
 
 _FINE = 1.5
+"""The sd in cells of the blur that takes out the radar's noise."""
 _COARSE = 6.0
-"""The sds in cells of the two blurs whose difference is matched."""
+"""That of the blur which is subtracted from it. What is left are the features that are matched."""
 _FARTHEST = 48
+"""The longest shift that is tried along an axis, in cells."""
 _TOGETHER = 2.0
+"""The sd in scans over which correlations are averaged, to choose among their peaks."""
 _NEARBY = 2
+"""How many cells from that choice a pair's own peak may lie."""
 _SLOW = 2.5
+"""The cells a scan under which rain cannot be told from clutter."""
 _FEWEST_TO_AVERAGE = 5
+"""With fewer scans, their mean is more the rain than the clutter."""
 _MOST_AVERAGED = 25
+"""The scans in that running mean."""
 _CELLS_PER_FEATURE = 50
+"""The area that counts as one independent feature, for a shift's precision."""
 _LEAST_SD = 0.05
+"""Of a shift in cells, however well two scans match."""
 
 
 def blurred(maps: np.ndarray, sd: float) -> np.ndarray:

@@ -1,14 +1,19 @@
 """Reading maps between their cells."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _cubic_weights(u: float) -> tuple[float, float, float, float]:
-    """Of the cells at -1, 0, 1 and 2, for a point at u from 0 to 1 (Keys, 1981)."""
+@register_jitable(inline="always")
+def cubic_weights(u: Any) -> tuple[Any, Any, Any, Any]:
+    """Of the cells at -1, 0, 1 and 2, for a point at u from 0 to 1 (Keys, 1981).
+
+    For numba and PyTensor.
+    """
     v = 1 - u
     return -u * v * v / 2, 1 + u * u * (1.5 * u - 2.5), 1 + v * v * (1.5 * v - 2.5), -v * u * u / 2
 
@@ -21,13 +26,15 @@ def cubic(maps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray
 
 @njit(cache=True, nogil=True)
 def _cubic(wrapped: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    height, width = wrapped.shape[1] - 4, wrapped.shape[2] - 4
+    height = wrapped.shape[1] - 4
+    width = wrapped.shape[2] - 4
     out = np.empty((len(wrapped), *rows.shape), wrapped.dtype)
     for i in range(rows.shape[0]):
         for j in range(rows.shape[1]):
-            row, column = math.floor(rows[i, j]), math.floor(columns[i, j])
-            down = _cubic_weights(rows[i, j] - row)
-            a, b, c, d = _cubic_weights(columns[i, j] - column)
+            row = math.floor(rows[i, j])
+            column = math.floor(columns[i, j])
+            down = cubic_weights(rows[i, j] - row)
+            a, b, c, d = cubic_weights(columns[i, j] - column)
             row = row if 0 <= row < height else row % height
             column = column if 0 <= column < width else column % width
             for m in range(len(wrapped)):
@@ -43,16 +50,19 @@ def _cubic(wrapped: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
 @njit(cache=True, nogil=True)
 def linear(maps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Maps (map, row, column) at some positions, bilinearly. The edges go on outwards."""
-    last_row, last_column = maps.shape[1] - 1, maps.shape[2] - 1
+    last_row = maps.shape[1] - 1
+    last_column = maps.shape[2] - 1
     out = np.empty((len(maps), *rows.shape), maps.dtype)
     for i in range(rows.shape[0]):
         for j in range(rows.shape[1]):
-            y, x = min(max(rows[i, j], 0), last_row), min(max(columns[i, j], 0), last_column)
+            y = min(max(rows[i, j], 0), last_row)
+            x = min(max(columns[i, j], 0), last_column)
             top = int(y)
             left = int(x)
             bottom = min(top + 1, last_row)
             right = min(left + 1, last_column)
-            u, v = y - top, x - left
+            u = y - top
+            v = x - left
             for m in range(len(maps)):
                 upper = (1 - v) * maps[m, top, left] + v * maps[m, top, right]
                 lower = (1 - v) * maps[m, bottom, left] + v * maps[m, bottom, right]

@@ -18,17 +18,28 @@ from rainfield.numerics import kriging, separable
 from rainfield.numerics.normal import draw_between
 from rainfield.numerics.separable import Eigenbasis
 from rainfield.numerics.spectral.footprint import LINE, GaugeData
+from rainfield.numerics.spectral.surface_equations import error_sd, exponential_correlation
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.spectral.coordinates import log_prior, moved, vector
 from rainfield.samplers.shared.metropolis import AdaptiveProposal
 from rainfield.samplers.shared.priors import FixedPriors
 
 SPREAD = ("bias_range", "bias_sd", "bias_duration", "own_sd", "gauge_sd")
-"""The parameters of the mean of Z and of its covariance, the dearest to change first."""
+"""The parameters of the covariance of Z, the dearest to change first."""
 _MOST_LAG = 15
+"""That a chain's start searches, in scans either way."""
 _MOST_SHIFT = 4
+"""The same in cells."""
+_START_SD = 0.2
+"""How far from the best match a chain starts, in each coordinate."""
 _REFLECTIONS = 8
+"""Of the bias and Z about their means, in each sweep."""
 _LEAPS = 2
+"""Along the ridge on which the lag trades against the shift, in each sweep."""
+_LEAP_SD = 0.3
+"""Of a leap's scatter about that ridge, in cells."""
+_RESCALING_SD = 1.2
+"""Of the step in the log of all unreliabilities together, times the root of their number."""
 
 
 class BiasChain:
@@ -68,8 +79,8 @@ class BiasChain:
         values["unreliability"] = np.ones(len(data.locations))
         seen = np.isfinite(data.upper)
         z = (np.where(np.isfinite(data.lower), data.lower, data.upper - 1) + data.upper) / 2
-        eigen = self._eigenbasis(values)
-        modes = self._modes(values, eigen)
+        eigen = eigenbasis_of(values, self.distance)
+        modes = modes_of(values, eigen, self.scans)
 
         def whitened(table: np.ndarray) -> np.ndarray:
             table = np.where(seen, table - table[seen].mean(), 0) @ eigen.forward
@@ -96,7 +107,7 @@ class BiasChain:
             ]
             values |= max(tries, key=merit)
         for name in (*LINE, *SPREAD):
-            tried = moved(values, [name], [0.2 * rng.standard_normal()])
+            tried = moved(values, [name], [_START_SD * rng.standard_normal()])
             if name in free and np.isfinite(self.priors.logp(tried, [name])):
                 values = tried
         # A chain is slow to find a bad gauge by itself, once the shared bias has bent to it.
@@ -117,9 +128,10 @@ class BiasChain:
         return values, accepted[moving].mean() if moving.any() else 1.0
 
     def _sweep(self, values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
-        eigen = self._eigenbasis(values)
+        """Z; the line and then the covariance, given Z; then the unreliabilities and the bias."""
+        eigen = eigenbasis_of(values, self.distance)
         line = self.data.line(values)
-        modes = self._modes(values, eigen)
+        modes = modes_of(values, eigen, self.scans)
         z = self._augment(values, line, eigen, modes, rng)
 
         def of_line(at: Values) -> float:
@@ -128,16 +140,18 @@ class BiasChain:
         # The lag trades against the shift, often with a peak at each whole scan.
         steps = _tries(self.line.steps, rng)
         leaps = self.data.trade * rng.choice([-1, -0.5, 0.5, 1], (_LEAPS, 1))
-        leaps[:, :2] += rng.normal(0, 0.3, (_LEAPS, 2))
+        leaps[:, :2] += rng.normal(0, _LEAP_SD, (_LEAPS, 2))
         steps = np.vstack([steps, self.line.moving * leaps])
         values, first = self._metropolis(values, LINE, steps, of_line, rng)
         residual = z - self.data.line(values)
         eigens = {values["bias_range"]: eigen}
 
         def of_spread(at: Values) -> float:
-            there = eigens.get(at["bias_range"]) or self._eigenbasis(at)
+            there = eigens.get(at["bias_range"]) or eigenbasis_of(at, self.distance)
             eigens[at["bias_range"]] = there
-            return separable.log_likelihood(self._modes(at, there), residual @ there.forward)
+            return separable.log_likelihood(
+                modes_of(at, there, self.scans), residual @ there.forward
+            )
 
         values, second = self._metropolis(
             values, SPREAD, _tries(self.spread.steps, rng), of_spread, rng
@@ -157,7 +171,7 @@ class BiasChain:
         lower = self.data.lower
         upper = self.data.upper
         signal = line + values["bias"]
-        sd = values["gauge_sd"] * np.sqrt(values["unreliability"])
+        sd = noise_sd(values)
         with np.errstate(invalid="ignore"):
             z = signal + sd * draw_between((lower - signal) / sd, (upper - signal) / sd, rng)
         z = np.where(self.exact, upper, z)
@@ -199,7 +213,7 @@ class BiasChain:
         noise = values["gauge_sd"] ** 2
         shared = values["bias_sd"] ** 2 * eigen.spectrum
         own = values["own_sd"] ** 2
-        total = separable.draw(self._modes(values, eigen), residual @ eigen.forward, rng)
+        total = separable.draw(modes_of(values, eigen, self.scans), residual @ eigen.forward, rng)
         share = shared / (shared + own)
         white = rng.standard_normal(total.shape)
         free = kriging.stationary(white, np.arange(self.scans), decay)
@@ -221,24 +235,33 @@ class BiasChain:
         shape, scale = self.unreliability
         if not self.priors.free.issuperset(names):
             return values
-        change = 1.2 * rng.standard_normal() / math.sqrt(weights.size)
+        change = _RESCALING_SD * rng.standard_normal() / math.sqrt(weights.size)
         tried = values | {name: values[name] * math.exp(-change / 2) for name in names}
         tried["unreliability"] = weights * math.exp(change)
         gain = self.priors.logp(tried, names) - self.priors.logp(values, names) - change
         gain -= shape * weights.size * change + scale * math.expm1(-change) * (1 / weights).sum()
         return tried if gain > -rng.standard_exponential() else values
 
-    def _eigenbasis(self, values: Values) -> Eigenbasis:
-        sd = np.sqrt(values["unreliability"])
-        correlation = np.exp(-self.distance / values["bias_range"])
-        spectrum, vectors = np.linalg.eigh(correlation / np.outer(sd, sd))
-        return Eigenbasis(np.maximum(spectrum, 0), vectors / sd[:, None], vectors.T * sd)
 
-    def _modes(self, values: Values, eigen: Eigenbasis) -> separable.Modes:
-        variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
-        decay = 1 / float(values["bias_duration"])
-        noise = float(values["gauge_sd"]) ** 2
-        return separable.factorise(variances, 1.0, decay, noise, self.scans)
+def eigenbasis_of(values: Values, distance: np.ndarray) -> Eigenbasis:
+    """Of the shared bias's correlation, with each gauge divided by its root unreliability."""
+    sd = np.sqrt(values["unreliability"])
+    correlation = exponential_correlation(distance, values["bias_range"])
+    spectrum, vectors = np.linalg.eigh(correlation / np.outer(sd, sd))
+    return Eigenbasis(np.maximum(spectrum, 0), vectors / sd[:, None], vectors.T * sd)
+
+
+def modes_of(values: Values, eigen: Eigenbasis, scans: int) -> separable.Modes:
+    """The bias plus the noise in that basis, where they are independent series."""
+    variances = values["bias_sd"] ** 2 * eigen.spectrum + values["own_sd"] ** 2
+    decay = 1 / float(values["bias_duration"])
+    noise = float(values["gauge_sd"]) ** 2
+    return separable.factorise(variances, 1.0, decay, noise, scans)
+
+
+def noise_sd(values: Values) -> np.ndarray:
+    """Of Z about the line and the bias, by gauge."""
+    return error_sd(1.0, values["gauge_sd"], values["unreliability"])
 
 
 def _tries(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,6 +11,10 @@ from rainfield.samplers.shared.priors import FixedPriors
 _SIGNED = frozenset(("lag", "shift_east", "shift_north", "slope", "intercept"))
 # One percent further apart each, so the log density between them is out by about 1e-4.
 _KNOTS = 1e-4 * np.sinh(np.linspace(-13, 13, 2601))
+_BISECTIONS = 20
+"""Place a prior's bound to a millionth of the distance between two knots."""
+_LONGEST_STEP = 30
+"""In a logarithm, so that its exponential cannot overflow."""
 
 
 def vector(values: Values, names: Sequence[str]) -> np.ndarray:
@@ -34,7 +38,9 @@ def moved(values: Values, names: Sequence[str], step: Sequence[float]) -> Values
     for name, change in zip(names, step, strict=True):
         if change:
             old = values[name]
-            new[name] = old + change if name in _SIGNED else old * math.exp(min(change, 30))
+            new[name] = (
+                old + change if name in _SIGNED else old * math.exp(min(change, _LONGEST_STEP))
+            )
     return new
 
 
@@ -63,10 +69,13 @@ def tabulated(priors: FixedPriors, name: str, typical: float) -> np.ndarray:
             good, bad = (edge, edge + 1) if inside[edge] else (edge + 1, edge)
             near = steps[good]
             far = steps[bad]
-            for _ in range(20):
+            for _ in range(_BISECTIONS):
                 middle = (near + far) / 2
-                near, far = (middle, far) if math.isfinite(density(middle)) else (near, middle)
-            steps[bad], heights[bad] = (
-                (near, density(near)) if near != steps[good] else (far, -np.inf)
-            )
+                if math.isfinite(density(middle)):
+                    near = middle
+                else:
+                    far = middle
+            found = near != steps[good]
+            steps[bad] = near if found else far
+            heights[bad] = density(near) if found else -np.inf
     return np.array([vector({name: typical}, [name])[0] + steps, heights])

@@ -54,7 +54,9 @@ class GaugeStep(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the chain before."""
         super().setup_chain(rng, tune, draws)
-        self.tune, self.chain = True, self.new_chain(tune)
+        self.tune = True
+        self.chain = self.new_chain(tune)
+        # PyMC saves a step's state from its attributes.
         self.line = self.chain.line
         self.spread = self.chain.spread
 

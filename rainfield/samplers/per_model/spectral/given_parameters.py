@@ -9,6 +9,7 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.spectral import coordinates
 
 _PASSES = 25
+"""Of Gibbs steps over all readings."""
 
 
 class BiasGivenParameters:
@@ -20,8 +21,7 @@ class BiasGivenParameters:
 
     def __init__(self, data: ScaledData) -> None:
         self.limits = data.limits
-        no_prior = np.zeros((len(SCALARS), 1))
-        self.problem = problem_of(data, None, no_prior, no_prior)
+        self.problem = problem_of(data)
         self.dry_from = data.dry_from
 
     def draw(self, values: Values, rng: np.random.Generator) -> np.ndarray:

@@ -25,13 +25,17 @@ PARTICLES = 128
 _TRIES = 6
 """Sets of fills and levels that each particle tries for the new readings."""
 _LEAST_SWEEPS = 2
-_RENEWING_SWEEPS = 24
-_RENEWING_TUNE = 100
+"""That each particle moves after resampling, which parts its copies."""
 _LEAST_EFFECTIVE = 0.04
+"""With a smaller share of particles that count, the search for peaks and the tuning are renewed."""
 _MOST_GROWTH = 1.5
-"""With a smaller share of particles that count, or so many times the wet readings of the last
-search for peaks, that search and the tuning are renewed, and the particles move much further."""
+"""They are renewed too with so many times the wet readings of the last search."""
+_RENEWING_TUNE = 100
+"""The tuning draws of a renewal."""
+_RENEWING_SWEEPS = 24
+"""That each particle then moves."""
 _BLOCKS = 8
+"""Of particles, each with its own random numbers, so that draws do not depend on the threads."""
 _BY_READING = ("particle", "gauge_scan", "gauge")
 _DIMS = {
     "vector": ("particle", "scalar"),
@@ -76,6 +80,8 @@ def carried(
     count = len(old["vector"])
     if count % chains or not np.array_equal(old["locations"], sampler.problem.locations):
         return None
+
+    # Weigh each particle by the new readings, and resample.
     extended = [_extended(sampler, old, index, rng) for index in range(count)]
     heights, faults, bias = map(np.array, zip(*extended, strict=True))
     if not np.isfinite(logs := heights - old["height"]).any():
@@ -86,6 +92,7 @@ def carried(
     chosen = np.searchsorted(np.cumsum(weights), places * weights.sum())  # systematic resampling
     particles = tuple(part[chosen] for part in (old["vector"], old["sd"], faults, bias))
 
+    # Move the particles, by a kernel that leaves the new posterior as it is.
     if effective < _LEAST_EFFECTIVE * count or _wet(sampler) > _MOST_GROWTH * old["wet_readings"]:
         pilot = Running(sampler(_RENEWING_TUNE), {}, rng)
         pilot.run(range(-_RENEWING_TUNE, 0))

@@ -26,13 +26,21 @@ from rainfield.samplers.shared.priors import FixedPriors
 
 NAMES = (*SCALARS, "unreliability", "fault", "bias")
 _LINE = np.arange(SCALARS.index("intercept") + 1)
+"""The block of the parameters of the mean, with the dearest to change first."""
 _SPREAD = np.append(np.arange(_LINE.size, len(SCALARS)), _LINE[-2:])
-"""The two blocks of parameters, each with the dearest to change first and the line's two last."""
+"""That of the errors' parameters, and last the slope and the intercept, which trade with them."""
 _PILOT_SWEEPS = 120
+"""Of the chain that learns the errors before the peaks are climbed again."""
 _LANDSCAPES = 3
+"""The pilot's draws over which a lattice point's height is averaged."""
 _JUMPS = 8
+"""Between peaks or lattice points, in each sweep."""
 _LATTICE_POINTS = 1000
+"""At most."""
 _LATTICE_READINGS = 2_000_000
+"""The most points times readings, since each point costs a likelihood."""
+_START_SD = 0.2
+"""How far from its peak a chain starts, in each coordinate."""
 
 
 class RainSampler:
@@ -61,19 +69,20 @@ class RainSampler:
             for name in SCALARS
         }
         tables = [coordinates.tabulated(priors, name, self.typical[name]) for name in SCALARS]
-        self.problem = problem_of(data, block, *np.stack(tables, 1))
+        self.problem = problem_of(data, block, np.stack(tables, 1))
         wet = np.isfinite(data.limits[0, ..., 0])
         faults = fault_prior(float(fixed["fault_chance"]), len(wet))
         self.moves = rain_sweep.Moves(
-            data.limits,
-            self.free,
-            np.ones((1, len(SCALARS) + 1)),
-            np.ones((1, len(SCALARS) + 1)),
-            _JUMPS,
-            np.empty(0) if "fault" in fixed else faults,
-            data.dry_from,
-            np.array(() if "unreliability" in fixed else unreliability),
+            limits=data.limits,
+            free=self.free,
+            peaks=np.ones((1, len(SCALARS) + 1)),  # each chain fills in both from the survey
+            lattice=np.ones((1, len(SCALARS) + 1)),
+            jumps=_JUMPS,
+            fault_prior=np.empty(0) if "fault" in fixed else faults,
+            dry_from=data.dry_from,
+            unreliability=np.array(() if "unreliability" in fixed else unreliability),
         )
+        # A gauge that reads nothing while others do starts as blocked.
         silent = ~wet.any(0) & wet.any() & (faults[1] > 0)
         self.typical["fault"] = np.array(fixed.get("fault", silent), np.int64)
         fault = self.typical["fault"]
@@ -148,7 +157,7 @@ class RainChain:
         """Near a peak, and not always the highest."""
         values = self.peaks[np.argmax(self.heights / 2 + rng.gumbel(size=len(self.peaks)))].values
         for name in np.compress(self.sampler.free, SCALARS).tolist():
-            tried = coordinates.moved(values, [name], [0.2 * rng.standard_normal()])
+            tried = coordinates.moved(values, [name], [_START_SD * rng.standard_normal()])
             if log_prior(self.sampler.problem, coordinates.vector(tried, SCALARS)) > -math.inf:
                 values = tried
         return self.sampler.landscape(values, rng).with_bias(values)

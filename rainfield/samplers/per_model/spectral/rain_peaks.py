@@ -29,17 +29,34 @@ from rainfield.samplers.per_model.spectral.coordinates import moved, vector
 from rainfield.samplers.shared.priors import FixedPriors
 
 _PLACE = SCALARS[:3]
+
+# The search for matches.
 _MOST_LAG = 15
+"""In scans, either way."""
 _LEAST_REACH = 6
+"""Of the shifts, in cells either way."""
 _SHIFTS = 17
+"""Tried along each axis."""
 _CANDIDATES = 10
+"""The best matches, which are climbed."""
+
+# The peaks.
 _ITERATIONS = 20
+"""Of a climb."""
 _LOWER_BY = 14.0
+"""A peak so far under the highest in log density has a millionth of its density, and is dropped."""
 _APART = 0.6
+"""Peaks closer than this in the lag and both shifts are the same."""
+
+# The lattice.
 _SPACING = 0.5
+"""In scans and cells."""
 _DEEPEST = 28.0
+"""How far under the top it reaches in log density: further than peaks, as its heights are rough."""
 _FLATTER = 2.5
+"""The temperature at which heights become the chances of a jump."""
 _EVENLY = 0.25
+"""The share of the mean chance that every point gets besides."""
 
 
 class Peak(NamedTuple):

@@ -15,8 +15,10 @@ from rainfield.samplers.per_model.spectral.gauge_step import GaugeChain
 _LEAST_ESS = 450
 _LEAST_SHARE = 0.45
 _MOST_ARRAY_RHAT = 1.09
+"""Looser than a scalar's limit, since the largest of many R-hats is high by chance."""
 _BLOCK = 20
-_NOT_STORED = ("bias", "acceptance_rate")
+"""The draws between two reports of progress."""
+_NOT_JUDGED = ("bias", "acceptance_rate")
 
 
 class Running:
@@ -57,13 +59,14 @@ def run_rounds(
                 report(tune + block.stop, tune + indices.stop)
             kept = [chain.drawn[number - 1 :: number] for chain in chains]
             thinned = {k: np.array([[draw[k] for draw in one] for one in kept]) for k in kept[0][0]}
-            judged = (a for name, a in thinned.items() if name not in _NOT_STORED)
+            judged = (a for name, a in thinned.items() if name not in _NOT_JUDGED)
             if number == rounds or all(map(_mixed, judged)):
                 break
     return thinned
 
 
 def _mixed(values: np.ndarray) -> bool:
+    """Whether draws (chain, draw, ...) agree between chains and, for a scalar, are enough."""
     draws = values.reshape(*values.shape[:2], -1).astype(float)
     draws = draws[..., np.ptp(draws, (0, 1)) > 0]
     if not draws.size:

@@ -28,24 +28,39 @@ from rainfield.samplers.per_model.spectral.velocity_walk import VelocityWalk
 from rainfield.samplers.shared.priors import FixedPriors
 
 NAMES = (*layers.NAMES, "radar_sd", "mean")
-_PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
-_SIGNED = (*_PAIRS, "cell_velocity", "mean")
+PAIRS = ("cell_stretch", "envelope_stretch", "envelope_velocity")
+_SIGNED = (*PAIRS, "cell_velocity", "mean")
 _AMPLITUDES = ("cell_sd", "envelope_sd")
 _VAGUE = 0.5
+"""A layer is faint if the log of its sd has a larger posterior sd."""
 _WIDTHS = (1.0, 0.7, 0.5, 0.35)
+"""Those tried in turn for the upper half of its normal."""
+_NARROWEST = 0.25
+"""The width if none of those is narrow enough."""
 _DAMPING = 3.0
+"""Added to the curvature, as by Levenberg and Marquardt, where the readings say little."""
 _LONGEST_STEP = 1.0
+"""In any coordinate, before the line search."""
+_STEP_LENGTHS = (2, 1, 0.4, 0.1)
+"""The line search takes the first of these multiples of the step that gains."""
 _DIFFERENCE = 1e-3
+"""The step of the finite differences of a prior."""
 _DRY_WORTH = 0.5
+"""The information in a dry reading, relative to a wet one."""
 _DRY_DEPTH = 2.0
+"""The field's sd that is assumed in guessing its mean from the share of dry readings."""
 _DRY_TRIES = 200
+"""Without rain, each draw is the driest of so many from the prior."""
 _FEWEST_CELLS = 150
 """The high wavenumbers count for at least a grid of so many cells, or members would be grainy."""
 _GUSTS = np.linspace(-3, 3, 25)
 """The logs of the gusts that are tried, about the prior's typical one."""
-_SAMPLED_WEIGHT = 0.1
-_SLACK = 0.5
 _FINER = 2000
+"""The points at which their density is interpolated."""
+_SAMPLED_WEIGHT = 0.1
+"""Modes that count for less are sampled, so that each one in the sample counts for this much."""
+_SLACK = 0.5
+"""The sd in cells a scan by which the window's first velocity may differ from the tracked one."""
 
 
 class StochasticEM:
@@ -73,16 +88,22 @@ class StochasticEM:
         self.dynamics = dynamics
         self.scans = len(readings)
         self.velocity = velocity
+
+        # Imputing needs every mode. The likelihood makes do with a sample of them.
         grid = fourier_basis(*readings.shape[1:])
         sample = grid.sample(np.minimum(_weights(grid, detail) / _SAMPLED_WEIGHT, 1))
         self.weights = np.maximum(_weights(sample, detail), _SAMPLED_WEIGHT)
-        self.whole, self.smoother = (Smoother(dynamics, b, self.scans) for b in (grid, sample))
+        self.whole = Smoother(dynamics, grid, self.scans)
+        self.smoother = Smoother(dynamics, sample, self.scans)
         self.wet = float(np.mean(readings > limit))
 
-        self.shapes = dict.fromkeys(_PAIRS, (2,)) | {"cell_velocity": (2, self.scans)}
+        # Where each free parameter lies among the coordinates.
+        self.shapes = dict.fromkeys(PAIRS, (2,)) | {"cell_velocity": (2, self.scans)}
         self.free = [name for name in NAMES if name not in fixed]
         ends = np.cumsum([math.prod(self.shapes.get(name, ())) for name in self.free])
         self.at = dict(zip(self.free, map(slice, [0, *ends], ends), strict=False))
+
+        # The gust is no coordinate: it is integrated out over a grid of its values.
         gust = self.fixed.get("gust")
         self.gusts = (
             np.array([gust]) if gust is not None else priors.typical("gust") * np.exp(_GUSTS)
@@ -139,9 +160,11 @@ class StochasticEM:
         grid = self.smoother.fourier
         path = []
         for iteration in range(iterations):
+            # The stochastic E-step: fill in the dry and the unseen readings.
             mean = self._set(vector, self.whole)
             y = impute(self.whole, self.readings - mean, self.limit - mean, rng)[0]
             y = grid.transform(y + mean)
+            # The M-step, which goes further in the first iterations.
             for _ in range(3 if 3 * iteration < iterations - 2 else 2):
                 vector, information, chances = self._step(vector, y)
             path.append(vector)
@@ -209,7 +232,9 @@ class StochasticEM:
             if (sd := np.sqrt(covariance[i, i])) > _VAGUE:
                 floor = height(vector) - 2
                 two_sds = 2 * covariance[i] / sd
-                width = next((w for w in _WIDTHS if height(vector + w * two_sds) > floor), 0.25)
+                width = next(
+                    (w for w in _WIDTHS if height(vector + w * two_sds) > floor), _NARROWEST
+                )
                 yield i, (1 - width) * covariance[i] / sd**2
 
     def _named(self, draws: np.ndarray, gusts: np.ndarray, middle: np.ndarray) -> Values:
@@ -249,7 +274,7 @@ class StochasticEM:
                 there = np.vdot(self.weights, self._by_wave(tried, y)[0]) + self._prior(tried)[0]
             return there - height - log_prior - (tried - vector) @ walk @ (tried + vector) / 2
 
-        tries = (vector + length * step for length in (2, 1, 0.4, 0.1))
+        tries = (vector + length * step for length in _STEP_LENGTHS)
         return next((tried for tried in tries if gain(tried) > 0), vector), information, chances
 
     def _likelihood(

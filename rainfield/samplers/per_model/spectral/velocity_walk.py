@@ -6,7 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 _NEIGHBOURS = 5
+"""A measurement is compared with the median of so many."""
 _OUTLYING = 1.5
+"""How far from that it may lie without doubt, in cells a scan."""
+_DOUBT = 3
+"""The sd that it gains for each cell further."""
 
 
 class VelocityWalk:
@@ -23,7 +27,7 @@ class VelocityWalk:
         known = self.precision[:, 0, 0] > 0
         usual = ndimage.median_filter(self.measured[known], (_NEIGHBOURS, 1), mode="mirror")
         excess = np.maximum(np.hypot(*(self.measured[known] - usual).T) - _OUTLYING, 0)
-        doubt = (3 * excess[:, None, None]) ** 2 * np.eye(2)
+        doubt = (_DOUBT * excess[:, None, None]) ** 2 * np.eye(2)
         self.precision[known] = np.linalg.inv(np.linalg.inv(self.precision[known]) + doubt)
 
     def _filtered(self, gusts: np.ndarray, scans: int) -> Iterator[tuple[np.ndarray, ...]]:
@@ -34,7 +38,7 @@ class VelocityWalk:
         for measured, precision in zip(self.measured[:scans], self.precision, strict=False):
             covariance = covariance + step
             fit = np.zeros(len(gusts))
-            if precision.any():
+            if precision.any():  # the Kalman update, where the scans gave a measurement
                 weight = _inverse(covariance + _inverse(precision))
                 gain = covariance @ weight
                 error = measured - mean
@@ -54,7 +58,7 @@ class VelocityWalk:
         step = gusts[:, None, None] ** 2 * np.eye(2)
         earlier = list(self._filtered(gusts, len(self.measured) - len(path)))
         for mean, covariance, _ in reversed(earlier):
-            if path:
+            if path:  # given the velocity of the scan after, which is already drawn
                 gain = covariance @ _inverse(covariance + step)
                 mean = mean + _times(gain, path[-1] - mean)
                 covariance = gain @ step
