@@ -12,6 +12,10 @@ from rich.progress import (
 )
 
 
+class Aside(str):
+    """A line for a `log` that is about the work, not its result: it belongs on standard error."""
+
+
 def progress_bars(show: bool) -> Progress:
     """Bars on standard error, which leaves standard output to results."""
     return Progress(

@@ -5,7 +5,9 @@ from typing import Any
 
 import click
 
-from rainfield.cli import options, products
+from rainfield.cli import options
+from rainfield.cli.fits import echo
+from rainfield.cli.products import echo_result
 
 
 @click.command("merge")
@@ -17,10 +19,13 @@ from rainfield.cli import options, products
 @options.fitting
 @options.large
 @options.output("The merged field to write: NAME.nc, .zarr, .tif, or .csv for the series alone.")
-def command(source: Path, output: Path, **given: Any) -> None:
+def command(source: Path, output: Path, seed: int | None, quiet: bool, **given: Any) -> None:
     """Estimate the rain at the ground from radar and gauges.
 
     Writes its mean, sd, quantiles and exceedance probabilities, and prints its total at the gauges
     beside theirs. A storm is fitted first, and a large one in pieces.
     """
-    products.make(source, output, given)
+    from rainfield import merge
+
+    rain = merge(source, output=output, random_seed=seed, progressbar=not quiet, log=echo, **given)
+    echo_result(rain, output)

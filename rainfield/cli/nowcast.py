@@ -5,7 +5,9 @@ from typing import Any
 
 import click
 
-from rainfield.cli import options, products
+from rainfield.cli import options
+from rainfield.cli.fits import echo
+from rainfield.cli.products import echo_result
 
 
 @click.command("nowcast")
@@ -19,16 +21,14 @@ from rainfield.cli import options, products
 @options.fitting
 @options.large
 @options.output("The nowcast to write: NAME.nc, .zarr, .tif, or .csv for the series alone.")
-def command(source: Path, output: Path, steps: int, radar: Path | None, **given: Any) -> None:
+def command(source: Path, output: Path, seed: int | None, quiet: bool, **given: Any) -> None:
     """Forecast the scans after the last one, as an ensemble.
 
     A storm is fitted first, and a large one in pieces.
     """
-    from rainfield.io.files import read_tree
-    from rainfield.io.writing.atomic import check_output
+    from rainfield import nowcast
 
-    future = None
-    if radar is not None:
-        check_output(output, [radar])
-        future = read_tree(radar).to_dataset()
-    products.make(source, output, given, steps, future)
+    rain = nowcast(
+        source, output=output, random_seed=seed, progressbar=not quiet, log=echo, **given
+    )
+    echo_result(rain, output)

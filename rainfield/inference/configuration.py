@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import timedelta
 from importlib.metadata import version
 from typing import Any
 
@@ -19,15 +21,40 @@ from rainfield.modelling.sampler_kinds import Sampler
 from rainfield.modelling.workflow import Workflow
 
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
+DEFAULT_CHAINS = 2
+"""The fewest that can show convergence."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments of `fit` that bear on its draws. None is what the user has left open."""
+
+    sampler: str | None = None
+    draws: int | None = None
+    tune: int | None = None
+    until_converged: str | timedelta | None = None
+    chains: int | None = None
+    random_seed: int | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """Those that were not left open, by name, without the seed."""
+        return {k: v for k, v in vars(self).items() if v is not None and k != "random_seed"}
 
 
 class Configuration:
-    """`chosen` has settings of the model and options of its sampler. `run` has `fit`'s own."""
+    """`chosen` has settings of the model and options of its sampler."""
 
-    def __init__(self, name: str, chosen: Mapping[str, Any], run: Mapping[str, Any]) -> None:
+    def __init__(
+        self, name: str, chosen: Mapping[str, Any], sampling: Any, cores: int | None = None
+    ) -> None:
+        if isinstance(sampling, Mapping):
+            cores = sampling.get("cores")
+            sampling = Sampling(**{k: v for k, v in sampling.items() if k != "cores"})
         self.workflow = workflow_named(name)
-        self.run = dict(run)
-        self.sampler, self.method = sampler_of(self.workflow, run.get("sampler"))
+        self.sampling: Sampling = sampling
+        self.cores = cores
+        self.sampler, self.method = sampler_of(self.workflow, sampling.sampler)
         self.chosen = {key.replace("-", "_"): value for key, value in chosen.items()}
         self.settings = defaults(self.workflow.build)
         self.options = self.method.options
@@ -37,17 +64,22 @@ class Configuration:
             (self.settings if key in self.settings else self.options)[key] = value
 
     @property
+    def run(self) -> dict[str, Any]:
+        """The keyword arguments with which `fit` samples so."""
+        return self.sampling.given | {"random_seed": self.sampling.random_seed, "cores": self.cores}
+
+    @property
     def can_be_pieced(self) -> bool:
         """Whether it can take a storm in pieces."""
         return self.workflow.piecewise(self.sampler, self.settings) is not None
 
     def check_memory(self, storm: Storm) -> None:
         """Refuse a whole fit that is too large."""
-        memory.check_fit(self.workflow, storm, *self._sampling)
+        memory.check_fit(self.workflow, storm, *self._sizes)
 
     def memory_of_fit(self, storm: Storm) -> float:
         """The bytes of a whole fit."""
-        return memory.of_fit(self.workflow, storm, *self._sampling)
+        return memory.of_fit(self.workflow, storm, *self._sizes)
 
     def fits_whole(self, storm: Storm) -> bool:
         """Whether there is the memory to fit and merge a storm whole."""
@@ -55,9 +87,9 @@ class Configuration:
         return memory.is_within_limit(max(self.memory_of_fit(storm), merging))
 
     @property
-    def _sampling(self) -> tuple[str, dict[str, Any], int, int]:
-        chains = checks.whole("chains", self.run.get("chains", 2), 1)
-        return self.sampler, self.settings | self.options, chains, cores_of(self.run.get("cores"))
+    def _sizes(self) -> tuple[str, dict[str, Any], int, int]:
+        chains = checks.whole("chains", self.sampling.given.get("chains", DEFAULT_CHAINS), 1)
+        return self.sampler, self.settings | self.options, chains, cores_of(self.cores)
 
 
 def described(

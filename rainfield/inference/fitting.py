@@ -22,6 +22,7 @@ from rainfield.inference.chain import Job, coords_of
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.configuration import (
     Configuration,
+    Sampling,
     cores_of,
     described,
     sampler_of,
@@ -30,7 +31,7 @@ from rainfield.inference.configuration import (
 from rainfield.inference.convergence import NOT_ASSESSED, judged
 from rainfield.inference.extending import Extension, say_no_chains, up_to
 from rainfield.inference.online import filter_groups
-from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle
+from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle, wants_pieces
 from rainfield.inference.record import combine, dims_of, labelled
 from rainfield.inference.resuming import as_it_was_started, differing
 from rainfield.inference.workers import Planner, run_chains
@@ -127,12 +128,10 @@ def fit(
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
     declared = declaration(model)
-    asked: dict[str, Any]
-    asked = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    asked |= {"until_converged": until_converged, "random_seed": random_seed, "resume": resume}
     chosen = _not_usual(declared.settings, defaults(workflow.build))
     chosen |= _not_usual(options, method.options)
-    of = Configuration(workflow.name, chosen, asked)
+    sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
+    of = Configuration(workflow.name, chosen, sampling, cores)
     unchanged = not (changes.fixed or changes.added)
     if (pieces or unchanged) and wants_pieces(declared.storm, of, pieces):
         if not unchanged:
@@ -140,8 +139,8 @@ def fit(
                 "Each piece has a model of its own, so it cannot follow changes to this one. Fix "
                 "parameters by the arguments of the model's function."
             )
-        asked |= {"scheduler": scheduler, "progressbar": progressbar}
-        return fit_all(pieced(declared.storm, of, fit_storm), asked, checkpoint)
+        in_pieces = pieced(declared.storm, of, fit_storm)
+        return fit_all(in_pieces, checkpoint, cores, scheduler, resume, progressbar)
     say_if_idle(scheduler)
     checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
     # A saved run may have the default lengths of an earlier release.
@@ -201,18 +200,12 @@ def fit(
 
 def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
     """Build the model called `name` and fit it whole. `settings` may hold its sampler's options."""
-    of = Configuration(name, settings, run)
+    sampling = Sampling(run.get("sampler"), chains=run.get("chains"))
+    of = Configuration(name, settings, sampling, run.get("cores"))
     of.check_memory(storm)  # even building the model of a storm that is too large takes long
     of_model = {key: value for key, value in of.chosen.items() if key in of.settings}
     model = of.workflow.build(storm.read() if isinstance(storm, UnreadStorm) else storm, **of_model)
     return fit(model, **run, pieces=False, **{k: of.chosen[k] for k in of.chosen.keys() - of_model})
-
-
-def wants_pieces(storm: Storm, of: Configuration, pieces: bool | None) -> bool:
-    """As the user says; or else if the model can, and the whole would not fit in memory."""
-    if pieces is not None:
-        return checks.flag("pieces", pieces)
-    return of.can_be_pieced and not of.fits_whole(storm)
 
 
 def digest(storm: Storm) -> str:

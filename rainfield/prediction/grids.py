@@ -1,45 +1,27 @@
 """The rain on the grid, over the fitted period and after it, with its depths and series."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from rainfield import checks
-from rainfield.data.storm import Storm, has_radar
-from rainfield.errors import RainfieldError
-from rainfield.inference.pieces.fits import PiecedFit
-from rainfield.inference.pieces.starting import say_if_idle
-from rainfield.io.files import result_format, save
+from rainfield.data.storm import Storm
+from rainfield.inference.configuration import Sampling
+from rainfield.inference.planning import Fitting, Running
 from rainfield.io.geometry.points import Points
-from rainfield.io.writing.atomic import PathLike, check_output
-from rainfield.io.writing.outputs import CSV, GEOTIFF, series_beside
-from rainfield.modelling.fitted import Fitted, is_in_pieces
-from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.workflow import Workflow
-from rainfield.prediction.catchments import Catchments, member_averages
-from rainfield.prediction.ensemble import PastDraws, from_draws
-from rainfield.prediction.labels import RADAR, on_grid, with_leads
-from rainfield.prediction.marginals import marginal_summaries
+from rainfield.io.writing.atomic import PathLike
+from rainfield.prediction.catchments import Catchments
+from rainfield.prediction.future_radar import check_future_radar, needs_radar_nowcast  # noqa: F401
 from rainfield.prediction.periods import Accumulation
-from rainfield.prediction.pieces.running import Running, from_pieces
-from rainfield.prediction.request import LEAST_DRAWS, Request, requested
-from rainfield.prediction.summary import (
-    GRID,
-    QUANTILES,
-    future_radar,
-    generator,
-    one_thread,
-    provenance,
-    seed_for,
-)
-from rainfield.prediction.volume import check_volume
+from rainfield.prediction.plan import Plan, Products, StormOrFit
+from rainfield.prediction.running import predicted
+from rainfield.prediction.summary import QUANTILES
 
 
 def merge(
-    fit: xr.DataTree,
+    fit: StormOrFit,
     *,
     members: int | None = None,
     accumulate: Accumulation | None = None,
@@ -47,19 +29,33 @@ def merge(
     points: Points | None = None,
     quantiles: Sequence[float] = QUANTILES,
     thresholds: Sequence[float] | None = None,
+    model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    sampler: str | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    until_converged: str | timedelta | None = None,
+    chains: int | None = None,
+    pieces: bool | None = None,
+    until: Any = None,
+    last: int | None = None,
     random_seed: int | None = None,
     output: PathLike | None = None,
     resume: bool = False,
     cores: int | None = None,
     scheduler: Any = None,
     progressbar: bool = False,
+    log: Callable[[str], None] | None = None,
 ) -> xr.Dataset:
     """Estimate the rain at the ground in every grid cell and fitted scan, from radar and gauges.
 
+    It does what `rainfield merge` does, and gives the same result for the same seed. The keywords
+    from `model` to `last` say how to fit a storm, and are refused with a fit.
+
     Parameters
     ----------
-    fit : xarray.DataTree
-        A result of `fit` or `open_fit`.
+    fit : xarray.DataTree, Storm or path
+        A result of `fit` or `open_fit`; a storm, which is fitted first; or the file of either.
     members : int, optional
         How many joint draws in space and time to add, as `rain_rate(member, time, y, x)`.
     accumulate : str or timedelta, optional
@@ -78,18 +74,32 @@ def merge(
     thresholds : sequence of float, optional
         For the exceedance probabilities: by default 0.1, 1, 5 and 10 mm/h. With `accumulate` they
         are in mm, and the default adds 25 and 50.
+    model : str, optional
+        The model's name; by default "spectral".
+    settings : dict, optional
+        Settings of the model and its sampler.
+    sampler, draws, tune, until_converged, chains : optional
+        As for `fit`.
+    pieces : bool, optional
+        Whether to take the storm in overlapping tiles and time windows, each with its own
+        parameters. By default a large storm is, if the model can.
+    until, last : optional
+        Which scans to take, as for `Storm.select`.
     random_seed : int, optional
-        By default the fit's own seed.
+        For a fit, by default its own seed. For a storm it seeds the fit too, and by default a fresh
+        one is chosen and recorded in the result.
     output : path, optional
-        A file to write as well. From a fit in pieces it is written a block at a time, and the
-        returned dataset lacks the maps. Such a job goes on after an interruption if it is called
-        again.
+        A file to write as well. From pieces it is written a block at a time, and the returned
+        dataset lacks the maps. Chains and pieces are saved beside it as they are made, so that the
+        job goes on after an interruption if it is called again.
     resume : bool
         Whether it is an error if the job saved beside `output` is a different one.
     cores, scheduler : optional
-        The number of processes, or a Dask scheduler, for a fit in pieces.
+        The number of processes, or a Dask scheduler for the pieces.
     progressbar : bool
         Whether to show progress.
+    log : callable, optional
+        It takes the text that the command prints of the fit: give `print` to see it.
 
     Returns
     -------
@@ -102,6 +112,8 @@ def merge(
     -----
     DataWarning
         If those two totals disagree.
+    ConvergenceWarning
+        If it fitted a storm, and the chains have not converged.
 
     Examples
     --------
@@ -112,69 +124,62 @@ def merge(
     (6, 48, 37)
     >>> rf.merge(fit, accumulate="all")["rain_depth_mean"].units
     'mm'
+
+    The same in one step:
+
+    >>> rain = rf.merge(rf.load_example(), last=6, random_seed=1)
+    >>> rain.equals(rf.merge(fit))
+    True
     """
-    asked: dict[str, Any]
-    asked = {"members": members, "accumulate": accumulate, "catchment": catchment, "points": points}
-    asked |= {"quantiles": quantiles, "thresholds": thresholds, "progressbar": progressbar}
-    return from_fit(fit, asked, None, random_seed, Running(output, resume, cores, scheduler))[0]
-
-
-@one_thread
-def merged(fit: Fitted, request: Request, random_seed: int | None) -> xr.Dataset:
-    """`merge`, for a request that has been checked."""
-    seed = seed_for(fit, random_seed)
-    storm = fit.storm
-    draws = PastDraws(fit, seed, request.members)
-    if request.members >= LEAST_DRAWS:
-        rain = from_draws(draws, draws.count, request, request.supports)
-        at_gauges = draws.at_gauges
-    else:
-        cellwise = [s for s in (request.grid, request.points) if s and not request.periods]
-        joint = [support for support in request.supports if support not in cellwise]
-        rain = from_draws(draws, draws.count, request, joint) if request.joint else xr.Dataset()
-        summaries, mean = marginal_summaries(fit, seed, request, cellwise)
-        rain = summaries.merge(rain, compat="equals")
-        at_gauges = mean[:, *storm.gauge_cells]
-        # A mean is linear, so it is taken from the field's: then every product adds up exactly.
-        for support in joint:
-            name = f"{support.prefix}rain_{'depth' if request.periods else 'rate'}_mean"
-            rain[name].values = support.take(request.values(mean)).astype(np.float32)
-            del rain[name].attrs["draws"]
-    if request.joint:
-        rain.attrs["distinct_draws"] = len(draws.checksums)
-    about = provenance(fit, seed) | check_volume(storm, at_gauges)
-    return on_grid(rain, storm, request, "merged field", about)
+    products = Products(None, members, accumulate, catchment, points, quantiles, thresholds)
+    sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
+    fitting = Fitting(model, settings, sampling, pieces, until, last)
+    running = Running(output, resume, cores, scheduler, progressbar, log)
+    return Plan(products, fitting, running).carried_out(fit)
 
 
 def nowcast(
-    fit: xr.DataTree,
+    fit: StormOrFit,
     steps: int = 6,
     members: int = 24,
     *,
-    radar: xr.Dataset | xr.DataArray | Storm | None = None,
+    radar: xr.Dataset | xr.DataArray | Storm | PathLike | None = None,
     accumulate: Accumulation | None = None,
     catchment: Catchments | None = None,
     points: Points | None = None,
     quantiles: Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
+    model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    sampler: str | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    until_converged: str | timedelta | None = None,
+    chains: int | None = None,
+    pieces: bool | None = None,
+    until: Any = None,
+    last: int | None = None,
     random_seed: int | None = None,
     output: PathLike | None = None,
     resume: bool = False,
     cores: int | None = None,
     scheduler: Any = None,
     progressbar: bool = False,
+    log: Callable[[str], None] | None = None,
 ) -> xr.Dataset:
     """Make an ensemble forecast of the scans after the last fitted one.
 
+    It does what `rainfield nowcast` does, and gives the same result for the same seed.
+
     Parameters
     ----------
-    fit : xarray.DataTree
-        A result of `fit` or `open_fit`.
+    fit : xarray.DataTree, Storm or path
+        A result of `fit` or `open_fit`; a storm, which is fitted first; or the file of either.
     steps : int
         How many scans to forecast.
     members : int
         The ensemble's size.
-    radar : xarray.Dataset, xarray.DataArray or Storm, optional
+    radar : xarray.Dataset, xarray.DataArray, Storm or path, optional
         A forecast of the radar in mm/h, for a model that uses the radar as a covariate. The nowcast
         of another model will do.
     accumulate, catchment, points : optional
@@ -182,9 +187,9 @@ def nowcast(
         so the last may be shorter.
     quantiles, thresholds : sequence of float, optional
         As for `merge`. Rates on the grid get summaries only if either is given.
-    random_seed : int, optional
-        By default the fit's own seed.
-    output, resume, cores, scheduler, progressbar : optional
+    model, settings, sampler, draws, tune, until_converged, chains, pieces, until, last : optional
+        How to fit a storm, as for `merge`.
+    random_seed, output, resume, cores, scheduler, progressbar, log : optional
         As for `merge`.
 
     Returns
@@ -200,92 +205,21 @@ def nowcast(
     >>> fit = rf.fit(rf.models.spectral(storm), random_seed=1)
     >>> rf.nowcast(fit, steps=3, members=10)["rain_rate"].shape
     (10, 3, 48, 37)
+
+    From the storm itself, as it stood at a time:
+
+    >>> ahead = rf.nowcast(storm, steps=3, until=storm.time[3], random_seed=1)
+    >>> bool(ahead["time"][0] == storm.time[4])
+    True
     """
-    asked: dict[str, Any]
-    asked = {"members": members, "accumulate": accumulate, "catchment": catchment, "points": points}
-    asked |= {"quantiles": quantiles, "thresholds": thresholds, "progressbar": progressbar}
-    asked |= {"steps": checks.whole("steps", steps, 1)}
-    return from_fit(fit, asked, radar, random_seed, Running(output, resume, cores, scheduler))[0]
+    steps = checks.whole("steps", steps, 1)
+    products = Products(steps, members, accumulate, catchment, points, quantiles, thresholds)
+    sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
+    fitting = Fitting(model, settings, sampling, pieces, until, last)
+    running = Running(output, resume, cores, scheduler, progressbar, log)
+    return Plan(products, fitting, running, radar).carried_out(fit)
 
 
-def from_fit(
-    fit: xr.DataTree, asked: dict[str, Any], radar: Any, seed: int | None, running: Running
-) -> tuple[xr.Dataset, Request]:
-    """The result from a fit of either kind, and the request. `asked` is for `requested`."""
-    if (output := running.output) is not None:
-        asked = for_output(asked, output)
-    if is_in_pieces(fit):
-        pieced = PiecedFit.stored(fit)
-        check_future_radar(workflow_named(fit.attrs["model"]), radar is not None)
-        request = requested(pieced.storm, **asked, pieces=True, streamed=output is not None)
-        return from_pieces(pieced, request, seed, running), request
-    fitted = Fitted(fit)
-    request = requested(fitted.storm, **asked)
-    say_if_idle(running.scheduler)
-    result = from_whole(fitted, request, radar, seed)
-    if output is not None:
-        save(result, output)
-    return result, request
-
-
-def for_output(asked: dict[str, Any], output: PathLike, *inputs: PathLike) -> dict[str, Any]:
-    """What is `asked`, as far as the output's format holds it. It must be none of the inputs."""
-    places = [asked[name] for name in ("catchment", "points") if asked[name] is not None]
-    files = [*inputs, *(place for place in places if isinstance(place, str | os.PathLike))]
-    check_output(output, files)
-    kind = result_format(output, bool(places))
-    if kind == GEOTIFF and places:
-        check_output(series_beside(output), files)
-    return asked | {"grid": kind != CSV, "bands": kind == GEOTIFF}
-
-
-def from_whole(fit: Fitted, request: Request, radar: Any, seed: int | None) -> xr.Dataset:
-    """A merge or a nowcast, as the request says, if there is the memory."""
-    request.check_memory(workflow_named(fit.name), fit.storm)
-    if request.steps is None:
-        return merged(fit, request, seed)
-    return forecast(fit, request, radar, seed)
-
-
-@one_thread
-def forecast(fit: Fitted, request: Request, radar: Any, random_seed: int | None) -> xr.Dataset:
-    """`nowcast`, for a request that has been checked."""
-    workflow = workflow_named(fit.name)
-    storm = fit.storm
-    members = request.members
-    seed = seed_for(fit, random_seed)
-    check_future_radar(workflow, radar is not None, storm)
-    future = None if radar is None else future_radar(radar, storm, request.scans, members)
-    fields = workflow.forecast(fit, request.scans.size, members, generator(seed), future)
-
-    whole_grid = request.periods or request.levels_given
-    summarised = [s for s in request.supports if whole_grid or s is not request.grid]
-    rain = from_draws(np.asarray(fields.rain, np.float32), members, request, summarised)
-    rain = with_leads(rain, storm, request)
-    if request.grid and not request.periods:
-        if (read := future if fields.radar is None else fields.radar) is not None:
-            attrs = rain["rain_rate"].attrs | RADAR
-            rain["radar"] = ("member", *GRID), np.asarray(read, np.float32), attrs
-        if request.catchments:
-            rain = rain.assign(member_averages(rain, request.catchments).data_vars)
-    return on_grid(rain, storm, request, "nowcast", provenance(fit, seed))
-
-
-def needs_radar_nowcast(workflow: Workflow, storm: Storm | None = None) -> bool:
-    """Whether a forecast must be given a radar nowcast. One of gauges alone needs none."""
-    return workflow.needs_future_radar and (storm is None or has_radar(storm))
-
-
-def check_future_radar(workflow: Workflow, given: bool, storm: Storm | None = None) -> None:
-    """A radar nowcast must be given to the models that need one, and to no others."""
-    if given == needs_radar_nowcast(workflow, storm):
-        return
-    if not given:
-        raise RainfieldError(
-            f"{workflow.name} takes the radar as a covariate, so it needs a radar nowcast to "
-            "forecast. Make one with a model of the radar, such as spectral, and give it as "
-            "--radar FILE (radar=...)."
-        )
-    if workflow.needs_future_radar:
-        raise RainfieldError("The storm has no radar, so neither has its fit. Drop --radar.")
-    raise RainfieldError(f"{workflow.name} forecasts the radar itself. Leave out --radar.")
+def from_whole(fit: Any, request: Any, radar: Any, seed: int | None) -> xr.Dataset:
+    """`predicted`, by its former name."""
+    return predicted(fit, request, radar=radar, seed=seed)

@@ -7,8 +7,9 @@ import xarray as xr
 
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
-from rainfield.prediction.ensemble import described
+from rainfield.prediction.labels import described
 from rainfield.prediction.request import Request
+from rainfield.prediction.source import Marginals
 from rainfield.prediction.summary import Summary, generator
 from rainfield.prediction.supports import Support
 from rainfield.progress import tracked
@@ -16,7 +17,7 @@ from rainfield.progress import tracked
 
 def marginal_summaries(
     fit: Fitted, seed: int, request: Request, supports: list[Support]
-) -> tuple[xr.Dataset, np.ndarray]:
+) -> Marginals:
     """The summaries of rates on supports made of single cells, and the mean (time, y, x)."""
     mean = np.empty(fit.storm.shape, np.float32)
     summaries = {
@@ -34,7 +35,7 @@ def marginal_summaries(
         for name, values in running.items():
             result[support.prefix + name].values = support.take(values).copy()
             result[support.prefix + name].attrs["draws"] = draws
-    return result, running.get("rain_rate_mean", mean)
+    return Marginals(result, running.get("rain_rate_mean", mean))
 
 
 def _scans(fit: Fitted, seed: int) -> Iterator[np.ndarray]:

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -54,11 +53,22 @@ class Periods:
             f"{span(self.length * self.interval)}: it holds the scans that fill no whole period."
         )
 
-    def depths(self, rates: np.ndarray, block: slice = slice(None)) -> np.ndarray:
-        """Rates (time, ...) in mm/h as mm in a `block` of periods; missing if any scan is."""
-        spans = list(pairwise(self.edges))[block]
-        sums = np.stack([rates[first:stop].sum(0, dtype=float) for first, stop in spans])
-        return sums * self.hours
+    def reached(self, first: int, scans: int) -> np.ndarray:
+        """The numbers of the periods that hold any of so many scans from the `first` on."""
+        return np.flatnonzero((self.edges[1:] > first) & (self.edges[:-1] < first + scans))
+
+    def depths(
+        self, rates: np.ndarray, first: int = 0, *, axis: int = 0, single: bool = False
+    ) -> np.ndarray:
+        """Rates in mm/h from scan `first` on, as mm in each period that they reach.
+
+        A depth is missing if any of its rates is. Sums are in double precision, or `single`.
+        """
+        starts = (self.edges[self.reached(first, rates.shape[axis])] - first).clip(0)
+        if single:
+            return np.add.reduceat(rates, starts, axis) * np.float32(self.hours)
+        sums = [part.sum(axis, dtype=float) for part in np.split(rates, starts[1:], axis)]
+        return np.stack(sums, axis) * self.hours
 
 
 def periods_of(

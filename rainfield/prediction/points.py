@@ -16,12 +16,11 @@ from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.workflow import Workflow
 from rainfield.prediction import whole_scans
-from rainfield.prediction.grids import check_future_radar
+from rainfield.prediction.future_radar import check_future_radar, future_radar
 from rainfield.prediction.summary import (
     QUANTILES,
     Summary,
     checked_levels,
-    future_radar,
     generator,
     one_thread,
     provenance,

@@ -1,6 +1,7 @@
 """What a merge or a nowcast is asked for, checked against the storm before any long work."""
 
 import dataclasses
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +24,8 @@ DEPTHS = (0.1, 1.0, 5.0, 10.0, 25.0, 50.0)
 """Depths in mm whose exceedance probabilities are given by default."""
 LEAST_DRAWS = 200
 """Intervals of past rain rest on so many joint draws, however few are written."""
-# Single precision, and a copy while the file is written.
 _VALUE_BYTES = 8
+"""Single precision, and a copy while the result is put together or written."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,13 @@ class Request:
     progressbar: bool = False
     bytes: float = 0
     """The memory that the result itself takes."""
+    streamed: bool = False
+    """Whether the maps go to a file a block at a time, and so are never in memory."""
+
+    @property
+    def ahead(self) -> bool:
+        """Whether it is for a nowcast."""
+        return self.steps is not None
 
     @property
     def time(self) -> np.ndarray:
@@ -64,17 +72,39 @@ class Request:
         return [support for support in (self.catchments, self.points) if support]
 
     @property
+    def summarised(self) -> list[Support]:
+        """Those that get summaries. A nowcast's rates on the grid get none unless asked."""
+        members_alone = self.ahead and not self.periods and not self.levels_given
+        return self.series if members_alone else self.supports
+
+    @property
+    def shows_radar(self) -> bool:
+        """Whether what the radar will read goes beside the rain, if the model says."""
+        return self.ahead and bool(self.grid) and not self.periods
+
+    @property
     def joint(self) -> bool:
         """Whether it takes joint draws: each cell's and scan's own distribution will not do."""
         return bool(self.members or self.periods or self.catchments)
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for two requests only if they ask for the same. Unfinished jobs store it."""
+        total = hashlib.sha256(self.scans.tobytes() + self.time.tobytes())
+        numbers = (self.members, self.levels, self.limits, self.levels_given)
+        total.update(repr((numbers, bool(self.periods), bool(self.grid))).encode())
+        for support in self.series:
+            for array in (support.matrix.data, support.matrix.indices, support.matrix.indptr):
+                total.update(support.prefix.encode() + array.tobytes())
+        return total.hexdigest()
 
     def check_memory(self, workflow: Workflow, storm: Storm) -> None:
         """Refuse it if the model cannot predict it whole."""
         memory.check_prediction(workflow, storm, self.steps, self.members, self.bytes)
 
-    def values(self, rates: np.ndarray, block: slice = slice(None)) -> np.ndarray:
-        """Rates (scan, ...) as the rates or depths of a `block` of the result's times."""
-        return rates[block] if self.periods is None else self.periods.depths(rates, block)
+    def values(self, rates: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Rates with the scans along `axis`, as the result's rates or depths."""
+        return rates if self.periods is None else self.periods.depths(rates, axis=axis)
 
 
 def requested(
@@ -125,6 +155,7 @@ def requested(
         levels_given=quantiles is not None or thresholds is not None,
         steps=steps,
         progressbar=progressbar,
+        streamed=streamed,
     )
     held = request.series if streamed else request.supports
     places = sum(math.prod(support.shape) for support in held)
@@ -133,7 +164,7 @@ def requested(
     if bands:
         check_bands((summaries + count * (1 + (ahead and not periods))) * request.time.size)
     needed = _VALUE_BYTES * maps * request.time.size * places
-    if pieces:  # the draws of series are kept scan by scan
+    if pieces or request.joint:  # the draws of series are kept scan by scan
         series = sum(math.prod(support.shape) for support in request.series)
         needed += _VALUE_BYTES * max(count, LEAST_DRAWS * (not ahead)) * scans.size * series
     memory.check(

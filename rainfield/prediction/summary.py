@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from rainfield import checks
-from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.inference.convergence import verdict_attributes
@@ -45,28 +43,6 @@ def checked_levels(
 def generator(seed: int) -> np.random.Generator:
     """A stream that no chain of a fit with the same seed has used."""
     return np.random.default_rng([seed, 2**31])
-
-
-def future_radar(radar: Any, storm: Storm, time: np.ndarray, members: int) -> np.ndarray:
-    """A radar forecast as (member, time, y, x), its members repeated if there are too few."""
-    if isinstance(radar, Storm | xr.Dataset):
-        radar = getattr(radar, "radar", None)
-    if not isinstance(radar, xr.DataArray) or set(radar.dims) - {"member"} != set(GRID):
-        raise RainfieldError("The radar nowcast must have a variable radar([member,] time, y, x).")
-    try:
-        near = abs(storm.spacing[1]) / 100
-        radar = radar.sel(time=time).sel(y=storm.y, x=storm.x, method="nearest", tolerance=near)
-    except KeyError as error:
-        first, last = (pd.Timestamp(t) for t in time[[0, -1]])
-        raise RainfieldError(
-            f"The radar nowcast must cover the storm's grid and every scan from {first} to "
-            f"{last}. Make it from the same storm, with as many steps."
-        ) from error
-    radar = radar if "member" in radar.dims else radar.expand_dims("member")
-    radar = radar.transpose("member", *GRID)
-    # A storm's checks of units and values hold for a forecast too.
-    checked = [Storm(member.to_dataset(name="radar")).radar.values for member in radar[:members]]
-    return np.stack([checked[member % len(checked)] for member in range(members)])
 
 
 def seed_for(fit: Fitted, random_seed: int | None) -> int:

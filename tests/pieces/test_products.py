@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rainfield as rf
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.pieces import fits
-from rainfield.prediction.pieces import assembly
+from rainfield.prediction.pieces import source
 from tests.storms import make_storm, shower
 
 pytestmark = pytest.mark.long
@@ -45,7 +45,7 @@ def test_series_and_depths_are_of_the_members(fit, rain, monkeypatch):
     assert_allclose(rain["rain_rate_mean"], members.mean(0), 1e-4, 1e-6)
     assert_allclose(rain["catchment_rain_rate"], members[..., MASK].mean(-1), 1e-4, 1e-6)
     assert_array_equal(rain["point_rain_rate"][..., 0], members[..., 11, 25])
-    monkeypatch.setattr(assembly, "_MOST_SCANS", 5)
+    monkeypatch.setattr(source, "_MOST_SCANS", 5)
     depth = rf.merge(fit, members=200, accumulate="70min", **PLACES, cores=1)
     sums = np.add.reduceat(members, [0, 2, 9], 1) / 6
     assert np.abs(depth["rain_depth"] - sums).mean() < 1e-4
@@ -56,8 +56,8 @@ def test_series_and_depths_are_of_the_members(fit, rain, monkeypatch):
 @pytest.mark.parametrize("predict", [rf.merge, rf.nowcast])
 def test_the_blocks_leave_no_trace(fit, predict, monkeypatch):
     one = predict(fit, members=3, cores=1)["rain_rate"].values
-    monkeypatch.setattr(assembly, "BLOCK_VALUES", 1)
-    monkeypatch.setattr(assembly, "_MOST_SCANS", 4)
+    monkeypatch.setattr(source, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(source, "_MOST_SCANS", 4)
     many = predict(fit, members=3, cores=1)["rain_rate"].values
     # Rounding may tip a rare value over the dry threshold.
     assert one.max() > 5 and np.mean(np.abs(one - many) > 0.01) < 1e-4

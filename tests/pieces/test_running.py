@@ -13,8 +13,10 @@ from click.testing import CliRunner
 
 import rainfield as rf
 from rainfield.cli import main
+from rainfield.inference import planning
 from rainfield.inference.pieces import fits
 from rainfield.jobs import tasks
+from rainfield.prediction import running
 
 pytestmark = pytest.mark.long
 FITTING = "--pieces --draws 10 --tune 20 --seed 1 --set iterations=2 --set padding=8 --quiet"
@@ -90,20 +92,16 @@ def test_an_interrupted_job_goes_on_without_repeating_a_piece(expected, monkeypa
 
 
 def test_a_whole_merge_goes_on_from_its_fit(monkeypatch):
-    from rainfield.cli import products
-    from rainfield.inference import fitting
-    from rainfield.prediction import grids
-
     def interrupted(*_):
         raise KeyboardInterrupt
 
     line = MERGE.replace("--pieces", "--last 4")
     call(line.replace("rain.nc", "unbroken.nc"))
-    monkeypatch.setattr(products, "_WORTH_SAVING_SECONDS", 0)
+    monkeypatch.setattr(planning, "_WORTH_SAVING_SECONDS", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(grids, "merged", interrupted)
+        patch.setattr(running, "assembled", interrupted)
         assert "add --resume" in call(line, 130)
-    monkeypatch.setattr(fitting, "fit_storm", None)
+    monkeypatch.setattr(planning, "fit_storm", None)
     call(f"{line} --resume")
     xr.testing.assert_equal(xr.load_dataset("rain.nc"), xr.load_dataset("unbroken.nc"))
 

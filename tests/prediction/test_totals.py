@@ -1,6 +1,7 @@
 """Members, depths and series of `merge` and `nowcast`."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from click.testing import CliRunner
 import rainfield as rf
 from rainfield.cli import main
 from rainfield.models import WORKFLOWS
-from rainfield.prediction import ensemble
+from rainfield.prediction import whole
+from rainfield.prediction.assembly import assembled
 from rainfield.prediction.request import requested
 from tests.releases.inventory import FIRST, FITS
 from tests.storms import make_storm
@@ -114,18 +116,18 @@ def test_a_long_result_is_made_in_blocks_of_bounded_memory(monkeypatch):
     storm = make_storm(np.zeros((24, 20, 20)))
     request = requested(storm, accumulate="10min", members=2)
     base = np.random.default_rng(0).random(storm.shape)
+    fit = SimpleNamespace(storm=storm, name="advection-diffusion")
+    monkeypatch.setattr(whole, "joint_draws", lambda *_: (base * n for n in range(200)))
+    monkeypatch.setattr(whole, "provenance", lambda *_: {})
+    monkeypatch.setattr(whole.Hindcast, "marginals", lambda _: None)
 
-    class Draws:
-        def __iter__(self):
-            return (base * number for number in range(200))
-
-    whole = ensemble.from_draws(Draws(), 200, request, request.supports)
-    monkeypatch.setattr(ensemble, "_BLOCK_BYTES", 5 * 200 * base[0].size * 4)
+    at_once = assembled(whole.Hindcast(fit, request, 1))
+    monkeypatch.setattr(whole, "_BLOCK_BYTES", 5 * 200 * base[0].size * 4)
     tracemalloc.start()
-    in_blocks = ensemble.from_draws(Draws(), 200, request, request.supports)
+    in_blocks = assembled(whole.Hindcast(fit, request, 1))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    xr.testing.assert_identical(in_blocks, whole)
+    xr.testing.assert_identical(in_blocks, at_once)
     assert peak < 200 * base.size * 4 / 2
 
 

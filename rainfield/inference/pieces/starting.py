@@ -1,4 +1,4 @@
-"""Setting up a fit in pieces, and the workers that it has the memory for."""
+"""Whether to fit in pieces, setting that up, and the workers that there is the memory for."""
 
 import json
 import warnings
@@ -17,34 +17,56 @@ from rainfield.inference.configuration import Configuration, described, seed_or_
 from rainfield.inference.convergence import NOT_CONVERGED
 from rainfield.inference.extending import time_limit
 from rainfield.inference.pieces.fits import PiecedFit, Recipe
+from rainfield.inference.pieces.plan import is_large
 from rainfield.inference.pieces.verdict import APPROXIMATION
 from rainfield.io.remarks import span
 from rainfield.io.writing.atomic import PathLike
 from rainfield.jobs.tasks import Workers
 from rainfield.jobs.work import working
 
+_BYTES_A_READING = 8.0
+"""Of the radar: single precision, and a copy while the fit is written."""
+
+
+def wants_pieces(
+    storm: Storm, of: Configuration, pieces: bool | None, only_to_predict: bool = False
+) -> bool:
+    """As the user says; or else if the model can, and the whole would not fit in memory.
+
+    Pieces are quicker for any large storm, but serve no report, comparison or update. So size alone
+    decides only for a fit that is made `only_to_predict`.
+    """
+    if pieces is not None:
+        return checks.flag("pieces", pieces)
+    if not of.can_be_pieced:
+        return False
+    return (only_to_predict and is_large(storm)) or not of.fits_whole(storm)
+
 
 def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree]) -> PiecedFit:
     """The fit in pieces, not yet begun. `fit_storm` makes each whole."""
     name = of.workflow.name
-    run = of.run
+    sampling = of.sampling
     if not of.can_be_pieced:
         raise RainfieldError(
             f"{name} cannot take a storm in pieces with the {of.sampler} sampler and these "
             "settings. Use spectral with its default sampler and ground, or leave out --pieces."
         )
     require_radar(storm)
-    given = (key for key in ("draws", "tune", "chains") if run.get(key) is not None)
-    lengths: dict[str, Any] = {k: checks.whole(k, run[k], int(k != "tune")) for k in given}
-    if (limit := run.get("until_converged")) is not None:
-        lengths["until_converged"] = span(time_limit(limit))
+    lengths: dict[str, Any] = {
+        key: checks.whole(key, sampling.given[key], least)
+        for key, least in (("draws", 1), ("tune", 0), ("chains", 1))
+        if key in sampling.given
+    }
+    if sampling.until_converged is not None:
+        lengths["until_converged"] = span(time_limit(sampling.until_converged))
     if of.chosen:  # a wrong setting must show even if no piece has rain
         of.workflow.build(specimen(), **of.settings)
     attrs = described(of.workflow, of.sampler, of.settings, of.options)
-    attrs |= {"run": json.dumps(lengths), "seed": seed_or_fresh(seed := run.get("random_seed"))}
+    attrs |= {"run": json.dumps(lengths), "seed": seed_or_fresh(sampling.random_seed)}
     attrs["approximation"] = f"{APPROXIMATION} Within a piece, {of.method.approximation}"
     recipe = Recipe(partial(fit_storm, name=name, sampler=of.sampler, **lengths), of.chosen)
-    return PiecedFit(storm, attrs, recipe, seeded=seed is not None)
+    return PiecedFit(storm, attrs, recipe, seeded=sampling.random_seed is not None)
 
 
 def workers_for(
@@ -64,24 +86,36 @@ def workers_for(
     return workers
 
 
-def fit_all(fit: PiecedFit, run: dict[str, Any], checkpoint: PathLike | None) -> xr.DataTree:
-    """Every piece, in one tree. `run` has the arguments of `rainfield.fit`."""
+def fit_all(
+    fit: PiecedFit,
+    checkpoint: PathLike | None,
+    cores: int | None,
+    scheduler: Any,
+    resume: bool,
+    progressbar: bool,
+) -> xr.DataTree:
+    """Every piece, in one tree. The arguments are those of `rainfield.fit`."""
     storm = fit.storm
-    held = 8.0 * storm.radar.size
+    held = _BYTES_A_READING * storm.radar.size
     memory.check(
         held,
         "A fit holds its storm, which",
         "Give the storm itself to `rainfield merge` or `nowcast`, which read a part at a time",
     )
     with (
-        workers_for(storm, run.get("cores"), run.get("scheduler"), result=held) as workers,
-        working(checkpoint, workers, run.get("progressbar", True)) as work,
+        workers_for(storm, cores, scheduler, result=held) as workers,
+        working(checkpoint, workers, progressbar) as work,
     ):
-        fit.join(work, run.get("resume", False))
+        fit.join(work, resume)
         tree = fit.tree(work)
-    if tree.attrs["convergence"] == NOT_CONVERGED:
-        warnings.warn(tree.attrs["verdict"], ConvergenceWarning, stacklevel=3)
+    warn_if_unconverged(fit)
     return tree
+
+
+def warn_if_unconverged(fit: PiecedFit) -> None:
+    """As a whole fit does, for the pieces that have been used."""
+    if fit.verdict["convergence"] == NOT_CONVERGED:
+        warnings.warn(fit.verdict["verdict"], ConvergenceWarning, stacklevel=4)
 
 
 def say_if_idle(scheduler: Any) -> None:

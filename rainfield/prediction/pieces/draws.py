@@ -8,8 +8,10 @@ import xarray as xr
 from scipy import ndimage
 
 from rainfield.data.boxes import Box, Tile
+from rainfield.modelling.draws import Fields
 from rainfield.modelling.piecewise import Piecewise
 from rainfield.numerics.blending import Part, blended
+from rainfield.prediction.source import Draws
 
 NEAR = 8
 """The rain is unknown further than so many cells or scans from any reading of the radar."""
@@ -42,11 +44,8 @@ class Inputs:
     signs: tuple[int, ...] = (1,)
 
 
-def draws_in(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-    """The ground's rain and the radar's, (draw, scan, row, column).
-
-    There may be fewer draws than members, such as one where all is dry. They then repeat.
-    """
+def draws_in(inputs: Inputs) -> Draws:
+    """The ground's rain and the radar's, as one batch."""
     radars, unknown = _radars(inputs)
     radar = rain = radars[:, *inputs.box.inside(inputs.seen)]
     if inputs.grounds:
@@ -58,7 +57,7 @@ def draws_in(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
             draw[:] = inputs.model.ground_scale.rate(draw)
     for field_ in (rain, radar):
         field_[:, unknown] = np.nan
-    return rain, radar
+    return Draws(len(rain), [Fields(rain, radar)])
 
 
 def _ground(inputs: Inputs, radars: np.ndarray, tile: Tile, conditioned: xr.Dataset) -> Part:

@@ -1,24 +1,42 @@
-"""What each piece predicts alone, kept on disk, and the part of it that a block needs."""
+"""The draws of a fit in pieces.
 
-from collections.abc import Callable
+What each piece predicts alone is kept on disk, and a block reads the part of it that it needs.
+"""
+
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from rainfield.data.boxes import Box, Tile
+from rainfield.data.boxes import Box, Tile, blocks
 from rainfield.inference.pieces import plan
 from rainfield.inference.pieces.fits import PiecedFit, tile_of
 from rainfield.jobs.work import Work
 from rainfield.modelling.piecewise import draws_of
-from rainfield.prediction.pieces.draws import NEAR, Inputs, Patch
+from rainfield.prediction.pieces.draws import NEAR, Inputs, Patch, draws_in
+from rainfield.prediction.request import LEAST_DRAWS, Request
+from rainfield.prediction.source import BlockTask, Draws, Source
+
+# The result does not depend on the blocks. An unfinished job does, since it saves them by number.
+BLOCK_VALUES = 32e6
+"""In all draws of a block: 128 MB in single precision."""
+_MOST_SCANS = 48
+"""Of a block, so that a long storm's blocks are not narrow beside their surroundings."""
+_MOST_SIDE = 256
+"""Of a block, in cells. It is also the side of a file's chunks."""
+_LEAST_SIDE = 16
+"""A block's side is a multiple of so many cells."""
 
 _IMPUTATIONS = 24
+"""The draws of a gap in the radar, which the draws of the rain take in turn."""
 _FADE = 12
+"""A piece's nowcast fades out over so many cells at the edges of its box."""
 _BEYOND = 0.01
-"""The last is a patch's weight outside its tile, where it counts only if no other is there."""
+"""A patch's weight outside its tile, where it counts only if no other is there."""
 _NEW_RAIN = 32
 """A nowcast fades out over so many cells beyond where the rain that there is may get."""
 
@@ -33,27 +51,27 @@ class _Stored(NamedTuple):
     """How far its rain may move, in cells."""
 
 
-class Sources:
-    """For `count` draws, each with all its `signs`, of some `scans`: past ones, or else later."""
+class Pieces(Source):
+    """Past scans or later ones, blended from the pieces that reach each block."""
 
-    def __init__(
-        self,
-        fit: PiecedFit,
-        work: Work,
-        scans: range,
-        count: int,
-        signs: tuple[int, ...],
-        seed: int,
-    ) -> None:
+    has_radar = True
+    is_large = True
+
+    def __init__(self, fit: PiecedFit, request: Request, seed: int, work: Work) -> None:
+        super().__init__(fit.storm, request)
         self.fit = fit
-        self.work = work
-        self.count = count
-        self.signs = signs
         self.seed = seed
+        self.work = work
+        self.ahead = request.ahead
+        # Draws that are not written may be antithetic, which leaves less noise in the mean.
+        antithetic = not self.ahead and request.members < LEAST_DRAWS
+        self.signs = (1, -1) if antithetic else (1,)
+        self.independent = max(request.members, LEAST_DRAWS // 2) if antithetic else request.members
+        self.count = self.independent * len(self.signs)
+        self.blocks = blocks(self.box, _block_shape(len(self.box.scans), self.count))
+
         self.past = fit.survey.whole
-        self.wanted = fit.survey.whole._replace(scans=scans)
-        self.ahead = scans.start >= self.past.scans.stop
-        self.known = self.past._replace(scans=range(max(scans.stop, self.past.scans.stop)))
+        self.known = self.past._replace(scans=range(max(self.box.scans.stop, self.past.scans.stop)))
         self.patches = self._radar_ahead() if self.ahead else self._radar_in_gaps()
         self.gauged = False
         self.grounds = list[_Stored]()
@@ -67,12 +85,35 @@ class Sources:
         if covered.any() and not covered.all():
             self.unknown = ndimage.distance_transform_edt(~covered) > NEAR
 
-    def has_ground(self, box: Box) -> bool:
-        """Whether the block needs draws of the ground, which are dear."""
-        return bool(self._surroundings(box)[0])
+    def drawing(self, block: Box) -> Callable[[], Draws]:
+        return partial(draws_in, self._inputs(block))
 
-    def inputs(self, box: Box) -> Inputs:
-        """Read what a block depends on."""
+    def provenance(self) -> dict[str, Any]:
+        about = {key: self.fit.attrs[key] for key in ("model", "sampler", "approximation")}
+        return about | self.fit.verdict | {"seed": self.seed}
+
+    def distinct_draws(self) -> int:
+        if self.grounds:
+            return self.count
+        if not self.patches:
+            return 1
+        return min(self.count, self.work.result(self.patches[0].name).sizes["member"])
+
+    def results(self, task_of: Callable[[Box], BlockTask]) -> Iterator[xr.Dataset]:
+        """Blocks with draws of the ground are dear, so the workers make them and they are saved."""
+        named = {f"block-{number}": block for number, block in enumerate(self.blocks)}
+        dear = {
+            name: partial(task_of, block)
+            for name, block in named.items()
+            if self._surroundings(block)[0]
+        }
+        self.work.do("Drawing the ground", dear)
+        return (
+            self.work.result(name) if name in dear else task_of(named[name])()
+            for name in self.work.bars.track(named, description="Writing")
+        )
+
+    def _inputs(self, box: Box) -> Inputs:
         survey = self.fit.survey
         grounds, seen = self._surroundings(box)
         near = box.grown(NEAR, NEAR) & self.past
@@ -109,7 +150,7 @@ class Sources:
 
     def _patch(self, stored: _Stored, box: Box) -> Patch:
         place = dict(zip(("scan", "row", "column"), box.inside(stored.box), strict=True))
-        inner = np.not_equal(stored.box.edges, self.wanted.edges) * [0, 0, 1, 1, 1, 1]
+        inner = np.not_equal(stored.box.edges, self.box.edges) * [0, 0, 1, 1, 1, 1]
         presence = Tile(stored.box, _FADE * self.ahead * inner).weight(box)
         weight = presence * (stored.tile.weight(box) + np.float32(_BEYOND))
         if self.ahead:
@@ -123,14 +164,14 @@ class Sources:
         It is made in a still wider box, because what blows in over an edge is drawn from the prior.
         """
         fit = self.fit
-        steps = len(self.wanted.scans)
+        steps = len(self.box.scans)
         patches = []
         makers = {}
 
         def task(piece: xr.Dataset, fitted: Box, kept: Box, box: Box) -> Callable[[], xr.Dataset]:
             rng = fit.rng(self.seed, "ahead", tile_of(piece).box)
             within = fitted.moved([-axis.start for axis in box])
-            draws = draws_of(piece, self.count, rng)
+            draws = draws_of(piece, self.independent, rng)
             storm = fit.part(box)
             draw = partial(fit.model.radar_ahead, draws, storm, within, steps, rng)
             return partial(_drawn, draw, kept.inside(box)[1:])
@@ -142,7 +183,7 @@ class Sources:
             furthest = float(np.hypot(*travel.max(1)))
             kept = fitted.grown(0, travel) & self.past
             box = kept.grown(0, travel[:, ::-1]) & self.past
-            tile, later = (b._replace(scans=self.wanted.scans) for b in (tile, kept))
+            tile, later = (b._replace(scans=self.box.scans) for b in (tile, kept))
             patches.append(_Stored(f"ahead-{number}", Tile(tile, ramps), later, furthest))
             makers[patches[-1].name] = partial(task, piece, fitted, kept, box)
         largest = sorted(patches, key=lambda patch: -patch.box.size)
@@ -160,7 +201,7 @@ class Sources:
             return partial(_drawn, partial(fit.model.radar_within, draws, fit.part(box), rng), ())
 
         def bearing(boxes: list[Box]) -> list[int]:
-            near = self.wanted.grown(plan.RECENT, 0)
+            near = self.box.grown(plan.RECENT, 0)
             return [number for number, box in enumerate(boxes) if (box & near).size]
 
         for number, piece in enumerate(fit.pieces(plan.GAPS, self.work, bearing)):
@@ -178,7 +219,7 @@ class Sources:
             box = tile.box
             if self.ahead and box.scans.stop == self.past.scans.stop:
                 box = box._replace(scans=range(box.scans.start, self.known.scans.stop))
-            held = box & self.wanted
+            held = box & self.box
             if held.size and self._has_rain(held.grown(*plan.MARGIN)):
                 tiles.append((tile, _Stored(f"ground-{len(tiles)}", Tile(box, tile.ramps), held)))
 
@@ -187,7 +228,7 @@ class Sources:
             box = tile.box.grown(*plan.MARGIN) & self.past
             storm = fit.part(box, fit.survey.gauges_in(tile.box._replace(scans=box.scans)))
             rng = fit.rng(self.seed, "ground", tile.box)
-            return partial(fit.model.conditioned, piece, storm, box, scans, self.count, rng)
+            return partial(fit.model.conditioned, piece, storm, box, scans, self.independent, rng)
 
         def lenders(boxes: list[Box]) -> list[int]:
             self.gauged = True
@@ -197,6 +238,14 @@ class Sources:
             self.grounds = [stored for _, stored in tiles]
             makers = {g.name: partial(task, tile, g.box.scans) for tile, g in tiles}
             self.work.do("Conditioning on the gauges", makers, pack=False)
+
+
+def _block_shape(scans: int, count: int) -> tuple[int, int, int]:
+    """The scans, rows and columns of a block with so many draws."""
+    length = min(scans, _MOST_SCANS)
+    side = math.sqrt(BLOCK_VALUES / max(count, LEAST_DRAWS) / length)
+    side = int(np.clip(side // _LEAST_SIDE * _LEAST_SIDE, _LEAST_SIDE, _MOST_SIDE))
+    return length, side, side
 
 
 def _drawn(draw: Callable[[], np.ndarray], cells: tuple[slice, ...]) -> xr.Dataset:

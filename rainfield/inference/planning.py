@@ -1,0 +1,177 @@
+"""From a storm and a user's wishes to a fit, whole or in pieces, whose work is saved as it goes."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from rainfield.data.storm import Storm
+from rainfield.data.unread import UnreadStorm
+from rainfield.errors import RainfieldError
+from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.configuration import Configuration, Sampling, seed_or_fresh
+from rainfield.inference.fitting import digest, fit_storm
+from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle, wants_pieces
+from rainfield.inference.summaries import fit_summary, pieces_summary
+from rainfield.io.files import check_whole, open_fit, save, unread_storm
+from rainfield.io.writing.atomic import PathLike, check_output
+from rainfield.jobs.tasks import Workers
+from rainfield.jobs.work import beside, has_results, working
+from rainfield.modelling.priors import describe
+from rainfield.progress import Aside
+
+FORECAST_MODEL = "spectral"
+"""The model that merges and nowcasts a storm if none is named."""
+_WORTH_SAVING_SECONDS = 20
+"""A fit that was quicker is not saved on the way to a merge: little is lost with it."""
+_LARGE = (
+    "Note: This storm is large, and one set of parameters has to suit all of it. For merge and "
+    "nowcast, --pieces is quicker and lets them vary."
+)
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """How a storm is to be fitted. None is what the user has left open."""
+
+    model: str | None
+    settings: Mapping[str, Any] | None
+    sampling: Sampling
+    pieces: bool | None
+    until: Any
+    last: int | None
+
+    def configuration(self, cores: int | None) -> Configuration:
+        """The model and its sampler, with all their settings."""
+        name = self.model or FORECAST_MODEL
+        return Configuration(name, self.settings or {}, self.sampling, cores)
+
+    def check_fitted_already(self, fit: xr.DataTree, name: object) -> None:
+        """Refuse what only a storm can take. The fit's own model and sampler may be named."""
+        given = {"model": self.model, "settings": self.settings or None, **self.sampling.given}
+        given |= {"pieces": self.pieces, "until": self.until, "last": self.last}
+        for key in ("model", "sampler"):
+            if given.get(key) == fit.attrs[key]:
+                del given[key]
+        keywords = [key for key, value in given.items() if value is not None]
+        if not keywords:
+            return
+        other_flags = {"settings": "set", "pieces": "pieces" if self.pieces else "whole"}
+        flags = (f"--{other_flags.get(key, key).replace('_', '-')}" for key in keywords)
+        raise RainfieldError(
+            f"{name} is fitted already, so {', '.join(flags)} cannot apply. Leave that out "
+            f"({', '.join(f'{key}=...' for key in keywords)}), or give the storm to fit again."
+        )
+
+
+@dataclass(frozen=True)
+class Running:
+    """Where a job runs, where its result goes and what it says. None of it changes the result."""
+
+    output: PathLike | None
+    resume: bool
+    cores: int | None
+    scheduler: Any
+    progressbar: bool
+    log: Callable[[str], None] | None
+
+    def say(self, line: str) -> None:
+        """Tell whoever listens."""
+        if self.log:
+            self.log(line)
+
+    def say_if_afresh(self, job: str) -> None:
+        """Tell a user who wants to resume that there is nothing to go on from."""
+        if self.resume and self.output and not _is_saved(Path(f"{self.output}.checkpoint")):
+            self.say(Aside(f"There is no checkpoint of {self.output}, so the {job} starts afresh."))
+
+    @contextmanager
+    def checkpoint(self) -> Iterator[Path | None]:
+        """The folder beside the output in which work is saved; None if there is no output."""
+        if self.output is None:
+            yield None
+            return
+        with beside(self.output) as folder:
+            try:
+                yield folder
+            except BaseException:
+                if _is_saved(folder):
+                    self.say(Aside("The work so far is saved: add --resume to go on."))
+                raise
+
+
+def _is_saved(checkpoint: Path) -> bool:
+    return has_results(checkpoint) or Checkpoints(checkpoint).started
+
+
+def fit_to_file(path: PathLike, fitting: Fitting, running: Running) -> None:
+    """Fit the storm of a file, and write the fit."""
+    output = running.output
+    assert output is not None
+    check_output(output, [path])
+    check_whole(output, "a fit")
+    with unread_storm(path, fitting.until, fitting.last) as storm:
+        of = fitting.configuration(running.cores)
+        running.say_if_afresh("fit")
+        how: dict[str, Any] = {
+            "resume": running.resume,
+            "scheduler": running.scheduler,
+            "progressbar": running.progressbar,
+        }
+        if wants_pieces(storm, of, fitting.pieces):
+            in_pieces = pieced(storm, of, fit_storm)
+            with running.checkpoint() as checkpoint:
+                save(fit_all(in_pieces, checkpoint, running.cores, **how), output)
+            running.say(pieces_summary(in_pieces))
+            return
+        if wants_pieces(storm, of, fitting.pieces, only_to_predict=True):
+            running.say(Aside(_LARGE))
+        with running.checkpoint() as checkpoint:
+            assert checkpoint is not None
+            chains = Checkpoints(checkpoint)
+            try:
+                fit = fit_storm(
+                    storm, of.workflow.name, of.chosen, **of.run, checkpoint=checkpoint, **how
+                )
+                save(fit, output)
+            except BaseException:
+                if not chains.started:
+                    chains.remove()
+                raise
+            chains.remove()
+    running.say(fit_summary(fit))
+
+
+@contextmanager
+def whole_fit(storm: Storm, of: Configuration, running: Running) -> Iterator[xr.DataTree]:
+    """A fit to predict from. Until the block ends, the output's checkpoint keeps its work."""
+    say_if_idle(running.scheduler)
+    if isinstance(storm, UnreadStorm):
+        storm = storm.read()
+    name = of.workflow.name
+    run = of.run | {"progressbar": running.progressbar}
+    if running.output is None:
+        yield fit_storm(storm, name, of.chosen, **run)
+        return
+    seed = of.sampling.random_seed
+    job = of.sampling.given | {
+        "model": name,
+        "settings": describe(of.chosen),
+        "data": digest(storm),
+        "seed": seed_or_fresh(seed),
+    }
+    with running.checkpoint() as checkpoint, working(checkpoint, Workers(1)) as work:
+        run["random_seed"] = work.join(job, running.resume, seeded=seed is not None)
+        saved = work.folder / "fit.nc"
+        if saved.exists():
+            yield open_fit(saved)
+            return
+        began = time.time()
+        fit = fit_storm(storm, name, of.chosen, **run, checkpoint=work.folder, resume=True)
+        if time.time() - began > _WORTH_SAVING_SECONDS:
+            save(fit, saved)
+        yield fit

@@ -1,0 +1,65 @@
+"""The one way from a fit and a checked request to a result, in memory or in a file."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from rainfield.inference.configuration import seed_or_fresh
+from rainfield.inference.pieces.fits import PiecedFit
+from rainfield.io.files import result_format, save
+from rainfield.io.writing.atomic import PathLike, replacing
+from rainfield.io.writing.outputs import GEOTIFF
+from rainfield.jobs.work import Work
+from rainfield.modelling.fitted import Fitted
+from rainfield.prediction.assembly import assembled
+from rainfield.prediction.pieces.source import Pieces
+from rainfield.prediction.request import Request
+from rainfield.prediction.source import Source
+from rainfield.prediction.summary import one_thread, seed_for
+from rainfield.prediction.whole import Forecast, Hindcast
+
+
+@one_thread
+def predicted(
+    fit: Fitted | PiecedFit,
+    request: Request,
+    output: PathLike | None = None,
+    *,
+    seed: int | None = None,
+    radar: Any = None,
+    work: Work | None = None,
+) -> xr.Dataset:
+    """The merge or the nowcast, by this `seed` or the fit's. It lacks any maps that were streamed.
+
+    `radar` is a nowcast for a model that needs one. A fit in pieces needs `work` that has begun.
+    """
+    source: Source
+    if isinstance(fit, PiecedFit):
+        assert work is not None
+        seed = fit.attrs["seed"] if seed is None else seed_or_fresh(seed)
+        source = Pieces(fit, request, seed, work)
+    elif request.ahead:
+        source = Forecast(fit, request, seed_for(fit, seed), radar)
+    else:
+        source = Hindcast(fit, request, seed_for(fit, seed))
+    return assembled(source) if output is None else _written(source, output)
+
+
+def _written(source: Source, output: PathLike) -> xr.Dataset:
+    request = source.request
+    if not (request.streamed and request.grid):
+        result = assembled(source)
+        save(result, output)
+        return result
+    if result_format(output, bool(request.series)) != GEOTIFF:
+        with replacing(output) as scratch:
+            return assembled(source, scratch)
+    # Blocks of cells come one after another, and a GeoTIFF takes whole maps.
+    with tempfile.TemporaryDirectory(prefix=".rainfield-", dir=Path(output).parent) as folder:
+        path = Path(folder, "maps.nc")
+        result = assembled(source, path)
+        with xr.open_dataset(path, decode_timedelta=False, cache=False) as maps:
+            save(maps, output)
+    return result
