@@ -69,6 +69,11 @@ class Configuration:
         return self.sampling.given | {"random_seed": self.sampling.random_seed, "cores": self.cores}
 
     @property
+    def chains(self) -> int:
+        """As many as were asked for, or the usual number."""
+        return checks.whole("chains", self.sampling.given.get("chains", DEFAULT_CHAINS), 1)
+
+    @property
     def can_be_pieced(self) -> bool:
         """Whether it can take a storm in pieces."""
         return self.workflow.piecewise(self.sampler, self.settings) is not None
@@ -88,8 +93,7 @@ class Configuration:
 
     @property
     def _sizes(self) -> tuple[str, dict[str, Any], int, int]:
-        chains = checks.whole("chains", self.sampling.given.get("chains", DEFAULT_CHAINS), 1)
-        return self.sampler, self.settings | self.options, chains, cores_of(self.cores)
+        return self.sampler, self.settings | self.options, self.chains, cores_of(self.cores)
 
 
 def described(

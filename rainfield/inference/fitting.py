@@ -1,6 +1,5 @@
 """`fit`: from a model to a DataTree that is enough, alone, for everything that follows."""
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
@@ -19,8 +18,9 @@ from rainfield.errors import RainfieldError
 from rainfield.inference import memory
 from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import Job, coords_of
-from rainfield.inference.checkpoint import Checkpoints
+from rainfield.inference.checkpoint import Checkpoints, saving_chains
 from rainfield.inference.configuration import (
+    DEFAULT_CHAINS,
     Configuration,
     Sampling,
     cores_of,
@@ -33,7 +33,7 @@ from rainfield.inference.extending import Extension, say_no_chains, up_to
 from rainfield.inference.online import filter_groups
 from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle, wants_pieces
 from rainfield.inference.record import combine, dims_of, labelled
-from rainfield.inference.resuming import as_it_was_started, differing
+from rainfield.inference.resuming import as_it_was_started, joined
 from rainfield.inference.workers import Planner, run_chains
 from rainfield.io.files import stamp
 from rainfield.io.writing.atomic import PathLike
@@ -45,6 +45,7 @@ from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run
 from rainfield.modelling.workflow import Workflow
 
 _PRIOR_DRAWS = 1000
+"""Of each scalar parameter, to be shown beside its posterior."""
 
 
 def fit(
@@ -53,7 +54,7 @@ def fit(
     sampler: str | None = None,
     draws: int | None = None,
     tune: int | None = None,
-    chains: int = 2,
+    chains: int = DEFAULT_CHAINS,
     cores: int | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,
@@ -123,78 +124,32 @@ def fit(
     workflow = workflow_named(declaration(model).name)
     extension = None if until_converged is None else Extension(until_converged, workflow)
     model, changes = accepted(model, workflow)
-    sampler, method = sampler_of(workflow, sampler)
-    options = with_defaults(method.options, options, f"option of the {sampler} sampler")
+    sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
+    of = _configuration(model, workflow, sampling, options, cores)
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
-    declared = declaration(model)
-    chosen = _not_usual(declared.settings, defaults(workflow.build))
-    chosen |= _not_usual(options, method.options)
-    sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
-    of = Configuration(workflow.name, chosen, sampling, cores)
-    unchanged = not (changes.fixed or changes.added)
-    if (pieces or unchanged) and wants_pieces(declared.storm, of, pieces):
-        if not unchanged:
-            raise RainfieldError(
-                "Each piece has a model of its own, so it cannot follow changes to this one. Fix "
-                "parameters by the arguments of the model's function."
-            )
-        in_pieces = pieced(declared.storm, of, fit_storm)
+
+    storm = declaration(model).storm
+    if _is_to_be_pieced(storm, changes, of, pieces):
+        in_pieces = pieced(storm, of, fit_storm)
         return fit_all(in_pieces, checkpoint, cores, scheduler, resume, progressbar)
     say_if_idle(scheduler)
-    checkpoints = Checkpoints(checkpoint) if checkpoint and isinstance(method, Mcmc) else None
-    # A saved run may have the default lengths of an earlier release.
-    joining = resume and checkpoints and checkpoints.started
-    usual = checkpoints.sizes() if checkpoints and joining else (method.draws, method.tune)
-    run = Run(
-        draws=checks.whole("draws", usual[0] if draws is None else draws, 1),
-        tune=checks.whole("tune", usual[1] if tune is None else tune),
-        chains=checks.whole("chains", chains, 1),
-        seed=seed_or_fresh(random_seed),
-        progressbar=progressbar,
-        cores=cores_of(cores),
-    )
-    cores = run.cores
-    if extension and run.chains < 2 and not isinstance(method, Filter):
-        raise RainfieldError(
-            "One chain cannot show convergence, so --until-converged needs --chains 2 or more."
-        )
-    if isinstance(method, Mcmc):
-        model = _suited(model, changes, workflow, method)
-    if checkpoints and joining:
-        model = as_it_was_started(model, changes, workflow, checkpoints.saved("settings"))
-    declared = declaration(model)
-    memory.check_fit(workflow, declared.storm, sampler, declared.settings | options, chains, cores)
-    workflow.check_kernels(model)
 
-    attrs = described(workflow, sampler, declared.settings, options)
-    attrs |= {"changes": json.dumps(describe(vars(changes)), sort_keys=True)}
-    attrs |= {"tuning_steps": run.tune}
-    if isinstance(method, Filter):
-        groups = filter_groups(model, workflow, method, run, options)
-    elif isinstance(method, Approximation):
-        sample = partial(approximate_groups, model, workflow, method, options=options)
-        readings = declared.storm.gauge.size
-        groups = extension.repeated(sample, run, method, readings) if extension else sample(run)
-    else:
-        job = Job(model, workflow, method, options, run, checkpoints)
-        if checkpoints:
-            run = _joined(
-                checkpoints, job, attrs, None if random_seed is None else run.seed, resume
-            )
-            job = dataclasses.replace(job, run=run)
-        planner: Planner | None = extension.chain_length if extension else None
-        default = draws is None and run.draws == method.draws < method.most_draws
-        if default and not extension and run.chains > 1:
-            planner = up_to(method.most_draws, run.draws, workflow)
-        groups = combine(run_chains(job, cores, planner), coords_of(model))
+    folder = checkpoint if checkpoint and of.method.stepwise else None
+    with saving_chains(folder, resume) as checkpoints:
+        started = checkpoints if checkpoints and checkpoints.started else None
+        run = _run(of, started, progressbar)
+        model = _ready(model, changes, of, run, started)
+        attrs = described(workflow, of.sampler, declaration(model).settings, of.options)
+        attrs["changes"] = json.dumps(describe(vars(changes)), sort_keys=True)
+        attrs["tuning_steps"] = run.tune
+        groups, seed = _sampled(model, of, run, extension, checkpoints, attrs)
 
-    groups = _model_groups(model, groups["posterior"], run.seed) | groups
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = stamp("fit") | attrs | {"seed": run.seed, "approximation": method.approximation}
+    tree = xr.DataTree.from_dict(_model_groups(model, groups["posterior"], seed) | groups)
+    tree.attrs = stamp("fit") | attrs | {"seed": seed, "approximation": of.method.approximation}
     judged(tree, extension.stopped if extension else "")
     if extension and tree.attrs["convergence"] == NOT_ASSESSED:
-        say_no_chains(sampler)
+        say_no_chains(of.sampler)
     return tree
 
 
@@ -218,8 +173,75 @@ def digest(storm: Storm) -> str:
     return total.hexdigest()
 
 
+def _configuration(
+    model: pm.Model,
+    workflow: Workflow,
+    sampling: Sampling,
+    options: Mapping[str, Any],
+    cores: int | None,
+) -> Configuration:
+    """With the settings and the options that the user chose, from which a piece can be built."""
+    sampler, method = sampler_of(workflow, sampling.sampler)
+    options = with_defaults(method.options, options, f"option of the {sampler} sampler")
+    chosen = _not_usual(declaration(model).settings, defaults(workflow.build))
+    chosen |= _not_usual(options, method.options)
+    of = Configuration(workflow.name, chosen, sampling, cores)
+    of.options = options  # even one that shares its name with a setting
+    return of
+
+
 def _not_usual(values: Mapping[str, Any], usual: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not usual.get(key, value)}
+
+
+def _is_to_be_pieced(
+    storm: Storm, changes: Changes, of: Configuration, pieces: bool | None
+) -> bool:
+    """A model that has been changed never is."""
+    if not (changes.fixed or changes.added):
+        return wants_pieces(storm, of, pieces)
+    if pieces and checks.flag("pieces", pieces):
+        raise RainfieldError(
+            "Each piece has a model of its own, so it cannot follow changes to this one. Fix "
+            "parameters by the arguments of the model's function."
+        )
+    return False
+
+
+def _run(of: Configuration, started: Checkpoints | None, progressbar: bool) -> Run:
+    """The lengths, the seed and the cores, checked and with their defaults."""
+    sampling = of.sampling
+    # A saved run may have the default lengths of an earlier release.
+    draws, tune = started.sizes() if started else (of.method.draws, of.method.tune)
+    run = Run(
+        draws=checks.whole("draws", sampling.given.get("draws", draws), 1),
+        tune=checks.whole("tune", sampling.given.get("tune", tune)),
+        chains=of.chains,
+        seed=seed_or_fresh(sampling.random_seed),
+        progressbar=progressbar,
+        cores=cores_of(of.cores),
+    )
+    if sampling.until_converged is not None and run.chains < 2 and not of.method.sequential:
+        raise RainfieldError(
+            "One chain cannot show convergence, so --until-converged needs --chains 2 or more."
+        )
+    return run
+
+
+def _ready(
+    model: pm.Model, changes: Changes, of: Configuration, run: Run, started: Checkpoints | None
+) -> pm.Model:
+    """The model as it is to be sampled, if there is the memory and the kernels follow it."""
+    workflow = of.workflow
+    if isinstance(of.method, Mcmc):
+        model = _suited(model, changes, workflow, of.method)
+    if started:
+        model = as_it_was_started(model, changes, workflow, started.saved("settings"))
+    declared = declaration(model)
+    settings = declared.settings | of.options
+    memory.check_fit(workflow, declared.storm, of.sampler, settings, run.chains, run.cores)
+    workflow.check_kernels(model)
+    return model
 
 
 def _suited(model: pm.Model, changes: Changes, workflow: Workflow, method: Mcmc) -> pm.Model:
@@ -231,32 +253,35 @@ def _suited(model: pm.Model, changes: Changes, workflow: Workflow, method: Mcmc)
     return applied(workflow.build(declared.storm, **declared.settings | chosen), changes, workflow)
 
 
-def _joined(
-    checkpoints: Checkpoints,
-    job: Job,
+def _sampled(
+    model: pm.Model,
+    of: Configuration,
+    run: Run,
+    extension: Extension | None,
+    checkpoints: Checkpoints | None,
     attrs: dict[str, Any],
-    seed: int | None,
-    resume: bool,
-) -> Run:
-    """The job's run, with the seed of the saved one if it goes on from that."""
-    declared = declaration(job.model)
-    run = job.run
-    workflow = job.workflow
-    ours = attrs | {"draws": run.draws, "chains": run.chains, "data": digest(declared.storm)}
-    different = {}
-    if resume and checkpoints.started:
-        implied = defaults(workflow.build) | dict(workflow.former_defaults)
-        for key, now, usual in (
-            ("settings", declared.settings, implied),
-            ("sampler_options", job.options, job.sampler.options),
-        ):
-            different[key] = differing(checkpoints.saved(key), now, usual)
-    seed = checkpoints.begin(ours | {"seed": seed}, resume, different)["seed"]
-    run = dataclasses.replace(run, seed=run.seed if seed is None else seed)
-    # A saved run keeps its description, so that the same call can resume it again.
-    if not checkpoints.started:
-        checkpoints.describe(ours | {"seed": run.seed})
-    return run
+) -> tuple[dict[str, xr.Dataset], int]:
+    """The groups that the sampler makes, and their seed, which may be that of a saved run."""
+    workflow = of.workflow
+    method = of.method
+    storm = declaration(model).storm
+    if isinstance(method, Filter):
+        return filter_groups(model, workflow, method, run, of.options), run.seed
+    if isinstance(method, Approximation):
+        sample = partial(approximate_groups, model, workflow, method, options=of.options)
+        if extension:
+            return extension.repeated(sample, run, method, storm.gauge.size), run.seed
+        return sample(run), run.seed
+
+    job = Job(model, workflow, method, of.options, run, checkpoints)
+    if checkpoints:
+        seeded = of.sampling.random_seed is not None
+        job = joined(checkpoints, job, attrs, digest(storm), seeded)
+    planner: Planner | None = extension.chain_length if extension else None
+    is_default = of.sampling.draws is None and run.draws == method.draws < method.most_draws
+    if is_default and not extension and run.chains > 1:
+        planner = up_to(method.most_draws, run.draws, workflow)
+    return combine(run_chains(job, run.cores, planner), coords_of(model)), job.run.seed
 
 
 def _model_groups(model: pm.Model, posterior: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:

@@ -12,20 +12,22 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.data.unread import UnreadStorm
 from rainfield.errors import RainfieldError
-from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.configuration import Configuration, Sampling, seed_or_fresh
 from rainfield.inference.fitting import digest, fit_storm
 from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle, wants_pieces
 from rainfield.inference.summaries import fit_summary, pieces_summary
 from rainfield.io.files import check_whole, open_fit, save, unread_storm
 from rainfield.io.writing.atomic import PathLike, check_output
+from rainfield.jobs.locks import InUseError
+from rainfield.jobs.outputs import beside, has_results
 from rainfield.jobs.tasks import Workers
-from rainfield.jobs.work import beside, has_results, working
+from rainfield.jobs.work import working
 from rainfield.modelling.priors import describe
 from rainfield.progress import Aside
 
 FORECAST_MODEL = "spectral"
 """The model that merges and nowcasts a storm if none is named."""
+_SAVED_FIT = "fit.nc"
 _WORTH_SAVING_SECONDS = 20
 """A fit that was quicker is not saved on the way to a merge: little is lost with it."""
 _LARGE = (
@@ -84,28 +86,24 @@ class Running:
         if self.log:
             self.log(line)
 
-    def say_if_afresh(self, job: str) -> None:
-        """Tell a user who wants to resume that there is nothing to go on from."""
-        if self.resume and self.output and not _is_saved(Path(f"{self.output}.checkpoint")):
-            self.say(Aside(f"There is no checkpoint of {self.output}, so the {job} starts afresh."))
-
     @contextmanager
-    def checkpoint(self) -> Iterator[Path | None]:
-        """The folder beside the output in which work is saved; None if there is no output."""
+    def checkpoint(self, job: str) -> Iterator[Path | None]:
+        """Keep other runs from the output, and give the folder in which its work is saved."""
         if self.output is None:
             yield None
             return
         with beside(self.output) as folder:
+            if self.resume and not has_results(folder):
+                afresh = f"There is no checkpoint of {self.output}, so the {job} starts afresh."
+                self.say(Aside(afresh))
             try:
                 yield folder
+            except InUseError:
+                raise  # the saved work is another run's
             except BaseException:
-                if _is_saved(folder):
+                if has_results(folder):
                     self.say(Aside("The work so far is saved: add --resume to go on."))
                 raise
-
-
-def _is_saved(checkpoint: Path) -> bool:
-    return has_results(checkpoint) or Checkpoints(checkpoint).started
 
 
 def fit_to_file(path: PathLike, fitting: Fitting, running: Running) -> None:
@@ -114,49 +112,40 @@ def fit_to_file(path: PathLike, fitting: Fitting, running: Running) -> None:
     assert output is not None
     check_output(output, [path])
     check_whole(output, "a fit")
-    with unread_storm(path, fitting.until, fitting.last) as storm:
+    with (
+        unread_storm(path, fitting.until, fitting.last) as storm,
+        running.checkpoint("fit") as checkpoint,
+    ):
         of = fitting.configuration(running.cores)
-        running.say_if_afresh("fit")
         how: dict[str, Any] = {
+            "checkpoint": checkpoint,
             "resume": running.resume,
             "scheduler": running.scheduler,
             "progressbar": running.progressbar,
         }
         if wants_pieces(storm, of, fitting.pieces):
             in_pieces = pieced(storm, of, fit_storm)
-            with running.checkpoint() as checkpoint:
-                save(fit_all(in_pieces, checkpoint, running.cores, **how), output)
+            save(fit_all(in_pieces, cores=running.cores, **how), output)
             running.say(pieces_summary(in_pieces))
             return
         if wants_pieces(storm, of, fitting.pieces, only_to_predict=True):
             running.say(Aside(_LARGE))
-        with running.checkpoint() as checkpoint:
-            assert checkpoint is not None
-            chains = Checkpoints(checkpoint)
-            try:
-                fit = fit_storm(
-                    storm, of.workflow.name, of.chosen, **of.run, checkpoint=checkpoint, **how
-                )
-                save(fit, output)
-            except BaseException:
-                if not chains.started:
-                    chains.remove()
-                raise
-            chains.remove()
+        fit = fit_storm(storm, of.workflow.name, of.chosen, **of.run, **how)
+        save(fit, output)
     running.say(fit_summary(fit))
 
 
-@contextmanager
-def whole_fit(storm: Storm, of: Configuration, running: Running) -> Iterator[xr.DataTree]:
-    """A fit to predict from. Until the block ends, the output's checkpoint keeps its work."""
+def whole_fit(
+    storm: Storm, of: Configuration, running: Running, checkpoint: Path | None
+) -> xr.DataTree:
+    """A fit to predict from. The checkpoint gets its chains, and then the fit if that took long."""
     say_if_idle(running.scheduler)
     if isinstance(storm, UnreadStorm):
         storm = storm.read()
     name = of.workflow.name
     run = of.run | {"progressbar": running.progressbar}
-    if running.output is None:
-        yield fit_storm(storm, name, of.chosen, **run)
-        return
+    if checkpoint is None:
+        return fit_storm(storm, name, of.chosen, **run)
     seed = of.sampling.random_seed
     job = of.sampling.given | {
         "model": name,
@@ -164,14 +153,13 @@ def whole_fit(storm: Storm, of: Configuration, running: Running) -> Iterator[xr.
         "data": digest(storm),
         "seed": seed_or_fresh(seed),
     }
-    with running.checkpoint() as checkpoint, working(checkpoint, Workers(1)) as work:
+    with working(checkpoint, Workers(1)) as work:
         run["random_seed"] = work.join(job, running.resume, seeded=seed is not None)
-        saved = work.folder / "fit.nc"
-        if saved.exists():
-            yield open_fit(saved)
-            return
+        if (work.folder / _SAVED_FIT).exists():
+            with work.folder.reading(_SAVED_FIT) as path:
+                return open_fit(path)
         began = time.time()
         fit = fit_storm(storm, name, of.chosen, **run, checkpoint=work.folder, resume=True)
         if time.time() - began > _WORTH_SAVING_SECONDS:
-            save(fit, saved)
-        yield fit
+            save(fit, work.folder / _SAVED_FIT)
+    return fit

@@ -89,7 +89,10 @@ def statistics(
         summary.draws = share.count
         result = described(summary, support, request)
     if request.members:
-        result.update(members_of(repeated(values, request.members), support, request))
+        members = repeated(values, request.members)
+        if len(members) < len(values):
+            members = members.copy()  # a view would keep all the draws in memory
+        result.update(members_of(members, support, request))
     return result
 
 

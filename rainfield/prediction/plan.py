@@ -6,6 +6,7 @@ All that can be refused is refused before any fitting.
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -66,11 +67,12 @@ class Plan:
         self._check_output(given)
         if _is_path(self.radar):
             self.radar = read_tree(self.radar).to_dataset()
-        self.running.say_if_afresh("job")
-        with self._opened(given) as found:
-            return self._from_storm(found) if isinstance(found, Storm) else self._from_fit(found)
+        with self._opened(given) as found, self.running.checkpoint("job") as checkpoint:
+            if isinstance(found, Storm):
+                return self._from_storm(found, checkpoint)
+            return self._from_fit(found, checkpoint)
 
-    def _from_storm(self, storm: Storm) -> xr.Dataset:
+    def _from_storm(self, storm: Storm, checkpoint: Path | None) -> xr.Dataset:
         running = self.running
         if running.resume and running.output is None:
             raise RainfieldError("To resume, name the output of the interrupted job: output=...")
@@ -84,7 +86,7 @@ class Plan:
         if starting.wants_pieces(storm, of, self.fitting.pieces, only_to_predict=True):
             request = self._request(storm, pieces=True)
             fit = starting.pieced(storm, of, fit_storm)
-            result = self._in_pieces(fit, request, seed=None)
+            result = self._in_pieces(fit, request, None, checkpoint)
             running.say(pieces_summary(fit))
             starting.warn_if_unconverged(fit)
             return result
@@ -94,12 +96,12 @@ class Plan:
             check_joint_draws(of.workflow, of.sampler)
         of.check_memory(storm)
         request.check_memory(of.workflow, storm)
-        with whole_fit(storm, of, running) as tree:
-            if running.log:
-                running.say(fit_summary(tree))
-            return predicted(Fitted(tree), request, running.output, radar=self.radar)
+        tree = whole_fit(storm, of, running, checkpoint)
+        if running.log:
+            running.say(fit_summary(tree))
+        return predicted(Fitted(tree), request, running.output, radar=self.radar)
 
-    def _from_fit(self, tree: xr.DataTree) -> xr.Dataset:
+    def _from_fit(self, tree: xr.DataTree, checkpoint: Path | None) -> xr.Dataset:
         running = self.running
         seed = self.fitting.sampling.random_seed
         if running.log and not (verdict := verdict_attributes(tree))["converged"]:
@@ -107,20 +109,21 @@ class Plan:
         if is_in_pieces(tree):
             fit = PiecedFit.stored(tree)
             check_future_radar(workflow_named(tree.attrs["model"]), self.radar is not None)
-            return self._in_pieces(fit, self._request(fit.storm, pieces=True), seed)
+            return self._in_pieces(fit, self._request(fit.storm, pieces=True), seed, checkpoint)
         fitted = Fitted(tree)
         request = self._request(fitted.storm, pieces=False)
         starting.say_if_idle(running.scheduler)
         return predicted(fitted, request, running.output, seed=seed, radar=self.radar)
 
-    def _in_pieces(self, fit: PiecedFit, request: Request, seed: int | None) -> xr.Dataset:
+    def _in_pieces(
+        self, fit: PiecedFit, request: Request, seed: int | None, checkpoint: Path | None
+    ) -> xr.Dataset:
         """On workers, with each finished piece saved. Pieces are fitted as they are needed."""
         running = self.running
         seed = None if seed is None else seed_or_fresh(seed)
         size = (request.steps, request.members, request.bytes)
         with (
             starting.workers_for(fit.storm, running.cores, running.scheduler, *size) as workers,
-            running.checkpoint() as checkpoint,
             working(checkpoint, workers, running.progressbar) as work,
         ):
             fit.join(work, running.resume, products=request.fingerprint, seed_of_the_draws=seed)

@@ -1,7 +1,5 @@
 """The one way from a fit and a checked request to a result, in memory or in a file."""
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -44,12 +42,12 @@ def predicted(
         source = Forecast(fit, request, seed_for(fit, seed), radar)
     else:
         source = Hindcast(fit, request, seed_for(fit, seed))
-    return assembled(source) if output is None else _written(source, output)
+    return assembled(source) if output is None else _written(source, output, work)
 
 
-def _written(source: Source, output: PathLike) -> xr.Dataset:
+def _written(source: Source, output: PathLike, work: Work | None) -> xr.Dataset:
     request = source.request
-    if not (request.streamed and request.grid):
+    if not (work and request.streamed and request.grid):
         result = assembled(source)
         save(result, output)
         return result
@@ -57,8 +55,8 @@ def _written(source: Source, output: PathLike) -> xr.Dataset:
         with replacing(output) as scratch:
             return assembled(source, scratch)
     # Blocks of cells come one after another, and a GeoTIFF takes whole maps.
-    with tempfile.TemporaryDirectory(prefix=".rainfield-", dir=Path(output).parent) as folder:
-        path = Path(folder, "maps.nc")
+    with work.folder.scratch() as folder:
+        path = folder / "maps.nc"
         result = assembled(source, path)
         with xr.open_dataset(path, decode_timedelta=False, cache=False) as maps:
             save(maps, output)
