@@ -71,13 +71,17 @@ class RoundedLogNormal(Distribution):
         return super().dist([pt.as_tensor(p) for p in (mu, sigma, _checked(thresholds))], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
-        return _rounded(pt.exp(pt.full_like(rv, mu)), thresholds)
+        median = pt.exp(pt.full_like(rv, mu))
+        return _rounded(median, thresholds)
 
     def logp(value: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
+        def score(depth: Any) -> TensorVariable:
+            return (pt.log(depth) - mu) / sigma
+
         def density(depth: Any) -> TensorVariable:
             return pm.logp(pm.LogNormal.dist(mu, sigma), depth)
 
-        logp = _logp(value, thresholds, lambda depth: (pt.log(depth) - mu) / sigma, density)
+        logp = _logp(value, thresholds, score, density)
         return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
@@ -119,9 +123,11 @@ class RoundedBoxCox(Distribution):
         value: Any, mu: Any, sigma: Any, power: Any, hours: Any, thresholds: Any
     ) -> TensorVariable:
         def score(depth: Any) -> TensorVariable:
-            return (pt.log(hours) + pt.expm1(power * pt.log(depth / hours)) / power - mu) / sigma
+            latent = pt.log(hours) + pt.expm1(power * pt.log(depth / hours)) / power
+            return (latent - mu) / sigma
 
         def density(depth: Any) -> TensorVariable:
+            # log d(score)/d(depth)
             jacobian = power * pt.log(depth / hours) - pt.log(depth * sigma)
             return pm.logp(pm.Normal.dist(), score(depth)) + jacobian
 
@@ -130,6 +136,7 @@ class RoundedBoxCox(Distribution):
 
 
 def _box_cox_depth(latent: Any, power: Any, hours: Any) -> TensorVariable:
+    """The depth in mm at a value of the scale, and zero below its range."""
     return hours * pt.maximum(1 + power * (latent - pt.log(hours)), 0) ** (1 / power)
 
 
@@ -144,7 +151,8 @@ def _checked(thresholds: Any) -> Any:
 
 def _reading(op: Any, depth: Callable[..., Any], given: list[Any], size: Any, rng: Any) -> Any:
     """A random reading. `given` holds mu, sigma, any further arguments of `depth`, thresholds."""
-    mu, sigma, *further, thresholds = parameters = [pt.as_tensor(p) for p in given]
+    parameters = [pt.as_tensor(p) for p in given]
+    mu, sigma, *further, thresholds = parameters
     rng = normalize_rng_param(rng)
     size = normalize_size_param(size)
     if rv_size_is_none(size):
@@ -158,24 +166,37 @@ def _reading(op: Any, depth: Callable[..., Any], given: list[Any], size: Any, rn
 def _logp(
     value: Any, thresholds: Any, score: Callable[[Any], Any], density: Callable[[Any], Any]
 ) -> TensorVariable:
-    """The log-likelihood of readings, from a depth's standard normal score and its log density."""
+    """The log-likelihood of readings, from a depth's standard normal score and its log density.
+
+    With z the score, a reading has one of three terms:
+
+        dry, under c_1              log Φ(z(c_1))
+        rounded, c_i to c_(i+1)     log(Φ(z(c_(i+1))) − Φ(z(c_i)))
+        exact, c_k or more          the log density
+    """
     lower, upper = _interval(value, thresholds)
     dry = value < thresholds[..., 0]
     exact = value >= thresholds[..., -1]
-    # The cases not taken get harmless numbers, or their gradients would bring in NaN.
+    # A switch computes both its cases. Those not taken get harmless numbers in place of 0 and ∞,
+    # or their gradients would bring in NaN.
     upper = pt.switch(exact, 2 * lower, upper)
     lower = pt.switch(dry, upper / 2, lower)
-    between = log_normal_between(score(lower), score(upper), dry)
-    logp = pt.switch(exact, density(pt.switch(exact, value, upper)), between)
+    log_probability = log_normal_between(score(lower), score(upper), dry)
+    log_density = density(pt.switch(exact, value, upper))
+    logp = pt.switch(exact, log_density, log_probability)
     return pt.switch(value < 0, -np.inf, logp)
 
 
 def _interval(depth: Any, thresholds: Any) -> tuple[TensorVariable, TensorVariable]:
+    """The last threshold that a depth has reached, or 0; and the next one, or ∞."""
     passed = depth[..., None] >= thresholds
-    return pt.switch(passed, thresholds, 0).max(-1), pt.switch(passed, np.inf, thresholds).min(-1)
+    lower = pt.switch(passed, thresholds, 0).max(-1)
+    upper = pt.switch(passed, np.inf, thresholds).min(-1)
+    return lower, upper
 
 
 def _rounded(depth: Any, thresholds: Any) -> TensorVariable:
+    """What a gauge reads: zero, the middle of the depth's interval, or the depth itself."""
     lower, upper = _interval(depth, thresholds)
     level = pt.switch(depth < thresholds[..., 0], 0, (lower + upper) / 2)
     return pt.switch(depth < thresholds[..., -1], level, depth)
@@ -183,16 +204,23 @@ def _rounded(depth: Any, thresholds: Any) -> TensorVariable:
 
 def log_normal_between(low: Any, high: Any, unbounded: Any) -> TensorVariable:
     """log P(low < Z < high) for a standard normal Z. Where `unbounded`, `low` is ignored."""
+    # Far to the right, Φ rounds to 1 at both ends. Such an interval is mirrored to the left.
     mirrored = ~unbounded & (low > -high)
     near = _log_cdf(pt.switch(mirrored, -low, high))
     far = _log_cdf(pt.minimum(low, -high))
-    return near + pt.switch(unbounded, 0, pt.log1mexp(pt.switch(unbounded, -1, far - near)))
+    # log(a − b) = log a + log(1 − b / a)
+    log_ratio = pt.switch(unbounded, -1, far - near)
+    return near + pt.switch(unbounded, 0, pt.log1mexp(log_ratio))
 
 
 def _log_cdf(z: Any) -> TensorVariable:
     """log Φ(z), whose gradient too is finite in both tails."""
-    left, right = (pt.switch(side, z, 0) / np.sqrt(2) for side in (z < 0, z >= 0))
-    return pt.switch(z < 0, pt.log(pt.erfcx(-left) / 2) - left**2, pt.log1p(-pt.erfc(right) / 2))
+    left = pt.switch(z < 0, z, 0) / np.sqrt(2)
+    right = pt.switch(z >= 0, z, 0) / np.sqrt(2)
+    # erfcx(x) = exp(x²) erfc(x) does not underflow, as erfc does.
+    left_tail = pt.log(pt.erfcx(-left) / 2) - left**2
+    right_tail = pt.log1p(-pt.erfc(right) / 2)
+    return pt.switch(z < 0, left_tail, right_tail)
 
 
 def as_depth(rate: np.ndarray, hours: float) -> np.ndarray:
@@ -241,6 +269,7 @@ class RoundedReadings:
             depth = np.where(depth == 0, self.dry_depth, depth)
         lower, upper = rounding.limits(depth, self.thresholds, self.scale)
         logp = rounding.log_likelihood(lower, upper, self.location, self.sd, self.scale)
+        # An exact reading has a density, which is per mm and must be per mm/h.
         return logp + np.log(self.hours) * (lower == upper)
 
     def log_between(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ from rainfield.inference.convergence import chained_variables
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.sampler_kinds import Filter
 from rainfield.report import facts, style
 
 _RANK_BINS = 10
@@ -45,7 +44,7 @@ def plot_traces(fit: xr.DataTree) -> Figure:
     >>> rf.report.plot_traces(fit).savefig("traces.png")
     """
     fitted = Fitted(fit)
-    if isinstance(workflow_named(fitted.name).samplers[fitted.sampler], Filter):
+    if workflow_named(fitted.name).samplers[fitted.sampler].sequential:
         raise RainfieldError("A sequential filter made this fit, so it has no chains to trace.")
     chained = fitted.group("posterior")[chained_variables(fitted)]
     meanings = workflow_named(fitted.name).parameter_meanings(fitted)

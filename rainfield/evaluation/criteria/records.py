@@ -2,8 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -12,11 +11,9 @@ from rainfield.data.storm import Storm
 from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import as_records
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.holdout import Redraw
 from rainfield.modelling.registry import own_workflows
 from rainfield.numerics.moments import FLOOR
-
-type Redraw = Callable[[np.ndarray, np.random.Generator], np.ndarray]
-"""From the numbers of some draws to new replicates of all readings, (chain, draw, ...)."""
 
 
 class Scored:
@@ -89,14 +86,11 @@ class Scored:
 
 
 def scored(fit: xr.DataTree) -> dict[str, Scored]:
-    """The instruments that a fit explains.
-
-    A workflow whose replicates differ from those of earlier releases has a method `redraw_gauges`.
-    Nothing in a fit says which kind it stored, and a resumed one may hold both, so that is used.
-    """
+    """The instruments that a fit explains."""
     fitted = Fitted(fit)
-    redraw = getattr(own_workflows().get(fitted.name), "redraw_gauges", None)
-    redraws = {"gauge": partial(redraw, fitted)} if redraw else {}
+    # A user's model need not be registered for its fit to be scored.
+    workflow = own_workflows().get(fitted.name)
+    redraws = {"gauge": workflow.holdout.replicates(fitted)} if workflow else {}
     return {
         name: Scored(fitted.storm, name, record, redraws.get(name))
         for name, record in as_records(fit.children).items()

@@ -34,7 +34,6 @@ from rainfield.inference.record import THRESHOLDS
 from rainfield.jobs.tasks import Failure, run_tasks
 from rainfield.modelling.declaration import defaults
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.sampler_kinds import Approximation
 
 _DESIGNS: dict[str, Any] = {"gauges": gauge_folds, "future": future_folds, "random": random_folds}
 _BASELINES = {
@@ -339,7 +338,7 @@ def partly_assessed(model: str, sampler: str | None, statuses: Iterable[str]) ->
     """A note, if the verdicts on these fits cover only some of their parameters."""
     samplers = workflow_named(model).samplers
     name = sampler or next(iter(samplers))
-    if not isinstance(samplers[name], Approximation) or set(statuses) == {NOT_ASSESSED}:
+    if not samplers[name].chained or set(statuses) == {NOT_ASSESSED}:
         return []
     return [
         f"The {name} sampler draws only some parameters by Markov chains. The convergence of the "

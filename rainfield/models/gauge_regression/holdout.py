@@ -6,6 +6,7 @@ kriged-kalman:  Σ = min(s, t) ⊗ H Q_η⁻¹ H' + C_α 11' ⊗ H H' + I ⊗ (�
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -13,16 +14,20 @@ from scipy import stats
 from rainfield.distributions.observation import MOST_RAIN
 from rainfield.distributions.rounded import RoundedReadings, as_rate
 from rainfield.modelling.fitted import Fitted, each_draw
-from rainfield.modelling.holdout import LONGEST, Deviance, Holdout, LeftOut, normal_priors
-from rainfield.models.gauge_regression.inputs import Network
+from rainfield.modelling.holdout import LONGEST, Deviance, Holdout, LeftOut, Redraw, normal_priors
+from rainfield.models.gauge_regression.equations import correlation, kriging_functions
+from rainfield.models.gauge_regression.inputs import Network, radar_regression
+from rainfield.models.gauge_regression.replicates import redrawn
 from rainfield.numerics import held_out
 from rainfield.numerics.gauge_regression import rounding
-from rainfield.numerics.kriging import Kriging, principal_functions
+from rainfield.numerics.kriging import Kriging
 from rainfield.numerics.normal import draw_between
 from rainfield.numerics.values import Values
 
 _DENSE_READINGS = 1500
+"""The marginal deviance factorises a dense covariance for each draw, so it stops at so many."""
 _SLIGHT_LEVERAGE = 0.1
+"""A gauge with no more leverage than this on the kriging functions keeps the fitted ones."""
 
 
 class RegressionHoldout(Holdout):
@@ -54,12 +59,20 @@ class RegressionHoldout(Holdout):
             whole = np.kron(in_time, in_space) + np.kron(np.eye(len(z)), white) + flat.T @ flat
             root = np.linalg.cholesky(whole[np.ix_(seen.ravel(), seen.ravel())])
             normal = stats.multivariate_normal(None, stats.Covariance.from_cholesky(root))
-            return -2 * (normal.logpdf((z - _line(values))[seen]) + jacobian)
+            return -2 * (normal.logpdf((z - radar_regression(values))[seen]) + jacobian)
 
         draws = each_draw(fit.kept)
         learnt = set(fit.group("posterior").data_vars) & set(draws[0])
         mean = draws[0] | {str(name): fit.kept[name].mean("sample").values for name in learnt}
         return Deviance(np.array([of(values) for values in draws]), of(mean))
+
+
+class KrigedKalmanHoldout(RegressionHoldout):
+    """For the regression whose replicates have a new residual."""
+
+    def replicates(self, fit: Fitted) -> Redraw:
+        """Release 1 stored replicates given the fitted residual, and a fit does not say so."""
+        return partial(redrawn, fit)
 
 
 def _left_out(
@@ -84,9 +97,8 @@ def _left_out(
     logs = np.zeros(used.size)
     latent = np.zeros((replicates, *network.depth.shape))
     limits = lower[..., None], upper[..., None]
-    logs[used] = held_out.log_probabilities(mean, np.linalg.cholesky(covariance), *limits, rng)[
-        :, -1
-    ]
+    roots = np.linalg.cholesky(covariance)
+    logs[used] = held_out.log_probabilities(mean, roots, *limits, rng)[:, -1]
 
     for gauge, functions in maps.items():
         blocks, score = precision_of(network, _in_basis(values, functions), priors, z)
@@ -104,7 +116,7 @@ def precision_of(
     *parts, loadings = _covariance(network, values)
     columns = {"intercept": np.ones(z.shape), "radar_slope": values["log_radar"]}
     loadings = np.array([*loadings, *(sd * columns[name] for name, (_, sd) in priors.items())])
-    line = _line(values | {name: np.array(mean) for name, (mean, _) in priors.items()})
+    line = radar_regression(values | {name: np.array(mean) for name, (mean, _) in priors.items()})
     return held_out.separable(
         parts[0], parts[1], parts[2], loadings.reshape(-1, *z.shape), z - line
     )
@@ -128,7 +140,7 @@ def fold_functions(network: Network, fit: Fitted) -> dict[int, np.ndarray]:
     for gauge in np.flatnonzero((alone & (leverage > _SLIGHT_LEVERAGE))[sites] & (count > 0)):
         others = np.delete(np.arange(len(functions)), sites[gauge])
         between = network.distance[np.ix_(others, others)]
-        theirs = principal_functions(np.exp(-decay * between), count)
+        theirs = kriging_functions(decay, between, count)
         extended = Kriging(between, network.distance[:, others], decay).mean(theirs.T[1:])
         found[int(gauge)] = np.vstack([np.ones(len(functions)), extended]).T
     return found
@@ -150,8 +162,39 @@ def _limits(network: Network) -> tuple[np.ndarray, np.ndarray]:
     return rounding.limits(depth[:, used], network.thresholds[used], network.scale)
 
 
-def _line(values: Values) -> np.ndarray:
-    return values.get("intercept", 0) + values["radar_slope"] * values["log_radar"]
+def log_densities(network: Network, values: Values) -> dict[str, float]:
+    """What the recorded likelihood and these shortcuts take the model to be.
+
+    Each term may lack a constant that depends on the covariance parameters.
+    """
+    terms = {"gauge": network.log_likelihood(network.readings(values))}
+    if "process" in values and len(network.depth) <= LONGEST:
+        in_time, in_space = _process_covariance(network, values)
+        process = values["process"]
+        solved = np.linalg.solve(in_space, np.linalg.solve(in_time, process).T).T
+        terms["process"] = -np.sum(process * solved) / 2
+    if "weights" in values:
+        steps = np.diff(values["weights"], axis=0).T
+        squares = np.sum(steps * np.linalg.solve(_step_covariance(values), steps))
+        first = values["weights"][0] / values["first_weight_sd"]
+        terms["weights"] = -(squares + first @ first) / 2
+    return terms
+
+
+def _process_covariance(network: Network, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """Its correlation between the scans, and its covariance between the sites."""
+    scans = np.arange(len(network.depth))
+    in_space = correlation(values.get("spatial_decay", 0), network.distance)
+    in_space *= values.get("process_variance", 0)
+    if "walk_precision" in values:
+        return np.eye(scans.size), in_space
+    lags = network.hours * np.abs(scans[:, None] - scans)
+    return correlation(values.get("temporal_decay", 0), lags), in_space
+
+
+def _step_covariance(values: Values) -> np.ndarray:
+    """Of the weights, from one scan to the next."""
+    return np.linalg.pinv(values["walk_precision"], hermitian=True)
 
 
 def _covariance(
@@ -161,15 +204,14 @@ def _covariance(
     scans = np.arange(len(network.depth))
     sites = network.site_of
     white = values["noise_variance"] * np.eye(sites.size)
-    process = np.exp(-values.get("spatial_decay", 0) * network.distance[np.ix_(sites, sites)])
-    process *= values.get("process_variance", 0)
+    in_time, in_space = _process_covariance(network, values)
+    process = in_space[np.ix_(sites, sites)]
     if "walk_precision" not in values:
-        gaps = network.hours * np.abs(scans[:, None] - scans)
-        in_time = np.exp(-values.get("temporal_decay", 0) * gaps)
         return in_time, process, white, np.empty((0, scans.size, sites.size))
     maps = values["kriging_functions"][sites]
-    walk = maps @ np.linalg.pinv(values["walk_precision"], hermitian=True) @ maps.T
+    walk = maps @ _step_covariance(values) @ maps.T
     first = np.repeat(values["first_weight_sd"] * maps.T[:, None], scans.size, 1)
+    # The residual is new at every scan, like the noise, so the walk takes the separable term.
     return np.minimum.outer(scans, scans).astype(float), walk, white + process, first
 
 

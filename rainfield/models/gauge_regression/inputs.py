@@ -19,6 +19,7 @@ from rainfield.distributions.rounded import (
     as_depth,
 )
 from rainfield.errors import RainfieldError, some
+from rainfield.models.gauge_regression.equations import regression_mean
 from rainfield.numerics.gauge_regression.scale import DepthScale
 
 type Depths = float | Sequence[float] | None
@@ -125,12 +126,15 @@ class Network:
             return np.zeros_like(radar)
         return self.scale.covariate(filled_log(radar, self.radar_floor))
 
+    def covariate_at_gauges(self) -> np.ndarray:
+        """(time, used_station)."""
+        return self.covariate[:, *self.storm.gauge_cells].astype(float)[:, self.used]
+
     def data(self) -> NetworkData:
         """Put the network into the current model."""
         scans = np.arange(self.storm.shape[0])
-        covariate = self.covariate[:, *self.storm.gauge_cells].astype(float)[:, self.used]
         return NetworkData(
-            pm.Data("log_radar", covariate, dims=("time", "used_station")),
+            pm.Data("log_radar", self.covariate_at_gauges(), dims=("time", "used_station")),
             pm.Data("distance", self.distance, dims=("site", "other_site")),
             pm.Data("interval", self.hours) * pt.abs(pt.as_tensor(scans)[:, None] - scans),
             pm.Data("site_of", self.site_of, dims="used_station"),
@@ -139,6 +143,7 @@ class Network:
     def observe(self, name: str, mean: TensorVariable, variance: TensorVariable) -> TensorVariable:
         """Add the readings, in mm, of latent values with this mean (time, used_station)."""
         depth = self.depth[:, self.used]
+        # PyMC would impute a missing reading, so only those that were seen are observed.
         seen = np.isfinite(depth)
         mean = mean[pm.Data("seen", seen.astype(np.int8), dims=("time", "used_station")).nonzero()]
         pm.modelcontext(None).add_coord("reading", np.arange(seen.sum()))
@@ -158,17 +163,24 @@ class Network:
 
     def readings(self, values: Mapping[str, np.ndarray]) -> RoundedReadings:
         """The distribution of all stations' readings, given a draw's variables and constants."""
-        mean = values.get("intercept", 0) + values["radar_slope"] * values["log_radar"]
+        mean = radar_regression(values)
         if "process" in values:
             mean = mean + values["process"][:, values["site_of"]]
         if "weights" in values:
             mean = mean + values["weights"] @ values["kriging_functions"][values["site_of"]].T
+        return self.readings_about(mean, np.sqrt(values["noise_variance"]))
+
+    def readings_about(self, mean: np.ndarray, sd: np.ndarray) -> RoundedReadings:
+        """The same, for latent values with this mean (time, used_station) and this sd."""
         location = np.zeros(self.depth.shape)
-        sd = np.sqrt(values["noise_variance"])
         location[:, self.used] = mean
         return RoundedReadings(
             location, sd, self.thresholds, self.hours, self.dry_depth, self.scale.power
         )
+
+    def log_likelihood(self, readings: RoundedReadings) -> float:
+        """Of all that the gauges read."""
+        return float(readings.logp(self.storm.gauge.values)[np.isfinite(self.depth)].sum())
 
     def notes(self) -> list[str]:
         """What was detected or filled in, as sentences for the user."""
@@ -211,6 +223,11 @@ class Network:
         if not (self.depth > 0).any():
             steps = np.nan_to_num(steps, nan=USUAL_STEP)
         return steps, np.isnan(resolution.stated_resolution(self.storm))
+
+
+def radar_regression(values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A draw's regression mean at the gauges. The Kriged-Kalman model has no fixed intercept."""
+    return regression_mean(values.get("intercept", 0), values["radar_slope"], values["log_radar"])
 
 
 def steps_for(given: Depths, count: int) -> np.ndarray:

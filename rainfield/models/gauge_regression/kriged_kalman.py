@@ -4,15 +4,23 @@ from numbers import Real
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.models.gauge_regression.equations import (
+    correlation,
+    kriging_functions,
+    regression_mean,
+)
 from rainfield.models.gauge_regression.inputs import Depths, Network
-from rainfield.numerics.kriging import principal_functions
+
+_PAPER_DECAY = 0.05
+"""Per km: the spatial decay that the paper chooses."""
+_LEAST_BASIS_DECAY = 1e-6
+"""Per km. The maps come from the inverse of a correlation matrix, which is singular at zero."""
 
 
 @declares("kriged-kalman")
@@ -80,21 +88,23 @@ def kriged_kalman(
         storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor, power
     )
     p = _checked_functions(functions, network)
-    degrees = p if walk_degrees is None else checks.whole("walk_degrees", walk_degrees, p)
-    if basis_decay is None:
-        fixed = isinstance(spatial_decay, Real)
-        basis_decay = checks.positive("spatial_decay", spatial_decay) if fixed else 0.05
-    maps = principal_functions(
-        np.exp(-checks.number("basis_decay", basis_decay, 1e-6) * network.distance), p
-    )
+    walk_degrees = p if walk_degrees is None else checks.whole("walk_degrees", walk_degrees, p)
+    walk_rate = checks.positive("walk_rate", walk_rate)
+    first_weight_sd = checks.positive("first_weight_sd", first_weight_sd)
+    basis_decay = _checked_basis_decay(basis_decay, spatial_decay)
 
     with pm.Model(coords=network.coords | {"basis": range(p), "other_basis": range(p)}) as model:
         radar, distance, _, site_of = network.data()
-        pm.Data("basis_decay", float(basis_decay))
+
+        # A few smooth maps, eq. 7. Predictions need their decay, to extend them between the gauges.
+        pm.Data("basis_decay", basis_decay)
+        maps = kriging_functions(basis_decay, network.distance, p)
         basis = pm.Data("kriging_functions", maps, dims=("site", "basis"))
-        scale = np.eye(p) / (2 * checks.positive("walk_rate", walk_rate))
-        precision = pm.Wishart("walk_precision", degrees, scale, dims=("basis", "other_basis"))
-        first_sd = pm.Data("first_weight_sd", checks.positive("first_weight_sd", first_weight_sd))
+
+        # Their weights follow a random walk, eq. 8, from a vague start.
+        scale = np.eye(p) / (2 * walk_rate)
+        precision = pm.Wishart("walk_precision", walk_degrees, scale, dims=("basis", "other_basis"))
+        first_sd = pm.Data("first_weight_sd", first_weight_sd)
         weights = pm.MvGaussianRandomWalk(
             "weights",
             mu=np.zeros(p),
@@ -103,13 +113,28 @@ def kriged_kalman(
             steps=storm.shape[0] - 1,
             dims=("time", "basis"),
         )
-        variance = positive_parameter("process_variance", process_variance)
-        in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)
-        process = pm.MvNormal("process", mu=0, cov=variance * in_space, dims=("time", "site"))
-        mean = (weights @ basis.T + process)[:, site_of]
-        mean += parameter("radar_slope", radar_slope if network.has_radar else 0.0) * radar
-        network.observe("gauge", mean, positive_parameter("noise_variance", noise_variance))
+
+        # What the maps leave is correlated in space, eq. 6, and new at every scan.
+        process_variance = positive_parameter("process_variance", process_variance)
+        spatial_decay = positive_parameter("spatial_decay", spatial_decay)
+        in_space = process_variance * correlation(spatial_decay, distance)
+        process = pm.MvNormal("process", mu=0, cov=in_space, dims=("time", "site"))
+
+        # The two act as an intercept that varies, eq. 5. Each gauge adds its own noise, eq. 4, and
+        # then rounds its depth.
+        radar_slope = parameter("radar_slope", radar_slope if network.has_radar else 0.0)
+        noise_variance = positive_parameter("noise_variance", noise_variance)
+        intercept = (weights @ basis.T + process)[:, site_of]
+        network.observe("gauge", regression_mean(intercept, radar_slope, radar), noise_variance)
     return model
+
+
+def _checked_basis_decay(basis_decay: float | None, spatial_decay: Prior) -> float:
+    """The maps are built once, so their decay must be a number even if the residual's is not."""
+    if basis_decay is None:
+        fixed = isinstance(spatial_decay, Real)
+        basis_decay = checks.positive("spatial_decay", spatial_decay) if fixed else _PAPER_DECAY
+    return float(checks.number("basis_decay", basis_decay, _LEAST_BASIS_DECAY))
 
 
 def _checked_functions(functions: int, network: Network) -> int:

@@ -9,12 +9,15 @@ from scipy.spatial.distance import cdist
 from rainfield.distributions.observation import MOST_RAIN
 from rainfield.distributions.rounded import as_rate
 from rainfield.errors import RainfieldError
+from rainfield.models.gauge_regression.equations import correlation, regression_mean
 from rainfield.models.gauge_regression.inputs import Network, kilometres
 from rainfield.numerics import kriging
 from rainfield.numerics.kriging import Kriging
 
 _CHUNK_VALUES = 2e7
+"""The draws that are held at once, which take 80 MB."""
 _CHUNK_LOCATIONS = 4096
+"""The locations that are kriged at once."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Surface:
             noise = variance**0.5 * kriging.correlated(network.sites, decay, white)
             process = kriging.at_times(process, times, kriging.autoregression(temporal), noise)
             if weights.size:
-                steps = steps @ kriging.square_root(np.linalg.inv(values["walk_precision"])).T
+                steps = steps @ _step_root(values).T
             weights = kriging.at_times(weights, times, kriging.random_walk, steps)
         intercept = float(values.get("intercept", 0))
         slope = float(values["radar_slope"])
@@ -127,7 +130,8 @@ class Surface:
         cells = self.cells
         free = np.zeros((at_times.times.size, len(cells) + len(network.sites)))
         if at_times.process_variance:
-            x, y = network.storm.x / 1000, network.storm.y / 1000
+            x = network.storm.x / 1000
+            y = network.storm.y / 1000
             free = kriging.random_waves(x, y, network.sites, at_times.spatial_decay, len(free), rng)
             free = kriging.stationary(free, at_times.times, at_times.temporal_decay)
         # A free draw, less its own kriged values, has the distribution of the kriging errors.
@@ -140,6 +144,36 @@ class Surface:
             mean = target.mean(steered, by_cell[:, part]) + free[:, part]
             free[:, part] = target.read(rng.normal(mean, at_times.noise_variance**0.5))
         return free.reshape(covariate.shape)
+
+    def log_densities(self, values: Mapping[str, np.ndarray]) -> dict[str, float]:
+        """What these predictions take the model to be at its own gauges and scans.
+
+        Each term may lack a constant that depends on the covariance parameters.
+        """
+        network = self.network
+        draw = self.at_times(values, np.arange(len(network.depth)), np.random.default_rng(0))
+        target = _Target(self, network.locations[network.used])
+        mean = target.mean(draw, network.covariate_at_gauges())
+        readings = network.readings_about(mean, np.sqrt(draw.noise_variance))
+        terms = {"gauge": network.log_likelihood(readings)}
+        if draw.process_variance:
+            factor, variance = kriging.autoregression(draw.temporal_decay)(1)
+            later = (draw.process[1:] - factor * draw.process[:-1]) / np.sqrt(variance)
+            innovations = np.vstack([draw.process[:1], later])
+            squares = np.sum(innovations * target.kriging(draw).weights(innovations))
+            terms["process"] = -squares / (2 * draw.process_variance)
+        if draw.weights.size:
+            factor, variance = kriging.random_walk(1)
+            steps = (draw.weights[1:] - factor * draw.weights[:-1]) / np.sqrt(variance)
+            white = np.linalg.solve(_step_root(values), steps.T)
+            first = draw.weights[0] / values["first_weight_sd"]
+            terms["weights"] = -(np.sum(white**2) + first @ first) / 2
+        return terms
+
+
+def _step_root(values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A square root of the covariance of the weights' steps."""
+    return kriging.square_root(np.linalg.inv(values["walk_precision"]))
 
 
 class _Target:
@@ -164,24 +198,18 @@ class _Target:
         return self._kriging
 
     def mean(self, at_times: DrawAtTimes, covariate: np.ndarray) -> np.ndarray:
-        mean = (
-            at_times.weights @ self.functions
-            + at_times.intercept
-            + at_times.radar_slope * covariate
-        )
-        return (
-            mean + self.kriging(at_times).mean(at_times.process)
-            if at_times.process_variance
-            else mean
-        )
+        """The mean of the latent values (time, location), given the draw at the sites."""
+        intercept = at_times.weights @ self.functions + at_times.intercept
+        mean = regression_mean(intercept, at_times.radar_slope, covariate)
+        if not at_times.process_variance:
+            return mean
+        return mean + self.kriging(at_times).mean(at_times.process)
 
     def residual(self, at_times: DrawAtTimes, rng: np.random.Generator) -> np.ndarray:
         """A joint draw of the kriging errors, (time, location)."""
         loadings = self.kriging(at_times).loadings
-        left = (
-            np.exp(-at_times.spatial_decay * cdist(self.locations, self.locations))
-            - loadings.T @ loadings
-        )
+        distance = cdist(self.locations, self.locations)
+        left = correlation(at_times.spatial_decay, distance) - loadings.T @ loadings
         white = rng.standard_normal((at_times.times.size, len(left)))
         noise = white @ kriging.square_root(at_times.process_variance * left).T
         return kriging.stationary(noise, at_times.times, at_times.temporal_decay)

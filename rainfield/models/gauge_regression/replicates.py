@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rainfield.distributions.rounded import RoundedReadings
+from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.models.gauge_regression.inputs import Network
 from rainfield.numerics import kriging
 from rainfield.numerics.values import Values
@@ -32,3 +33,13 @@ def replicate(network: Network, values: Values, rng: np.random.Generator) -> np.
     residual = kriging.correlated(network.sites, float(values["spatial_decay"]), white)
     residual *= values["process_variance"] ** 0.5
     return network.readings({**values, "process": residual}).draw(rng)
+
+
+def redrawn(fit: Fitted, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Replicates (chain, draw, time, station) in mm/h, for these draws of every chain."""
+    network = Network.of(fit.storm, fit.settings)
+    posterior = fit.group("posterior")
+    fixed = {str(name): variable.values for name, variable in fit.constants.items()}
+    chosen = each_draw(posterior.sel(draw=draws).stack(sample=("chain", "draw")))
+    rates = [replicate(network, fixed | values, rng).astype(np.float32) for values in chosen]
+    return np.reshape(rates, (-1, len(draws), *network.depth.shape))

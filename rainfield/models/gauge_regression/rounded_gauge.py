@@ -1,12 +1,12 @@
 """The Gaussian random-effect model of Sahu, Jona Lasinio, Orasi and Mardia (2005)."""
 
 import pymc as pm
-import pytensor.tensor as pt
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.models.gauge_regression.equations import correlation, regression_mean
 from rainfield.models.gauge_regression.inputs import Depths, Network
 
 
@@ -82,15 +82,26 @@ def rounded_gauge(
 
     with pm.Model(coords=network.coords) as model:
         radar, distance, lag, site_of = network.data()
-        mean = parameter("intercept", intercept)
-        mean += parameter("radar_slope", radar_slope if network.has_radar else 0.0) * radar
+
+        # The regression on the radar, eq. 2.
+        intercept = parameter("intercept", intercept)
+        radar_slope = parameter("radar_slope", radar_slope if network.has_radar else 0.0)
+        mean = regression_mean(intercept, radar_slope, radar)
+
+        # What the radar misses at nearby gauges and scans alike, eq. 3. Its covariance is a product
+        # of one in time and one in space, so the table of scans by sites is matrix normal.
         if checks.flag("random_effect", random_effect):
-            variance = positive_parameter("process_variance", process_variance)
-            in_space = pt.exp(-positive_parameter("spatial_decay", spatial_decay) * distance)
-            in_time = pt.exp(-positive_parameter("temporal_decay", temporal_decay) * lag)
+            process_variance = positive_parameter("process_variance", process_variance)
+            spatial_decay = positive_parameter("spatial_decay", spatial_decay)
+            temporal_decay = positive_parameter("temporal_decay", temporal_decay)
+            in_time = correlation(temporal_decay, lag)
+            in_space = process_variance * correlation(spatial_decay, distance)
             process = pm.MatrixNormal(
-                "process", mu=0, rowcov=in_time, colcov=variance * in_space, dims=("time", "site")
+                "process", mu=0, rowcov=in_time, colcov=in_space, dims=("time", "site")
             )
-            mean += process[:, site_of]
-        network.observe("gauge", mean, positive_parameter("noise_variance", noise_variance))
+            mean += process[:, site_of]  # gauges at one site share it
+
+        # Each gauge adds its own noise, eq. 1, and then rounds its depth.
+        noise_variance = positive_parameter("noise_variance", noise_variance)
+        network.observe("gauge", mean, noise_variance)
     return model

@@ -11,8 +11,8 @@ from rainfield.data.resolution import hours, stated_resolution
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, defaults
+from rainfield.modelling.draws import Labelled
 from rainfield.modelling.priors import prior_draws
-from rainfield.modelling.workflow import Labelled
 from rainfield.models.gauge_regression.inputs import (
     USUAL_STEP,
     Network,

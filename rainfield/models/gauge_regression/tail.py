@@ -1,24 +1,21 @@
 """How much of the merged mean comes from draws that are heavier than any reading."""
 
-import warnings
 from collections.abc import Sequence
-from weakref import WeakSet
 
 import numpy as np
 
 from rainfield.data.storm import Storm
-from rainfield.errors import DataWarning
-from rainfield.modelling.fitted import Fitted
 from rainfield.models.gauge_regression.prediction import Surface
 from rainfield.numerics.values import Values
 
 _DRAWS = 100
+"""The share is estimated from so many draws."""
 _READINGS = 10_000
-"""The share is estimated from so many draws, each of about so many grid cells times scans."""
+"""Each is of about so many grid cells times scans."""
 _LEAST_CELLS = 32
+"""However long the storm is."""
 _TOLERATED_SHARE = 0.2
 """Real fits with volumes near the gauges' had up to 0.12, and inflated ones 0.25 or more."""
-_checked: WeakSet[Fitted] = WeakSet()
 
 
 def largest_reading(storm: Storm) -> float:
@@ -67,11 +64,3 @@ def tail_cautions(surface: Surface, draws: Sequence[Values]) -> list[str]:
         f"reading of any gauge or the radar, so means and totals are probably too high. {remedy} "
         "the quantiles."
     ]
-
-
-def warn_of_tail(fit: Fitted, surface: Surface, draws: Sequence[Values]) -> None:
-    """Warn once for each `Fitted`, however many passes a merge makes over its draws."""
-    if fit not in _checked:
-        for caution in tail_cautions(surface, draws):
-            warnings.warn(caution, DataWarning, stacklevel=2)
-        _checked.add(fit)

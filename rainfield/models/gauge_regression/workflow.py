@@ -1,6 +1,8 @@
 """How the models that regress gauges on the radar start, predict and simulate."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -10,12 +12,17 @@ import pymc as pm
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.rounded import RoundedReadings
-from rainfield.errors import RainfieldError
-from rainfield.modelling.declaration import declaration
-from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.errors import DataWarning, RainfieldError
+from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.draws import Draw, Fields, Labelled
+from rainfield.modelling.fitted import Fitted, derived, each_draw
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
-from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow
-from rainfield.models.gauge_regression.holdout import RegressionHoldout
+from rainfield.modelling.workflow import Workflow
+from rainfield.models.gauge_regression.holdout import (
+    KrigedKalmanHoldout,
+    RegressionHoldout,
+    log_densities,
+)
 from rainfield.models.gauge_regression.inputs import (
     Network,
     kilometres,
@@ -23,16 +30,22 @@ from rainfield.models.gauge_regression.inputs import (
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.meanings import MEANINGS
 from rainfield.models.gauge_regression.prediction import Surface, covariate_at
-from rainfield.models.gauge_regression.replicates import ReadingsWithResidual, replicate
+from rainfield.models.gauge_regression.replicates import ReadingsWithResidual
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
 from rainfield.models.gauge_regression.simulation import PAPER, simulated, vector_of_draws
-from rainfield.models.gauge_regression.tail import tail_cautions, warn_of_tail
+from rainfield.models.gauge_regression.tail import tail_cautions
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.gauge_regression.gibbs import GaugeGibbs
 from rainfield.samplers.per_model.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
+from rainfield.samplers.per_model.gauge_regression.trial import TOLERANCE, trial_of
+from rainfield.samplers.shared.agreement import check_agreement, disagreement
 
 _MERGE_BYTES = 600e6
+"""The memory for the draws of a merge."""
 _MERGE_LEAST_DRAWS = 100
+"""If the memory holds fewer of all scans, a merge takes a few scans at a time."""
+_RESOLVED_DECAY = 1e-6
+"""Between two sites. From here on, the jitter of 1e-13 stays ten times under the tolerance."""
 
 
 def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
@@ -57,6 +70,27 @@ class GaugeWorkflow(Workflow):
     simulation_size = (27, 52, 52, 44)
     needs_future_radar = True
     former_defaults = MappingProxyType({"power": 0.0})
+
+    def check_kernels(self, model: pm.Model) -> None:
+        """Refuse a declaration that the predictions or the scores would not follow.
+
+        `GaugeGibbs` checks its own sweeps, so that it is as safe under `pm.sample`.
+        """
+        declared = declaration(model)
+        network = Network.of(declared.storm, declared.settings)
+        surface = Surface.of(network, constants(model))
+        user = f"The prediction of {self.name}"
+        scans = len(network.depth)
+        functions = surface.functions.shape[1]
+        model, points = trial_of(model, user, network.distance, network.hours, scans, functions)
+        # Kriging's jitter moves the maps at the closest two sites, by more the slower their decay.
+        closest = network.distance[network.distance > 0].min(initial=np.inf)
+        tolerance = TOLERANCE * max(1, _RESOLVED_DECAY / (surface.basis_decay * closest))
+        try:
+            for restatement in (surface.log_densities, partial(log_densities, network)):
+                check_agreement(model, restatement, user, points, tolerance)
+        except KeyError as error:  # they find the variables by name
+            raise disagreement(user, error.args) from error
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Near the paper's values, as far as the priors allow."""
@@ -98,7 +132,7 @@ class GaugeWorkflow(Workflow):
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """Kriged draws of each cell. A large grid gets fewer draws, and a few scans at a time."""
         surface, draws = self.surface(fit)
-        warn_of_tail(fit, surface, draws)
+        derived(fit, self._warn_of_tail)
         scans, *shape = fit.storm.shape
         cells = surface.cells
         room = int(_MERGE_BYTES / 4 / len(cells))
@@ -120,7 +154,7 @@ class GaugeWorkflow(Workflow):
     ) -> Iterator[np.ndarray]:
         """Each member simulates the process on the grid, given one draw of it at the gauges."""
         surface, draws = self.surface(fit)
-        warn_of_tail(fit, surface, draws)
+        derived(fit, self._warn_of_tail)
         scans = np.arange(fit.storm.shape[0])
         for draw in fit.choose(members, rng):
             at_times = surface.at_times(draws[draw], scans, rng)
@@ -196,26 +230,23 @@ class GaugeWorkflow(Workflow):
         surface, draws = self.surface(fit)
         return surface.network.notes() + tail_cautions(surface, draws)
 
+    def _warn_of_tail(self, fit: Fitted) -> None:
+        """Through `derived`, it warns once, however many passes a merge makes over the draws."""
+        for caution in tail_cautions(*self.surface(fit)):
+            warnings.warn(caution, DataWarning, stacklevel=2)
+
 
 class KrigedKalmanWorkflow(GaugeWorkflow):
     """`kriged_kalman` with its samplers and predictions."""
 
     name = "kriged-kalman"
     build = staticmethod(kriged_kalman)
+    holdout = KrigedKalmanHoldout()
 
     def readings(self, network: Network, values: Values) -> RoundedReadings:
         """The likelihood is given the residual γ, which a replicate draws afresh."""
         given = vars(network.readings(values))
         return ReadingsWithResidual(**given, network=network, values=values)
-
-    def redraw_gauges(self, fit: Fitted, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Replicates (chain, draw, time, station) in mm/h, for these draws of every chain."""
-        network = Network.of(fit.storm, fit.settings)
-        posterior = fit.group("posterior")
-        fixed = {str(name): variable.values for name, variable in fit.constants.items()}
-        chosen = each_draw(posterior.sel(draw=draws).stack(sample=("chain", "draw")))
-        rates = [replicate(network, fixed | values, rng).astype(np.float32) for values in chosen]
-        return np.reshape(rates, (-1, len(draws), *network.depth.shape))
 
     def simulate(
         self, template: Storm, rng: np.random.Generator, *, walk_sd: float = 0.1, **settings: Any

@@ -1,6 +1,6 @@
 """The fast step method of the rounded-gauge and Kriged-Kalman models."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,12 +10,28 @@ from pymc.step_methods.state import dataclass_state
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.numerics.gauge_regression import sweep
+from rainfield.samplers.per_model.gauge_regression.agreement import check_sweeps
 from rainfield.samplers.per_model.gauge_regression.graph import (
     COVARIANCE_PARAMETERS,
     RegressionGraph,
 )
 from rainfield.samplers.shared.metropolis import AdaptiveProposal, DirectionsState
 from rainfield.samplers.shared.transforms import Point
+
+
+class _Effort(NamedTuple):
+    """What a draw takes if every reading is dry or missing. With fewer such, it takes less."""
+
+    more_sweeps: int
+    reflections: int
+
+
+_LEAST_SWEEPS = 6
+"""In a draw, if every reading is wet."""
+_WITHOUT_WALK = _Effort(more_sweeps=25, reflections=10)
+"""For `rounded_gauge`."""
+_WITH_WALK = _Effort(more_sweeps=110, reflections=3)
+"""A walk's precision mixes more slowly still, and gains more from sweeps than from reflections."""
 
 
 @dataclass_state
@@ -29,9 +45,17 @@ class GaugeGibbsState(StepMethodState):
 class GaugeGibbs(BlockedStep):
     """A collapsed Gibbs sampler for all variables of `rounded_gauge` or `kriged_kalman`.
 
-    It imputes the latent values behind the readings, and draws the parameters given those, with the
-    process integrated out. Variances and decay rates may have any prior; the regression
-    coefficients need normal ones.
+    Given the latent values behind the rounded readings, the model is linear and Gaussian. So each
+    sweep draws:
+
+    1. those latent values, each within its reading's interval;
+    2. the regression coefficients, and any weights and their precision;
+    3. the variances and decay rates, by Metropolis steps;
+    4. the process.
+
+    Steps 2 and 3 integrate the process out. Given it, the intercept and the variances could hardly
+    move. Variances and decay rates may have any prior; the coefficients need normal ones. A model
+    that differs in any other way from what the sweeps assume is refused by name.
 
     Parameters
     ----------
@@ -69,20 +93,25 @@ class GaugeGibbs(BlockedStep):
         if vars is not None and {model.rvs_to_values.get(v, v) for v in vars} != set(self.vars):
             raise RainfieldError("GaugeGibbs samples all of a model's variables. Leave out vars.")
         self.graph = graph = RegressionGraph(model)
-        lower, upper = graph.problem.lower, graph.problem.upper
-        scans, gauges = lower.shape
+        check_sweeps(graph)
+        scans, gauges = graph.problem.lower.shape
+
         # Latent values without a lower limit are what slows the chain, and what reflection helps.
-        unbounded = np.mean(lower == -np.inf)
-        # A walk's precision is slower still, and gains more from sweeps than from reflections.
-        more_sweeps, reflections = (110, 3) if "weights" in graph.free else (25, 10)
-        usual = round(6 + more_sweeps * unbounded**2)
+        unbounded = np.mean(graph.problem.lower == -np.inf)
+        effort = _WITH_WALK if "weights" in graph.free else _WITHOUT_WALK
+        usual = round(_LEAST_SWEEPS + effort.more_sweeps * unbounded**2)
         self.sweeps = usual if sweeps is None else checks.whole("sweeps", sweeps, 1)
-        self.reflections = round(reflections * unbounded)
-        # An eigendecomposition costs about as much as this many sweeps.
+        self.reflections = round(effort.reflections * unbounded)
+
+        # A move of the spatial decay takes an eigendecomposition, which costs about as much as this
+        # many sweeps.
         self.spatial_every = max(1, min(gauges // scans, self.sweeps // 2))
-        # With no rain at all the posterior is a part of the prior, and as wide.
-        all_dry = unbounded == 1 and np.isfinite(upper).any()
+
+        # With no rain at all the posterior is a part of the prior, and as wide. A draw of the prior
+        # that leaves every gauge dry is then an exact draw, far from the last.
+        all_dry = unbounded == 1 and np.isfinite(graph.problem.upper).any()
         self._dry_draw = graph.dry_draws() if all_dry else None
+
         self.moving = np.array([name in graph.free for name in COVARIANCE_PARAMETERS])
         self.setup_chain(np.random.default_rng(rng), 0, 0)
 
@@ -95,16 +124,18 @@ class GaugeGibbs(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """The next draw."""
         state = self._dry_draw(self.rng) if self._dry_draw else None
+        if state is None:
+            state = self.graph.state(point)
         state, accepted = sweep.sweeps(
             self.graph.problem,
-            state or self.graph.state(point),
+            state,
             self.directions.steps,
             self.sweeps,
             self.spatial_every,
             self.reflections,
             self.rng,
         )
-        if self.tune:
+        if self.tune:  # adapting later would change the distribution that the chain keeps
             self.directions.adapt(state.log_covariance, accepted)
         rate = accepted[self.moving].mean() if self.moving.any() else 1.0
         return {**point, **self.graph.point(state)}, [{"acceptance_rate": rate}]

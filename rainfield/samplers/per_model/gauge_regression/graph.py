@@ -1,7 +1,6 @@
 """Reading a regression of gauges on the radar, with its priors, out of a PyMC model."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,7 +8,6 @@ import pytensor.tensor as pt
 from pymc.pytensorf import collect_default_updates, reseed_rngs
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from scipy import stats
 
 from rainfield.distributions.rounded import RoundedBoxCoxRV, RoundedLogNormalRV
 from rainfield.errors import RainfieldError, some
@@ -17,6 +15,8 @@ from rainfield.numerics.gauge_regression import rounding
 from rainfield.numerics.gauge_regression.random_walk import WalkPrior
 from rainfield.numerics.gauge_regression.scale import DepthScale
 from rainfield.numerics.gauge_regression.sweep import Problem, State
+from rainfield.numerics.values import Values
+from rainfield.samplers.per_model.gauge_regression.prior_table import tabulated
 from rainfield.samplers.shared.transforms import QUICK, Point, Transforms
 
 COEFFICIENTS = ("intercept", "radar_slope")
@@ -28,30 +28,22 @@ COVARIANCE_PARAMETERS = {
 }
 """In the sweep's order, each with the value that stands for it in a model that has none."""
 _ARRAYS = ("process", "weights", "walk_precision")
-_LOG_RANGE = 25.0
-_TOLERANCE = 1e-6
 
 
 class RegressionGraph:
     """A model with the variables of `rounded_gauge` or `kriged_kalman`, found by their names.
 
-    Whatever else the model holds is refused by name, and so is a model in which those names have
-    other meanings: its density is compared with the one that the sweeps assume.
+    Whatever else the model holds is refused by name. That those names mean what the sweeps take
+    them to mean is for `check_sweeps` to find.
     """
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
         self.free = [variable.name for variable in model.free_RVs]
-        for variable in (*model.basic_RVs, *model.potentials):
-            known = variable in model.free_RVs and variable.name in (
-                *COEFFICIENTS,
-                *COVARIANCE_PARAMETERS,
-                *_ARRAYS,
-            )
-            if not known and not (variable.name == "gauge" and variable in model.observed_RVs):
-                raise _refusal(f"does not support {variable.name!r}")
+        self._check_variables()
         self.site_of = self._data("site_of").astype(int)
-        self._gauge_of = np.unique(self.site_of, return_index=True)[1]
+        self.gauge_of = np.unique(self.site_of, return_index=True)[1]
+        """The first gauge of each site. The sweeps hold the process by gauge."""
         self._coefficients = [name for name in COEFFICIENTS if name in model.named_vars]
         self._fixed = {
             name: self._data(name)
@@ -60,21 +52,20 @@ class RegressionGraph:
         }
         if "walk_precision" in self._fixed:
             raise _refusal("needs a Wishart prior for 'walk_precision'")
-        self._thresholds, self._scale = self._rounding()
+        self._thresholds, self.scale = self._rounding()
         self.problem = self._problem()
-
+        self._check_decays()
         self._transforms = Transforms(model, model.free_RVs)
-        self._check_density()
 
     def state(self, point: Point) -> State:
         """The sweep's unknowns at a point."""
-        return self._state(list(self._transforms.own(point).values()))
+        return self.state_of(self._transforms.own(point))
 
     def point(self, state: State) -> Point:
         """The model's value variables in a state."""
         values = dict(zip(self._coefficients, state.coefficients, strict=True))
         values |= dict(zip(COVARIANCE_PARAMETERS, np.exp(state.log_covariance), strict=True))
-        values |= {"process": state.process[:, self._gauge_of], "weights": state.weights}
+        values |= {"process": state.process[:, self.gauge_of], "weights": state.weights}
         values["walk_precision"] = state.precision
         return self._transforms.point(values)
 
@@ -88,14 +79,17 @@ class RegressionGraph:
             reseed_rngs(generators, int(rng.integers(2**62)))
             with np.errstate(all="ignore"):
                 readings, *arrays = draw()
-            return None if readings.any() else self._state(arrays)
+            return (
+                None if readings.any() else self.state_of(dict(zip(self.free, arrays, strict=True)))
+            )
 
         return attempt
 
-    def _state(self, arrays: list[np.ndarray]) -> State:
-        values = COVARIANCE_PARAMETERS | self._fixed | dict(zip(self.free, arrays, strict=True))
+    def state_of(self, own: Values) -> State:
+        """The sweep's unknowns, from variables on their own scales."""
+        values = COVARIANCE_PARAMETERS | self._fixed | own
         scans = len(self.problem.lower)
-        process = np.asarray(values.get("process", np.zeros((scans, self._gauge_of.size))))
+        process = np.asarray(values.get("process", np.zeros((scans, self.gauge_of.size))))
         with np.errstate(divide="ignore"):
             log_covariance = np.log([float(values[name]) for name in COVARIANCE_PARAMETERS])
         return State(
@@ -105,6 +99,22 @@ class RegressionGraph:
             np.array(values.get("weights", np.zeros((scans, 0))), order="C"),
             np.array(values.get("walk_precision", np.zeros((0, 0))), order="C"),
         )
+
+    def _check_variables(self) -> None:
+        model = self.model
+        for variable in (*model.basic_RVs, *model.potentials):
+            if variable in model.free_RVs:
+                known = variable.name in (*COEFFICIENTS, *COVARIANCE_PARAMETERS, *_ARRAYS)
+            else:
+                known = variable.name == "gauge" and variable in model.observed_RVs
+            if not known:
+                raise _refusal(f"does not support {variable.name!r}")
+        # Given the first of a pair, the sweeps draw the second, whether the model has it or not.
+        for parameter, array in (("process_variance", "process"), ("walk_precision", "weights")):
+            if parameter in model.named_vars and array not in self.free:
+                raise _refusal(f"needs a free variable {array!r} for {parameter!r}")
+        if "process" in self.free:
+            self._variable("process_variance")
 
     def _rounding(self) -> tuple[np.ndarray, DepthScale]:
         node = self._variable("gauge").owner
@@ -116,9 +126,10 @@ class RegressionGraph:
     def _problem(self) -> Problem:
         log_radar = self._data("log_radar")
         seen = self._data("seen").astype(bool)
-        lower, upper = np.full(seen.shape, -np.inf), np.full(seen.shape, np.inf)
+        lower = np.full(seen.shape, -np.inf)
+        upper = np.full(seen.shape, np.inf)
         readings = self._constant(self.model.rvs_to_values[self.model["gauge"]], "gauge")
-        lower[seen], upper[seen] = rounding.limits(readings, self._thresholds, self._scale)
+        lower[seen], upper[seen] = rounding.limits(readings, self._thresholds, self.scale)
 
         columns = {"intercept": np.ones(seen.shape), "radar_slope": log_radar}
         mean, sd = np.array([self._normal(name) for name in self._coefficients]).T.copy()
@@ -177,37 +188,15 @@ class RegressionGraph:
             )
         return table
 
-    def _check_density(self) -> None:
-        model = self.model
-        problem = self.problem
-        rng = np.random.default_rng(0)
-        scans = len(problem.lower)
-        count = problem.basis.shape[1]
-        log_covariance = np.zeros(4)
-        for i, (start, stop) in enumerate(zip(problem.starts, problem.starts[1:], strict=False)):
-            if stop > start:
-                logs = problem.knots[start:stop]
-                density = problem.log_prior[start:stop]
-                log_covariance[i] = np.median(logs[density > density.max() - 1])
-        probe = State(
-            rng.normal(size=len(problem.design)),
-            log_covariance,
-            rng.normal(size=problem.lower.shape),
-            rng.normal(size=(scans, count)),
-            np.eye(count) + 0.5,
-        )
-        point = self.point(probe)
-        expected = _log_densities(
-            problem, self.state(point), self._gauge_of, self.free, self._scale
-        )
-        terms = model.logp([model[name] for name in expected], sum=False)
-        found = pm.compile(model.value_vars, terms, **QUICK)(**point)
-        if wrong := [
-            name
-            for (name, value), term in zip(expected.items(), found, strict=True)
-            if not np.isclose(term.sum(), value, rtol=1e-3, atol=0)
-        ]:
-            raise _refusal(f"does not support the distribution of {some(map(repr, wrong))}")
+    def _check_decays(self) -> None:
+        distance = self.problem.distance
+        gaps = {"spatial_decay": distance[distance > 0].min(initial=np.inf)}
+        gaps["temporal_decay"] = self.problem.interval if len(self.problem.lower) > 1 else np.inf
+        if any(np.exp(-self._fixed.get(name, np.inf) * gap) == 1 for name, gap in gaps.items()):
+            raise RainfieldError(
+                "A decay rate is too slow to tell the gauges or the scans apart. Raise "
+                "spatial_decay (per km) or temporal_decay (per hour)."
+            )
 
     def _variable(self, name: str) -> TensorVariable:
         if name not in self.model.named_vars:
@@ -221,72 +210,6 @@ class RegressionGraph:
         if random := set(self.model.basic_RVs).intersection(ancestors([expression])):
             raise _refusal(f"does not support {owner!r}, which depends on {some(random)}")
         return np.asarray(expression.eval(mode="FAST_COMPILE"), float)
-
-
-def tabulated(log_density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Knots and values between which a log density is linear to a part in a million.
-
-    This lets compiled sweeps use any prior. Knots crowd in on a limit of the support.
-    """
-
-    def at(places: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(log_density(places), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-
-    knots = np.linspace(-_LOG_RANGE, _LOG_RANGE, 10_001)
-    values = at(knots)
-    table = [np.array([knots, values])]
-    ends = np.array([knots[:-1], knots[1:], values[:-1], values[1:]])
-    for _ in range(24):
-        middle = (ends[0] + ends[1]) / 2
-        value = at(middle)
-        top = max(values.max(), value.max(initial=-np.inf))
-        with np.errstate(invalid="ignore"):
-            error = np.abs(value - (ends[2] + ends[3]) / 2)
-            rough = error > _TOLERANCE * (1 + np.abs(top - value))
-        rough |= np.isfinite(ends[2]) != np.isfinite(ends[3])
-        ends = ends[:, rough]
-        middle = middle[rough]
-        value = value[rough]
-        if not middle.size:
-            break
-        table.append(np.array([middle, value]))
-        ends = np.hstack([[ends[0], middle, ends[2], value], [middle, ends[1], value, ends[3]]])
-    joined = np.hstack(table)
-    return np.ascontiguousarray(joined[:, joined[0].argsort()])
-
-
-def _log_densities(
-    problem: Problem, state: State, gauge_of: np.ndarray, free: list[str], scale: DepthScale
-) -> dict[str, Any]:
-    """The terms of the log-density that the sweeps assume, the parameters' priors apart."""
-    spatial, variance, temporal, noise = np.exp(state.log_covariance)
-    mean = np.tensordot(state.coefficients, problem.design, 1) + state.process
-    mean += state.weights @ problem.basis.T
-    readings = rounding.log_likelihood(problem.lower, problem.upper, mean, noise**0.5, scale)
-    terms = {"gauge": readings.sum()}
-    if "process" in free:
-        scans = np.arange(len(mean))
-        lags = np.abs(scans[:, None] - scans)
-        in_space = variance * np.exp(-spatial * problem.distance[np.ix_(gauge_of, gauge_of)])
-        white = state.process[:, gauge_of]
-        terms["process"] = 0.0
-        for covariance in (np.exp(-temporal * problem.interval) ** lags, in_space):
-            try:
-                root = np.linalg.cholesky(covariance)
-            except np.linalg.LinAlgError as error:
-                raise RainfieldError(
-                    "A decay rate is too slow to tell the gauges or the scans apart. Raise "
-                    "spatial_decay (per km) or temporal_decay (per hour)."
-                ) from error
-            white = np.linalg.solve(root, white).T
-            terms["process"] -= len(white) * np.log(root.diagonal()).sum()
-        terms["process"] += stats.norm.logpdf(white).sum()
-    if "weights" in free:
-        step = stats.multivariate_normal(cov=np.linalg.inv(state.precision))
-        first = stats.norm.logpdf(state.weights[0], scale=problem.walk.first_precision**-0.5)
-        terms["weights"] = np.sum(step.logpdf(np.diff(state.weights, axis=0))) + first.sum()
-    return terms
 
 
 def _refusal(reason: str) -> RainfieldError:

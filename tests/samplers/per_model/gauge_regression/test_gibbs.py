@@ -7,7 +7,7 @@ import rainfield as rf
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
 from rainfield.samplers.per_model.gauge_regression.gibbs import GaugeGibbs
-from rainfield.samplers.per_model.gauge_regression.graph import tabulated
+from rainfield.samplers.per_model.gauge_regression.prior_table import tabulated
 from tests.gauges import gauge_storm
 from tests.monte_carlo import assert_same_posterior, limit, mean_and_error
 
@@ -168,7 +168,6 @@ def test_what_the_step_cannot_honour_is_refused_by_name():
     for name, model in {
         "penalty": penalised,
         "disdrometer": extended,
-        "gauge": reinterpreted,
         "radar_slope": rounded_gauge(storm, radar_slope="HalfNormal(1)"),
         "scale": rounded_gauge(
             storm, noise_variance=lambda n: pm.HalfNormal(n, pm.Exponential("scale", 1))
@@ -176,3 +175,5 @@ def test_what_the_step_cannot_honour_is_refused_by_name():
     }.items():
         with pytest.raises(rf.RainfieldError, match=f"'{name}'.*nuts"):
             GaugeGibbs(model=model)
+    with pytest.raises(rf.RainfieldError, match="declaration of gauge,"):
+        GaugeGibbs(model=reinterpreted)

@@ -1,0 +1,82 @@
+"""The points at which code for a regression on the radar is compared with its declaration.
+
+From point to point only the latent arrays change, if the model has any. A density is fixed by how
+it varies with its own variable, so the code under test need not compute a determinant.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from rainfield.numerics.values import Values
+from rainfield.samplers.shared.agreement import declared_terms, disagreement, trial_points
+
+TOLERANCE = 1e-6
+"""Relative to a term's size. Kriging adds 1e-13 to a correlation matrix whose least eigenvalue may
+be 1e-7, if two gauges of a wide network are a centimetre apart."""
+_POINTS = 3
+"""Two differences, so that chance cannot hide a term."""
+_LEAST_DECAY = 1e-5
+"""Between the closest two sites or scans. Any slower, and rounding would decide the comparison."""
+_SCALARS = {"intercept": -1.1, "radar_slope": 0.4, "noise_variance": 0.6, "process_variance": 1.7}
+"""Any plausible values would do, but for 0 and 1, which hide terms."""
+_ARRAYS = ("process", "weights", "walk_precision")
+
+
+class Trial(NamedTuple):
+    """Where to compare."""
+
+    model: pm.Model
+    """The model; or if it fixes a very slow decay, the same declaration with a faster one."""
+    points: list[Values]
+    """Its free variables, and its scalar parameters that are not free."""
+
+
+def trial_of(
+    model: pm.Model, user: str, distance: np.ndarray, hours: float, scans: int, functions: int
+) -> Trial:
+    """For sites at `distance` in km, scans `hours` apart, and so many kriging functions."""
+    gaps = {"spatial_decay": distance[distance > 0], "temporal_decay": np.array([hours])}
+    decays = {name: 0.7 / np.median(gap) if gap.size else 0.7 for name, gap in gaps.items()}
+    scalars = _SCALARS | decays
+    free = {variable.name: variable for variable in model.free_RVs}
+    # Whatever the user has added, such as a prior's own parameter, keeps one value.
+    added = trial_points(model)[0] if free.keys() - {*scalars, *_ARRAYS} else {}
+
+    rng = np.random.default_rng(0)
+    root = np.linalg.cholesky(np.exp(-decays["spatial_decay"] * distance))
+    points = []
+    for _ in range(_POINTS):
+        values: Values = {
+            name: np.array(value if "process" in free else value * rng.uniform(0.5, 1.5))
+            for name, value in scalars.items()
+        }
+        values["process"] = rng.normal(size=(scans, len(root))) @ root.T
+        values["weights"] = rng.normal(size=(scans, functions))
+        values["weights"][0] *= 10  # or their vague prior would be lost among the steps
+        values["walk_precision"] = np.eye(functions) + 0.3
+        own = {name: value for name, value in values.items() if name in free}
+        if unlike := [name for name in own if free[name].ndim != own[name].ndim]:
+            raise disagreement(user, unlike)
+        points.append(added | own)
+
+    given = [name for name in scalars if name in model.named_vars and name not in free]
+    points = [point | _values(model, given, point) for point in points]
+    faster = {
+        name: np.array(decays[name])
+        for name, gap in gaps.items()
+        if name in given and points[0][name] * gap.min(initial=np.inf) < _LEAST_DECAY
+    }
+    return Trial(pm.do(model, faster) if faster else model, [point | faster for point in points])
+
+
+def _values(model: pm.Model, names: list[str], point: Values) -> Values:
+    """Of parameters that are fixed, observed, or computed from the free variables."""
+    computed = [name for name in names if model[name] in model.deterministics]
+    values = declared_terms(model, computed)(point) if computed else {}
+    for name in names:
+        if name not in computed:
+            constant = model.rvs_to_values.get(model[name], model[name])
+            values[name] = constant.eval(mode="FAST_COMPILE")
+    return values
