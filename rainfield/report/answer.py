@@ -8,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from rainfield.errors import DataWarning, RainfieldError
-from rainfield.evaluation.holdout.merged_field import central_interval
 from rainfield.io.remarks import warn
 from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.catchments import over_catchments
-from rainfield.prediction.ensemble import PastDraws
 from rainfield.prediction.grids import merge
 from rainfield.prediction.summary import one_thread, seed_for
 from rainfield.prediction.supports import Support
+from rainfield.prediction.whole import joint_draws
 from rainfield.report import facts
 
 type Row = dict[str, Any]
@@ -81,7 +80,7 @@ def answer_of(fit: Fitted, catchments: Support | None) -> Answer:
     no_intervals = ""
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # as the merge's
-            each = [summed(rain) for rain in PastDraws(fit, seed_for(fit, None))]
+            each = [summed(rain) for rain in joint_draws(fit, seed_for(fit, None))]
     except RainfieldError:
         each = [{name: np.full_like(value, np.nan) for name, value in centre.items()}]
         no_intervals = (
@@ -142,7 +141,8 @@ def names_of(catchments: Support | None) -> list[str]:
 
 
 def _amount(mean: float, draws: np.ndarray) -> Amount:
-    return Amount(float(mean), *central_interval(draws))
+    low, high = np.quantile(draws, (0.05, 0.95), axis=0, method="median_unbiased")  # as `merge`
+    return Amount(float(mean), low, high)
 
 
 def _highest(field: xr.DataArray) -> tuple[int, ...]:

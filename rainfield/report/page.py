@@ -29,7 +29,8 @@ from rainfield.io.writing.outputs import HTML, format_for
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
 from rainfield.prediction.catchments import Catchments, over_catchments
-from rainfield.prediction.grids import needs_radar_nowcast, nowcast
+from rainfield.prediction.future_radar import needs_radar_nowcast
+from rainfield.prediction.grids import nowcast
 from rainfield.prediction.supports import Support
 from rainfield.report import cells, chains, data, facts, findings, maps, predictive, totals, trust
 from rainfield.report.animation import animation_of

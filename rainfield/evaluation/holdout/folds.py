@@ -15,7 +15,8 @@ from rainfield.errors import RainfieldError
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.workflow import Workflow
-from rainfield.prediction.grids import needs_radar_nowcast, nowcast
+from rainfield.prediction.future_radar import needs_radar_nowcast
+from rainfield.prediction.grids import nowcast
 
 
 class Case(NamedTuple):
