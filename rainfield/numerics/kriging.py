@@ -8,7 +8,9 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 _WAVES = 1000
+"""The Fourier modes in a draw of `random_waves`."""
 _JITTER = 1e-13
+"""The least nugget, which lets the correlation of close sites be factorised."""
 
 type Transition = Callable[[Any], tuple[Any, Any]]
 """For a gap in time, the factor that carries a state across it and the variance that is added."""
@@ -37,6 +39,12 @@ class Kriging:
     def weights(self, values: np.ndarray) -> np.ndarray:
         """What gives `mean` anywhere, if multiplied by the correlations (site, location)."""
         return linalg.cho_solve((self._root, True), values.T, check_finite=False).T
+
+    def log_density(self, values: np.ndarray) -> float:
+        """Of independent rows (time, site) of the sites' values."""
+        squares = (self._whiten(values.T.copy()) ** 2).sum()
+        log_root_determinant = len(values) * np.log(self._root.diagonal()).sum()
+        return -(squares + values.size * np.log(2 * np.pi)) / 2 - log_root_determinant
 
     @property
     def variance(self) -> np.ndarray:

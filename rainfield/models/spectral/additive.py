@@ -4,42 +4,55 @@ Its errors are of one size whatever the rain, and a gauge's own are left out of 
 ground, so its merged field loses rain. It is here so that stored fits and checkpoints go on.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from rainfield.distributions.box_cox import power_gauge
-from rainfield.modelling.priors import parameter, positive_parameter
+from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs
+from rainfield.numerics.spectral.surface_equations import (
+    covariance_in_space,
+    error_sd,
+    exponential_correlation,
+    regression_mean,
+)
 
 
-def declare_additive(gauges: AdditiveInputs, settings: Mapping[str, Any]) -> None:
+def declare_additive(
+    gauges: AdditiveInputs,
+    radar_footprint: TensorVariable,
+    *,
+    intercept: Prior,
+    slope: Prior,
+    bias_range: Prior,
+    bias_sd: Prior,
+    own_sd: Prior,
+    bias_duration: Prior,
+    gauge_sd: Prior,
+) -> None:
     """Add the gauges to the current model: a linear regression on the radar, plus a bias."""
-
-    def signed(name: str) -> Any:
-        return parameter(name, settings[name])
-
-    def positive(name: str) -> Any:
-        return positive_parameter(name, settings[name])
-
-    in_time = signed("lag"), positive("lag_spread")
-    above = gauges.footprint(
-        *in_time, signed("shift_east"), signed("shift_north"), positive("blur")
-    )
-    line = signed("intercept") + signed("slope") * above
+    # Priors. A gauge's unreliability scales both its local bias and its independent error.
+    intercept = parameter("intercept", intercept)
+    slope = parameter("slope", slope)
     unreliability = pm.InverseGamma("unreliability", *UNRELIABILITY, dims="station")
-    shared = pt.exp(-gauges.distance / positive("bias_range")) * positive("bias_sd") ** 2
-    own = pt.diag(positive("own_sd") ** 2 * unreliability)
-    memory = pt.exp(-gauges.gaps() / positive("bias_duration"))
-    bias = pm.MatrixNormal("bias", 0, memory, colcov=shared + own, dims=("time", "station"))
-    noise = positive("gauge_sd") * pt.sqrt(unreliability)
+    bias_range = positive_parameter("bias_range", bias_range)
+    bias_sd = positive_parameter("bias_sd", bias_sd)
+    own_sd = positive_parameter("own_sd", own_sd)
+    bias_duration = positive_parameter("bias_duration", bias_duration)
+    in_space = covariance_in_space(gauges.distance, bias_sd, bias_range, own_sd, unreliability, pt)
+    in_time = exponential_correlation(gauges.gaps(), bias_duration, pt)
+    bias = pm.MatrixNormal("bias", 0, in_time, colcov=in_space, dims=("time", "station"))
+    gauge_sd = positive_parameter("gauge_sd", gauge_sd)
+
+    # The footprint is already on the gauges' scale, and the errors' scale is one.
+    rain_mean = regression_mean(slope, radar_footprint, 1, intercept) + bias
+    reading_sd = error_sd(1, gauge_sd, unreliability, pt)
     scan, station = gauges.seen
     power_gauge(
         "gauge",
-        (line + bias)[scan, station],
-        noise[station],
+        rain_mean[scan, station],
+        reading_sd[station],
         gauges.scale,
         gauges.step[station],
         observed=gauges.rates[scan, station],

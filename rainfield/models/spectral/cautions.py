@@ -10,10 +10,15 @@ from rainfield.modelling.fitted import Fitted
 from rainfield.models.spectral.inputs import ScaledInputs, gauge_inputs
 
 _ODD = 8
+"""A gauge is named if its unreliability is so many times that of the median gauge."""
 _LONGEST_FALL = 20
+"""In minutes. A longer lag is more likely a wrong clock than the time that rain takes to fall."""
 _LOW_CATCH = 0.2
+"""A gauge is named if it catches under this share of what the others do for the same radar rain."""
 _CLEAR_MM = 2.0
+"""The depth that a gauge should have caught, before a low catch is more than chance."""
 _MOST_NAMED = 20
+"""Gauges in one note."""
 
 
 def cautions(fit: Fitted) -> Iterator[str]:
@@ -81,9 +86,9 @@ def _faults(fit: Fitted, gauges: ScaledInputs) -> Iterator[str]:
 
 def _low_catch(fit: Fitted, gauges: ScaledInputs) -> np.ndarray:
     scalars = {str(k): float(v.median()) for k, v in fit.kept.items() if v.dims == ("sample",)}
-    above = gauges.data.footprint(scalars).at_locations(gauges.data.radar, *gauges.locations.T)
+    radar = gauges.data.footprint(scalars).at_locations(gauges.data.radar, *gauges.locations.T)
     caught = np.nansum(gauges.rates, 0)
-    seen = (above * np.isfinite(gauges.rates)).sum(0)
+    seen = (radar * np.isfinite(gauges.rates)).sum(0)
     if (wet := seen > 0).sum() < 3:
         return np.zeros(wet.size, bool)
     expected = seen * np.median(caught[wet] / seen[wet])

@@ -16,16 +16,24 @@ from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.modelling.holdout import LONGEST, Builder, Holdout, LeftOut, normal_priors
 from rainfield.modelling.sampler_kinds import Run
 from rainfield.models.spectral import sampling
-from rainfield.models.spectral.inputs import UNRELIABILITY, GaugeInputs, ScaledInputs, gauge_inputs
+from rainfield.models.spectral.inputs import (
+    UNRELIABILITY,
+    GaugeInputs,
+    ScaledInputs,
+    fresh_unreliability,
+    gauge_inputs,
+)
 from rainfield.models.spectral.local import LATENT
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.numerics import held_out
 from rainfield.numerics.spectral import latent_rain
 from rainfield.numerics.spectral.faults import fault_prior, works
+from rainfield.numerics.spectral.surface_equations import error_sd
 from rainfield.numerics.values import Values
 
 _OF_LAYERS = ("window", "iterations", "detail")
+"""The fast sampler's options that bear on the radar's field."""
 NODES = np.geomspace(0.2, 36, 11)
 """Of the trapezoid rule for the log of an unreliability."""
 _PRIOR = stats.invgamma(UNRELIABILITY[0], scale=UNRELIABILITY[1])
@@ -104,21 +112,21 @@ class Gauges:
     def left_out(self, values: Values, replicates: int, rng: np.random.Generator) -> LeftOut:
         """One draw's prediction of each gauge from the others."""
         inputs = self.inputs
-        own = values["unreliability"]
-        line, scale = inputs.at(values, inputs.locations)
-        scale = np.broadcast_to(scale, line.shape).astype(float)
-        working = works(values.get("fault", np.zeros(own.size)), len(line))
+        unreliability = values["unreliability"]
+        regression, scale = inputs.at(values, inputs.locations)
+        scale = np.broadcast_to(scale, regression.shape).astype(float)
+        working = works(values.get("fault", np.zeros(unreliability.size)), len(regression))
         lower = np.where(working[..., None], self.lower, -np.inf)
         upper = np.where(working[..., None], self.upper, np.inf)
-        sd = scale * values["gauge_sd"] * np.sqrt(own)
-        z = latent_rain.impute(line + scale * values["bias"], sd, lower, upper, rng)[0]
+        sd = error_sd(scale, values["gauge_sd"], unreliability)
+        z = latent_rain.impute(regression + scale * values["bias"], sd, lower, upper, rng)[0]
 
-        precision, local = self.precision(values, (z - line) / scale, line / scale)
+        precision, local = self.precision(values, (z - regression) / scale, regression / scale)
         mean, covariance = precision.by_gauge(z / scale)
         mean = np.ascontiguousarray(scale * mean)
 
-        def roots(unreliability: float | np.ndarray) -> np.ndarray:
-            changed = covariance + (unreliability - own)[:, None, None] * local
+        def roots(other: float | np.ndarray) -> np.ndarray:
+            changed = covariance + (other - unreliability)[:, None, None] * local
             return scale.T[:, :, None] * np.linalg.cholesky(changed)
 
         logs = [
@@ -126,43 +134,40 @@ class Gauges:
             for node in NODES
         ]
         logs = np.array(logs) + _LOG_WEIGHTS[:, None, None] + self.log_working
-        fresh = UNRELIABILITY[1] / rng.gamma(UNRELIABILITY[0], size=own.size)
+        fresh = fresh_unreliability(unreliability.size, rng)
         latent = held_out.series(mean, roots(fresh), replicates, rng)
         centre, spread = (scale * part for part in precision.by_reading(z / scale))
-        marginal = inputs.readings_about(centre, spread, inputs.step)
+        marginal = inputs.surface.readings_about(centre, spread, inputs.step)
         if isinstance(inputs, ScaledInputs):
             counted = working | inputs.stuck | inputs.stray
             marginal = TippingReadings(centre, spread, inputs.scale, inputs.step, counted)
         return LeftOut(
             special.logsumexp(logs, (0, 2)),
-            inputs.readings_about(latent, np.zeros(1), inputs.step).draw(rng),
+            inputs.surface.readings_about(latent, np.zeros(1), inputs.step).draw(rng),
             marginal,
         )
 
     def precision(
-        self, values: Values, errors: np.ndarray, line: np.ndarray
+        self, values: Values, errors: np.ndarray, regression: np.ndarray
     ) -> tuple[held_out.Precision, np.ndarray]:
         """Of the errors; and the covariance in time that a unit of unreliability adds to a gauge.
 
-        `errors` and `line` are in units of the errors' scale.
+        `errors` and `regression` are in units of the errors' scale.
         """
         inputs = self.inputs
-        own = values["unreliability"]
-        in_time = np.exp(-self.gaps / values["bias_duration"])
-        in_space = values["bias_sd"] ** 2 * np.exp(-inputs.distance / values["bias_range"])
+        unreliability = values["unreliability"]
+        in_time = inputs.surface.covariance_in_time(values, self.gaps)
+        in_space = inputs.surface.covariance_in_space(values, inputs.distance)
         local = values["gauge_sd"] ** 2 * np.eye(len(errors))
-        if self.scaled:
-            slow = np.exp(-self.gaps * inputs.hours / values["slow_hours"])
-            in_time += values["slow_ratio"] ** 2 * slow
-            in_space += values["own_sd"] ** 2 * np.eye(own.size)
-        else:
-            in_space += np.diag(values["own_sd"] ** 2 * own)
+        if not self.scaled:
             local += values["own_sd"] ** 2 * in_time
-        radar = (line - values["intercept"]) / values["slope"] if "slope" in self.priors else line
-        columns = {"intercept": np.ones(line.shape), "slope": radar}
+        # The intercept and the slope are integrated out, if their priors are normal.
+        columns = {"intercept": np.ones(regression.shape)}
+        if "slope" in self.priors:
+            columns["slope"] = (regression - values["intercept"]) / values["slope"]
         for name, (centre, _) in self.priors.items():
             errors = errors + (values[name] - centre) * columns[name]
         loadings = np.array([sd * columns[name] for name, (_, sd) in self.priors.items()])
-        white = np.diag(values["gauge_sd"] ** 2 * own)
-        loadings = loadings.reshape(-1, *line.shape)
+        white = np.diag(values["gauge_sd"] ** 2 * unreliability)
+        loadings = loadings.reshape(-1, *regression.shape)
         return held_out.separable(in_time, in_space, white, loadings, errors), local

@@ -1,6 +1,5 @@
 """The `spectral` model: two advected layers for the radar, and gauges that depart from it."""
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -14,17 +13,17 @@ from rainfield.modelling.declaration import declares
 from rainfield.modelling.periodic_grid import field_coords, readings_of
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.spectral.additive import declare_additive
-from rainfield.models.spectral.inputs import (
-    UNRELIABILITY,
-    AdditiveInputs,
-    gauge_inputs,
-    is_local,
-    power_scale,
-)
+from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs, gauges_of, power_scale
 from rainfield.models.spectral.local import LocalPriors, declare_local
 from rainfield.numerics.spectral.faults import fault_prior, works
 from rainfield.numerics.spectral.layers import Layer, LayersParameters
-from rainfield.numerics.spectral.scaled_ground import echo
+from rainfield.numerics.spectral.surface_equations import (
+    covariance_in_space,
+    covariance_in_time,
+    error_scale,
+    error_sd,
+    regression_mean,
+)
 
 
 @declares("spectral")
@@ -151,14 +150,15 @@ def spectral(
     >>> [variable.name for variable in model.observed_RVs]
     ['radar', 'gauge']
     """
-    settings = dict(locals())
+    dynamics = checks.choice("dynamics", dynamics, "auto", "local", "uniform")
     scale = power_scale("power", power, dry_threshold)
-    gauges = gauge_inputs(storm, settings)
+    gauges = gauges_of(storm, ground, gauge_power, dry_threshold)
     radar, _ = readings_of(storm)
     coords = field_coords(storm, padding, quick=True) | radar.coords | gauges.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
 
     with pm.Model(coords=coords) as model:
+        # Priors of the radar's field: short-lived cells, and a slower envelope round them.
         speed = pm.Data("speed_sd", checks.positive("speed_sd", speed_sd))
         stretch = pm.Data("stretch_sd", checks.positive("stretch_sd", stretch_sd))
         cell_layer = Layer(
@@ -179,26 +179,39 @@ def spectral(
             stretch=pm.Normal("envelope_stretch", 0, stretch, dims="axis"),
             velocity=pm.Normal("envelope_velocity", 0, speed, dims="component"),
         )
-        level = parameter("mean", mean)
-        fading = positive_parameter("decay_power", decay_power)
-        rise = parameter("level_sd", level_sd, low=0)
-        if is_local(settings):
-            layers = LayersParameters(cell_layer, envelope, fading, rise)
-            local_priors = LocalPriors(*(settings[name] for name in LocalPriors._fields))
-            field, noise_scale = declare_local(storm, level, layers, scale.limit, local_priors)
-            radar_noise = positive_parameter("radar_sd", radar_sd) * noise_scale[radar.cells]
+        mean = parameter("mean", mean)
+        decay_power = positive_parameter("decay_power", decay_power)
+        level_sd = parameter("level_sd", level_sd, low=0)
+
+        # The field is the sum of the two layers.
+        if dynamics != "uniform":
+            layers = LayersParameters(cell_layer, envelope, decay_power, level_sd)
+            local = LocalPriors(
+                volatility=volatility,
+                growth=growth,
+                flow_sd=flow_sd,
+                flow_range=flow_range,
+                flow_duration=flow_duration,
+                drift_sd=drift_sd,
+                drift_duration=drift_duration,
+            )
+            field, noise_scale = declare_local(storm, mean, layers, scale.limit, local)
         else:
             field = AdvectedLayers(
                 "field",
-                level,
+                mean,
                 cell_layer,
                 envelope,
-                decay_power=fading,
-                level_sd=rise,
+                decay_power=decay_power,
+                level_sd=level_sd,
                 spacing=storm.spacing,
                 dims=("time", "row", "column"),
             )
-            radar_noise = positive_parameter("radar_sd", radar_sd)
+
+        # The radar reads the field with noise, which under local dynamics follows the roughness.
+        # Of a dry reading it is known only that it lies under a limit.
+        radar_sd = positive_parameter("radar_sd", radar_sd)
+        radar_noise = radar_sd if dynamics == "uniform" else radar_sd * noise_scale[radar.cells]
         Tobit(
             "radar",
             field[radar.cells],
@@ -209,56 +222,78 @@ def spectral(
         )
         if not gauges.any:
             return model
+
+        # Priors of the radar's footprint: the rain lands later than its echo, and beside it.
+        lag = parameter("lag", lag)
+        lag_spread = positive_parameter("lag_spread", lag_spread)
+        shift_east = parameter("shift_east", shift_east)
+        shift_north = parameter("shift_north", shift_north)
+        blur = positive_parameter("blur", blur)
+        radar_footprint = gauges.footprint(lag, lag_spread, shift_east, shift_north, blur)
         if isinstance(gauges, AdditiveInputs):
-            declare_additive(gauges, settings)
+            declare_additive(
+                gauges,
+                radar_footprint,
+                intercept=intercept,
+                slope=slope,
+                bias_range=bias_range,
+                bias_sd=bias_sd,
+                own_sd=own_sd,
+                bias_duration=bias_duration,
+                gauge_sd=gauge_sd,
+            )
             return model
 
-        # What the radar says of the rain at the ground: its mean, and the scale of its errors.
-        delay = parameter("lag", lag)
-        above = gauges.footprint(
-            delay,
-            positive_parameter("lag_spread", lag_spread),
-            parameter("shift_east", shift_east),
-            parameter("shift_north", shift_north),
-            positive_parameter("blur", blur),
+        # Priors of the regression on the radar. Its bias is a separable Gaussian process, which is
+        # shared between sites or local, and quick or slow.
+        slope = parameter("slope", slope)
+        echo_floor = positive_parameter("echo_floor", echo_floor)
+        bias_range = positive_parameter("bias_range", bias_range)
+        bias_sd = positive_parameter("bias_sd", bias_sd)
+        own_sd = positive_parameter("own_sd", own_sd)
+        bias_duration = positive_parameter("bias_duration", bias_duration)
+        slow_hours = positive_parameter("slow_hours", slow_hours)
+        slow_ratio = positive_parameter("slow_ratio", slow_ratio)
+        in_space = covariance_in_space(gauges.distance, bias_sd, bias_range, own_sd, xp=pt)
+        in_time = covariance_in_time(
+            gauges.gaps(), bias_duration, slow_ratio, slow_hours, gauges.hours, xp=pt
         )
-        line = parameter("slope", slope) * gauges.scale.transform(above, pt)
-        floor = positive_parameter("echo_floor", echo_floor)
-        nearby = gauges.surroundings(delay)
-        spread = echo(floor, above, nearby, np.float64(dry_threshold)) ** np.float64(1 / 3)
+        bias = pm.MatrixNormal("bias", 0, in_time, colcov=in_space, dims=("time", "station"))
+        intercept = parameter("intercept", intercept)
 
-        # The radar's errors: shared between sites or local, and quick or slow.
-        shared = pt.exp(-gauges.distance / positive_parameter("bias_range", bias_range))
-        shared *= positive_parameter("bias_sd", bias_sd) ** 2
-        local = positive_parameter("own_sd", own_sd) ** 2 * pt.eye(len(gauges.distance))
-        quick = pt.exp(-gauges.gaps() / positive_parameter("bias_duration", bias_duration))
-        slow = pt.exp(-gauges.gaps() * gauges.hours / positive_parameter("slow_hours", slow_hours))
-        slow *= positive_parameter("slow_ratio", slow_ratio) ** 2
-        bias = pm.MatrixNormal(
-            "bias", 0, quick + slow, colcov=shared + local, dims=("time", "station")
-        )
-        centre = line + spread * (parameter("intercept", intercept) + bias)
+        # Priors of the gauges: some are noisier than others, and any may become blocked.
         unreliability = pm.InverseGamma("unreliability", *UNRELIABILITY, dims="station")
-        sd = spread * positive_parameter("gauge_sd", gauge_sd) * pt.sqrt(unreliability)
+        gauge_sd = positive_parameter("gauge_sd", gauge_sd)
+        fault_chance = checks.number("fault_chance", fault_chance, 0, 0.5)
+        scans = storm.shape[0]
+        fault = pm.Categorical("fault", fault_prior(fault_chance, scans), dims="station")
 
-        # A gauge counts the rain in whole tips, unless it is blocked.
-        states = fault_prior(checks.number("fault_chance", fault_chance, 0, 0.5), storm.shape[0])
-        working = works(pm.Categorical("fault", states, dims="station"), storm.shape[0])
-        seen = gauges.seen
+        # The surface rainfall r is normal on the gauges' scale T. With the radar's footprint R,
+        #     T(r) = slope × T(R) + S × (intercept + bias + error),
+        # where the errors' scale S grows with the echo at the site and around it.
+        radar_neighbourhood = gauges.neighbourhood(lag)
+        spread = error_scale(echo_floor, radar_footprint, radar_neighbourhood, dry_threshold, xp=pt)
+        transformed_radar = gauges.scale.transform(radar_footprint, xp=pt)
+        rain_mean = regression_mean(slope, transformed_radar, spread, intercept + bias)
+        rain_sd = error_sd(spread, gauge_sd, unreliability, xp=pt)
+
+        # A gauge counts that rain in whole tips, unless it is blocked.
+        scan, station = gauges.seen
         tipping_gauge(
             "gauge",
-            centre[seen],
-            sd[seen],
+            rain_mean[scan, station],
+            rain_sd[scan, station],
             gauges.scale,
-            gauges.step[seen[1]],
-            working[seen],
-            observed=gauges.rates[seen],
+            gauges.step[station],
+            works(fault, scans)[scan, station],
+            observed=gauges.rates[scan, station],
             dims="gauge_reading",
         )
     return model
 
 
 def _walk(name: str, first_sd: TensorVariable, sd: TensorVariable, storm: Storm) -> TensorVariable:
+    """A velocity that changes by steps of this `sd` from scan to scan."""
     dims = ("component", "time")
     if storm.shape[0] == 1:
         return pm.Normal(name, 0, first_sd, dims=dims)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,14 @@ from loky import cpu_count
 
 from rainfield import checks
 from rainfield.data.storm import Storm
-from rainfield.distributions.censored import CensoredReadings
 from rainfield.modelling.declaration import constants, declaration
-from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.fitted import Fitted, derived
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.sampler_kinds import Approximation, Mcmc, nuts
 from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
-from rainfield.models.spectral import sampling
+from rainfield.models.spectral import kernel_check, sampling
 from rainfield.models.spectral.cautions import cautions
-from rainfield.models.spectral.ground import GroundRain
+from rainfield.models.spectral.conditioning import GivenGauges
 from rainfield.models.spectral.holdout import SpectralHoldout
 from rainfield.models.spectral.inputs import gauge_inputs
 from rainfield.models.spectral.latent import latent_variables
@@ -31,18 +29,27 @@ from rainfield.models.spectral.model import spectral
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.pieces import SpectralPieces
 from rainfield.models.spectral.radar import RECENT, PaddedGrid, RadarDraws
+from rainfield.models.spectral.whole_storm import later_rain, past_rain
 from rainfield.numerics.gaps import filled
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.spectral import rain_gibbs
 
 _MERGED_PAIRS = 200
+"""The antithetic pairs of draws from which a merge takes its means, sds and quantiles."""
 _IMPUTATIONS = 24
+"""The draws of any missing radar readings, which the draws of the rain take in turn."""
 _CHUNK_VALUES = 4e7
+"""A merge draws as many scans at a time as fit in so many values: 160 MB."""
 _OF_THE_FIELD = (*LATENT, "field", "noise_scale")
-_BYTES_PER_CELL = 700
+"""The variables that have the size of the storm."""
 _MOST_THREADS = 4
+"""For a nowcast's members. Each needs its own memory."""
+_BYTES_PER_CELL = 700
+"""Of the padded field: some ninety arrays in double precision."""
 _BYTES_PER_DRAWN = 12
+"""For each value of a chunk: three arrays in single precision."""
 _BYTES_PER_PAIR = 300
+"""For each pair of gauges."""
 # The priors allow floods and droughts, so a simulation has these values unless it is given others.
 _SHOWERS: Values = {
     "mean": -0.3,
@@ -97,6 +104,10 @@ class SpectralWorkflow(Workflow):
         "cell_decay": "LogNormal(-4, 1)",
     }
 
+    def check_kernels(self, model: pm.Model) -> None:
+        """The samplers and the predictions restate parts of the declaration, for speed."""
+        kernel_check.check_kernels(model)
+
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """A draw of the fast approximation."""
         return sampling.start(model, rng)
@@ -117,7 +128,7 @@ class SpectralWorkflow(Workflow):
                     kept["last_envelope"] = (("row", "column"), envelope)
                 return kept
 
-            radar = _radar(padded, values) if "field" in values else None
+            radar = padded.radar_readings(values) if "field" in values else None
             gauge = padded.gauges.readings(values) if padded.gauges.any else None
             return Draw(radar=radar, gauge=gauge, keep=keep)
 
@@ -127,14 +138,15 @@ class SpectralWorkflow(Workflow):
         """The field, which the fast sampler does not keep."""
         if "field" in values:
             return {}
-        return latent_variables(_padded_grid_of(fit), values, rng)
+        # All of a fit's draws share one grid, and so its estimates of the flow.
+        return latent_variables(derived(fit, _padded_grid_of), values, rng)
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The radar's readings, imputed where they are missing, and corrected by the gauges.
 
         Draws come in antithetic pairs, which leaves less Monte Carlo noise in the mean.
         """
-        padded = PaddedGrid(fit.storm, fit.settings)
+        padded = _padded_grid_of(fit)
         radars = _radar_draws(fit, padded, rng)
         gauges = padded.gauges
         scans = fit.storm.shape[0]
@@ -142,43 +154,45 @@ class SpectralWorkflow(Workflow):
             yield from (Fields(radar, radar) for radar in map(radars.at, range(scans)))
             return
         draws = fit.draws(_MERGED_PAIRS, rng)
-        ground = GroundRain(gauges)
+        given = GivenGauges(gauges)
         size = max(1, int(_CHUNK_VALUES / (2 * len(draws) * fit.storm.radar[0].size)))
         for first in range(0, scans, size):
-            chunk = slice(first, min(first + size, scans))
-            rain = np.empty((len(draws), 2, *fit.storm.radar[chunk].shape), np.float32)
-            for number, radar in enumerate(map(gauges.covariate, radars)):
-                for pair in range(number, len(draws), len(radars)):
-                    rain[pair] = ground.past(draws[pair], radar, chunk, rng, signs=(1, -1))
-            for scan in range(first, chunk.stop):
+            chunk = range(first, min(first + size, scans))
+            rain = np.empty((len(draws), 2, len(chunk), *fit.storm.shape[1:]), np.float32)
+            for number, radar in enumerate(radars):
+                turn = slice(number, None, len(radars))  # the draws take the radars in turn
+                pairs = past_rain(given, draws[turn], radar, chunk, rng, signs=(1, -1))
+                for row, pair in zip(rain[turn], pairs, strict=True):
+                    row[:] = pair
+            for scan in chunk:
                 yield Fields(np.concatenate(rain[:, :, scan - first]), radars.at(scan))
 
     def hindcast_members(
         self, fit: Fitted, members: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
         """Each has its own draw of the parameters, as far as those last, and its own noise."""
-        padded = PaddedGrid(fit.storm, fit.settings)
+        padded = _padded_grid_of(fit)
         radars = _radar_draws(fit, padded, rng, members)
         gauges = padded.gauges
-        ground = GroundRain(gauges)
+        given = GivenGauges(gauges)
         for member, values in enumerate(fit.draws(members, rng)):
             rain = radars[member % len(radars)]
             if gauges.any:
-                rain = ground.past(values, gauges.covariate(rain), slice(None), rng)[0]
+                rain = next(past_rain(given, [values], rain, range(len(rain)), rng))[0]
             yield np.asarray(rain, np.float32)
 
     def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """With a gauge's errors and rounding; if the fit had no gauges, the radar's readings."""
-        padded = PaddedGrid(fit.storm, fit.settings)
+        padded = _padded_grid_of(fit)
         cells = fit.storm.cells(x, y)
         if not padded.gauges.any:
             return np.stack([radar[:, *cells] for radar in _radar_draws(fit, padded, rng)])
         locations = padded.gauges.locations_at(x, y)
         draws = fit.draws(fit.kept.sizes["sample"], rng)
-        ground = GroundRain(padded.gauges)
-        return np.array([ground.new_gauges(values, locations, rng) for values in draws])
+        given = GivenGauges(padded.gauges)
+        return np.array([given.new_gauges(values, locations, rng) for values in draws])
 
     def forecast(
         self,
@@ -189,20 +203,20 @@ class SpectralWorkflow(Workflow):
         radar: np.ndarray | None,
     ) -> Fields:
         """Each member carries one draw on, with noise of its own, so threads can share them out."""
-        padded = PaddedGrid(fit.storm, fit.settings)
+        padded = _padded_grid_of(fit)
         gauges = padded.gauges
         draws = fit.draws(members, rng)
         nowcaster = Nowcaster(padded, draws, steps)
         rain, read = np.empty((2, members, steps, *fit.storm.shape[1:]), np.float32)
-        ground = GroundRain(gauges)
+        given = GivenGauges(gauges)
         if gauges.any:
-            past = gauges.covariate(filled(fit.storm.radar.values))
+            past = filled(fit.storm.radar.values)
 
         def carry(member: int, values: Values, stream: np.random.Generator) -> None:
             rain[member] = read[member] = nowcaster.member(values, stream)
             if gauges.any:
-                whole = np.concatenate([past, gauges.covariate(read[member])])
-                rain[member] = ground.future(values, whole, steps, stream)
+                whole = np.concatenate([past, read[member]], dtype=np.float32)
+                rain[member] = later_rain(given, values, whole, steps, stream)
 
         with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as pool:
             list(pool.map(carry, range(members), draws, rng.spawn(members)))
@@ -230,8 +244,9 @@ class SpectralWorkflow(Workflow):
             settings = declaration(model).settings
             readings = gauge_inputs(storm, settings).readings(values).draw(rng)
             storm = storm.with_readings(gauge=readings)
-            gauges = gauge_inputs(storm, settings)  # the rain at their sites follows their readings
-            rain = GroundRain(gauges).past(values, gauges.covariate(rain), slice(None), rng)[0]
+            # The rain at the gauges' sites follows their readings.
+            given = GivenGauges(gauge_inputs(storm, settings))
+            rain = next(past_rain(given, [values], rain, range(len(rain)), rng))[0]
         dims = model.named_vars_to_dims
         truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
         return storm, truth | {"rain_rate": (("time", "y", "x"), rain)}
@@ -275,13 +290,7 @@ def _of_gauges(storm: Storm) -> float:
     return _BYTES_PER_PAIR * storm.gauge.shape[1] ** 2
 
 
-def _radar(padded: PaddedGrid, values: Values) -> CensoredReadings:
-    return CensoredReadings(padded.cropped(values["field"]), padded.radar_sd(values), padded.scale)
-
-
-@lru_cache(1)
 def _padded_grid_of(fit: Fitted) -> PaddedGrid:
-    """One for all of a fit's draws, so that they share its estimates of the flow."""
     return PaddedGrid(fit.storm, fit.settings)
 
 

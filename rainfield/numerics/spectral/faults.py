@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 _LONG_RUN = 18
+"""So many equal wet readings in a row may be those of a stuck gauge."""
 
 
 def works(fault: Any, scans: int) -> Any:

@@ -3,16 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba import njit
 
 from rainfield.numerics.motion import best_shift
+from rainfield.numerics.spectral.surface_equations import regression_mean
 
 _NEGLIGIBLE = 1e-12
-_ALL = (slice(None), slice(None))
+"""A window ends where its weights fall under this share of the largest."""
 LINE = ("shift_east", "shift_north", "blur", "lag", "lag_spread", "slope", "intercept")
+"""The parameters of the additive form's regression mean, the dearest to change first."""
 
 
 class Footprint(NamedTuple):
@@ -25,25 +27,35 @@ class Footprint(NamedTuple):
     """How many rows and columns the rain moves on its way to the ground."""
     blur: float
 
+    @classmethod
+    def shifted(
+        cls, lag: Any, spread: Any, east: Any, north: Any, blur: Any, signs: tuple[int, int]
+    ) -> Self:
+        """Of numbers or tensors. The `signs` are -1 if the columns run west, or the rows south."""
+        return cls(lag, spread, signs[1] * north, signs[0] * east, blur)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], signs: tuple[int, int]) -> Self:
+        """That of one draw of the parameters."""
+        names = ("lag", "lag_spread", "shift_east", "shift_north", "blur")
+        lag, spread, east, north, blur = (float(values[name]) for name in names)
+        return cls.shifted(lag, spread, east, north, blur, signs)
+
     def at_locations(self, series: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The window's averages (time, location) of `series` (row, column, time)."""
         near = in_space(series, rows - self.down, columns - self.across, self.blur)
         return in_time(near, self.lag, self.spread)
 
-    def on_grid(self, maps: np.ndarray, scans: slice) -> np.ndarray:
-        """The window's averages of `maps` (time, row, column) in every cell, at some scans."""
-        return self.over_cells(self.over_scans(maps, scans))
-
     def over_scans(self, maps: np.ndarray, scans: slice) -> np.ndarray:
-        """The part of `on_grid` that is in time."""
+        """The window's averages in time of `maps` (time, row, column), at some scans."""
         count = len(maps)
         weights = window(np.arange(count)[scans] - self.lag, self.spread, count).astype(maps.dtype)
         used = np.flatnonzero(weights.any(0))
         near = slice(used[0], used[-1] + 1)
         return np.tensordot(weights[:, near], maps[near], 1)
 
-    def over_cells(self, maps: np.ndarray, cells: tuple[slice, ...] = _ALL) -> np.ndarray:
-        """The part of `on_grid` that is in space, for some rows and columns."""
+    def over_cells(self, maps: np.ndarray, cells: tuple[slice, ...]) -> np.ndarray:
+        """The window's averages in space of `maps`, at some rows and columns."""
         by_row, by_column = (
             window(np.arange(size)[some] - shift, self.blur, size).astype(maps.dtype)
             for size, some, shift in zip(maps.shape[1:], cells, self[2:4], strict=True)
@@ -83,7 +95,8 @@ def _weigh(centre: float, sd: float, weights: np.ndarray) -> tuple[int, int]:
 @njit(cache=True)
 def in_space(series: np.ndarray, rows: np.ndarray, columns: np.ndarray, sd: float) -> np.ndarray:
     """The averages (time, location) of `series` (row, column, time) in windows about locations."""
-    by_row, by_column = np.empty(series.shape[0]), np.empty(series.shape[1])
+    by_row = np.empty(series.shape[0])
+    by_column = np.empty(series.shape[1])
     averages = np.zeros((rows.size, series.shape[2]))
     for location in range(rows.size):
         top, bottom = _weigh(rows[location], sd, by_row)
@@ -149,9 +162,7 @@ class RadarAtGauges:
 
     def footprint(self, values: Mapping[str, Any]) -> Footprint:
         """The footprint of these parameters."""
-        down, across = self.north * values["shift_north"], self.east * values["shift_east"]
-        parts = (values["lag"], values["lag_spread"], down, across, values["blur"])
-        return Footprint(*map(float, parts))
+        return Footprint.of(values, (self.east, self.north))
 
 
 @dataclass(frozen=True)
@@ -164,4 +175,4 @@ class GaugeData(RadarAtGauges):
     def line(self, values: Mapping[str, Any]) -> np.ndarray:
         """The mean of Z."""
         seen = self.footprint(values).at_locations(self.radar, *self.locations.T)
-        return values["intercept"] + values["slope"] * seen
+        return regression_mean(values["slope"], seen, 1, values["intercept"])

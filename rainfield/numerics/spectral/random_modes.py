@@ -11,8 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 _MODES = 192
+"""More make finer maps, at a proportional cost. The covariance is right with any number."""
 _GOLDEN_ANGLE = np.pi * (np.sqrt(5) - 1) / 2
+"""Turning each mode by it spreads the directions of any run of modes evenly."""
 _BLOCK_VALUES = 2e6
+"""Scans are taken in blocks of so many intermediate values, to bound the memory."""
 
 
 class RandomModes:

@@ -57,9 +57,13 @@ def local_variance(own_sd: Any, weights: Any) -> Any:
 def covariance_in_space(
     distance: np.ndarray, bias_sd: Any, bias_range: Any, own_sd: Any, weights: Any = 1, xp: Any = np
 ) -> Any:
-    """Of the bias, (site, site): a part that near sites share, and a local part."""
+    """Of the bias, (site, site): a part that near sites share, and a local part.
+
+    The local part's `weights` are one for all sites, or one each.
+    """
     shared = exponential_correlation(distance, bias_range, xp) * bias_sd**2
-    return shared + local_variance(own_sd, weights) * xp.eye(len(distance))
+    local = local_variance(own_sd, weights)
+    return shared + (xp.diag(local) if np.ndim(local) else local * xp.eye(len(distance)))
 
 
 def covariance_in_time(

@@ -7,8 +7,9 @@ from scipy import linalg, ndimage
 import rainfield as rf
 from rainfield.inference.fitting import fit_storm
 from rainfield.modelling.declaration import defaults
-from rainfield.models.spectral.ground import GroundRain
+from rainfield.models.spectral.conditioning import GivenGauges
 from rainfield.models.spectral.inputs import gauge_inputs
+from rainfield.models.spectral.whole_storm import later_rain, past_rain
 from tests.dense import conditioned
 from tests.monte_carlo import limit
 from tests.storms import make_storm
@@ -106,14 +107,15 @@ def test_members_have_the_dense_mean_and_covariance_in_space_and_time(ahead):
     values = dict.fromkeys(("lag", "shift_east", "shift_north", "intercept", "echo_floor"), 0.0)
     values |= dict.fromkeys(("blur", "lag_spread", "slope", "bias_sd", "slow_hours"), 1.0)
     values |= {"bias_range": 5.0, "bias_duration": 1.5, "slow_ratio": 0.7, "own_sd": 0.5}
-    rng, ground = np.random.default_rng(0), GroundRain(gauges)
+    rng = np.random.default_rng(0)
+    given = GivenGauges(gauges)
     values |= {"gauge_sd": 0.4, "unreliability": np.array([1, 3.0]), "fault": np.zeros(2, int)}
     values["bias"], radar = rng.normal(size=(3, 2)), np.full((3 + steps, 5, 10), 64, np.float32)
 
     def member():
         if ahead:
-            return ground.future(values, radar, steps, rng)
-        return ground.past(values, radar[:3], slice(None), rng)[0]
+            return later_rain(given, values, radar, steps, rng)
+        return next(past_rain(given, [values], radar[:3], range(3), rng))[0]
 
     drawn = np.array([member()[:, *np.transpose(cells)].ravel() for _ in range(1500)])
     drawn = (drawn - 64) / gauges.at(values, gauges.locations)[1].mean()
