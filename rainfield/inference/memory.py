@@ -16,23 +16,37 @@ from rainfield.modelling.workflow import Workflow
 
 LIMIT_VARIABLE = "RAINFIELD_MEMORY_GB"
 _LIMIT_GB = 8.0
-_PROCESS_BYTES = 400e6
-# Gathering and judging the draws takes several copies of them.
+"""The default, on a machine that has that much to spare."""
+_SHARE_OF_MACHINE = 0.75
+"""What a smaller machine can spare."""
 _SHARE_FOR_DRAWS = 1 / 16
-# Bytes for each cell of each scan.
+"""Of the limit. Gathering and judging the draws takes several copies of them."""
+
+# Estimates in bytes. benchmarks/large.py prints their sums beside the peaks that it measures.
+_PROCESS_BYTES = 400e6
+"""Of Python with its libraries and compiled kernels."""
 _SUMMARY_BYTES = 120
+"""Of a chain's running sums, for each cell of each scan."""
 _KEPT_BYTES = 4
+"""Of a kept draw in single precision, for each cell of each scan."""
 _NOWCAST_BYTES = 40
+"""Of a whole nowcast, for each member, step and cell."""
 _SIMULATION_BYTES = 200
-# Bytes for each reading of a gauge: in a chain's draws, and in a storm in pieces.
+"""Of a simulation, for each cell of each scan."""
 _DRAWN_GAUGE_BYTES = 12_000
+"""Of a chain's draws, for each reading of a gauge."""
 _GAUGE_BYTES = 100
-# In pieces: a nowcast's tile by cell and by value, a block by value and at most, and the survey.
-_AHEAD_CELL_BYTES = 2000
-_AHEAD_BYTES = 12
-_DRAW_BYTES = 16
-_BLOCK_BYTES = 600e6
+"""Of a storm in pieces, for each reading of a gauge."""
 _SURVEY_BYTES = 0.1
+"""Of its survey, for each reading of the radar."""
+_AHEAD_CELL_BYTES = 2000
+"""Of a nowcast's tile, for each cell."""
+_AHEAD_BYTES = 12
+"""Of that tile, for each member, step and cell."""
+_DRAW_BYTES = 16
+"""Of a block, for each draw, scan and cell."""
+_BLOCK_BYTES = 600e6
+"""Of a block at most."""
 _SPEED = 6
 """The cells a scan that a tile allows its rain to move, before that is known."""
 _IN_PIECES = "let spectral's default sampler take it in pieces"
@@ -131,5 +145,5 @@ def check(needed: float, work: str, remedy: str) -> None:
 
 
 def _limit() -> float:
-    usual = min(_LIMIT_GB, 0.75 * psutil.virtual_memory().total / 1e9)
+    usual = min(_LIMIT_GB, _SHARE_OF_MACHINE * psutil.virtual_memory().total / 1e9)
     return 1e9 * checks.from_environment(LIMIT_VARIABLE, usual)

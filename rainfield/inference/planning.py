@@ -50,6 +50,15 @@ class Fitting:
     def configuration(self, cores: int | None) -> Configuration:
         """The model and its sampler, with all their settings."""
         name = self.model or FORECAST_MODEL
+        if not isinstance(name, str):
+            raise RainfieldError(
+                'model takes a model\'s name, such as "spectral". Give a model that you have built '
+                "to rainfield.fit."
+            )
+        if not isinstance(self.settings, Mapping | None):
+            raise RainfieldError(
+                f'settings must be a dictionary such as {{"padding": 8}}, not {self.settings!r}.'
+            )
         return Configuration(name, self.settings or {}, self.sampling, cores)
 
     def check_fitted_already(self, fit: xr.DataTree, name: object) -> None:

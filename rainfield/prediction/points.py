@@ -29,6 +29,7 @@ from rainfield.prediction.summary import (
 
 _LONGEST_MINUTES = 24 * 60
 _MOST_VALUES = 2e8
+"""Of all members at all places and leads: 1.6 GB in double precision."""
 _METRES = {"units": "m"}
 
 
@@ -182,7 +183,8 @@ def forecast_at(
     workflow = workflow_named(fitted.name)
     storm = fitted.storm
     levels, limits = checked_levels(quantiles, thresholds)
-    east, north = _numbers("x", x), _numbers("y", y)
+    east = _numbers("x", x)
+    north = _numbers("y", y)
     if east.size != north.size:
         raise RainfieldError(f"There are {east.size} x and {north.size} y. Give one pair a place.")
     storm.cells(east, north)

@@ -9,7 +9,10 @@ from rainfield.data.resolution import gauge_resolution, hours
 from rainfield.data.storm import Storm
 from rainfield.io.remarks import count, warn
 
-_LEAST_RATIO, _MOST_RATIO = 0.8, 1.25
+_MOST_RATIO = 1.25
+"""Of the merged total to the gauges', without a warning."""
+_LEAST_RATIO = 0.8
+"""The same factor the other way."""
 _ALL = slice(None)
 _UNKNOWN_STEP = 0.1
 """The mm that a gauge may hold back, if its readings show no resolution."""

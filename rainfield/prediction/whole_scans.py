@@ -19,7 +19,9 @@ MEMBERS = 200
 """Each is a forecast of the whole grid, so there are fewer than a continuous model makes."""
 TREATMENT = "A time between two scans has the rate of the later one."
 _SITES_AT_ONCE = 200
+"""Bounds the memory of their draws, and of any covariance between them."""
 _VALUES_AT_ONCE = 1e7
+"""Of the members' forecast grids: 80 MB in double precision."""
 
 type Part = tuple[tuple[int | slice, ...], np.ndarray]
 """An index into (time, place), and the draws there along a first axis."""

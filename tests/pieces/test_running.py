@@ -51,6 +51,13 @@ def test_a_stored_fit_and_local_processes_give_what_one_process_does(fit, expect
     xr.testing.assert_equal(rf.merge(rf.open_fit("fit.nc"), members=2, cores=1), expected)
 
 
+def test_python_fits_a_storm_as_the_command_does(storm, settings, expected):
+    keywords = {"settings": settings | {"iterations": 2}, "draws": 10, "tune": 20, "cores": 1}
+    with pytest.warns(rf.ConvergenceWarning, match="pieces"):
+        rain = rf.merge(storm, members=2, pieces=True, random_seed=1, **keywords)
+    xr.testing.assert_equal(rain, expected)
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_same(expected):
     distributed = pytest.importorskip("distributed")
     shape = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
@@ -89,6 +96,22 @@ def test_an_interrupted_job_goes_on_without_repeating_a_piece(expected, monkeypa
     assert len(set(made)) == len(made) > 4
     xr.testing.assert_equal(xr.load_dataset("rain.nc"), expected)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["rain.nc", "storm.nc"]
+
+
+def test_python_takes_the_commands_job_for_its_own(settings, monkeypatch):
+    made, piece = [], fits._piece
+
+    def only_one(fit, where):
+        if made:
+            raise KeyboardInterrupt
+        made.append(where)
+        return piece(fit, where)
+
+    monkeypatch.setattr(fits, "_piece", only_one)
+    call(f"{MERGE} --cores 1", 130)
+    keywords = {"settings": settings | {"iterations": 2}, "draws": 10, "tune": 20, "cores": 1}
+    with pytest.raises(KeyboardInterrupt):  # another job would be refused before its next piece
+        rf.merge("storm.nc", members=2, pieces=True, output="rain.nc", resume=True, **keywords)
 
 
 def test_a_whole_merge_goes_on_from_its_fit(monkeypatch):

@@ -30,6 +30,7 @@ from rainfield.modelling.registry import workflow_named
 
 KINDS = (GAUGES, AHEAD, GAPS)
 _KEPT_DRAWS = 200
+"""Of a piece's parameters: one for each of the joint draws on which a merge rests."""
 _LABELS = {GAUGES: "Fitting the gauges", AHEAD: "Fitting the radar", GAPS: "Fitting round gaps"}
 
 

@@ -20,34 +20,53 @@ RECENT = 3
 """A nowcast is made where one of so many last scans has rain."""
 MARGIN = (12, 16)
 """The scans and cells of radar that gauges need around them."""
-# Up to these, a storm is quick to take whole.
+
+# Up to all four of these, a storm is quick to take whole.
 _WHOLE_SCANS = 150
 _WHOLE_CELLS = 256 * 256
 _WHOLE_GAUGES = 60
 _WHOLE_VALUES = 2.5e6
 
+# The rest are choices, tried on the storms of docs/large-storms.md. To change one changes the
+# results, and what an unfinished job's saved pieces stand for.
 _GROUND_SIDES = (320, 224, 160, 112, 80, 56, 40)
+"""The sides in cells that are tried for the ground's tiles. Each halves the area, roughly."""
 _GROUND_SCANS = 120
+"""The most scans of such a tile."""
 _SHARED = 5
-"""The tiles that are tried, largest first. Neighbours share a fifth of their length."""
+"""Neighbouring tiles share a fifth of their length."""
 _MOST_VALUES = 3e6
+"""Of the radar in a tile, which bounds a worker's memory."""
 _MOST_GAUGES = 300
+"""Near an echo in a tile. Conditioning on them takes their full covariance."""
 _MOST_READINGS = 6000
+"""Of those gauges."""
 _LEAST_WET = 30
+"""The wet readings that a tile needs for a fit of its own."""
 _AROUND = 6
+"""The dry scans that a fit keeps before and after its rain."""
 _SILENT = 8
-"""A fit's wet readings; its dry scans before and after; and its gauges if all are dry."""
+"""The gauges that a fit keeps if all are dry."""
+
 _AHEAD_SCANS = 12
+"""A nowcast learns from so many last scans."""
 AHEAD_SIDE = 320
+"""The most cells along a side of its tiles."""
 _AHEAD_OVERLAP = 32
+"""The cells that two of those share."""
 _ROOM = 32
-_GAP_TILE = (24, 160, 160)
-_GAP_OVERLAP = (8, 32, 32)
+"""The dry cells that its fit keeps round the rain."""
 _SPECK = 2
+"""So many wet cells in a square of the survey are taken for clutter."""
 _LEAST_SHOWER = 12
+"""The wet cells that a tile needs for a nowcast."""
+
+_GAP_TILE = (24, 160, 160)
+"""The most scans, rows and columns of a tile in which gaps are imputed."""
+_GAP_OVERLAP = (8, 32, 32)
+"""What two of those share."""
 _SMALL_GAP = 8
-"""Wet cells that do not count in a square, and those that a tile needs for a nowcast; and the
-missing cells in a square that need no model."""
+"""So many missing cells in a square of the survey need no model."""
 
 
 class Planned(NamedTuple):
