@@ -84,7 +84,7 @@ def _taps(position: Any, size: int) -> tuple[Any, Any]:
     return cells % size, pt.stack(cubic_weights(position - before))
 
 
-def _unpacked(filters: Filters, parameters: Any) -> tuple[LocalDynamics, Motion]:
+def unpacked(filters: Filters, parameters: Any) -> tuple[LocalDynamics, Motion]:
     """The dynamics, and the motion that leads up to each scan after the first."""
     flow, limit, volatility, growth, *flat = parameters
     p = LayersParameters.of(flat)
@@ -111,7 +111,7 @@ class LocalLayersRV(RandomVariable):
         *parameters, size = rest
         if size:
             raise RainfieldError("A field has no batch dimensions. Draw several with pm.draw.")
-        dynamics, motion = _unpacked(Filters(self.grid[1:], self.signs), parameters)
+        dynamics, motion = unpacked(Filters(self.grid[1:], self.signs), parameters)
         white = rng.standard_normal((self.grid[0], 2, 1, *self.grid[1:]))
         return simulate(dynamics, motion, white)
 
@@ -124,7 +124,7 @@ def _layers_logp(
     filters = TensorFilters(op.grid[1:], op.signs)
     layers = values[0]
     steps = op.grid[0] - 1
-    dynamics, motion = _unpacked(filters, params)
+    dynamics, motion = unpacked(filters, params)
 
     def coloured(noise: Any, colour: Any, scans: int) -> Any:
         """The log-density of maps whose Fourier modes are independent, with the sds `colour`."""
@@ -196,6 +196,6 @@ def noise_scale(layers: TensorVariable) -> TensorVariable:
     filters = TensorFilters(op.grid[1:], op.signs)
     if op.grid[0] == 1:
         return first
-    dynamics, motion = _unpacked(filters, op.dist_params(layers.owner))
+    dynamics, motion = unpacked(filters, op.dist_params(layers.owner))
     before = dynamics.deformed(layers[:, :-1], motion)
     return pt.concatenate([first, dynamics.noise_scale(before.rain, motion.cells)])

@@ -1,6 +1,7 @@
 """The radar's part of `kernel_check`: what the fast sampler approximates, and nowcasts run."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,13 +12,14 @@ from pytensor.graph.basic import equal_computations
 from pytensor.tensor.random.basic import NormalRV
 
 from rainfield.distributions.fourier_field import SpectralFieldRV
-from rainfield.distributions.local_layers import LocalLayersRV, noise_scale
+from rainfield.distributions.local_layers import LocalLayersRV, noise_scale, unpacked
 from rainfield.models.spectral.latent import standardised
 from rainfield.models.spectral.local import SHAPING
 from rainfield.models.spectral.nowcasting import Nowcaster, wandered
 from rainfield.models.spectral.radar import PaddedGrid, recent
 from rainfield.models.spectral.trial import Trial, agree, sample_of, trial_scalars
 from rainfield.numerics.spectral import local
+from rainfield.numerics.spectral.layers import NAMES
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.spectral import stochastic_em
 
@@ -89,7 +91,7 @@ def _check_uniform_layers(trial: Trial, padded: PaddedGrid) -> None:
 def _check_local_layers(trial: Trial, padded: PaddedGrid, rng: np.random.Generator) -> None:
     """The nowcast's dynamics and motion, and the field and noise scale that it makes of layers."""
     values = trial.values
-    declared = trial.arguments("layers", LocalLayersRV)
+    arguments = trial.arguments("layers", LocalLayersRV)
     layers = trial.model["layers"]
     nowcaster = Nowcaster(padded, [values], 1)
     trial.require("layers", layers.owner.op.signs == nowcaster.filters.signs)
@@ -97,12 +99,10 @@ def _check_local_layers(trial: Trial, padded: PaddedGrid, rng: np.random.Generat
 
     dynamics = nowcaster.dynamics(values)
     motion = nowcaster.motion(values, values["cell_velocity"], values["drift"], values["flow"])
-    p = dynamics.p._replace(
-        cell_layer=dynamics.p.cell_layer._replace(velocity=motion.cells),
-        envelope=dynamics.p.envelope._replace(velocity=motion.envelope),
-    )
-    shaping = [dynamics.limit, dynamics.volatility, dynamics.growth]
-    trial.compare("layers", declared, [motion.flow, *shaping, *p.flat()])
+    declared, declared_motion = unpacked(nowcaster.filters, arguments)
+    trial.compare("layers", _parameters(declared), _parameters(dynamics))
+    # No motion leads up to the first scan.
+    trial.compare("layers", declared_motion, [part[:, 1:] for part in motion])
     _check_estimated_flow(trial, nowcaster, rng)
     _check_steps(trial, dynamics, motion, rng)
 
@@ -110,6 +110,13 @@ def _check_local_layers(trial: Trial, padded: PaddedGrid, rng: np.random.Generat
     trial.compare("field", [trial.expression("field")], [field])
     same = equal_computations([trial.expression("noise_scale")], [noise_scale(layers)])
     trial.require("noise_scale", same)
+
+
+def _parameters(dynamics: local.LocalDynamics) -> list[Any]:
+    """All but the velocities, which are in the motion."""
+    named = zip(NAMES, dynamics.p.flat(), strict=True)
+    of_layers = [value for name, value in named if not name.endswith("velocity")]
+    return [dynamics.limit, dynamics.volatility, dynamics.growth, *of_layers]
 
 
 def _check_estimated_flow(trial: Trial, nowcaster: Nowcaster, rng: np.random.Generator) -> None:

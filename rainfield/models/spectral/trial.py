@@ -45,7 +45,7 @@ def sample_of(kinds: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarr
 
 def agree(first: Any, second: Any) -> bool:
     """Whether two arrays are equal but for rounding, which a small element inherits from others."""
-    typical = max(1.0, np.median(np.abs(second)))
+    typical = max(1.0, np.median(np.abs(second))) if np.size(second) else 1.0
     return np.allclose(first, second, _TOLERANCE, _TOLERANCE * typical)
 
 
