@@ -1,15 +1,17 @@
 """The gauges' part of `kernel_check`: the kernels of both samplers, and the predictions."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.multivariate import MatrixNormalRV
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV, InvGammaRV
 from scipy import stats
 
 from rainfield.modelling.declaration import declaration
+from rainfield.models.spectral.conditioning import GivenGauges
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs, ScaledInputs
 from rainfield.models.spectral.trial import Trial, sample_of, trial_scalars
 from rainfield.numerics import separable
@@ -51,7 +53,7 @@ def check_gauges(
     else:
         restated = _additive(gauges, values)
     _check_prior(trial, "unreliability", InvGammaRV, list(UNRELIABILITY))
-    _check_bias(trial, restated)
+    _check_bias(trial, restated.bias_logp, GivenGauges(gauges).bias_logp(values))
     _check_readings(trial, gauges, restated, rng)
 
 
@@ -113,20 +115,25 @@ def _additive(gauges: AdditiveInputs, values: Values) -> _Restated:
     return _Restated(location, sd, np.array([data.lower, data.upper])[..., None], bias_logp)
 
 
-def _check_prior(trial: Trial, name: str, family: type, arguments: list) -> None:
+def _check_prior(trial: Trial, name: str, family: type, arguments: list[Any]) -> None:
     """A variable that was fixed has none."""
     if trial.model[name] not in trial.model.data_vars:
         declared = [argument.squeeze() for argument in trial.arguments(name, family)]
         trial.compare(name, declared, arguments)
 
 
-def _check_bias(trial: Trial, restated: _Restated) -> None:
-    """The first gauges' Cholesky factor is the corner of that of all."""
+def _check_bias(trial: Trial, sampled: float, predicted: float) -> None:
+    """Its log-density: the samplers' at the first few gauges, and the predictions' at all."""
+    bias = trial.values["bias"]
     mean, in_time, in_space = trial.arguments("bias", MatrixNormalRV)
-    corner = in_space[:_GAUGES, :_GAUGES]
-    few = pm.MatrixNormal.dist(0, rowchol=in_time, colchol=corner)
-    logp = pm.logp(few, trial.values["bias"][:, :_GAUGES])
-    trial.compare("bias", [mean, logp], [0, restated.bias_logp])
+
+    def declared(gauges: slice) -> TensorVariable:
+        # The first gauges' Cholesky factor is the corner of that of all.
+        prior = pm.MatrixNormal.dist(0, rowchol=in_time, colchol=in_space[gauges, gauges])
+        return pm.logp(prior, bias[:, gauges])
+
+    terms = [mean, declared(slice(_GAUGES)), declared(slice(None))]
+    trial.compare("bias", terms, [0, sampled, predicted])
 
 
 def _check_readings(

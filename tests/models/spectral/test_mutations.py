@@ -18,6 +18,7 @@ from rainfield.models.spectral import additive, inputs, local, model
 from rainfield.models.spectral.kernel_check import check_kernels
 from rainfield.models.spectral.workflow import WORKFLOW
 from rainfield.numerics.spectral import flow, surface_equations
+from rainfield.numerics.spectral.footprint import Footprint
 from rainfield.numerics.spectral.local import LocalDynamics, innovations
 from tests.models.spectral.test_model import awkward
 from tests.mutation import RUN, Mutations
@@ -191,7 +192,13 @@ SWEEPS = {
         True,
         UNIFORM,
         [
-            *(spectral, AdvectedLayers.dist.__func__, *SURFACE, inputs._window),
+            *(
+                spectral,
+                AdvectedLayers.dist.__func__,
+                *SURFACE,
+                inputs._window,
+                Footprint.shifted.__func__,
+            ),
             *(inputs.GaugeInputs.footprint, inputs.GaugeInputs.gaps),
             *(inputs.ScaledInputs.neighbourhood, tipping.ShiftedPowerScale.transform),
         ],
