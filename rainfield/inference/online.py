@@ -91,6 +91,7 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
         1,
     )
     model = rebuilt(workflow, fitted, whole)
+    workflow.check_kernels(model)
     groups = {name: fitted.group(name) for name in fit.children if name != "storm"}
     if isinstance(method, Filter):
         groups |= filter_groups(model, workflow, method, run, fitted.options, fitted)

@@ -24,6 +24,8 @@ class Declaration:
     """Where a `pm.Model` came from, and what it held then."""
 
     name: str
+    build: Callable[..., pm.Model]
+    """The model's function."""
     storm: Storm
     settings: dict[str, Any]
     """Every argument of the model's function, defaults included."""
@@ -89,7 +91,13 @@ def declares[F: Callable[..., pm.Model]](name: str) -> Callable[[F], F]:
                     f"The function of {name} must return its pm.Model, not {type(model).__name__}."
                 )
             model.declaration = Declaration(
-                name, storm, settings, roles_of(model), given(model), _parameters(model, settings)
+                name=name,
+                build=build,
+                storm=storm,
+                settings=settings,
+                roles=roles_of(model),
+                values=given(model),
+                parameters=_parameters(model, settings),
             )
             # pm.do, pm.observe and copy keep the variables' tags, but not the model's attributes.
             for variable in model.named_vars.values():

@@ -55,7 +55,7 @@ def test_running_summaries_equal_those_of_all_the_draws(fit):
 def test_whole_draws_are_bounded_and_belong_with_their_parameters(storm, monkeypatch):
     monkeypatch.setattr(record, "KEPT_DRAWS", (4, 10))
     fit = fitted(storm)
-    kept = rf.models.fitted.Fitted(fit).kept
+    kept = rf.models.Fitted(fit).kept
     assert kept.sizes["sample"] == 10
     assert_allclose(kept["field"].mean(("row", "column")), kept["field_level"], atol=1e-5)
     merged = rf.merge(fit)

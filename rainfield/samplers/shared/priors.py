@@ -66,10 +66,16 @@ class FixedPriors:
         if kind not in ("normal", "multivariate_normal"):
             raise RainfieldError(self._refusal.format(f"a prior on {name} that is not Normal"))
         mean, spread = self._arguments[name]
+        shape = tuple(self._variables[name].shape.eval(mode="FAST_COMPILE"))
+        mean = np.broadcast_to(mean, shape).flatten()
         if kind == "normal":
-            return np.resize(mean, size), np.diag(np.resize(spread, size) ** -2.0)
+            return mean, np.diag(np.broadcast_to(spread, shape).ravel() ** -2.0)
+        if spread.size != spread.shape[-1] ** 2:
+            raise RainfieldError(
+                self._refusal.format(f"several covariances in the prior on {name}")
+            )
         block = np.linalg.inv(spread.reshape(spread.shape[-2:]))
-        return np.resize(mean, size), np.kron(np.eye(size // len(block)), block)
+        return mean, np.kron(np.eye(size // len(block)), block)
 
     def typical(self, name: str) -> Any:
         """The median of a variable's prior, or for an unusual one, a point in its support."""
