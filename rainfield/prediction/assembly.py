@@ -23,16 +23,7 @@ def assembled(source: Source, path: Path | None = None) -> xr.Dataset:
     """The result in memory; or written to a new file, and then without the maps of the blocks."""
     request = source.request
     assembly = _Assembly(source)
-    shares = source.results(assembly.task)
-    maps = assembly.template()
-    with chunked.open_arrays(assembly.stored(maps), assembly.chunks(), path) as arrays:
-        for share, block in zip(shares, source.blocks, strict=True):
-            for part in (share, *assembly.add(share, block)):
-                for name in arrays.keys() & part.keys():
-                    times = slice(part.attrs["first"], part.attrs["first"] + part.sizes["time"])
-                    arrays[name][..., times, *block.slices[1:]] = part[name].values
-    if path is None:
-        maps = maps.copy(data=arrays)
+    maps = assembly.maps(path)
     result = maps.merge(assembly.series(), compat="equals")
 
     at_gauges = assembly.at_gauges
@@ -46,7 +37,7 @@ def assembled(source: Source, path: Path | None = None) -> xr.Dataset:
             attrs["distinct_draws"] = source.distinct_draws()
     result = labelled(result, source.storm, request, attrs)
     if path is not None:
-        result = result.drop_vars(arrays)
+        result = result.drop_vars(list(maps))
         chunked.append(result, path)
     return result
 
@@ -90,7 +81,40 @@ class _Assembly:
         if self.has_radar and request.catchments:
             self.sums["radar", request.catchments] = self._zeros(request.catchments)
 
-    def task(self, block: Box) -> BlockTask:
+    def maps(self, path: Path | None) -> xr.Dataset:
+        """Take in every block. The maps have their values, unless those have gone to a file."""
+        source = self.source
+        shares = source.results(self._task)
+        maps = self._template()
+        if path is None and len(source.blocks) == 1 and not self.has_radar:
+            # Many members are most of the memory, so those of a lone block are not copied.
+            (share,) = shares
+            self._add(share, source.box)
+            return maps.copy(data={k: np.require(share[k].values, np.float32, "CW") for k in maps})
+
+        stored = labelled(maps, source.storm, self.request, {})[list(maps)]
+        with chunked.open_arrays(stored, self._chunks(), path) as arrays:
+            for share, block in zip(shares, source.blocks, strict=True):
+                for part in (share, *self._add(share, block)):
+                    for name in arrays.keys() & part.keys():
+                        first = part.attrs["first"]
+                        times = slice(first, first + part.sizes["time"])
+                        arrays[name][..., times, *block.slices[1:]] = part[name].values
+        return maps.copy(data=arrays) if path is None else maps
+
+    def series(self) -> xr.Dataset:
+        """The variables over catchments and at points, once all blocks have been added."""
+        request = self.request
+        result = xr.Dataset()
+        for support in request.series:
+            values = request.values(self._rates("series", support), axis=1).astype(np.float32)
+            summarised = support in self.source.summarised
+            result.update(statistics(values, support, self.overall, summarised))
+        if request.shows_radar and request.catchments:
+            result = self._with_averages(result, request.catchments)
+        return result
+
+    def _task(self, block: Box) -> BlockTask:
         """The work of one block."""
         matrices = {support.prefix: self._places(support, block)[1] for support in self.columns}
         corner = [[block.rows.start], [block.columns.start]]
@@ -103,7 +127,7 @@ class _Assembly:
         )
         return partial(share_of, self.source.drawing(block), share)
 
-    def template(self) -> xr.Dataset:
+    def _template(self) -> xr.Dataset:
         """The maps that the blocks fill, with their shapes and attributes but no values."""
         if not self.overall.maps:
             return xr.Dataset()
@@ -117,17 +141,13 @@ class _Assembly:
         }
         return xr.Dataset(maps, cell.coords)
 
-    def stored(self, maps: xr.Dataset) -> xr.Dataset:
-        """The maps with the labels that they have in a file."""
-        return labelled(maps, self.source.storm, self.request, {})[list(maps)]
-
-    def chunks(self) -> dict[str, int]:
+    def _chunks(self) -> dict[str, int]:
         """Such that no block writes into part of a chunk."""
         largest = self.source.blocks[0] if self.source.blocks else self.source.box
         scans, rows, columns = largest.shape
         return {"time": 1 if self.request.periods else scans, "y": rows, "x": columns}
 
-    def add(self, share: xr.Dataset, block: Box) -> list[xr.Dataset]:
+    def _add(self, share: xr.Dataset, block: Box) -> list[xr.Dataset]:
         """Take in a block's share, and return the maps of the long periods that it ends."""
         count = self.source.count
         scans = block.inside(self.source.box)[0]
@@ -146,18 +166,6 @@ class _Assembly:
                 maps = on_map(self.depths.pop(period)[:, None], self.overall)
                 ended.append(maps.assign_attrs(first=period))
         return ended
-
-    def series(self) -> xr.Dataset:
-        """The variables over catchments and at points, once all blocks have been added."""
-        request = self.request
-        result = xr.Dataset()
-        for support in request.series:
-            values = request.values(self._rates("series", support), axis=1).astype(np.float32)
-            summarised = support in self.source.summarised
-            result.update(statistics(values, support, self.overall, summarised))
-        if request.shows_radar and request.catchments:
-            result = self._with_averages(result, request.catchments)
-        return result
 
     def _with_averages(self, result: xr.Dataset, catchments: Support) -> xr.Dataset:
         """With what `catchment_average` would make of a nowcast's members."""

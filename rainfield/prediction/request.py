@@ -25,7 +25,7 @@ DEPTHS = (0.1, 1.0, 5.0, 10.0, 25.0, 50.0)
 LEAST_DRAWS = 200
 """Intervals of past rain rest on so many joint draws, however few are written."""
 _VALUE_BYTES = 8
-"""Single precision, and a copy while the result is put together or written."""
+"""Single precision, and a copy while the file is written."""
 
 
 @dataclass(frozen=True)

@@ -112,10 +112,10 @@ class Forecast(_Whole):
         fields = self.workflow.forecast(fit, request.scans.size, self.count, generator(seed), radar)
         if fields.radar is not None:
             radar = fields.radar
-        self.has_radar = radar is not None
+        self.has_radar = radar is not None and request.shows_radar
         self._fields = Fields(
             np.ascontiguousarray(fields.rain, np.float32),
-            None if radar is None else np.asarray(radar, np.float32),
+            np.asarray(radar, np.float32) if self.has_radar else None,
         )
 
     def drawing(self, block: Box) -> Callable[[], Draws]:

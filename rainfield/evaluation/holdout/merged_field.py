@@ -5,8 +5,9 @@ replicate gauge and the raw radar get the same scores. All are kept as sums, so 
 """
 
 import math
+import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,14 @@ import xarray as xr
 
 from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
-from rainfield.errors import RainfieldError
+from rainfield.errors import DataWarning, RainfieldError
 from rainfield.evaluation.holdout.folds import Case
 from rainfield.evaluation.scores import Ranks, Tally, scorable
+from rainfield.io.geometry.points import Points
 from rainfield.modelling.fitted import Fitted
-from rainfield.prediction.ensemble import PastDraws
-from rainfield.prediction.marginals import marginal_summaries
 from rainfield.prediction.periods import periods_of
-from rainfield.prediction.request import requested
-from rainfield.prediction.summary import one_thread, seed_for
-from rainfield.prediction.supports import Support
+from rainfield.prediction.request import LEAST_DRAWS, requested
+from rainfield.prediction.running import predicted
 
 MERGED = "merged"
 WET = 2.0
@@ -65,7 +64,6 @@ class Estimate(NamedTuple):
     """Draws that are joint in time, (sample, time, site)."""
 
 
-@one_thread
 def tallies(
     storm: Storm, stations: tuple[int, ...], fit: xr.DataTree, case: Case
 ) -> tuple[dict[str, Tally], list[str]]:
@@ -73,26 +71,31 @@ def tallies(
     fitted = Fitted(fit)
     notes = []
     rows, columns = (index[sorted(stations)] for index in storm.gauge_cells)
-    cells = Support("", {"site": rows.size}, lambda rain: rain[..., rows, columns])
-    seed = seed_for(fitted, None)
+    centres = zip(storm.x[columns], storm.y[rows], strict=True)
+    points = {f"site {number}": centre for number, centre in enumerate(centres)}
     joint = None
     estimates = {"radar": Estimate(case.baselines["radar"])}
     try:
-        joint = np.array([cells.take(rain) for rain in PastDraws(fitted, seed)])
+        joint = _merged_at(fitted, points, members=LEAST_DRAWS)["point_rain_rate"].values
     except RainfieldError as error:
         notes.append(f"The coverage of hours and totals is not scored. {error}")
     try:
-        request = requested(fitted.storm, quantiles=PERCENTILES)
-        field, _ = marginal_summaries(fitted, seed, request, [cells])
-        estimates[MERGED] = Estimate(
-            field["rain_rate_mean"].values, field["rain_rate_quantile"].values, joint
-        )
+        field = _merged_at(fitted, points, quantiles=PERCENTILES)
+        mean = field["point_rain_rate_mean"].values
+        estimates[MERGED] = Estimate(mean, field["point_rain_rate_quantile"].values, joint)
     except RainfieldError as error:
         notes.append(f"The merged field is not scored. {error}")
     # A model without joint draws of the field has none of its gauges either.
     replicates = None if joint is None else case.model
     estimates["model"] = Estimate(case.model.mean(0), case.model, replicates)
     return {name: tally(storm, case.observed, e) for name, e in estimates.items()}, notes
+
+
+def _merged_at(fit: Fitted, points: Points, **asked: Any) -> xr.Dataset:
+    """The series that `merge` gives at points."""
+    # Its check of the volume is at the gauges that are in the fit, which are not scored here.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return predicted(fit, requested(fit.storm, points=points, grid=False, **asked))
 
 
 def tally(storm: Storm, observed: np.ndarray, estimate: Estimate) -> Tally:
