@@ -113,8 +113,10 @@ class CensoredReadings:
             jacobian = self.scale.log_slope(observed, latent)
             return np.add(logp, jacobian, out=logp, where=latent > limit)
         lower, upper = self.scale.limits(observed, self.step)
-        low, high = (lower - self.location) / self.sd, (upper - self.location) / self.sd
+        low = (lower - self.location) / self.sd
+        high = (upper - self.location) / self.sd
         jacobian = self.scale.log_slope(observed, upper)
+        # An exact reading has an interval of no width, and gets a density instead.
         density = jacobian - high**2 / 2 - np.log(self.sd) - LOG_ROOT_TWO_PI
         return np.where(lower == upper, density, log_between(low, high))
 
@@ -133,6 +135,7 @@ class CensoredReadings:
         """
 
         def score(rate: np.ndarray) -> np.ndarray:
+            """The normal score below which the instrument reads `rate` at most."""
             step = self.step
             rate = np.asarray(rate, float)
             highest = rate

@@ -47,8 +47,24 @@ class SpectralFieldRV(RandomVariable):
         *parameters, size = rest
         if size:
             raise RainfieldError("A field has no batch dimensions. Draw several with pm.draw.")
-        smoother = self.smoother().set(parameters, 0.0)
-        return mean + smoother.fourier.field(smoother.simulate(rng))
+        return mean + self.simulate(parameters, rng)
+
+    def simulate(self, parameters: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """A draw of the field less its mean."""
+        smoother = self.smoother().set(parameters, nugget=0.0)
+        return smoother.fourier.field(smoother.simulate(rng))
+
+    def log_density(
+        self, parameters: list[np.ndarray], centred: np.ndarray
+    ) -> tuple[float, np.ndarray, list[np.ndarray]]:
+        """Of the field less its mean; and the gradients for that field and for the parameters.
+
+        The Fourier transform is orthogonal, so this is the sum of the modes' log-densities. Each
+        is the likelihood of a Kalman filter that observes the mode without error.
+        """
+        smoother = self.smoother().set(parameters, nugget=0.0)
+        found = smoother.gradient(smoother.fourier.transform(centred))
+        return found.log_likelihood, smoother.fourier.field(found.y), found.parameters
 
 
 class _LogDensity(Op):
@@ -64,11 +80,11 @@ class _LogDensity(Op):
         return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors)])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        centred, *parameters = inputs
         with np.errstate(all="ignore"):
-            smoother = self.field.smoother().set(inputs[1:], 0.0)
-            found = smoother.gradient(smoother.fourier.transform(inputs[0]))
-        logp = found.log_likelihood if np.isfinite(found.log_likelihood) else -np.inf
-        results = (logp, smoother.fourier.field(found.y), *found.parameters)
+            logp, d_field, d_parameters = self.field.log_density(parameters, centred)
+        # A stencil that overflows is a place for NUTS to turn back from, and not an error.
+        results = (logp if np.isfinite(logp) else -np.inf, d_field, *d_parameters)
         for output, result in zip(outputs, results, strict=True):
             output[0] = np.array(result, order="C")
 
@@ -90,7 +106,8 @@ def call_from_numba(op: Op, node: Apply, **kwargs: Any) -> Any:
 def _field_logp(
     op: SpectralFieldRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Any:
-    return _LogDensity(op)(values[0] - params[0], *params[1:])[0]
+    mean, *parameters = params
+    return _LogDensity(op)(values[0] - mean, *parameters)[0]
 
 
 @_support_point.register(SpectralFieldRV)
@@ -102,10 +119,20 @@ def spectral_field(
     *parameters: Any, name: str, dynamics: Dynamics, grid: Any, size: Any = None, rng: Any = None
 ) -> TensorVariable:
     """The random variable with this mean and these parameters of the dynamics."""
+    properties = {"name": name, "dynamics": dynamics, "grid": grid}
+    return field_variable(SpectralFieldRV, parameters, properties, rng)
+
+
+def field_variable(
+    kind: type[SpectralFieldRV],
+    parameters: Iterable[Any],
+    properties: dict[str, Any],
+    rng: Any = None,
+) -> TensorVariable:
+    """A random variable of this kind. No axis of a parameter is a batch of fields."""
     tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
     cores = (",".join(f"p{i}_{d}" for d in range(t.ndim)) for i, t in enumerate(tensors))
-    signature = f"({'),('.join(cores)})->(t,y,x)"
-    op = SpectralFieldRV(dynamics=dynamics, grid=grid, name=name, signature=signature)
+    op = kind(**properties | {"signature": f"({'),('.join(cores)})->(t,y,x)"})
     rng = pt.random.shared_rng(seed=None) if rng is None else rng
     return op(*tensors, rng=rng, return_next_rng=True)[1]
 

@@ -9,11 +9,16 @@ from pytensor.tensor import TensorVariable
 
 from rainfield.distributions.censored import Scale
 
+_HIGHEST = 80
+"""The cap on log(1 + rate). Single precision overflows at e to the power 88.7."""
+
 
 class Tobit:
     """A normal variable that is censored from below (Tobin, 1958).
 
-    This is `pm.Censored` of `pm.Normal`, with observations under the limit raised to it.
+    This is `pm.Censored` of `pm.Normal`, with observations under the limit raised to it. So a
+    reading y above the limit has the normal density, and one at the limit has the probability
+    Φ((limit - mu) √precision) that the normal variable is no higher.
 
     Parameters
     ----------
@@ -105,7 +110,7 @@ class Log1pScale(Scale):
         numpy.ndarray
             Rates in mm/h, with every dry one exactly 0.
         """
-        rate = np.expm1(np.minimum(latent, 80))  # beyond that, single precision overflows
+        rate = np.expm1(np.minimum(latent, _HIGHEST))
         return np.where(rate > self.dry_threshold, rate, 0)
 
     def log_slope(self, rate: np.ndarray, latent: np.ndarray) -> np.ndarray:

@@ -1,21 +1,19 @@
 """The advection-diffusion field under a wind that varies in space."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
 from rainfield import checks
 from rainfield.distributions.fourier_field import (
     AdvectionDiffusion,
     SpectralFieldRV,
-    _LogDensity,
     check_shapes,
+    field_variable,
 )
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.density import log_density
@@ -39,10 +37,6 @@ class VaryingWindRV(SpectralFieldRV):
         self.modes = modes
         super().__init__(**kwargs)
 
-    def evolution(self, parameters: Any) -> Evolution:
-        """The dynamics at these parameters."""
-        return Evolution(self.dynamics, self.grid[1:], self.modes, parameters)
-
     def smoother(self) -> Smoother:
         """There is none, because the Fourier modes do not evolve independently."""
         raise RainfieldError(
@@ -53,7 +47,10 @@ class VaryingWindRV(SpectralFieldRV):
     def check_density(self) -> None:
         """Refuse a field that is too large for its log-density to be evaluated."""
         scans, rows, columns = self.grid
-        needed = 8 * (rows * columns) ** 2 * (4 * self.dynamics.states(scans) + 3 * scans + 30)
+        # Matrices of cells by cells: four are kept for each step, three for each scan, and the
+        # rest are for working in.
+        matrices = 4 * self.dynamics.states(scans) + 3 * scans + 30
+        needed = 8 * (rows * columns) ** 2 * matrices
         if needed > _DENSE_BYTES:
             raise RainfieldError(
                 f"With wind_modes above 0 the field's log-density, which NUTS needs, takes dense "
@@ -61,41 +58,34 @@ class VaryingWindRV(SpectralFieldRV):
                 f"{_REMEDY}, which does without it, or crop or coarsen the storm."
             )
 
-    def rng_fn(self, rng: np.random.Generator, mean: np.ndarray, *rest: Any) -> np.ndarray:
-        *parameters, size = rest
-        if size:
-            raise RainfieldError("A field has no batch dimensions. Draw several with pm.draw.")
-        return mean + self.evolution(parameters).simulate(rng)[1 :: self.dynamics.steps, 0]
+    def simulate(self, parameters: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """Step by step on the grid."""
+        return self.dynamics.at_scans(evolution_of(self, parameters).simulate(rng))
 
-
-class _DenseLogDensity(_LogDensity):
-    field: VaryingWindRV
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+    def log_density(
+        self, parameters: list[np.ndarray], centred: np.ndarray
+    ) -> tuple[float, np.ndarray, list[np.ndarray]]:
+        """By one dense Kalman filter of all cells."""
         # Not when the graph is built: PyMC builds every term even if it needs only the priors.
-        self.field.check_density()
-        with np.errstate(all="ignore"):
-            try:
-                logp, d_field, rest = log_density(self.field.evolution(inputs[1:]), inputs[0])
-            except np.linalg.LinAlgError:
-                logp = -np.inf
-                d_field, *rest = map(np.zeros_like, inputs)
-        results = (logp if np.isfinite(logp) else -np.inf, d_field, *rest)
-        for output, result in zip(outputs, results, strict=True):
-            output[0] = np.array(result, order="C")
+        self.check_density()
+        try:
+            return log_density(evolution_of(self, parameters), centred)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros_like(centred), [np.zeros_like(p) for p in parameters]
 
 
-@_logprob.register(VaryingWindRV)
-def _field_logp(op: VaryingWindRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
-    return _DenseLogDensity(op)(values[0] - params[0], *params[1:])[0]
+def modes_of(op: SpectralFieldRV) -> int:
+    """A field's `wind_modes`; 0 if its wind is uniform."""
+    return op.modes if isinstance(op, VaryingWindRV) else 0
 
 
-def _varying_field(*parameters: Any, size: Any = None, rng: Any = None, **props: Any) -> Any:
-    tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
-    cores = (",".join(f"p{i}_{d}" for d in range(t.ndim)) for i, t in enumerate(tensors))
-    op = VaryingWindRV(signature=f"({'),('.join(cores)})->(t,y,x)", **props)
-    rng = pt.random.shared_rng(seed=None) if rng is None else rng
-    return op(*tensors, rng=rng, return_next_rng=True)[1]
+def evolution_of(op: SpectralFieldRV, parameters: Sequence[Any]) -> Evolution:
+    """The dynamics of an advection-diffusion field, under any wind, at these parameters."""
+    return Evolution(cast("Stencil", op.dynamics), op.grid[1:], modes_of(op), parameters)
+
+
+def _varying_field(*parameters: Any, size: Any = None, rng: Any = None, **properties: Any) -> Any:
+    return field_variable(VaryingWindRV, parameters, properties, rng)
 
 
 def check_densities(model: pm.Model) -> None:

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from rainfield.distributions.fourier_field import stencil_of
-from rainfield.distributions.tobit import Log1pScale
 from rainfield.modelling.fitted import Fitted
-from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
-from rainfield.numerics.advection_diffusion.wind import wind_basis
+from rainfield.models.advection_diffusion.arguments import as_declared
+from rainfield.models.advection_diffusion.predictor import Predictor
 from rainfield.numerics.values import Values
 
 MEMBERS = 200
 """By default. Each is a forecast of the whole grid."""
 TREATMENT = "A time between two of the model's steps has the rate of the later one."
+_ROUNDING = 1e-9
+"""In steps, so that a lead which falls on a step is not rounded up to the next."""
 
 
 def forecast_at(
@@ -27,38 +26,28 @@ def forecast_at(
     are asked for.
     """
     storm = fit.storm
-    scale = Log1pScale(fit.settings["dry_threshold"])
-    stencil = stencil_of(fit.settings["imputed_steps"], storm.spacing)
+    predictor = Predictor(storm, fit.settings)
     cells = storm.cells(x, y)
     scans = 3600 * np.asarray(hours) / storm.interval.total_seconds()
-    steps = np.ceil(scans * stencil.steps - 1e-9).astype(int)
+    steps = np.ceil(scans * predictor.stencil.steps - _ROUNDING).astype(int)
     rain = np.empty((members, steps.size, np.size(x)))
     rng = np.random.default_rng(seed)
     for member, draw in enumerate(fit.draws(members, rng)):
-        fields = _fields(stencil, fit.settings, draw, *rng.spawn(1))
+        fields = _fields(predictor, as_declared(draw), *rng.spawn(1))
         for step, field in enumerate(islice(fields, steps.max() + 1)):
             if step in steps:
-                rain[member, steps == step] = scale.rate(field[cells])
+                rain[member, steps == step] = predictor.scale.rate(field[cells])
     return rain
 
 
-def _fields(
-    stencil: Stencil, settings: dict[str, Any], draw: Values, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
+def _fields(predictor: Predictor, draw: Values, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """θ at the last scan, and then at every later step."""
-    parameters = StencilParameters(*(draw[name] for name in StencilParameters._fields))
+    evolution = predictor.evolution(draw)
     field = draw["field"][-1] - draw["mean"]
     source = draw["last_source"]
     velocity = draw["velocity"][:, -1:]
-    local = np.zeros(2)
-    if modes := settings.get("wind_modes"):
-        basis = wind_basis(stencil, field.shape, modes)
-        local = np.tensordot(stencil.on_grid(draw["wind_amplitudes"]), basis, 1)
     while True:
         yield field + draw["mean"]
-        now = parameters._replace(velocity=velocity)
-        field, source = stencil.advance(field, source, now, rng, local)
-        if settings["velocity"] is None:
-            memory = draw["velocity_persistence"]
-            precision = draw["velocity_precision"]
-            velocity = rng.normal(memory * velocity, precision**-0.5)
+        field, source = evolution.advance(field, source, velocity, rng)
+        if not predictor.steady:
+            velocity = predictor.next_velocity(velocity, rng.standard_normal((2, 1)), draw)

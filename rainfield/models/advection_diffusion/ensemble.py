@@ -7,16 +7,20 @@ import pymc as pm
 from rainfield.distributions.varying_wind import check_densities
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.sampler_kinds import Mcmc
+from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
 from rainfield.samplers.enks.gibbs import EnKSGibbs
 from rainfield.samplers.enks.iterated import IteratedEnKS
+
+_MOST_SHORT = 0.01
+"""The share of the draws in which the smoother may stop short without a caution."""
 
 
 def enks(
     model: pm.Model,
     *,
-    members: int = 100,
-    lag: int = 3,
+    members: int = MEMBERS,
+    lag: int = LAG,
     taper: float | None = None,
     inflation: float = 1.0,
 ) -> list[Any]:
@@ -52,7 +56,7 @@ def ensemble_cautions(fit: Fitted) -> list[str]:
         f"The smoother stopped short of its tolerance in {share:.0%} of the draws, which biases "
         "the parameters. Raise iterations or members."
     )
-    return [caution] if share > 0.01 else []
+    return [caution] if share > _MOST_SHORT else []
 
 
 ENKS = Mcmc(

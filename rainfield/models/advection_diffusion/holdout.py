@@ -5,26 +5,31 @@ FFT of each mode's covariance in time gives the covariance between the gauges' c
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from rainfield.distributions.censored import CensoredReadings
-from rainfield.distributions.fourier_field import stencil_of
-from rainfield.distributions.tobit import Log1pScale
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.modelling.holdout import Builder, Holdout, LeftOut, normal_priors
+from rainfield.models.advection_diffusion.arguments import as_declared, derived_names
+from rainfield.models.advection_diffusion.predictor import Predictor
 from rainfield.numerics import held_out
 from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.basis import ObservationOperator, fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
-from rainfield.numerics.normal import augment
 from rainfield.numerics.values import Values
+from rainfield.samplers.shared.fourier_step import impute
 
 _DENSE_READINGS = 4000
+"""The most gauge readings whose covariance is written out: 128 MB, factorised for each draw."""
 _WINDOW = 6
+"""The scans from which the field is filtered again before a forecast."""
 _FIRST_SWEEPS = 40
+"""The burn-in of that filter's Gibbs chain."""
 _LATER_SWEEPS = 2
+"""Its sweeps for each later draw, which starts from the field of the one before."""
 
 
 class AdvectionDiffusionHoldout(Holdout):
@@ -36,7 +41,8 @@ class AdvectionDiffusionHoldout(Holdout):
         if fit.settings.get("wind_modes") or fit.storm.gauge.size > _DENSE_READINGS:
             return None
         field = Field(fit)
-        priors = normal_priors(fit, "mean", "radar_bias")
+        # Within an expression these two may act in other ways, and cannot be integrated out.
+        priors = {} if derived_names(fit.kept) else normal_priors(fit, "mean", "radar_bias")
         return (field.left_out(values, priors, replicates, rng) for values in each_draw(fit.kept))
 
     def next_scans(
@@ -59,8 +65,9 @@ class Field:
 
     def __init__(self, fit: Fitted) -> None:
         self.storm = storm = fit.storm
-        self.scale = Log1pScale(fit.settings["dry_threshold"])
-        self.stencil = stencil_of(fit.settings["imputed_steps"], storm.spacing)
+        self.predictor = Predictor(storm, fit.settings)
+        self.scale = self.predictor.scale
+        self.stencil = self.predictor.stencil
         self.fourier = fourier_basis(*fit.kept["field"].shape[-2:])
         padding = [(0, 0), *[(0, fit.settings["padding"])] * 2]
         radar = self.scale.latent(storm.radar.values).astype(float)
@@ -77,13 +84,16 @@ class Field:
         rng: np.random.Generator,
     ) -> LeftOut:
         """One draw's prediction of each gauge from all other readings."""
+        values = as_declared(values)
         field = values["field"].astype(float)
         gauge = self.storm.gauge.values
-        radar = self._imputed(self.radar, field + values["radar_bias"], values, "radar", rng)
-        at_gauges = field[:, *self.storm.gauge_cells]
-        z = self._imputed(self.scale.latent(gauge), at_gauges, values, "gauge", rng)
+        at_radar = self.predictor.radar(field, values).location
+        at_gauges = self.predictor.gauge(field[:, *self.storm.gauge_cells], values).location
+        radar = self._imputed(self.radar, at_radar, values["radar_precision"], rng)
+        z = self._imputed(self.scale.latent(gauge), at_gauges, values["gauge_precision"], rng)
+
         centre, whole = self.given_radar(values, radar, priors)
-        precision = held_out.dense(whole, z - centre)
+        precision = held_out.dense(whole, z - self.predictor.gauge(centre, values).location)
         mean, covariance = precision.by_gauge(z)
         roots = np.linalg.cholesky(covariance)
         limits = (limit[..., None] for limit in self.scale.limits(gauge, np.zeros(1)))
@@ -96,7 +106,7 @@ class Field:
     def given_radar(
         self, values: Values, radar: np.ndarray, priors: dict[str, tuple[float, float]]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (time, gauge) and covariance of the gauges' latent readings.
+        """The mean (time, gauge) and covariance of the gauges' latent readings, less any bias.
 
         The parameters in `priors` are integrated out. They act on wavenumber zero alone.
         """
@@ -109,6 +119,7 @@ class Field:
         total = y[0, :, 0, 0] * fourier.size**0.5
         mean = values["mean"] + self.sites.read(smoother.mean(y))
 
+        # Cov(θ | radar) = r I - r² Cov(radar)⁻¹ for the radar's variance r, one scan at a time.
         covariance = np.empty((*mean.shape, *mean.shape))
         for scan in range(scans):
             impulse = simd.zeros(fourier.blocks, scans, 2)
@@ -138,43 +149,38 @@ class Field:
         smoother = Smoother(self.stencil, fourier, len(readings))
         signal = np.where(readings > self.scale.limit, readings, self.scale.limit - 1)
         forecasts: list[np.ndarray] = []
-        for values in draws:
+        for values in map(as_declared, draws):
+            evolution = self.predictor.evolution(values)
             path = values["velocity"][:, first * steps : origin * steps + 2]
-            parameters = StencilParameters(*(values[name] for name in StencilParameters._fields))
-            smoother.set(parameters._replace(velocity=path), 1 / values["radar_precision"])
+            smoother.set(evolution.p._replace(velocity=path), 1 / values["radar_precision"])
             level = values["mean"] + values["radar_bias"]
             for _ in range(_LATER_SWEEPS if forecasts else _FIRST_SWEEPS):
-                y = fourier.transform(self._imputed(readings, signal, values, "radar", rng) - level)
+                imputed = self._imputed(readings, signal, values["radar_precision"], rng)
+                y = fourier.transform(imputed - level)
                 x = smoother.draw(y, fourier.white(len(readings), 3, rng)).copy()
                 signal = level + fourier.field(x)
             source = fourier.field(smoother.with_nugget(0.0).last_second_state(x, rng))[0]
             # The path's last element is the first step after the origin, so it is drawn anew.
-            ahead = parameters._replace(velocity=_wind_after(path[:, -2], steps, values, rng))
-            field, _ = self.stencil.advance(signal[-1] - level, source, ahead, rng)
+            ahead = self._velocities_after(path[:, -2], values, rng)
+            field, _ = evolution.advance(signal[-1] - level, source, ahead, rng)
             sd = values["radar_precision"] ** -0.5
-            forecasts.append(self.scale.rate(rng.normal(level + field[:rows, :columns], sd)))
+            radar = CensoredReadings(level + field[:rows, :columns], sd, self.scale)
+            forecasts.append(radar.draw(rng))
         return np.array(forecasts)
 
     def _imputed(
-        self,
-        readings: np.ndarray,
-        signal: np.ndarray,
-        values: Values,
-        instrument: str,
-        rng: np.random.Generator,
+        self, readings: np.ndarray, signal: np.ndarray, precision: Any, rng: np.random.Generator
     ) -> np.ndarray:
-        sd = float(values[f"{instrument}_precision"]) ** -0.5
-        flat = signal.ravel()
+        """The readings, with the dry and the missing ones drawn about `signal`."""
+        sd = float(precision) ** -0.5
         observed = np.asarray(readings, float).ravel()
-        return augment(flat, observed, flat, sd, self.scale.limit, 0.0, rng).reshape(signal.shape)
+        return impute(observed, signal.ravel(), sd, self.scale.limit, rng).reshape(signal.shape)
 
-
-def _wind_after(
-    last: np.ndarray, steps: int, values: Values, rng: np.random.Generator
-) -> np.ndarray:
-    """The velocity (2, step) of the next steps. A fixed one has no precision, and stays."""
-    path = [last]
-    for _ in range(steps):
-        gust = rng.normal(0, values.get("velocity_precision", np.inf) ** -0.5, 2)
-        path.append(values.get("velocity_persistence", 1) * path[-1] + gust)
-    return np.array(path[1:]).T
+    def _velocities_after(
+        self, last: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Of the steps to the next scan, (2, step)."""
+        path = [last]
+        for noise in rng.standard_normal((self.stencil.steps, 2)):
+            path.append(self.predictor.next_velocity(path[-1], noise, values))
+        return np.array(path[1:]).T

@@ -1,4 +1,7 @@
-"""The advection-diffusion model of Johnson et al. (2021), arXiv:2105.03269."""
+"""The advection-diffusion model of Johnson et al. (2021), arXiv:2105.03269.
+
+Numbers in brackets are the paper's equations, and Greek names are its symbols.
+"""
 
 from functools import partial
 from typing import Any
@@ -16,6 +19,9 @@ from rainfield.errors import RainfieldError, some
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.periodic_grid import field_coords, readings_of
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+
+VELOCITY_DIMS = ("component", "step")
+LOCAL_DIMS = ("component", "wind_function")
 
 
 @declares("advection-diffusion")
@@ -106,63 +112,80 @@ def advection_diffusion(
     radar, gauge = readings_of(storm)
 
     with pm.Model(coords=coords | radar.coords | gauge.coords) as model:
-        # The velocity is the same in every cell, and changes slowly.
+        # The velocity is the same in every cell, and changes slowly: the last line of (8).
         if velocity is None:
-            memory = parameter("velocity_persistence", velocity_persistence, low=-1, high=1)
-            gusts = positive_parameter("velocity_precision", velocity_precision)
-            first = pm.Normal.dist(
-                0, positive_parameter("initial_velocity_sd", initial_velocity_sd)
-            )
-            wind = pm.AR("velocity", [memory], tau=gusts, init_dist=first, dims=_WIND)
+            alpha_nu = parameter("velocity_persistence", velocity_persistence, low=-1, high=1)
+            phi_nu = positive_parameter("velocity_precision", velocity_precision)
+            first_sd = positive_parameter("initial_velocity_sd", initial_velocity_sd)
+            first = pm.Normal.dist(0, first_sd)
+            nu = pm.AR("velocity", [alpha_nu], tau=phi_nu, init_dist=first, dims=VELOCITY_DIMS)
         else:
-            wind = pm.Data("velocity", _steady(velocity, states), dims=_WIND)
+            nu = pm.Data("velocity", _steady(velocity, states), dims=VELOCITY_DIMS)
 
-        # A local wind is smooth in space and steady.
+        # A local wind, which the paper does not have, is smooth in space and steady.
         dynamics: Any = AdvectionDiffusion
         if wind_modes:
             if fixed is None:
-                sd = positive_parameter("wind_sd", wind_sd)
-                local = pm.Normal("wind_amplitudes", 0, sd, dims=_LOCAL)
+                local_sd = positive_parameter("wind_sd", wind_sd)
+                local = pm.Normal("wind_amplitudes", 0, local_sd, dims=LOCAL_DIMS)
             else:
-                local = pm.Data("wind_amplitudes", fixed, dims=_LOCAL)
+                local = pm.Data("wind_amplitudes", fixed, dims=LOCAL_DIMS)
             dynamics = partial(
                 VaryingAdvectionDiffusion, wind_modes=wind_modes, wind_amplitudes=local
             )
 
-        # The latent field, with its source and the steps between scans integrated out.
-        field = dynamics(
+        # The priors of the field and of its source: section 4.1.
+        mu = parameter("mean", mean)
+        alpha = parameter("persistence", persistence, low=0, high=1)
+        beta = parameter("diffusion", diffusion)
+        phi_theta = positive_parameter("field_precision", field_precision)
+        alpha_star = parameter("source_persistence", source_persistence, low=0, high=1)
+        beta_star = parameter("source_diffusion", source_diffusion)
+        phi_s = positive_parameter("source_precision", source_precision)
+        first_field_sd = positive_parameter("initial_field_sd", initial_field_sd)
+        first_source_sd = positive_parameter("initial_source_sd", initial_source_sd)
+
+        # The latent field (8), with its source and the steps between scans integrated out:
+        #   θ' - μ = G(α, β, ν) (θ - μ) + S + noise,   S' = G*(α*, β*) S + noise.
+        theta = dynamics(
             "field",
-            mean=parameter("mean", mean),
-            persistence=parameter("persistence", persistence, low=0, high=1),
-            diffusion=parameter("diffusion", diffusion),
-            velocity=wind,
-            field_precision=positive_parameter("field_precision", field_precision),
-            source_persistence=parameter("source_persistence", source_persistence, low=0, high=1),
-            source_diffusion=parameter("source_diffusion", source_diffusion),
-            source_precision=positive_parameter("source_precision", source_precision),
-            initial_field_sd=positive_parameter("initial_field_sd", initial_field_sd),
-            initial_source_sd=positive_parameter("initial_source_sd", initial_source_sd),
+            mean=mu,
+            persistence=alpha,
+            diffusion=beta,
+            velocity=nu,
+            field_precision=phi_theta,
+            source_persistence=alpha_star,
+            source_diffusion=beta_star,
+            source_precision=phi_s,
+            initial_field_sd=first_field_sd,
+            initial_source_sd=first_source_sd,
             imputed_steps=imputed_steps,
             spacing=storm.spacing,
             dims=("time", "row", "column"),
         )
-        pm.Deterministic("field_level", field.mean((1, 2)), dims="time")
+        # The field is too large to store, so this shows whether it has converged.
+        pm.Deterministic("field_level", theta.mean((1, 2)), dims="time")
 
-        # Both instruments read the field, and read zero when it is dry. The radar is biased.
+        # The priors of the instruments.
+        mu_r = parameter("radar_bias", radar_bias)
+        phi_r = positive_parameter("radar_precision", radar_precision)
+        phi_g = positive_parameter("gauge_precision", gauge_precision)
+
+        # Both read the field, and read zero where it is dry. The radar (10) is biased; the gauges
+        # (9) are not, which is what ties θ to the rain at the ground.
         Tobit(
             "radar",
-            field[radar.cells] + parameter("radar_bias", radar_bias),
-            positive_parameter("radar_precision", radar_precision),
+            theta[radar.cells] + mu_r,
+            phi_r,
             limit=scale.limit,
             observed=scale.latent(radar.rates),
             dims="radar_reading",
         )
-        gauge_noise = positive_parameter("gauge_precision", gauge_precision)
         if gauge.rates.size:
             Tobit(
                 "gauge",
-                field[gauge.cells],
-                gauge_noise,
+                theta[gauge.cells],
+                phi_g,
                 limit=scale.limit,
                 observed=scale.latent(gauge.rates),
                 dims="gauge_reading",
@@ -170,17 +193,15 @@ def advection_diffusion(
     return model
 
 
-_WIND = ("component", "step")
-_LOCAL = ("component", "wind_function")
-
-
 def _steady(velocity: Any, states: int) -> np.ndarray:
+    """The setting `velocity` at every step, (2, step)."""
     if not isinstance(velocity, tuple | list | np.ndarray) or len(velocity) != 2:
         raise RainfieldError(f"velocity must be a pair such as (0.1, -0.05), not {velocity!r}.")
     return np.repeat([[checks.number("velocity", part)] for part in velocity], states, axis=1)
 
 
 def _amplitudes(given: Any, functions: list[str]) -> np.ndarray:
+    """The setting `wind_amplitudes`, (2, function)."""
     if not functions:
         raise RainfieldError(
             "wind_amplitudes needs a wind that varies. Set wind_modes to 1 or more."

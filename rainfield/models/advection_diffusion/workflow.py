@@ -9,9 +9,7 @@ import xarray as xr
 
 from rainfield import checks
 from rainfield.data.storm import Storm
-from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
-from rainfield.distributions.tobit import Log1pScale
 from rainfield.distributions.varying_wind import check_densities
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, declaration
@@ -20,27 +18,38 @@ from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
-from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
-from rainfield.models.advection_diffusion import between_scans
+from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow
+from rainfield.models.advection_diffusion import between_scans, motion
+from rainfield.models.advection_diffusion.agreement import check_predictions
+from rainfield.models.advection_diffusion.arguments import as_declared, derived_arguments
 from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
 from rainfield.models.advection_diffusion.exact import EXACT
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
 from rainfield.models.advection_diffusion.meanings import MEANINGS, VELOCITY
-from rainfield.models.advection_diffusion.model import _LOCAL, _WIND, advection_diffusion
-from rainfield.numerics.advection_diffusion.evolution import Evolution
-from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
-from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings
+from rainfield.models.advection_diffusion.model import LOCAL_DIMS, advection_diffusion
+from rainfield.models.advection_diffusion.predictor import Predictor
 from rainfield.numerics.advection_diffusion.stencil import (
     STABLE_DIFFUSION,
-    Stencil,
-    StencilParameters,
 )
-from rainfield.numerics.advection_diffusion.wind import wind_basis
-from rainfield.numerics.fourier.basis import fourier_basis
-from rainfield.numerics.fourier.smoother import Smoother
 from rainfield.numerics.values import Values
 
-_BYTES_PER_CELL = 550
+_DEEPEST_START = 2.0
+"""How far below the dry limit a chain's field may start: the paper's sd of the initial field."""
+_START_SD = 0.5
+"""Between the dry cells of a chain's first field."""
+_MOST_AMPLIFYING = 0.05
+"""The share of the steps in which the stencil may be unstable without a caution."""
+
+_BYTES_PER_CELL = 550.0
+"""For each cell of each scan: the Kalman filters' arrays, the noise, and the summaries."""
+_BYTES_PER_STEP = 60e3
+"""The velocity's metric and draws."""
+_BYTES_PER_PAIR_OF_MEMBERS = 64
+"""The matrices by which the paper's smoother updates earlier states."""
+_WORKING_ENSEMBLES = 8
+"""Temporary arrays of an ensemble's size, in an analysis."""
+_ITERATED_COPIES = 3
+"""Arrays of the states at all steps that the iterated smoother holds at once."""
 
 
 def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
@@ -69,13 +78,19 @@ class AdvectionDiffusionWorkflow(Workflow):
     point_members = between_scans.MEMBERS
     point_treatment = between_scans.TREATMENT
 
+    def check_kernels(self, model: pm.Model) -> None:
+        """The predictions. Each step method checks for itself, as it is made."""
+        check_predictions(model, self.generated_quantities(model))
+
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that such a radar might have read."""
         storm = declaration(model).storm
-        scale = _scale(declaration(model).settings)
+        scale = Predictor(storm, declaration(model).settings).scale
         parameters = [variable for variable in model.free_RVs if variable.name != "field"]
         start = constants(model) | prior_draws(parameters, rng)
-        field = rng.normal(scale.limit - rng.uniform(0, 2), 0.5, model["field"].owner.op.grid)
+        # A dry reading does not say how far below the limit the field is, so chains differ in that.
+        dry_level = scale.limit - rng.uniform(0, _DEEPEST_START)
+        field = rng.normal(dry_level, _START_SD, model["field"].owner.op.grid)
         wet = np.nonzero(storm.radar.values > scale.dry_threshold)
         field[wet] = scale.latent(storm.radar.values[wet])
         return start | {"field": field - start.get("radar_bias", 0)}
@@ -83,23 +98,30 @@ class AdvectionDiffusionWorkflow(Workflow):
     def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
         """The rain and the readings' distributions."""
         storm = declaration(model).storm
-        scale = _scale(declaration(model).settings)
+        predictor = Predictor(storm, declaration(model).settings)
+        derive = derived_arguments(model)
         _, rows, columns = storm.shape
         gauged = storm.gauge_cells
 
         def observe(values: Values) -> Draw:
-            field = values["field"][:, :rows, :columns]
+            derived = derive(values)
+            draw = as_declared(values | derived)
+            field = draw["field"][:, :rows, :columns]
             at_gauges = field[:, *gauged]
 
             def keep(rng: np.random.Generator) -> Labelled:
-                whole = (("time", "row", "column"), values["field"].astype(np.float32))
-                return {"field": whole} | self._last_source(model, values, rng)
+                source = predictor.last_source(draw, rng)
+                kept: Labelled = {
+                    "field": (("time", "row", "column"), draw["field"].astype(np.float32)),
+                    "last_source": (("row", "column"), source.astype(np.float32)),
+                }
+                # Of the arguments that may be expressions, only the local wind is an array.
+                return kept | {k: (LOCAL_DIMS if v.ndim else (), v) for k, v in derived.items()}
 
-            gauge = CensoredReadings(at_gauges, values["gauge_precision"] ** -0.5, scale)
             return Draw(
-                radar=_radar(field, values, scale),
-                gauge=gauge if at_gauges.size else None,
-                rain=scale.rate(field),
+                radar=predictor.radar(field, draw),
+                gauge=predictor.gauge(at_gauges, draw) if at_gauges.size else None,
+                rain=predictor.scale.rate(field),
                 keep=keep,
             )
 
@@ -108,19 +130,18 @@ class AdvectionDiffusionWorkflow(Workflow):
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The kept fields, scan by scan."""
         scans, rows, columns = fit.storm.shape
-        scale = _scale(fit.settings)
-        radar = {k: fit.kept[k].values[:, None, None] for k in ("radar_bias", "radar_precision")}
+        predictor = Predictor(fit.storm, fit.settings)
+        draws = _scalars(fit)
         for scan in range(scans):
             field = fit.kept["field"].values[:, scan, :rows, :columns]
-            yield Fields(scale.rate(field), _radar(field, radar, scale).draw(rng))
+            yield Fields(predictor.scale.rate(field), predictor.radar(field, draws).draw(rng))
 
     def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The kept fields in these places' cells, with a gauge's noise."""
         field = fit.kept["field"].values[:, :, *fit.storm.cells(x, y)]
-        sd = fit.kept["gauge_precision"].values[:, None, None] ** -0.5
-        return CensoredReadings(field, sd, _scale(fit.settings)).draw(rng)
+        return Predictor(fit.storm, fit.settings).gauge(field, _scalars(fit)).draw(rng)
 
     def forecast(
         self,
@@ -132,13 +153,13 @@ class AdvectionDiffusionWorkflow(Workflow):
     ) -> Fields:
         """Each member carries one posterior draw on, with new noise."""
         _, rows, columns = fit.storm.shape
-        scale = _scale(fit.settings)
-        forecast = Fields(*np.empty((2, members, steps, rows, columns), np.float32))
-        for member, draw in enumerate(fit.draws(members, rng)):
-            field = self._carry_on(fit, draw, steps, rng)[:, :rows, :columns]
-            forecast.rain[member] = scale.rate(field)
-            forecast.radar[member] = _radar(field, draw, scale).draw(rng)  # type: ignore[index]
-        return forecast
+        predictor = Predictor(fit.storm, fit.settings)
+        rain, readings = np.empty((2, members, steps, rows, columns), np.float32)
+        for member, draw in enumerate(map(as_declared, fit.draws(members, rng))):
+            field = predictor.next_scans(draw, steps, rng)[:, :rows, :columns]
+            rain[member] = predictor.scale.rate(field)
+            readings[member] = predictor.radar(field, draw).draw(rng)
+        return Fields(rain, readings)
 
     def forecast_at(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, hours: np.ndarray, members: int, seed: int
@@ -161,66 +182,16 @@ class AdvectionDiffusionWorkflow(Workflow):
         storm = template.with_readings(radar=draw.radar.draw(rng), gauge=gauge)
         return storm, truth | {"rain_rate": (("time", "y", "x"), draw.rain)}
 
-    def _last_source(self, model: pm.Model, values: Values, rng: np.random.Generator) -> Labelled:
-        """The source, which the sampler integrates out but a forecast starts from."""
-        field = values["field"]
-        declared = declaration(model)
-        evolution = _evolution(declared.storm, declared.settings, values)
-        centred = field - values["mean"]
-        if evolution.modes:  # the field counts as a radar without noise
-            ensemble = IteratedSmoother(GaugeSlots(np.empty(0, int), field.shape))
-            readings = Readings(centred.reshape(len(field), -1), 0.0)
-            source = ensemble.draw(evolution, readings, rng).states[-1, 1]
-        else:
-            grid = fourier_basis(*field.shape[1:])
-            smoother = Smoother(evolution.stencil, grid, len(field)).set(evolution.p, 0.0)
-            source = grid.field(smoother.last_second_state(grid.transform(centred), rng))[0]
-        return {"last_source": (("row", "column"), source.astype(np.float32))}
-
-    def _carry_on(
-        self, fit: Fitted, draw: Values, steps: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Run the model's recursions on from the last scan."""
-        evolution = _evolution(fit.storm, fit.settings, draw)
-        stencil = evolution.stencil
-        path = np.repeat(draw["velocity"][:, -1:], steps * stencil.steps, axis=1)
-        if fit.settings["velocity"] is None:
-            gusts = rng.normal(0, draw["velocity_precision"] ** -0.5, path.shape)
-            for j in range(1, path.shape[1]):
-                path[:, j] = draw["velocity_persistence"] * path[:, j - 1] + gusts[:, j]
-        field = draw["field"][-1] - draw["mean"]
-        source = draw["last_source"]
-        scans = []
-        for part in np.split(path, steps, axis=1):
-            parameters = evolution.p._replace(velocity=part)
-            field, source = stencil.advance(field, source, parameters, rng, evolution.local)
-            scans.append(field + draw["mean"])
-        return np.array(scans)
-
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The mean velocity over the steps that lead to each scan; in each cell, if it varies."""
-        storm = fit.storm
-        stencil = _stencil(fit.storm, fit.settings)
-        velocity = fit.kept["velocity"].transpose("sample", *_WIND).values[..., :-1]
-        firsts = np.maximum(0, 1 + stencil.steps * np.arange(-1, storm.shape[0] - 1))
-        mean = np.add.reduceat(velocity, firsts, -1) / np.diff(firsts, append=velocity.shape[-1])
-        dy, dx = _speed_units(fit)
-        if not fit.settings.get("wind_modes"):
-            return motion_dataset(dx * mean[:, 0], dy * mean[:, 1], time=storm.time)
-        local = _local_wind(fit)[..., : storm.shape[1], : storm.shape[2]]
-        east, north = (
-            (unit * mean[:, i, :, None, None]).astype("f4")
-            + (unit * local[:, i, None]).astype("f4")
-            for i, unit in enumerate((dx, dy))
-        )
-        return motion_dataset(east, north, time=storm.time, y=storm.y, x=storm.x)
+        return motion.in_km_per_hour(fit)
 
     def parameter_meanings(self, fit: Fitted) -> dict[str, Meaning]:
         """Rain moves 2ν grid cells in a step, so ν in km/h depends on the imputed steps."""
         found = super().parameter_meanings(fit)
         if "interval_seconds" not in fit.storm.dataset.attrs:
             return found
-        speed = float(np.sqrt(np.prod(_speed_units(fit))))
+        speed = float(np.sqrt(np.prod(motion.speed_units(fit))))
         return {
             name: one._replace(unit="km/h", factor=speed) if one.unit == VELOCITY else one
             for name, one in found.items()
@@ -228,8 +199,8 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def cautions(self, fit: Fitted) -> list[str]:
         """Only gauges tell the radar's bias from the rain, and a stencil must not amplify."""
-        diffusion = fit.kept["diffusion"]
-        share = _amplifying_share(fit)
+        diffusion = float(as_declared(fit.kept)["diffusion"].mean())
+        share = motion.amplifying_share(fit)
         cautions = ensemble_cautions(fit)
         if not np.isfinite(fit.storm.gauge.values).any() and "radar_bias" not in fit.constants:
             cautions.append(
@@ -237,15 +208,15 @@ class AdvectionDiffusionWorkflow(Workflow):
                 "the ground is far less certain than the radar. To trust the radar, set "
                 "radar_bias=0."
             )
-        if share > 0.05:
+        if share > _MOST_AMPLIFYING:
             cautions.append(
                 f"The stencil is unstable at low wavenumbers in {share:.0%} of the steps "
                 "(2|velocity|² > diffusion), so forecasts may grow without cause. Raise "
                 "imputed_steps."
             )
-        if not 0 <= float(diffusion.mean()) <= STABLE_DIFFUSION:
+        if not 0 <= diffusion <= STABLE_DIFFUSION:
             cautions.append(
-                f"The diffusion, {float(diffusion.mean()):.3f}, is outside 0 to 0.25, where the "
+                f"The diffusion, {diffusion:.3f}, is outside 0 to 0.25, where the "
                 "stencil is unstable at the highest wavenumbers. Raise imputed_steps."
             )
         return cautions
@@ -253,67 +224,32 @@ class AdvectionDiffusionWorkflow(Workflow):
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """The field's arrays; for the EnKS, also the states of all steps and the ensembles."""
         coords = field_coords(storm, settings["padding"])
-        steps = _stencil(storm, settings).steps
-        scans = storm.shape[0]
         cells = len(coords["row"]) * len(coords["column"])
-        needed: float = _BYTES_PER_CELL * scans * cells
-        needed += 60e3 * steps * scans  # the velocity's metric and draws
+        scans = storm.shape[0]
+        per_scan = stencil_of(settings["imputed_steps"], storm.spacing).steps
+        steps = per_scan * scans
+        state = 16 * cells  # θ and S in double precision
+        member = 8 * cells  # the same in single precision
+
+        needed = _BYTES_PER_CELL * scans * cells + _BYTES_PER_STEP * steps
         if sampler == "enks":
             members = checks.whole("members", settings["members"], 2)
-            window = min(checks.whole("lag", settings["lag"]), scans) * steps + 8
-            needed += cells * (16 * steps * scans + 8 * window * members) + 64 * members**2
+            lagged = min(checks.whole("lag", settings["lag"]), scans) * per_scan
+            needed += state * steps + member * members * (lagged + _WORKING_ENSEMBLES)
+            needed += _BYTES_PER_PAIR_OF_MEMBERS * members**2
         if sampler == "enks-iterated":
             members = checks.whole("members", settings["members"], 2)
-            needed += cells * (48 * steps * scans + 64 * members)
-        elif settings.get("wind_modes"):  # for the source at the last scan
-            needed += cells * 48 * steps * scans
+            needed += member * members * _WORKING_ENSEMBLES
+        # Under a wind that varies, the iterated smoother also draws the source at the last scan.
+        if sampler == "enks-iterated" or settings.get("wind_modes"):
+            needed += _ITERATED_COPIES * state * steps
         return needed
 
 
-def _scale(settings: Mapping[str, Any]) -> Log1pScale:
-    return Log1pScale(settings["dry_threshold"])
-
-
-def _stencil(storm: Storm, settings: Mapping[str, Any]) -> Stencil:
-    return stencil_of(settings["imputed_steps"], storm.spacing)
-
-
-def _evolution(storm: Storm, settings: Mapping[str, Any], values: Values) -> Evolution:
-    modes = settings.get("wind_modes", 0)
-    names = [*StencilParameters._fields, *["wind_amplitudes"] * bool(modes)]
-    shape = values["field"].shape[1:]
-    return Evolution(_stencil(storm, settings), shape, modes, [values[name] for name in names])
-
-
-def _speed_units(fit: Fitted) -> np.ndarray:
-    """The km/h, northward and eastward, of a velocity ν of one."""
-    storm = fit.storm
-    steps = _stencil(fit.storm, fit.settings).steps
-    return np.abs(storm.spacing) * (2 * steps * 3.6 / storm.interval.total_seconds())
-
-
-def _local_wind(fit: Fitted) -> np.ndarray:
-    """(sample, east or north, row, column); one cell of zeros if the wind is uniform."""
-    if not (modes := fit.settings.get("wind_modes")):
-        return np.zeros((fit.kept.sizes["sample"], 2, 1, 1))
-    basis = wind_basis(_stencil(fit.storm, fit.settings), fit.kept["field"].shape[2:], modes)
-    return np.tensordot(fit.kept["wind_amplitudes"].transpose("sample", *_LOCAL).values, basis, 1)
-
-
-def _amplifying_share(fit: Fitted) -> float:
-    """Of the draws, steps and cells, the share in which 2|wind|² exceeds the diffusion."""
-    velocities = fit.kept["velocity"].transpose("sample", *_WIND).values
-    draws = zip(velocities, _local_wind(fit), fit.kept["diffusion"].values, strict=True)
-    shares = []
-    for velocity, local, diffusion in draws:
-        cells = local.reshape(2, -1)
-        squared = (velocity**2).sum(0)[:, None] + 2 * velocity.T @ cells + (cells**2).sum(0)
-        shares.append(np.mean(2 * squared > diffusion))
-    return float(np.mean(shares))
-
-
-def _radar(field: np.ndarray, values: Values, scale: Log1pScale) -> CensoredReadings:
-    return CensoredReadings(field + values["radar_bias"], values["radar_precision"] ** -0.5, scale)
+def _scalars(fit: Fitted) -> Values:
+    """The scalar arguments of all kept draws, each (sample, 1, 1)."""
+    kept = fit.kept.data_vars
+    return as_declared({name: v.values[:, None, None] for name, v in kept.items() if v.ndim == 1})
 
 
 WORKFLOW = AdvectionDiffusionWorkflow()

@@ -55,10 +55,12 @@ class Regression:
         return persistence**2 * np.block(blocks), persistence * (response @ basis.T).ravel()
 
     def _weights(self, diffusion: float, velocity: np.ndarray) -> np.ndarray:
+        """The four terms' coefficients but for α: 1, β, νx and νy, (step, 4)."""
         ones = np.ones(len(self.gram))
         return np.column_stack([ones, diffusion * ones, *velocity[:, : ones.size]])
 
     def _given_rest(self, alpha: float, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihood of further coefficients, once the `rest` have explained their part."""
         explained = alpha * np.einsum("jik,jk->ji", self.gram, rest)
         return alpha**2 * self.gram, alpha * (self.response - explained)
 
@@ -75,8 +77,10 @@ def draw_path(
     """
     rho, sd, first_mean, first_sd = prior
     steps = len(precision) + 1
+    # With the two series interleaved, the posterior precision has three bands: the diagonal, east
+    # with north in one step, and each with its own next step. So the whole path is one draw.
     bands = np.zeros((3, steps, 2))
-    linear = np.zeros((steps, 2))  # the two series interleaved
+    linear = np.zeros((steps, 2))
     bands[0, 0] = first_sd**-2
     linear[0] = first_mean / first_sd**2
     bands[0, 1:] += sd**-2
@@ -92,6 +96,7 @@ def draw_path(
 
 @njit(cache=True, fastmath=True)
 def _products(states: np.ndarray, local: np.ndarray | None) -> np.ndarray:
+    """Sums over cells of the products of the four terms and the response, (step, 5, 5)."""
     steps, _, rows, columns = states.shape
     products = np.empty((steps - 1, 5, 5))
     terms = np.empty((5, rows, columns))

@@ -25,6 +25,8 @@ def log_density(evolution: Evolution, field: np.ndarray) -> tuple[float, np.ndar
     count = len(evolution.velocity)
     y = field.reshape(-1, n)
     near = _neighbours(evolution.shape)
+
+    # Forwards: the filter, which observes θ without error at each scan.
     mean = np.zeros(2 * n)
     covariance = np.diag(np.repeat(evolution.sd[2:] ** 2, n))
     noise = np.diag(np.repeat(evolution.sd[:2] ** 2, n))
@@ -48,6 +50,7 @@ def log_density(evolution: Evolution, field: np.ndarray) -> tuple[float, np.ndar
             covariance = covariance - gain @ covariance[:n]
             covariance = (covariance + covariance.T) / 2
 
+    # Backwards: r and N, and from them the sums that `Evolution.pull_back` takes.
     r = np.zeros(2 * n)
     curvature = np.zeros((2 * n, 2 * n))
     d_field = np.empty_like(y)

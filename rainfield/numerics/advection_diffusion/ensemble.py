@@ -1,61 +1,77 @@
-"""An ensemble's forecast step, and its random numbers.
+"""An ensemble's forecast step, the paper's (5) and (6), and its random numbers.
 
-Ensembles are single precision, (θ or S, row, column, member), with the mean taken out of θ.
+This is where an ensemble smoother spends its time, so it has a compiled stencil of its own, which
+the step methods check against the model as they start. `evolution.spread` is the one to read.
+
+Ensembles are (θ or S, row, column, member), with the mean taken out of θ. The members come last so
+that one instruction serves several. Single precision doubles their number, and its rounding is far
+below an ensemble's sampling error.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numba import njit
 
-from rainfield.numerics.advection_diffusion.stencil import StencilParameters
+from rainfield.numerics.advection_diffusion.evolution import Evolution
 
 _CHUNK = 2**15
-"""Random numbers are made and used in pieces that stay in the processor's cache."""
+"""Random numbers are made and used in pieces that stay in the processor's cache. A seed's draws
+depend on it."""
+
+
+def fast_bits(rng: np.random.Generator) -> np.random.BitGenerator:
+    """NumPy's quickest source of random bits, seeded from `rng`."""
+    return np.random.SFC64(rng.integers(2**63, size=4))
 
 
 def forecast(
     before: np.ndarray,
     after: np.ndarray,
-    p: StencilParameters,
-    velocity: np.ndarray,
-    local: np.ndarray | None,
-    sd: np.ndarray,
-    bits: Any,
+    evolution: Evolution,
+    step: int,
+    bits: np.random.BitGenerator | None,
 ) -> None:
-    """One step, with noise of these `sd`s. The winds are along the columns and rows."""
+    """Write into `after` the ensemble that follows `before`. Without `bits` it gets no noise."""
     _, rows, columns, members = before.shape
-    weights = _weights(p, *velocity)
+    weights = _weights(evolution, step)
+    sd = evolution.sd[:2].astype(np.float32)
     chunk = max(1, _CHUNK // (columns * members))
-    silence = (np.zeros(min(chunk, rows) * columns * members, np.float32),) * 3
     for first in range(0, rows, chunk):
         stop = min(rows, first + chunk)
-        polar = _polar(bits, (stop - first) * columns * members) if sd[0] else silence
-        _step(before, after, weights, np.float32(sd[:2]), first, stop, *polar)
-    if local is not None:
-        _add_local_drift(before[0], after[0], (p.persistence * local).astype("f4"))
+        count = (stop - first) * columns * members
+        polar = (np.zeros(count, np.float32),) * 3 if bits is None else _polar(bits, count)
+        _step(before, after, weights, sd, first, stop, *polar)
+    if evolution.modes:
+        drift = (evolution.p.persistence * evolution.local).astype(np.float32)
+        _add_local_drift(before[0], after[0], drift)
 
 
-def _weights(p: StencilParameters, vx: float, vy: float) -> np.ndarray:
+def _weights(evolution: Evolution, step: int) -> np.ndarray:
     """G's centre, left, right, previous and next row; then G*'s centre and neighbours."""
-    beta = p.diffusion
-    source = p.source_diffusion
-    field = p.persistence * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
-    return np.array([*field, *p.source_persistence * np.array([1 - 4 * source, source])], "f4")
+    alpha, beta, source_alpha, source_beta = evolution.rates
+    vx, vy = evolution.velocity[step]
+    field = alpha * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
+    source = source_alpha * np.array([1 - 4 * source_beta, source_beta])
+    return np.array([*field, *source], np.float32)
 
 
-def _polar(bits: Any, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _polar(bits: np.random.BitGenerator, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """log u, cos and sin, for Box and Muller's pairs of normals.
 
-    NumPy's vectorised functions make these four times faster than its own normals.
+    For uniform u and a uniform angle, √(-2 log u) times the cosine, and times the sine, are two
+    independent normals. NumPy's vectorised functions make these four times faster than its own
+    normals.
     """
     uniform, angle = _uniforms(bits.random_raw(count).view(np.uint32))
     return np.log(uniform, out=uniform), np.cos(angle), np.sin(angle, out=angle)
 
 
-def normals(bits: Any, count: int) -> np.ndarray:
+def normals(bits: np.random.BitGenerator, count: int) -> np.ndarray:
     """So many standard normals, in single precision."""
-    drawn = np.empty((-(-count // (2 * _CHUNK)), 2, min(_CHUNK, -(-count // 2))), np.float32)
+    pairs = math.ceil(count / 2)
+    drawn = np.empty((math.ceil(pairs / _CHUNK), 2, min(_CHUNK, pairs)), np.float32)
     for piece in drawn:
         log, piece[0], piece[1] = _polar(bits, piece.shape[1])
         piece *= np.sqrt(-2 * log)
@@ -64,6 +80,7 @@ def normals(bits: Any, count: int) -> np.ndarray:
 
 @njit(cache=True)
 def _uniforms(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From 32 bits each: u, which is never 0, of the first half, and an angle of the second."""
     count = bits.size // 2
     uniform = np.empty(count, np.float32)
     angle = np.empty(count, np.float32)
@@ -79,50 +96,62 @@ def _uniforms(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _step(
     before: Any, after: Any, w: Any, sd: Any, first: int, stop: int, log: Any, cos: Any, sin: Any
 ) -> None:
-    """Equations (5) and (6) for some rows, each row's cells and members as one long vector."""
+    """The rows from `first` up to `stop`, each row's cells and members as one long vector.
+
+        θ' = w0 θ + w1 left + w2 right + w3 up + w4 down + S + noise
+        S' = w5 S + w6 (left + right + up + down) + noise
+
+    Of each of Box and Muller's pairs, θ takes the cosine's normal and S the sine's.
+    """
     _, rows, columns, members = before.shape
     size = columns * members
-    old, new = before.reshape(2, rows, size), after.reshape(2, rows, size)
+    old = before.reshape(2, rows, size)
+    new = after.reshape(2, rows, size)
     w0, w1, w2, w3, w4, w5, w6 = w
     field_sd, source_sd = sd
     for row in range(first, stop):
-        up = row - 1
-        down = (row + 1) % rows
+        previous_row = row - 1
+        next_row = (row + 1) % rows
         start = (row - first) * size
         # The first and last columns wrap round; the others have their neighbours beside them.
         for low, high in ((0, members), (members, size - members), (size - members, size)):
-            left = (low - members) % size
-            right = (low + members) % size
             n = high - low
+            to_left = (low - members) % size
+            to_right = (low + members) % size
+            log_u = log[start + low : start + high]
             x = old[0, row, low:high]
             s = old[1, row, low:high]
-            radius = log[start + low : start + high]
+
             out = new[0, row, low:high]
-            a = old[0, row, left : left + n]
-            b = old[0, row, right : right + n]
-            c = old[0, up, low:high]
-            d = old[0, down, low:high]
+            left = old[0, row, to_left : to_left + n]
+            right = old[0, row, to_right : to_right + n]
+            up = old[0, previous_row, low:high]
+            down = old[0, next_row, low:high]
             z = cos[start + low : start + high]
             for i in range(n):
-                noise = field_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
-                out[i] = w0 * x[i] + w1 * a[i] + w2 * b[i] + w3 * c[i] + w4 * d[i] + s[i] + noise
+                noise = field_sd * np.sqrt(np.float32(-2) * log_u[i]) * z[i]
+                moved = w0 * x[i] + w1 * left[i] + w2 * right[i] + w3 * up[i] + w4 * down[i]
+                out[i] = moved + s[i] + noise
+
             out = new[1, row, low:high]
-            a = old[1, row, left : left + n]
-            b = old[1, row, right : right + n]
-            c = old[1, up, low:high]
-            d = old[1, down, low:high]
+            left = old[1, row, to_left : to_left + n]
+            right = old[1, row, to_right : to_right + n]
+            up = old[1, previous_row, low:high]
+            down = old[1, next_row, low:high]
             z = sin[start + low : start + high]
             for i in range(n):
-                noise = source_sd * np.sqrt(np.float32(-2) * radius[i]) * z[i]
-                out[i] = w5 * s[i] + w6 * (a[i] + b[i] + c[i] + d[i]) + noise
+                noise = source_sd * np.sqrt(np.float32(-2) * log_u[i]) * z[i]
+                out[i] = w5 * s[i] + w6 * (left[i] + right[i] + up[i] + down[i]) + noise
 
 
 @njit(cache=True)
 def _add_local_drift(before: np.ndarray, after: np.ndarray, wind: np.ndarray) -> None:
+    """θ' += α ux (left - right) + α uy (up - down), where `wind` is α u, (2, row, column)."""
     rows, columns, members = before.shape
     for r in range(rows):
         for c in range(columns):
-            left, right = before[r, c - 1], before[r, c + 1 - columns]
+            left = before[r, c - 1]
+            right = before[r, c + 1 - columns]  # a negative index wraps round
             up = before[r - 1, c]
             down = before[r + 1 - rows, c]
             ux = wind[0, r, c]

@@ -5,6 +5,9 @@
 ν is the step's velocity, and u the local wind of the cell that receives the rain. `across` is the
 previous column less the next, and `along` the same for rows. So G leaves a constant field constant.
 States are (step, θ or S, row, column), with the mean taken out of θ.
+
+`spread` is the statement to read, and the one that forecasts use. Samplers take millions of steps,
+so they use its compiled twin `carry`, which they check against the model as they start.
 """
 
 from collections.abc import Sequence
@@ -16,7 +19,22 @@ from numba import njit
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.advection_diffusion.wind import wind_basis
 
+PARAMETERS = (*StencilParameters._fields, "wind_amplitudes")
+"""The names of the dynamics' parameters, in order. A uniform wind lacks the last."""
 _UNIFORM = len(StencilParameters._fields)
+_WAVENUMBERS = 33
+"""From 0 to π, at which the stencil's gain is tried. It is a smooth function of them."""
+
+
+def spread(
+    field: np.ndarray, persistence: float, diffusion: float, vx: Any = 0.0, vy: Any = 0.0
+) -> np.ndarray:
+    """G field: the paper's stencil (7), for a wind towards higher columns (vx) and rows (vy)."""
+    moved = (1 - 4 * diffusion) * field
+    for axis, velocity in ((-1, vx), (-2, vy)):
+        moved += (diffusion + velocity) * np.roll(field, 1, axis)
+        moved += (diffusion - velocity) * np.roll(field, -1, axis)
+    return persistence * moved
 
 
 class Evolution:
@@ -48,6 +66,32 @@ class Evolution:
         sd[1:, :, 0, 0] = self.sd[:2]
         return sd
 
+    def carried(
+        self, field: np.ndarray, source: np.ndarray, velocity: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """G θ + S and G* S, each (..., row, column), for one `velocity`, east and north."""
+        p = self.p
+        vx, vy = self.stencil.on_grid(velocity[:, None])[..., None] + self.local
+        return (
+            spread(field, p.persistence, p.diffusion, vx, vy) + source,
+            spread(source, p.source_persistence, p.source_diffusion),
+        )
+
+    def advance(
+        self,
+        field: np.ndarray,
+        source: np.ndarray,
+        velocities: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """θ - μ and S after one step, with new noise, for each of the `velocities` (2, step)."""
+        field_sd, source_sd = self.sd[:2]
+        for velocity in velocities.T:
+            field, source = self.carried(field, source, velocity)
+            field += field_sd * rng.standard_normal(field.shape)
+            source += source_sd * rng.standard_normal(field.shape)
+        return field, source
+
     def forward(self, states: np.ndarray, first: int, last: int) -> None:
         """Add to each state after `first`, up to `last`, what the one before carries into it."""
         _forward(states, first, last, self.rates, self.velocity, self.local)
@@ -67,7 +111,7 @@ class Evolution:
         local = self.local.reshape(2, -1)
         squared = 2 * self.velocity @ local + (local**2).sum(0)
         squared = squared.max(1) + (self.velocity**2).sum(1)
-        cos = np.cos(np.linspace(0, np.pi, 33))  # the worst modes are diagonal
+        cos = np.cos(np.linspace(0, np.pi, _WAVENUMBERS))  # the worst modes are diagonal
         gain = (1 - 4 * self.p.diffusion * (1 - cos)) ** 2 + 8 * squared[:, None] * (1 - cos**2)
         return abs(self.p.persistence) * np.sqrt(gain.max(1))
 
@@ -174,6 +218,7 @@ def carry_back(x: Any, out: Any, rates: Any, velocity: Any, local: Any) -> None:
 
 @njit(cache=True)
 def _forward(states: Any, first: int, last: int, rates: Any, velocity: Any, local: Any) -> None:
+    """`Evolution.forward`."""
     wide = np.empty((2, states.shape[2] + 2, states.shape[3] + 2))
     for j in range(first, last):
         wrap(states[j], wide)
@@ -182,6 +227,7 @@ def _forward(states: Any, first: int, last: int, rates: Any, velocity: Any, loca
 
 @njit(cache=True)
 def _backward(adjoints: Any, first: int, last: int, rates: Any, velocity: Any, local: Any) -> None:
+    """`Evolution.backward`."""
     wide = np.empty((2, adjoints.shape[2] + 2, adjoints.shape[3] + 2))
     wind = np.empty_like(wide)
     wrap(local, wind)

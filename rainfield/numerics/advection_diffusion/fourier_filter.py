@@ -4,6 +4,13 @@ Covariances between different wavenumbers are set to zero (Kasanický, Mandel an
 That leaves two numbers to estimate for each, which a few members can do on a grid of any size. It
 is exact for a uniform wind and a complete radar, and an approximation near gauges and in shear.
 
+For each wavenumber, with a mean over the members and the radar's variance r, the gain is
+
+    K = mean(x θ̄) / (mean(|θ|²) + r),    for x = θ and for x = S.
+
+A scan's gauges come after its radar, by kriging. Their covariances are those that the radar left,
+which are the same all over the grid: the inverse transform of r K.
+
 Readings and innovations are (time, cell + gauge): a scan's radar cells, and then its gauges.
 """
 
@@ -13,7 +20,7 @@ import numpy as np
 from numba import njit
 from scipy import fft
 
-from rainfield.numerics.advection_diffusion.ensemble import forecast, normals
+from rainfield.numerics.advection_diffusion.ensemble import fast_bits, forecast, normals
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 
 
@@ -56,12 +63,12 @@ class FourierFilter:
         self.places = slots.places
         self.shape = evolution.shape
         self.cells = self.shape[0] * self.shape[1]
-        steps = evolution.stencil.steps
-        self.spans = [(max(0, 1 + (t - 1) * steps), 1 + t * steps) for t in range(len(slots.used))]
+        self.spans = evolution.stencil.spans(len(slots.used))
         self.gains, self.variances = self._run_ensemble(radar_sd, members, rng)
         self.covariances = radar_sd**2 * fft.irfft2(self.gains, self.shape)
         """Of θ and S with θ in the first cell, after each scan's radar: (time, 2, row, column)."""
 
+        # For each scan, the inverse of the covariance of its gauges' innovations.
         apart = (self.places[:, :, None] - self.places[:, None]) % self.shape
         scans = np.arange(len(apart))[:, None, None]
         both = slots.used[..., None] & slots.used[:, None]
@@ -117,21 +124,23 @@ class FourierFilter:
         """
         evolution = self.evolution
         shape = (*self.shape, members)
-        bits = np.random.SFC64(rng.integers(2**63, size=4))
+        bits = fast_bits(rng)
         ensemble = normals(bits, 2 * self.cells * members).reshape(2, *shape)
         ensemble *= evolution.sd[2:, None, None, None].astype("f4")
         spare = np.empty_like(ensemble)
-        local = evolution.local if evolution.modes else None
         gains = np.empty((len(self.spans), 2, shape[0], shape[1] // 2 + 1), complex)
         variances = np.empty(gains[:, 0].shape)
         for t, (first, last) in enumerate(self.spans):
-            for velocity in evolution.velocity[first:last]:
-                forecast(ensemble, spare, evolution.p, velocity, local, evolution.sd, bits)
+            for step in range(first, last):
+                forecast(ensemble, spare, evolution, step, bits)
                 ensemble, spare = spare, ensemble
+
             spectra = fft.rfft2(ensemble, axes=(1, 2), norm="ortho")
             covariance = np.vecdot(spectra[0], spectra) / members
             variances[t] = covariance[0].real + radar_sd**2
             gains[t] = covariance / variances[t]
+
+            # A member's departure has no reading to move towards, only its own error.
             errors = normals(bits, self.cells * members).reshape(shape) * np.float32(radar_sd)
             perturbed = spectra[0] + fft.rfft2(errors, axes=(0, 1), norm="ortho")
             spectra -= gains[t, ..., None].astype("c8") * perturbed

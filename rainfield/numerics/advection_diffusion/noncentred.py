@@ -34,7 +34,7 @@ class HeldNoise:
         """θ - μ at the scans, under other parameters."""
         np.multiply(self.noise, evolution.noise_sd(), out=self.states)
         _carry_all(self.states, self.states, self.damping, *_arguments(evolution))
-        return self.states[1 :: evolution.stencil.steps, 0].copy()
+        return evolution.stencil.at_scans(self.states).copy()
 
     def gradient(self, evolution: Evolution, slope: np.ndarray) -> tuple[float, list[Any]]:
         """log p(z), and the gradient of log p(z) + `slope` · field, after a call of `field`."""
@@ -77,6 +77,7 @@ def censored_likelihood(
 
 @njit(cache=True)
 def _carry_all(states: Any, out: Any, damping: Any, rates: Any, velocity: Any, local: Any) -> None:
+    """Add to each state of `out` the damped step from the one before in `states`."""
     wide = np.empty((2, states.shape[2] + 2, states.shape[3] + 2))
     for j in range(len(states) - 1):
         wrap(states[j], wide)

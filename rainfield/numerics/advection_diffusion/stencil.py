@@ -1,10 +1,10 @@
-"""The advection-diffusion stencil of Johnson et al. (2021), on the grid and mode by mode.
+"""The advection-diffusion stencil of Johnson et al. (2021), mode by mode.
 
     θ' = G θ + S + noise,   S' = G* S + noise
 
 A mode of θ is multiplied by g = α[1 - 4β + 2β(cos kx + cos ky) - 2i(νx sin kx + νy sin ky)], and
 a mode of S by h, the same with α*, β* and no ν. The steps between two scans compose into one
-transition, so the states in between are never needed.
+transition, so the states in between are never needed. `evolution` has the stencil on the grid.
 """
 
 from collections.abc import Sequence
@@ -54,6 +54,14 @@ class Stencil:
         """The number of states from the initial one to the last scan's."""
         return self.steps * (scans - 1) + 2
 
+    def at_scans(self, states: np.ndarray) -> np.ndarray:
+        """θ at the scans, from the states (step, θ or S, ...)."""
+        return states[1 :: self.steps, 0]
+
+    def spans(self, scans: int) -> list[tuple[int, int]]:
+        """For each scan, the numbers of the states between which its steps lead."""
+        return [(max(0, 1 + (t - 1) * self.steps), 1 + t * self.steps) for t in range(scans)]
+
     def on_grid(self, velocity: np.ndarray) -> np.ndarray:
         """A velocity (2, step) along the columns and rows, from east and north, or back."""
         return velocity * np.array([[self.east], [self.north]])
@@ -98,31 +106,12 @@ class Stencil:
 
     def scans_of(self, position: int, shape: tuple[int, ...]) -> np.ndarray | None:
         """The scan that each element of a parameter leads up to; None if it acts on all."""
-        if StencilParameters._fields[position] != "velocity":
+        if position != StencilParameters._fields.index("velocity"):
             return None
         return np.broadcast_to(-(-np.arange(shape[-1]) // self.steps), shape)
 
-    def advance(
-        self,
-        field: np.ndarray,
-        source: np.ndarray,
-        p: StencilParameters,
-        rng: np.random.Generator,
-        local: Any = (0.0, 0.0),
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """θ - μ and S, (row, column), after one step for each of the parameters' velocities.
-
-        `local` is any further wind (2, row, column), along the columns and rows.
-        """
-        field_sd, source_sd = np.sqrt(self.variances(p)[:2])
-        for vx, vy in self.on_grid(p.velocity).T:
-            field = spread(field, p.persistence, p.diffusion, vx + local[0], vy + local[1]) + source
-            source = spread(source, p.source_persistence, p.source_diffusion)
-            field += field_sd * rng.standard_normal(field.shape)
-            source += source_sd * rng.standard_normal(field.shape)
-        return field, source
-
     def _arguments(self, fourier: FourierBasis, p: StencilParameters) -> tuple[Any, ...]:
+        """For the kernels: what each mode needs, 2αν (step, 2), the variances, and the steps."""
         laplacian = _laplacian(fourier)
         each = simd.zeros(fourier.blocks, 4)
         each[:, _REAL_G] = p.persistence * (1 + p.diffusion * laplacian)
@@ -132,18 +121,8 @@ class Stencil:
         return each, drift, self.variances(p), self.steps
 
 
-def spread(
-    field: np.ndarray, persistence: float, diffusion: float, vx: float = 0.0, vy: float = 0.0
-) -> np.ndarray:
-    """G field, for a velocity towards higher columns (vx) and rows (vy)."""
-    moved = (1 - 4 * diffusion) * field
-    for axis, velocity in ((-1, vx), (-2, vy)):
-        moved += (diffusion + velocity) * np.roll(field, 1, axis)
-        moved += (diffusion - velocity) * np.roll(field, -1, axis)
-    return persistence * moved
-
-
 def _laplacian(fourier: FourierBasis) -> np.ndarray:
+    """What the four neighbours less four times the cell make of each mode."""
     return 2 * (fourier.cosines.sum(0) - 2)
 
 
@@ -160,7 +139,9 @@ def _before(variances: np.ndarray, t: int, steps: int) -> tuple[Any, int, int]:
 
 @njit(cache=simd.CACHE, inline="always")
 def _g(each: np.ndarray, drift: np.ndarray, k: int, step: int) -> Any:
-    along_x, along_y = real_at(each, (k, _SIN_X)), real_at(each, (k, _SIN_Y))
+    """The factor g on the modes of block k in this step."""
+    along_x = real_at(each, (k, _SIN_X))
+    along_y = real_at(each, (k, _SIN_Y))
     return pair(real_at(each, (k, _REAL_G)), -drift[step, 0] * along_x - drift[step, 1] * along_y)
 
 
@@ -175,6 +156,7 @@ def _after(state: Any, g: Any, h: Any, field_noise: float, source_noise: float) 
 
 @njit(cache=simd.CACHE)
 def _compose(each: Any, drift: Any, variances: Any, steps: int, system: System) -> None:
+    """Write each mode's transition F and innovation covariance Q from scan to scan."""
     transition, innovation = system
     for k in range(len(each)):
         h = real_at(each, (k, _H))

@@ -1,4 +1,10 @@
-"""Conjugate updates of an advection-diffusion field's parameters, given its states at all steps."""
+"""Conjugate updates of an advection-diffusion field's parameters, given its states at all steps.
+
+Given the states, one step of the stencil is a linear regression for each parameter in turn (see
+`numerics.advection_diffusion.conjugate`). So each has a Gaussian likelihood, which is passed about
+as its precision P and its *shift* b, the precision times the mean. With a prior N(m, s²), the full
+conditional is normal with the precision P + 1/s² and the shift b + m/s².
+"""
 
 from typing import Any
 
@@ -7,10 +13,11 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from rainfield.distributions.varying_wind import evolution_of
 from rainfield.numerics.advection_diffusion.conjugate import Regression, draw_path
-from rainfield.numerics.advection_diffusion.evolution import Evolution
-from rainfield.numerics.advection_diffusion.stencil import StencilParameters
+from rainfield.numerics.advection_diffusion.evolution import PARAMETERS, Evolution
 from rainfield.numerics.normal import draw_between
+from rainfield.samplers.shared.fourier_graph import autoregression_of
 from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters
 from rainfield.samplers.shared.transforms import Point, Transforms
 
@@ -30,15 +37,18 @@ class ConjugateUpdates:
         self.graph = step.graph
         self.field_name = step.field_name
         graph = step.graph
-        names = (*StencilParameters._fields, "amplitudes")
         roles = {"mean": graph.mean, "radar_bias": graph.radar.bias}
-        roles |= dict(zip(names, graph.dynamics, strict=False))
+        roles |= dict(zip(PARAMETERS, graph.dynamics, strict=False))
+        # A variable that also enters the model elsewhere has another full conditional.
         free = {k: v for k, v in roles.items() if v in candidates and graph.used_only_as(v, [v])}
-        scalars = [k for k in _SCALARS if k in free]
+
+        scalars = [role for role in _SCALARS if role in free]
         self.priors = {k: prior for k in scalars if (prior := step.normal_prior(free[k]))}
         self.variables = {role: free[role] for role in self.priors}
+        """Those that it updates, by their role in the model."""
         self.array_priors = {}
-        for role, prior_of in (("velocity", _autoregression), ("amplitudes", _normal)):
+        """The arguments of the arrays' priors, which may depend on the point."""
+        for role, prior_of in (("velocity", _autoregression), ("wind_amplitudes", _normal)):
             plain = role in free and graph.model.rvs_to_transforms[free[role]] is None
             if plain and (expressions := prior_of(free[role])):
                 self.variables[role] = free[role]
@@ -49,69 +59,83 @@ class ConjugateUpdates:
         self,
         point: Point,
         inputs: Inputs,
-        evolution: Evolution,
         states: np.ndarray,
         radar: np.ndarray,
         rng: np.random.Generator,
     ) -> Point:
         """Each in turn, given the imputed `radar`. The states follow a new mean, in place."""
-        p = evolution.p
-        stencil = evolution.stencil
-        noise = stencil.variances(p)[0]
+        evolution = evolution_of(self.graph.op, inputs.dynamics)
         new: dict[str, Any] = {}
         if "mean" in self.variables:
             new["mean"] = self._draw("mean", *_mean_likelihood(evolution, states, inputs.mean), rng)
-            states[:, 0] += inputs.mean - new["mean"]
+            states[:, 0] += inputs.mean - new["mean"]  # θ stays, so θ - μ moves
         if "radar_bias" in self.variables:
             excess = radar - point[self.field_name].ravel()[self.graph.radar.index]
-            likelihood = np.array([excess.size, excess.sum()]) / inputs.radar_sd**2
-            new["radar_bias"] = self._draw("radar_bias", likelihood[0], likelihood[1], rng)
+            variance = inputs.radar_sd**2
+            new["radar_bias"] = self._draw(
+                "radar_bias", excess.size / variance, excess.sum() / variance, rng
+            )
+        new |= self._draw_stencil(point, evolution, states, rng)
+        drawn = {variable.name: new[role] for role, variable in self.variables.items()}
+        return point | self.transforms.point(drawn)
 
+    def _draw_stencil(
+        self, point: Point, evolution: Evolution, states: np.ndarray, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        """α, β, ν and the local wind, each given the latest of the others."""
+        stencil = evolution.stencil
         regression = Regression(states, evolution.local if evolution.modes else None)
-        alpha = p.persistence
-        beta = p.diffusion
-        velocity = stencil.on_grid(p.velocity)
-        if "persistence" in self.variables:
-            likelihood = np.array(regression.persistence(beta, velocity)) / noise
-            alpha = new["persistence"] = self._draw(
-                "persistence", likelihood[0], likelihood[1], rng
-            )
-        if "diffusion" in self.variables:
-            likelihood = np.array(regression.diffusion(alpha, velocity)) / noise
-            beta = new["diffusion"] = self._draw("diffusion", likelihood[0], likelihood[1], rng)
+        variance = stencil.variances(evolution.p)[0]
+        alpha = evolution.p.persistence
+        beta = evolution.p.diffusion
+        velocity = evolution.p.velocity
+        # The regression's winds run along the columns and rows, and the model's east and north.
         signs = stencil.on_grid(np.ones((2, 1)))
+
+        if "persistence" in self.variables:
+            precision, shift = regression.persistence(beta, stencil.on_grid(velocity))
+            alpha = self._draw("persistence", precision / variance, shift / variance, rng)
+        if "diffusion" in self.variables:
+            precision, shift = regression.diffusion(alpha, stencil.on_grid(velocity))
+            beta = self._draw("diffusion", precision / variance, shift / variance, rng)
         if "velocity" in self.variables:
-            precision, shift = regression.velocity(alpha, beta)
+            precisions, shifts = regression.velocity(alpha, beta)
+            precisions = precisions * (signs @ signs.T) / variance
+            shifts = shifts * signs.T / variance
             prior = tuple(value.item() for value in self.array_priors["velocity"](point))
-            new["velocity"] = draw_path(
-                precision * (signs @ signs.T) / noise, shift * signs.T / noise, prior, rng
-            )
-            velocity = stencil.on_grid(new["velocity"])
-        if "amplitudes" in self.variables:
-            precision, shift = regression.amplitudes(alpha, beta, velocity, evolution.basis)
+            velocity = draw_path(precisions, shifts, prior, rng)
+        new = {"persistence": alpha, "diffusion": beta, "velocity": velocity}
+
+        if "wind_amplitudes" in self.variables:
+            on_grid = stencil.on_grid(velocity)
+            precisions, shifts = regression.amplitudes(alpha, beta, on_grid, evolution.basis)
             signs = np.repeat(signs, len(evolution.basis), axis=1)
             mean, sd = (
                 np.broadcast_to(value, signs.shape).ravel()
-                for value in self.array_priors["amplitudes"](point)
+                for value in self.array_priors["wind_amplitudes"](point)
             )
-            precision = precision * np.outer(signs, signs) / noise + np.diag(sd**-2.0)
-            shift = shift * signs.ravel() / noise + mean / sd**2
-            new["amplitudes"] = _draw_normal(precision, shift, rng).reshape(signs.shape)
-        return point | self.transforms.point(
-            {v.name: new[role] for role, v in self.variables.items()}
-        )
+            precisions = precisions * np.outer(signs, signs) / variance + np.diag(sd**-2.0)
+            shifts = shifts * signs.ravel() / variance + mean / sd**2
+            new["wind_amplitudes"] = _draw_normal(precisions, shifts, rng).reshape(signs.shape)
+        return new
 
     def _draw(self, role: str, precision: float, shift: float, rng: np.random.Generator) -> float:
-        """From the prior times a Gaussian likelihood with this precision and precision x mean."""
+        """From the prior times a Gaussian likelihood with this precision and shift."""
         prior_mean, prior_sd, lower, upper = self.priors[role]
         sd = (precision + prior_sd**-2) ** -0.5
         mean = (shift + prior_mean / prior_sd**2) * sd**2
         value = mean + sd * draw_between((lower - mean) / sd, (upper - mean) / sd, rng)
+        # On a limit itself, PyMC's transform of the value would be infinite.
         return float(np.clip(value, np.nextafter(lower, upper), np.nextafter(upper, lower)))
 
 
 def _mean_likelihood(evolution: Evolution, states: np.ndarray, mean: float) -> tuple[float, float]:
-    """Its precision, and that times its mean. The states have the present `mean` taken out."""
+    """Its precision and shift. The states have the present `mean` taken out.
+
+    μ is the same in every cell, so only the means over the grid, θ̄ and S̄, tell of it:
+
+        θ̄[0] = μ + noise,    θ̄[j + 1] - α θ̄[j] - S̄[j] = (1 - α) μ + noise.
+    """
     alpha = evolution.p.persistence
     noise, _, initial, _ = evolution.stencil.variances(evolution.p)
     level, source = states.mean((2, 3)).T
@@ -130,6 +154,7 @@ def _mean_likelihood(evolution: Evolution, states: np.ndarray, mean: float) -> t
 
 
 def _draw_normal(precision: np.ndarray, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """L'⁻¹ (L⁻¹ shift + noise), where L L' is the precision."""
     lower = linalg.cholesky(precision, lower=True)
     white = linalg.solve_triangular(lower, shift, lower=True) + rng.standard_normal(shift.size)
     return linalg.solve_triangular(lower, white, lower=True, trans="T")
@@ -137,14 +162,11 @@ def _draw_normal(precision: np.ndarray, shift: np.ndarray, rng: np.random.Genera
 
 def _autoregression(variable: TensorVariable) -> list[TensorVariable] | None:
     """The coefficient, innovation sd, first mean and first sd of a plain AR(1) prior."""
-    op = variable.owner.op
-    if not isinstance(op, pm.AR) or op.ar_order != 1 or op.constant_term:
+    series = autoregression_of(variable)
+    first = None if series is None else _normal(series.first)
+    if series is None or first is None or not all(all(e.type.broadcastable) for e in first):
         return None
-    rho, sd, first, *_ = variable.owner.inputs
-    if not isinstance(first.owner.op, pm.Normal):
-        return None
-    expressions = [rho, sd, *first.owner.op.dist_params(first.owner)]
-    return expressions if all(all(e.type.broadcastable) for e in expressions) else None
+    return [series.coefficient, series.sd, *first]
 
 
 def _normal(variable: TensorVariable) -> list[TensorVariable] | None:

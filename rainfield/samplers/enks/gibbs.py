@@ -1,4 +1,17 @@
-"""The ensemble Kalman smoother as a step method, and the Gibbs scheme of Johnson et al. (2021)."""
+"""The ensemble Kalman smoother as a step method, and the Gibbs scheme of Johnson et al. (2021).
+
+A censored reading is not Gaussian, so no Kalman smoother can take it. But given the value that it
+would have had without censoring, the model is linear and Gaussian: the paper's (12).
+
+One sweep draws
+
+1. those values of the dry readings, given the field (section 5.1);
+2. the states at every step, given them, by the smoother of `numerics.advection_diffusion.enks`;
+3. the parameters, given the states, by the updates of `conjugate`. `EnKS` leaves this to others.
+
+Step 2 is approximate, and step 3 takes its states for known. So the chain's limit is not quite the
+posterior; `iterated` mends that.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +22,12 @@ from pymc.step_methods.compound import StepMethodState
 from pytensor.tensor import TensorVariable
 
 from rainfield import checks
-from rainfield.distributions.varying_wind import VaryingWindRV
+from rainfield.distributions.varying_wind import evolution_of
 from rainfield.errors import RainfieldError, some
-from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
-from rainfield.numerics.advection_diffusion.evolution import Evolution
-from rainfield.numerics.advection_diffusion.stencil import Stencil
-from rainfield.numerics.normal import augment
+from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS, EnsembleSmoother
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
-from rainfield.samplers.shared.fourier_graph import FieldGraph
-from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters
+from rainfield.samplers.enks.kernels import checked_stencil
+from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters, impute
 from rainfield.samplers.shared.transforms import Point
 
 
@@ -65,8 +75,8 @@ class EnKS(FieldStep):
         self,
         vars: Any = None,
         *,
-        members: int = 100,
-        lag: int = 3,
+        members: int = MEMBERS,
+        lag: int = LAG,
         taper: float | None = None,
         inflation: float = 1.0,
         model: pm.Model | None = None,
@@ -74,10 +84,9 @@ class EnKS(FieldStep):
         rng: Any = None,
     ) -> None:
         super().__init__(vars, model, rng)
-        self.stencil = stencil_in(self.graph)
+        self.stencil = checked_stencil(self.graph)
         self.smoother = EnsembleSmoother(
-            self.stencil,
-            self.graph.op.grid,
+            self.graph.op.grid[1:],
             checks.whole("members", members, 2),
             checks.whole("lag", lag),
             None if taper is None else checks.number("taper", taper, 1),
@@ -96,39 +105,44 @@ class EnKS(FieldStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
         inputs = self.parameters.inputs(point)
-        field = point[self.field_name]
-        weighted = np.zeros(field.size)
-        precision = np.zeros(field.size)
-        completed = []
-        for instrument, bias, sd in (
-            (self.graph.radar, inputs.radar_bias, inputs.radar_sd),
-            (self.graph.gauges, inputs.gauge_bias, inputs.gauge_sd),
-        ):
-            mean = field.ravel()[instrument.index] + bias
-            values = augment(mean, instrument.observed, mean, sd, instrument.limit, 0.0, self.rng)
-            completed.append(values)
-            weighted += (
-                np.bincount(instrument.index, values - bias - inputs.mean, field.size) / sd**2
-            )
-            precision += np.bincount(instrument.index, minlength=field.size) / sd**2
-        y = weighted / np.where(precision > 0, precision, 1)
-        evolution = evolution_of(self.graph, inputs)
+        completed = self._impute(point[self.field_name], inputs)
+        y, precision = self._pool(completed, inputs)
+        evolution = evolution_of(self.graph.op, inputs.dynamics)
         with np.errstate(all="ignore"):
-            states = self.smoother.draw(
-                evolution.p,
-                y.reshape(len(field), -1),
-                precision.reshape(len(field), -1),
-                self.rng,
-                evolution.local if evolution.modes else None,
-            )
+            states = self.smoother.draw(evolution, y, precision, self.rng)
         if not np.isfinite(states[-1]).all():
             raise RainfieldError(
                 "The ensemble overflowed, because the stencil amplifies Fourier modes faster "
                 "than so few members can correct them. Use more members, a taper, or the sampler "
                 "enks-iterated."
             )
-        point = {**point, self.field_name: states[1 :: self.stencil.steps, 0] + inputs.mean}
+        point = {**point, self.field_name: self.stencil.at_scans(states) + inputs.mean}
         return self.update(point, inputs, states, completed), [{}]
+
+    def _impute(self, field: np.ndarray, inputs: Inputs) -> list[np.ndarray]:
+        """The radar's readings and the gauges', each dry one drawn from below the limit."""
+        completed = []
+        for instrument, bias, sd in inputs.instruments(self.graph):
+            mean = field.ravel()[instrument.index] + bias
+            completed.append(impute(instrument.observed, mean, sd, instrument.limit, self.rng))
+        return completed
+
+    def _pool(self, completed: list[np.ndarray], inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        """One reading of θ - μ for each cell and scan, and its precision: both (time, cell).
+
+        Several readings of one cell say as much as their mean, weighted by precision. That keeps
+        the smoother's matrices diagonal, however many gauges there are.
+        """
+        scans, rows, columns = self.graph.op.grid
+        size = scans * rows * columns
+        weighted = np.zeros(size)
+        precision = np.zeros(size)
+        instruments = inputs.instruments(self.graph)
+        for (instrument, bias, sd), readings in zip(instruments, completed, strict=True):
+            weighted += np.bincount(instrument.index, readings - bias - inputs.mean, size) / sd**2
+            precision += np.bincount(instrument.index, minlength=size) / sd**2
+        y = weighted / np.where(precision > 0, precision, 1)
+        return y.reshape(scans, -1), precision.reshape(scans, -1)
 
     def update(
         self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
@@ -173,18 +187,4 @@ class EnKSGibbs(EnKS):
         self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
     ) -> Point:
         """Draw each parameter from its full conditional."""
-        evolution = evolution_of(self.graph, inputs)
-        return self.conjugate.draw(point, inputs, evolution, states, completed[0], self.rng)
-
-
-def stencil_in(graph: FieldGraph) -> Stencil:
-    """The field's dynamics, which must be advection and diffusion."""
-    if not isinstance(graph.op.dynamics, Stencil):
-        raise graph.refusal("needs an AdvectionDiffusion field")
-    return graph.op.dynamics
-
-
-def evolution_of(graph: FieldGraph, inputs: Inputs) -> Evolution:
-    """The field's dynamics at these inputs."""
-    modes = graph.op.modes if isinstance(graph.op, VaryingWindRV) else 0
-    return Evolution(stencil_in(graph), graph.op.grid[1:], modes, inputs.dynamics)
+        return self.conjugate.draw(point, inputs, states, completed[0], self.rng)

@@ -11,28 +11,27 @@ both cases.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import StepMethodState
-from pytensor.tensor import TensorVariable
 
 from rainfield import checks
+from rainfield.distributions.varying_wind import evolution_of
 from rainfield.errors import RainfieldError
+from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings, Smoothed
 from rainfield.numerics.advection_diffusion.noncentred import HeldNoise, censored_likelihood
-from rainfield.numerics.advection_diffusion.stencil import StencilParameters
-from rainfield.numerics.hessian import EVERY_SCAN
-from rainfield.numerics.normal import augment
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
-from rainfield.samplers.enks.gibbs import evolution_of, stencil_in
-from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters
+from rainfield.samplers.enks.kernels import check_member_step, checked_stencil
+from rainfield.samplers.shared import hmc
+from rainfield.samplers.shared.fourier_graph import Instrument
+from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters, impute
 from rainfield.samplers.shared.hmc import Hamiltonian, HamiltonianState
 from rainfield.samplers.shared.transforms import Point
-
-_VELOCITY = StencilParameters._fields.index("velocity")
 
 
 @dataclass(kw_only=True)
@@ -41,6 +40,7 @@ class IteratedState(StepMethodState):
 
     tune: bool
     damping: np.ndarray
+    """For each step, the factor that keeps step 4 from amplifying; see `HeldNoise`."""
     hamiltonian: HamiltonianState
 
 
@@ -76,10 +76,7 @@ class IteratedEnKS(FieldStep):
     name = "iterated_enks"
     _state_class = IteratedState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        "acceptance_rate": (np.float64, []),
-        "step_size": (np.float64, []),
-        "n_steps": (np.int64, []),
-        "diverging": (np.bool_, []),
+        **hmc.STATISTICS,
         "smoother_iterations": (np.int64, []),
         "smoother_misfit": (np.float64, []),
     }
@@ -97,7 +94,8 @@ class IteratedEnKS(FieldStep):
     ) -> None:
         super().__init__(vars, model, rng)
         graph = self.graph
-        self.stencil = stencil_in(self.graph)
+        self.stencil = checked_stencil(graph)
+        check_member_step(graph)
         self.smoother = IteratedSmoother(
             GaugeSlots(graph.gauges.index, graph.op.grid),
             checks.whole("members", members, 2),
@@ -107,17 +105,8 @@ class IteratedEnKS(FieldStep):
         parameters = [v for v in self.asked if v.dtype.startswith("float")]
         self.assign(parameters)
 
-        # A mean or bias with a normal prior is a regression coefficient, drawn with the states.
-        roles = [graph.mean, graph.radar.bias, graph.gauges.bias]
-        priors = {v: self.normal_prior(v) for v in parameters if graph.used_only_as(v, roles)}
-        normal = {v: p[:2] for v, p in priors.items() if p and isinstance(v.owner.op, pm.Normal)}
-        self.coefficients = [variable.name for variable in normal]
-        self.prior_mean, self.prior_sd = np.reshape(list(normal.values()), (-1, 2)).T
-        plays = np.array([[v is role for v in normal] for role in roles], float)
-        self.design = plays[0] + plays[1:]
-        """What each coefficient adds to the radar, and to the gauges."""
-
-        moving = [variable for variable in parameters if variable not in normal]
+        self.coefficients = self._coefficients(parameters)
+        moving = [v for v in parameters if v.name not in self.coefficients.names]
         self.parameters = Parameters(graph, moving, compile_kwargs or {})
         self.conjugate = ConjugateUpdates(self, self.parameters, moving)
         self.radar = graph.radar.on_grid(graph.op.grid).ravel()
@@ -133,108 +122,97 @@ class IteratedEnKS(FieldStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
-        stats = {"acceptance_rate": 1.0, "step_size": 0.0, "n_steps": 0, "diverging": False}
+        stats = hmc.NO_MOVE
         with np.errstate(all="ignore"):
-            point, drawn, radar = self._draw_states(point)
             inputs = self.parameters.inputs(point)
-            point[self.field_name] = drawn.states[1 :: self.stencil.steps, 0] + inputs.mean
+            radar, gauges = self._impute(point[self.field_name], inputs)
+            point, drawn = self._draw_states(point, inputs, radar, gauges)
+
+            inputs = self.parameters.inputs(point)  # the mean and the biases have moved
+            point[self.field_name] = self.stencil.at_scans(drawn.states) + inputs.mean
             if self.conjugate.variables:
-                evolution = evolution_of(self.graph, inputs)
-                point = self.conjugate.draw(point, inputs, evolution, drawn.states, radar, self.rng)
+                read = radar[self.graph.radar.index]
+                point = self.conjugate.draw(point, inputs, drawn.states, read, self.rng)
             if self.parameters.moving:
                 point, stats = self._move_parameters(point, drawn.states)
         smoothing = {"smoother_iterations": drawn.iterations, "smoother_misfit": drawn.misfit}
         return point, [stats | smoothing]
 
-    def _draw_states(self, point: Point) -> tuple[Point, Smoothed, np.ndarray]:
-        """Steps 1 and 2. Returns a new point, the draw, and the radar's readings as imputed."""
-        graph = self.graph
-        rng = self.rng
-        inputs = self.parameters.inputs(point)
-        field = point[self.field_name].ravel()
-        gauges = graph.gauges
-        mean = field + inputs.radar_bias
-        radar = augment(mean, self.radar, mean, inputs.radar_sd, graph.radar.limit, 0.0, rng)
-        mean = field[gauges.index] + inputs.gauge_bias
-        gauged = augment(mean, gauges.observed, mean, inputs.gauge_sd, gauges.limit, 0.0, rng)
+    def _impute(self, field: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        """Step 1. Missing radar cells are drawn too, since gains by wavenumber need them all."""
+        radar = self.graph.radar
+        gauges = self.graph.gauges
+        at_radar = field.ravel() + inputs.radar_bias
+        at_gauges = field.ravel()[gauges.index] + inputs.gauge_bias
+        return (
+            impute(self.radar, at_radar, inputs.radar_sd, radar.limit, self.rng),
+            impute(gauges.observed, at_gauges, inputs.gauge_sd, gauges.limit, self.rng),
+        )
 
-        now = np.array([point[name] for name in self.coefficients])
-        levels = self.design @ (self.prior_mean - now) + [inputs.radar_bias, inputs.gauge_bias]
+    def _draw_states(
+        self, point: Point, inputs: Inputs, radar: np.ndarray, gauges: np.ndarray
+    ) -> tuple[Point, Smoothed]:
+        """Step 2. Returns a point with new coefficients, and the draw."""
+        coefficients = self.coefficients
+        # The smoother wants the readings less their means under the coefficients' priors.
+        to_prior = coefficients.design @ (coefficients.prior_mean - coefficients.of(point))
+        biases = np.array([inputs.radar_bias, inputs.gauge_bias])
+        radar_level, gauge_level = inputs.mean + (to_prior + biases)
         readings = Readings(
-            radar.reshape(graph.op.grid[0], -1) - (inputs.mean + levels[0]),
-            inputs.radar_sd,
-            gauged - (inputs.mean + levels[1]),
-            inputs.gauge_sd,
-            (self.design * self.prior_sd).T,
+            radar=radar.reshape(self.graph.op.grid[0], -1) - radar_level,
+            radar_sd=inputs.radar_sd,
+            gauges=gauges - gauge_level,
+            gauge_sd=inputs.gauge_sd,
+            loadings=(coefficients.design * coefficients.prior_sd).T,
         )
         failure = RainfieldError(
             "The ensemble overflowed: the precisions or the stencil are too extreme for so few "
             "members. Use more members or more imputed_steps, or values nearer the defaults."
         )
         try:
-            drawn = self.smoother.draw(evolution_of(graph, inputs), readings, rng)
+            drawn = self.smoother.draw(self._evolution(inputs), readings, self.rng)
         except np.linalg.LinAlgError as error:
             raise failure from error
         if not np.isfinite(drawn.misfit):
             raise failure
-        values = map(np.array, self.prior_mean + self.prior_sd * drawn.constants)
-        point = point | dict(zip(self.coefficients, values, strict=True))
-        return point, drawn, radar[graph.radar.index]
+        values = coefficients.prior_mean + coefficients.prior_sd * drawn.constants
+        return coefficients.at(point, values), drawn
 
     def _move_parameters(self, point: Point, states: np.ndarray) -> tuple[Point, dict[str, Any]]:
         """Step 4. The readings count as they are, with the imputed ones integrated out."""
-        parameters = self.parameters
-        inputs = self.parameters.inputs(point)
-        evolution = evolution_of(self.graph, inputs)
+        evolution = self._evolution(self.parameters.inputs(point))
         # The move is exact for any damping, if that does not follow the parameters.
         if self.hamiltonian.sweeps < self.hamiltonian.tune or not self.damping.size:
             self.damping = 1 / np.maximum(evolution.growth(), 1)
         held = HeldNoise(evolution, states, self.damping)
-        flat = Inputs(0, 0, 0, 0, 0, [0 * p for p in inputs.dynamics])
+        likelihood = partial(self._likelihood, held)
+        point, stats = self.parameters.move(point, self.hamiltonian, likelihood, self.rng)
 
-        def target(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            at = parameters.at(point, vector)
-            likelihood, gradient = self._likelihood(parameters.inputs(at), held)
-            log_prior, total = parameters.with_prior(at, gradient)
-            return likelihood + log_prior, total
-
-        def prior(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            return parameters.with_prior(parameters.at(point, vector), flat)
-
-        vector, stats = self.hamiltonian.move(parameters.vector(point), target, prior, self.rng)
-        point = parameters.at(point, vector)
-        inputs = parameters.inputs(point)
-        point[self.field_name] = held.field(evolution_of(self.graph, inputs)) + inputs.mean
+        # The same noise makes another field under the new parameters.
+        inputs = self.parameters.inputs(point)
+        point[self.field_name] = held.field(self._evolution(inputs)) + inputs.mean
         return point, stats
 
-    def _likelihood(self, inputs: Inputs, held: HeldNoise) -> tuple[float, Inputs]:
+    def _likelihood(self, held: HeldNoise, inputs: Inputs) -> tuple[float, Inputs]:
         """log p(noise, readings | parameters), and its gradient."""
-        evolution = evolution_of(self.graph, inputs)
+        evolution = self._evolution(inputs)
         field = held.field(evolution)
-        slope = np.zeros_like(field)
-        radar, gauges = (
-            censored_likelihood(
-                field.ravel(), i.index, i.observed, inputs.mean + bias, sd, i.limit, slope.ravel()
-            )
-            for i, bias, sd in (
-                (self.graph.radar, inputs.radar_bias, inputs.radar_sd),
-                (self.graph.gauges, inputs.gauge_bias, inputs.gauge_sd),
-            )
-        )
-        logp, dynamics = held.gradient(evolution, slope)
-        gradient = Inputs._make([radar[1] + gauges[1], *radar[1:], *gauges[1:], dynamics])
-        return logp + radar[0] + gauges[0], gradient
+        d_field = np.zeros_like(field)
 
-    def _layout(self, moving: list[TensorVariable]) -> tuple[np.ndarray, np.ndarray]:
-        """For each moving coordinate: the scan it acts on, and whether it is transformed."""
-        scans = [np.empty(0, int)]
-        transformed = [np.empty(0, bool)]
-        for variable in moving:
-            transform = self.graph.model.rvs_to_transforms[variable]
-            value = transform.forward(variable, *variable.owner.inputs) if transform else variable
-            shape = tuple(value.shape.eval(mode="FAST_COMPILE"))
-            by_step = variable is self.graph.dynamics[_VELOCITY] and transform is None
-            own = self.stencil.scans_of(_VELOCITY, shape) if by_step else EVERY_SCAN
-            scans.append(np.full(shape, own).ravel())
-            transformed.append(np.full(scans[-1].size, transform is not None))
-        return np.concatenate(scans), np.concatenate(transformed)
+        def read(instrument: Instrument, bias: float, sd: float) -> tuple[float, float, float]:
+            readings = (instrument.index, instrument.observed)
+            offset = inputs.mean + bias
+            return censored_likelihood(
+                field.ravel(), *readings, offset, sd, instrument.limit, d_field.ravel()
+            )
+
+        radar, gauges = inputs.instruments(self.graph)
+        radar_logp, d_radar_bias, d_radar_sd = read(*radar)
+        gauge_logp, d_gauge_bias, d_gauge_sd = read(*gauges)
+        noise_logp, d_dynamics = held.gradient(evolution, d_field)
+        d_mean = d_radar_bias + d_gauge_bias
+        gradient = Inputs(d_mean, d_radar_bias, d_radar_sd, d_gauge_bias, d_gauge_sd, d_dynamics)
+        return noise_logp + radar_logp + gauge_logp, gradient
+
+    def _evolution(self, inputs: Inputs) -> Evolution:
+        return evolution_of(self.graph.op, inputs.dynamics)

@@ -18,34 +18,61 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from rainfield.numerics.advection_diffusion.stencil import Stencil
+from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.fourier import simd
 from rainfield.samplers.exact.joint_metric import Metric, draw_momentum, speed
 from rainfield.samplers.exact.joint_target import JointTarget
 from rainfield.samplers.shared.fourier_graph import FieldGraph
-from rainfield.samplers.shared.fourier_step import Inputs, Parameters
-from rainfield.samplers.shared.hmc import DIVERGED, FLATTEST, FLATTEST_LOGARITHM
+from rainfield.samplers.shared.fourier_step import Parameters
+from rainfield.samplers.shared.hmc import DIVERGED, FLATTEST, FLATTEST_LOGARITHM, jitter
 from rainfield.samplers.shared.transforms import Point
 
 type Memory = dict[str, Any]
-"""All that the move remembers, as arrays and plain values for a checkpoint."""
+"""All that the move remembers, as arrays and plain values for a checkpoint:
+
+sweeps, tune, first : the draws so far, those of tuning, and the first that this move makes
+left : the draws that remain of the present trajectory
+suffices : whether it does without the Hamiltonian move of the Gibbs sweep
+means, counts, slopes, log_sizes : what tuning has learnt of surrogate, metric and step size
+pseudo, nuggets, factor : the present trajectory's surrogate and metric
+phase, momentum, logp : where it has got to; `phase` is the noise and the noise's momentum
+"""
+
+_VELOCITY = StencilParameters._fields.index("velocity")
 
 LEAST_TUNE = 150
 """With fewer sweeps of tuning the move cannot be learnt, and is left out."""
 _SURROGATE_FROM = 0.12
+"""The share of tuning after which the surrogate is learnt, at first from the sweep's draws."""
 _METRIC_FROM = 0.2
+"""The same for the metric, which needs a surrogate."""
 _MOVES_FROM = 0.35
-"""The shares of tuning after which the move learns from other moves' draws, and then joins in."""
+"""The share of tuning after which the move joins in."""
 _LONGEST_START = 200
-"""They are shares of so many sweeps at most: only this move soon leaves a minor peak."""
+"""Those are shares of so many sweeps at most: only this move soon leaves a minor peak."""
+
 _LEG = 2.0
 """The mean length of a leg, in radians of the noise's own oscillation."""
+_LEG_LENGTHS = (0.7, 1.3)
+"""The range of a leg's length, as factors on that mean."""
 _MOST_STEPS = 10
+"""Of one leg, which bounds the cost of a draw."""
 _CHANCES = 3
+"""The legs that are tried before the trajectory turns round."""
 _DRAWS_PER_TRAJECTORY = 6
+"""Between two sweeps, which give the noise and the velocities new momenta."""
 _OUTER = 0.21
-"""The share of a step that comes before its first kick, and after its second."""
+"""The share of a step that comes before its first kick, and after its second. At 0.25 a step would
+be two of leapfrog."""
+_USUAL_SIZES = (0.9, 1.1)
+_SHORT_SIZES = (0.3, 0.9)
+"""The ranges of the factor on the step size; see `jitter`."""
 _ACCEPTANCE = 0.87
+"""What tuning aims for in a first leg. It is high because a rejection undoes a long trajectory."""
+_FIRST_LOG_SIZE = -1.2
+"""A step of 0.3 radians, from which tuning starts."""
+_SEARCH_DELAY = 8
+"""Tuning changes the step size as if it had made so many changes already, and so starts gently."""
 
 
 class JointMove:
@@ -65,13 +92,15 @@ class JointMove:
         if type(graph.op.dynamics) is Stencil:
             radar = graph.radar
             gauges = graph.gauges
-            dynamics = graph.dynamics
-            held = set().union(*map(graph.sources, [radar.sd, gauges.sd, *dynamics[3:]]))
-            moved = [graph.mean, radar.bias, gauges.bias, *dynamics[:3]]
-            free = [v for v in parameters if v in set().union(*map(graph.sources, moved)) - held]
+            persistence, diffusion, velocity, *others = graph.dynamics
+            held = graph.sources([radar.sd, gauges.sd, *others])
+            moved = graph.sources(
+                [graph.mean, radar.bias, gauges.bias, persistence, diffusion, velocity]
+            )
+            free = [v for v in parameters if v in moved - held]
             self.scalars = [v for v in free if not v.ndim]
             plain = [v for v in free if graph.model.rvs_to_transforms[v] is None]
-            self.paths = [v for v in plain if v is dynamics[2]]
+            self.paths = [v for v in plain if v is velocity]
         self.alone = len(self.scalars + self.paths) == len(graph.model.free_RVs) - 1
         """Whether it moves every variable, so that nothing need interrupt a trajectory."""
         self.field_name = graph.model.rvs_to_values[graph.field].name
@@ -93,16 +122,23 @@ class JointMove:
         stencil = self.target.stencil
         flattest = [FLATTEST if transforms[v] is None else FLATTEST_LOGARITHM for v in self.scalars]
         shape = (2, stencil.states(self.graph.op.grid[0]) * len(self.paths))
-        return Metric(np.array(flattest), np.asarray(stencil.scans_of(2, shape)).ravel())
+        return Metric(np.array(flattest), np.asarray(stencil.scans_of(_VELOCITY, shape)).ravel())
 
     def start(self, tune: int) -> Memory | None:
         """The memory of a new chain; None if it is to do without this move."""
         if tune < LEAST_TUNE or not (self.scalars or self.paths):
             return None
-        learnt = {"means": {}, "counts": {}, "log_sizes": [-1.2], "suffices": False}
-        learnt["slopes"] = np.empty((0, len(self.scalars)))
-        first = int(_MOVES_FROM * min(tune, _LONGEST_START))
-        return {"sweeps": 0, "tune": tune, "first": first, "left": 0, **learnt}
+        return {
+            "sweeps": 0,
+            "tune": tune,
+            "first": int(_MOVES_FROM * min(tune, _LONGEST_START)),
+            "left": 0,
+            "means": {},
+            "counts": {},
+            "log_sizes": [_FIRST_LOG_SIZE],
+            "suffices": False,
+            "slopes": np.empty((0, len(self.scalars))),
+        }
 
     def step(
         self, memory: Memory, point: Point, rng: np.random.Generator
@@ -128,6 +164,7 @@ class JointMove:
     def _move(
         self, memory: Memory, point: Point, rng: np.random.Generator, tuning: bool
     ) -> tuple[Point, dict[str, Any]]:
+        """Up to `_CHANCES` legs, of which the first that is accepted gives the draw."""
         sizes = memory["log_sizes"]
         size = math.exp(sizes[-1] if tuning else np.mean(sizes[len(sizes) // 2 :]))
         if not memory["left"]:
@@ -141,13 +178,12 @@ class JointMove:
         scalars = slice(len(self.scalars))
         memory["momentum"][scalars] = draw_momentum(factor, rng)[scalars]
 
-        # A varying length cannot resonate, and a short step gets out of a narrow place.
-        steps = min(round(_LEG * rng.uniform(0.7, 1.3) / size), _MOST_STEPS)
-        size *= rng.uniform(0.9, 1.1) if rng.random() < 0.9 else rng.uniform(0.3, 0.9)
+        steps = min(round(_LEG * rng.uniform(*_LEG_LENGTHS) / size), _MOST_STEPS)
+        size *= jitter(_USUAL_SIZES, _SHORT_SIZES, rng)
         phase = [_copy(a) for a in memory["phase"]]
         momentum = memory["momentum"].copy()
         start = memory["logp"] - _energy(factor, phase, momentum)
-        needed = -rng.standard_exponential()
+        needed = -rng.standard_exponential()  # the log of the one uniform number for all legs
         end = point
         gains = list[float]()
         while len(gains) < _CHANCES and min(gains, default=0) >= -DIVERGED:
@@ -160,13 +196,14 @@ class JointMove:
                 if tuning:
                     self._learn_metric(memory, *last_kick)
                 break
-        else:
+        else:  # no leg was accepted, so the trajectory turns round
             memory["momentum"] *= -1
             memory["phase"][1] *= -1
 
         acceptance = math.exp(min(gains[0], 0))
         if tuning:  # Robbins and Monro's search
-            sizes.append(min(sizes[-1] + (acceptance - _ACCEPTANCE) / math.sqrt(8 + len(sizes)), 0))
+            change = (acceptance - _ACCEPTANCE) / math.sqrt(_SEARCH_DELAY + len(sizes))
+            sizes.append(min(sizes[-1] + change, 0))
         stats = {"acceptance_rate": acceptance, "step_size": size, "n_steps": steps * len(gains)}
         return point, stats | {"diverging": gains[-1] < -DIVERGED}
 
@@ -185,6 +222,7 @@ class JointMove:
         """
         parameters = self.parameters
         position = self.parameters.vector(point)
+        # Each drift is followed by a kick of half a step. Two steps' outer drifts join into one.
         for share in [_OUTER, *[1 - 2 * _OUTER, 2 * _OUTER] * steps][:-1]:
             position += share * size * speed(factor, momentum)
             at = parameters.at(point, position)
@@ -193,7 +231,7 @@ class JointMove:
             momentum += size / 2 * gradient
         end = parameters.at(point, position + _OUTER * size * speed(factor, momentum))
         logp, field = self.target.density(parameters.inputs(end), phase, _OUTER * size)
-        return end | {self.field_name: field}, logp + self._prior(end)[0], (at, gradient)
+        return end | {self.field_name: field}, logp + self.parameters.prior(end)[0], (at, gradient)
 
     def _launch(self, memory: Memory, point: Point, rng: np.random.Generator) -> None:
         """Begin a trajectory, with the surrogate and the metric that have been learnt so far."""
@@ -202,7 +240,7 @@ class JointMove:
         memory["factor"] = self.metric.factor(memory["means"], memory["slopes"])
         memory["momentum"] = draw_momentum(memory["factor"], rng)
         logp = self.target.density(self.parameters.inputs(point), phase, 0.0)[0]
-        memory["logp"] = logp + self._prior(point)[0]
+        memory["logp"] = logp + self.parameters.prior(point)[0]
 
     def _enter(self, memory: Memory, point: Point, rng: np.random.Generator) -> list[np.ndarray]:
         """Noise that makes the point's field, and a momentum of zero."""
@@ -214,13 +252,11 @@ class JointMove:
         noise = self.target.noise_of(point[self.field_name], self.parameters.inputs(point), rng)
         return [noise, simd.zeros(*noise.shape[:-1])]
 
-    def _prior(self, point: Point) -> tuple[float, np.ndarray]:
-        flat = Inputs(0, 0, 0, 0, 0, [0 * p for p in self.parameters.inputs(point).dynamics])
-        return self.parameters.with_prior(point, flat)
-
     def _learn_metric(self, memory: Memory, point: Point, gradient: np.ndarray) -> None:
+        """Take in the posterior's gradient at one more point."""
+
         def prior(position: np.ndarray) -> np.ndarray:
-            return self._prior(self.parameters.at(point, position))[1]
+            return self.parameters.prior(self.parameters.at(point, position))[1]
 
         moments = self.metric.moments(self.parameters.vector(point), gradient, prior)
         memory["slopes"] = np.vstack([memory["slopes"], moments["slope"][: len(self.scalars)]])
@@ -238,6 +274,7 @@ def _average(memory: Memory, found: dict[str, np.ndarray]) -> None:
 
 
 def _copy(array: np.ndarray) -> np.ndarray:
+    """A copy that is aligned in memory as the kernels need."""
     aligned = simd.zeros(*array.shape[:-1])
     aligned[:] = array
     return aligned

@@ -10,10 +10,15 @@ import numpy as np
 from scipy import linalg, ndimage
 
 _STEP = 1e-6
+"""Of the finite differences that give the prior's curvature."""
 _LEAST_SLOPES = 20
+"""The fewest draws from which the scalars' covariance is estimated, once there are so many."""
 _SCALARS_LIGHTER = 2.0
-_VELOCITIES_LIGHTER = 2.5
 """A parameter drags the field along, which adds to its inertia: so much lighter is it made."""
+_VELOCITIES_LIGHTER = 2.5
+"""The same for a velocity."""
+_JITTER = 1e-9
+"""The share added to the diagonal, so that rounding cannot make the matrix indefinite."""
 
 
 class Metric:
@@ -36,7 +41,7 @@ class Metric:
         n = self.scalars
         index = np.arange(position.size)
         slope = gradient - here
-        slope[n:] = (np.bincount(self.groups, slope[n:]) / np.bincount(self.groups))[self.groups]
+        slope[n:] = self._scan_means(slope[n:])
         # A path's prior ties each velocity to its neighbours, so three differences measure it.
         colour = np.where(index < n, index, n + index % 3)
         bends = [here - prior(position + _STEP * (colour == c)) for c in range(n + 3)]
@@ -57,30 +62,37 @@ class Metric:
         n = self.scalars
         slope = means["slope"]
         groups = self.groups
-        matrix = np.zeros((self.bands, slope.size))
+        matrix = np.zeros((self.bands, slope.size))  # row j is the jth diagonal
+
+        # The scalars' block is dense.
         recent = slopes[min(len(slopes) // 2, max(0, len(slopes) - _LEAST_SLOPES)) :]
         recent = recent - recent.mean(0)
         dense = recent.T @ recent / len(recent) / _SCALARS_LIGHTER
+        for j in range(n):
+            matrix[j, : n - j] = np.diag(dense, j)
+
+        # The velocities of one scan share one variance, which fills their block.
         variances = np.maximum(means["squares"] - slope[n:] ** 2, 0) / _VELOCITIES_LIGHTER
         # In another mode the stencil may amplify a scan earlier or later.
         neighbours = ndimage.uniform_filter1d(variances, 3 * self.bands)
-        variances = (np.bincount(groups, np.maximum(variances, neighbours)) / np.bincount(groups))[
-            groups
-        ]
-        for j in range(n):
-            matrix[j, : n - j] = np.diag(dense, j)
+        variances = self._scan_means(np.maximum(variances, neighbours))
         for j in range(min(self.bands, groups.size)):
-            matrix[j, n : slope.size - j] = variances[j:] * (
-                groups[j:] == groups[: groups.size - j]
-            )
+            same_scan = groups[j:] == groups[: groups.size - j]
+            matrix[j, n : slope.size - j] = variances[j:] * same_scan
+
+        # The prior's curvature is added to the likelihood's.
         least = np.r_[self.flattest, np.ones(groups.size)]
-        matrix[0] += np.maximum(abs(means["diagonal"]), least) + 1e-9 * matrix[0]
+        matrix[0] += np.maximum(abs(means["diagonal"]), least) + _JITTER * matrix[0]
         tied = matrix.copy()
         tied[1, n:-1] += means["beside"]
         try:
             return linalg.cholesky_banded(tied, lower=True)
         except linalg.LinAlgError:  # the prior is not that of a Gaussian Markov chain
             return linalg.cholesky_banded(matrix, lower=True)
+
+    def _scan_means(self, values: np.ndarray) -> np.ndarray:
+        """For each velocity, the mean of the values of its scan and direction."""
+        return (np.bincount(self.groups, values) / np.bincount(self.groups))[self.groups]
 
 
 def draw_momentum(factor: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -46,6 +46,7 @@ class JointTarget:
         limit = self.graph.radar.limit
         mean = field.ravel() + inputs.radar_bias
         score = residual.scores(observed, mean, sd, limit)
+        # Minus the second derivative of log Φ((limit - mean) / sd), from the first.
         dry = np.where(observed <= limit, score * (score - (limit - mean) / sd**2), 0)
         curvature = np.where(observed > limit, sd**-2, dry).reshape(self.observed.shape).mean(1)
         index = self.graph.gauges.index
@@ -101,14 +102,15 @@ class JointTarget:
         return Inputs(d_mean, d_mean - gauges.sum(), 0.0, gauges.sum(), 0.0, dynamics)
 
     def _at(self, inputs: Inputs) -> WhitenedField:
-        level = inputs.mean + inputs.radar_bias
-        return self._whitened.set(StencilParameters(*inputs.dynamics), level)
+        return self._whitened.set(StencilParameters(*inputs.dynamics), inputs.radar_level)
 
     def _radar(self, inputs: Inputs) -> tuple:
+        """What `residual` needs: the level, the true readings, and the pseudo-observations."""
         readings = (self.observed, inputs.radar_sd, self.graph.radar.limit)
-        return inputs.mean + inputs.radar_bias, readings, (self.pseudo, self.nuggets)
+        return inputs.radar_level, readings, (self.pseudo, self.nuggets)
 
     def _gauge_scores(self, cells: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """The slope of each gauge reading's log-likelihood in θ, which is `cells` there."""
         gauges = self.graph.gauges
         read = cells + inputs.gauge_bias
         return residual.scores(gauges.observed, read, inputs.gauge_sd, gauges.limit)

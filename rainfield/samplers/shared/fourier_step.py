@@ -10,8 +10,49 @@ from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep
 from pytensor.tensor import TensorVariable
 
-from rainfield.samplers.shared.fourier_graph import FieldGraph
+from rainfield.numerics.hessian import EVERY_SCAN
+from rainfield.numerics.normal import augment
+from rainfield.samplers.shared.fourier_graph import FieldGraph, Instrument, constant, parents
+from rainfield.samplers.shared.hmc import Hamiltonian
 from rainfield.samplers.shared.transforms import QUICK, Point, reproducible
+
+
+def impute(
+    observed: np.ndarray, mean: np.ndarray, sd: float, limit: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Flat readings, with each dry one drawn below the limit, and each missing one anywhere."""
+    return augment(mean, observed, mean, sd, limit, 0.0, rng)
+
+
+class NormalPrior(NamedTuple):
+    """A normal distribution, which may be truncated."""
+
+    mean: float
+    sd: float
+    lower: float = -np.inf
+    upper: float = np.inf
+
+
+class Coefficients(NamedTuple):
+    """The mean and the biases that have normal priors.
+
+    The readings are linear in them, as in a regression, so they can be drawn with the field. Drawn
+    apart, they and the field's level would each hold the other nearly still.
+    """
+
+    names: list[str]
+    prior_mean: np.ndarray
+    prior_sd: np.ndarray
+    design: np.ndarray
+    """What each adds to the radar, and to the gauges: (2, coefficient)."""
+
+    def of(self, point: Point) -> np.ndarray:
+        """Their values at a point."""
+        return np.array([point[name] for name in self.names])
+
+    def at(self, point: Point, values: np.ndarray) -> Point:
+        """A new point at which they have these values."""
+        return point | dict(zip(self.names, map(np.array, values), strict=True))
 
 
 class FieldStep(BlockedStep):
@@ -39,18 +80,53 @@ class FieldStep(BlockedStep):
         values = self.graph.model.rvs_to_values
         self.vars = [values[variable] for variable in (self.graph.field, *parameters)]
 
-    def normal_prior(self, variable: TensorVariable) -> tuple[float, ...] | None:
-        """Mean, sd, lower and upper limit, if a scalar's prior is a fixed (truncated) normal."""
+    def normal_prior(self, variable: TensorVariable) -> NormalPrior | None:
+        """A scalar's prior, if that is a fixed (truncated) normal."""
         node = variable.owner
         model = self.graph.model
         if variable.ndim or not isinstance(node.op, pm.Normal | pm.TruncatedNormal):
             return None
-        values = [self.graph.constant(p) for p in node.op.dist_params(node)]
+        values = [constant(model, p) for p in node.op.dist_params(node)]
         if any(value is None for value in values):
             return None
-        if len(values) == 2 and model.rvs_to_transforms[variable] is not None:
+        if isinstance(node.op, pm.Normal) and model.rvs_to_transforms[variable] is not None:
             return None
-        return (*map(float, np.array(values)), -np.inf, np.inf)[:4]
+        return NormalPrior(*map(float, np.array(values)))
+
+    def _coefficients(self, parameters: list[TensorVariable]) -> Coefficients:
+        """Those among these parameters."""
+        graph = self.graph
+        roles = [graph.mean, graph.radar.bias, graph.gauges.bias]
+        priors = {
+            v: prior
+            for v in parameters
+            if isinstance(v.owner.op, pm.Normal)
+            and graph.used_only_as(v, roles)
+            and (prior := self.normal_prior(v))
+        }
+        plays = np.array([[v is role for v in priors] for role in roles], float)
+        return Coefficients(
+            names=[variable.name for variable in priors],
+            prior_mean=np.array([prior.mean for prior in priors.values()]),
+            prior_sd=np.array([prior.sd for prior in priors.values()]),
+            design=plays[0] + plays[1:],  # each instrument reads the mean, and its own bias
+        )
+
+    def _layout(self, moving: list[TensorVariable]) -> tuple[np.ndarray, np.ndarray]:
+        """For each moving coordinate: the scan it acts on, and whether it is transformed."""
+        dynamics = self.graph.dynamics
+        scans = [np.empty(0, int)]
+        transformed = [np.empty(0, bool)]
+        for variable in moving:
+            transform = self.graph.model.rvs_to_transforms[variable]
+            value = transform.forward(variable, *variable.owner.inputs) if transform else variable
+            shape = tuple(value.shape.eval(mode="FAST_COMPILE"))
+            own = None
+            if variable in dynamics and transform is None:
+                own = self.graph.op.dynamics.scans_of(dynamics.index(variable), shape)
+            scans.append(np.full(shape, EVERY_SCAN if own is None else own).ravel())
+            transformed.append(np.full(scans[-1].size, transform is not None))
+        return np.concatenate(scans), np.concatenate(transformed)
 
 
 class Inputs(NamedTuple):
@@ -62,6 +138,18 @@ class Inputs(NamedTuple):
     gauge_bias: Any
     gauge_sd: Any
     dynamics: Sequence[Any]
+
+    @property
+    def radar_level(self) -> Any:
+        """The mean of the radar's readings, before censoring."""
+        return self.mean + self.radar_bias
+
+    def instruments(self, graph: FieldGraph) -> list[tuple[Instrument, Any, Any]]:
+        """The radar and the gauges, each with its bias and its sd."""
+        return [
+            (graph.radar, self.radar_bias, self.radar_sd),
+            (graph.gauges, self.gauge_bias, self.gauge_sd),
+        ]
 
     def flat(self) -> list[Any]:
         """All in one list."""
@@ -92,14 +180,16 @@ class Parameters:
         self._inputs = self.function(Inputs.of(graph).flat())
         if not moving:
             return
-        inputs = model.replace_rvs_by_values(Inputs.of(graph).flat())
-        options = {"on_unused_input": "ignore", **compile_kwargs}
-        terms = [t for t in graph.other_terms if {t, *graph.parents(t)} & set(moving)]
+        terms = [t for t in graph.other_terms if {t, *parents(model, t)} & set(moving)]
         log_prior = rewrite_pregrad(model.logp(terms))
+        # The kernels give the likelihood's gradient for the inputs. With those as the weights of a
+        # sum, PyTensor's chain rule carries it back through whatever made the inputs.
+        inputs = model.replace_rvs_by_values(Inputs.of(graph).flat())
         weights = [pt.tensor(shape=(None,) * expression.ndim) for expression in inputs]
         total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))
         gradients = pt.grad(total, self.moving, disconnected_inputs="ignore")
         gradient = pt.concatenate([g.ravel() for g in gradients])
+        options = {"on_unused_input": "ignore", **compile_kwargs}
         with reproducible():
             self._gradient = pm.compile([*values, *weights], [log_prior, gradient], **options)
 
@@ -120,6 +210,32 @@ class Parameters:
         weights = (np.asarray(weight, float) for weight in gradient.flat())
         log_prior, total = self._gradient(*(point[name] for name in self._names), *weights)
         return float(log_prior), total
+
+    def prior(self, point: Point) -> tuple[float, np.ndarray]:
+        """The log prior, and its gradient."""
+        no_likelihood = Inputs(0, 0, 0, 0, 0, [0 * p for p in self.inputs(point).dynamics])
+        return self.with_prior(point, no_likelihood)
+
+    def move(
+        self,
+        point: Point,
+        hamiltonian: Hamiltonian,
+        likelihood: Callable[[Inputs], tuple[float, Inputs]],
+        rng: np.random.Generator,
+    ) -> tuple[Point, dict[str, Any]]:
+        """A Hamiltonian move of the moving variables, given a log-likelihood with its gradient."""
+
+        def posterior(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            at = self.at(point, vector)
+            log_likelihood, gradient = likelihood(self.inputs(at))
+            log_prior, total = self.with_prior(at, gradient)
+            return log_likelihood + log_prior, total
+
+        def prior(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            return self.prior(self.at(point, vector))
+
+        vector, stats = hamiltonian.move(self.vector(point), posterior, prior, rng)
+        return self.at(point, vector), stats
 
     def vector(self, point: Point) -> np.ndarray:
         """The moving variables of a point."""

@@ -4,7 +4,19 @@ import numpy as np
 from pymc.step_methods.state import DataClassState, WithSamplingState, dataclass_state
 
 _ACCEPTANCE = 0.3
-_FIRST_WINDOW = 25
+"""What tuning aims for: between the best rates in one dimension and in many, 0.44 and 0.23."""
+_FIRST_STEP = 0.2
+"""Along each coordinate, until there is a covariance."""
+_ESTIMATED_AT = 25 * 2 ** np.arange(12)
+"""The numbers of draws at which the covariance is estimated anew, from their later two thirds."""
+_ESTIMATED_UNTIL = 0.8
+"""The share of tuning after which only the steps' lengths change."""
+_FIRST_LENGTH = 1.5
+"""Of a step along a new direction, in sds."""
+_SHRINKAGE = 0.01
+_LEAST_VARIANCE = 1e-10
+"""The share by which each variance is raised, and what is added to it, so that the covariance has
+a factor even if a coordinate never moved."""
 
 
 @dataclass_state
@@ -31,7 +43,7 @@ class AdaptiveProposal(WithSamplingState):
         self.tune = tune
         self.since = 0
         self.history = np.empty((0, moving.sum()))
-        self.shape = np.diag(0.2 * moving)
+        self.shape = np.diag(_FIRST_STEP * moving)
         self.lengths = np.ones(moving.size)
 
     @property
@@ -45,14 +57,13 @@ class AdaptiveProposal(WithSamplingState):
             return
         self.history = np.vstack([self.history, position[self.moving]])
         self.since += 1
-        self.lengths = self.lengths * np.exp(
-            self.moving * (accepted - _ACCEPTANCE) / self.since**0.5
-        )
+        change = self.moving * (accepted - _ACCEPTANCE) / self.since**0.5  # Robbins and Monro's
+        self.lengths = self.lengths * np.exp(change)
         count = len(self.history)
-        if count in _FIRST_WINDOW * 2 ** np.arange(12) and count < 0.8 * self.tune:
+        if count in _ESTIMATED_AT and count < _ESTIMATED_UNTIL * self.tune:
             covariance = np.atleast_2d(np.cov(self.history[count // 3 :].T))
-            covariance += 0.01 * np.diag(covariance.diagonal()) + 1e-10 * np.eye(len(covariance))
+            covariance += np.diag(_SHRINKAGE * covariance.diagonal() + _LEAST_VARIANCE)
             self.shape = np.zeros_like(self.shape)
             self.shape[np.ix_(self.moving, self.moving)] = np.linalg.cholesky(covariance).T
-            self.lengths = np.full(self.moving.size, 1.5)
+            self.lengths = np.full(self.moving.size, _FIRST_LENGTH)
             self.since = 0

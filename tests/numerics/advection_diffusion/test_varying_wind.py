@@ -70,8 +70,8 @@ def test_simulations_and_forecasts_follow_the_dense_model():
     expected = state = rng.normal(size=(2, *SHAPE))
     for transition in dense_wind.transitions(STENCIL, SHAPE, P, AMPLITUDES):
         expected = transition @ expected.ravel()
-    quiet = P._replace(velocity=P.velocity[:, :-1], field_precision=1e30, source_precision=1e30)
-    assert_allclose(np.ravel(STENCIL.advance(*state, quiet, rng, evolution().local)), expected)
+    quiet = evolution([*P._replace(field_precision=1e30, source_precision=1e30), AMPLITUDES])
+    assert_allclose(np.ravel(quiet.advance(*state, P.velocity[:, :-1], rng)), expected)
 
 
 def readings_and_posterior(radar_sd):
@@ -135,8 +135,8 @@ def test_the_papers_smoother_with_many_members_follows_the_local_wind():
     y, precision = rng.normal(0, 1, (SCANS, 12)), np.full((SCANS, 12), 2.0)
     given = (np.eye(size)[SEEN], 1 / precision.ravel(), y.ravel())
     mean, covariance = dense.conditioned(np.zeros(size), COVARIANCE, *given)
-    smoother = EnsembleSmoother(STENCIL, GRID, 200, SCANS)
-    draws = [smoother.draw(P, y, precision, rng, evolution().local).ravel() for _ in range(150)]
+    smoother = EnsembleSmoother(SHAPE, 200, SCANS)
+    draws = [smoother.draw(evolution(), y, precision, rng).ravel() for _ in range(150)]
     assert_gaussian(np.array(draws), mean, covariance)
 
 

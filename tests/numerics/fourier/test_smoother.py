@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.stencil import Stencil
 from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.basis import FourierBasis, ObservationOperator
@@ -131,6 +132,6 @@ def test_stepping_on_the_grid_has_the_dense_law():
     stencil, shape = Stencil(2, -1, 1), (3, 4)
     rng, p, _, _ = setup(stencil, shape, 2, 2, 0.0)
     field, source = (rng.normal(0, sd, (5000, *shape)) for sd in p[-2:])
-    states = stencil.advance(field, source, p._replace(velocity=p.velocity[:, :3]), rng)
+    states = Evolution(stencil, shape, 0, p).advance(field, source, p.velocity[:, :3], rng)
     covariance = dense.state_covariance(stencil, shape, 2, p)[3, :, :, 3].reshape(24, 24)
     assert_gaussian(np.stack(states, 1).reshape(5000, 24), 0, covariance)

@@ -3,9 +3,9 @@ import pymc as pm
 import pytest
 
 import rainfield as rf
+from rainfield.distributions.varying_wind import evolution_of
 from rainfield.numerics.advection_diffusion.stencil import Stencil
 from rainfield.samplers import EnKSGibbs, Exact, IteratedEnKS
-from rainfield.samplers.enks.gibbs import evolution_of
 from tests import dense_wind
 from tests.monte_carlo import assert_gaussian, assert_same_posterior
 from tests.samplers.gaussian_case import gaussian_case, run
@@ -41,7 +41,7 @@ def test_conjugate_updates_under_a_varying_wind_match_dense_algebra(tiny, name):
     step = EnKSGibbs(model=model, rng=0)
     point = {"field": np.zeros((3, 3, 3)), name: np.array(fixed[name])}
     inputs = step.parameters.inputs(point)
-    evolution = evolution_of(step.graph, inputs)
+    evolution = evolution_of(step.graph.op, inputs.dynamics)
     states = evolution.simulate(rng)
     in_field = np.broadcast_to(np.array([1, 0])[:, None, None], states.shape).ravel()
 

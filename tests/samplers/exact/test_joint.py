@@ -61,7 +61,7 @@ def test_the_forces_are_the_gradient_of_the_density(under_way):
 
     def logp(change, shift):
         at, phase = parameters.at(point, position + change), [noise + shift, 0 * noise]
-        return move.target.density(parameters.inputs(at), phase, 0.0)[0] + move._prior(at)[0]
+        return move.target.density(parameters.inputs(at), phase, 0.0)[0] + parameters.prior(at)[0]
 
     found = [(logp(h, 0) - logp(-h, 0)) / 2e-6 for h in 1e-6 * np.eye(position.size)]
     assert_allclose(gradient, found, rtol=1e-3, atol=1e-3)

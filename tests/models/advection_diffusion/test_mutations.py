@@ -1,0 +1,266 @@
+"""A change to the declaration reaches the fit and its predictions, or is refused by name."""
+
+import inspect
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+
+import rainfield as rf
+from rainfield.distributions import fourier_field, tobit, varying_wind
+from rainfield.modelling.changes import accepted
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.models.advection_diffusion import model as declaration
+from rainfield.models.advection_diffusion.arguments import PREFIX, as_declared, derived_arguments
+from rainfield.models.advection_diffusion.workflow import WORKFLOW
+from rainfield.numerics.advection_diffusion import ensemble, evolution
+from rainfield.samplers import EnKS, Exact, IteratedEnKS
+from rainfield.samplers.shared.agreement import declared_terms
+from tests.mutation import RUN, Mutations
+from tests.storms import make_storm
+
+advection_diffusion = rf.models.advection_diffusion
+RADAR = np.maximum(np.random.default_rng(0).normal(1, 2, (3, 3, 4)), 0)
+STORM = make_storm(RADAR, [[0, 1.5], [2, np.nan], [0.5, 0]], [(0, 1), (2, 3)])
+FIXED = {"mean": 0.4, "radar_bias": -0.2, "persistence": 0.9, "diffusion": 0.12}
+LOCAL = np.linspace(-0.1, 0.1, 8)
+
+
+def edited(*replacements):
+    """The model's function, after these pairs of old and new text are swapped in its file."""
+    source = inspect.getsource(declaration)
+    for old, new in replacements:
+        assert source.count(old) == 1, old
+        source = source.replace(old, new)
+    names = {"pt": pt}
+    exec(source, names)
+    return partial(names["advection_diffusion"], imputed_steps=1)
+
+
+def predictions(fit):
+    """Every kind that there is, from one seed."""
+    fit, rng = Fitted(fit), np.random.default_rng(0)
+    x, y = STORM.x[:2], STORM.y[:2]
+    found = {
+        "hindcast": list(WORKFLOW.hindcast(fit, rng)),
+        "gauges": WORKFLOW.predict_gauges(fit, x, y, rng),
+        "forecast": WORKFLOW.forecast(fit, 2, 3, rng, None),
+        "between scans": WORKFLOW.forecast_at(fit, x, y, np.array([0.05, 0.3]), 3, 1),
+        "motion": WORKFLOW.motion(fit).to_dataarray(),
+        "likelihood": fit.group("log_likelihood")["gauge"],
+    }
+    if not fit.settings["wind_modes"]:
+        found["left out"] = [one.readings for one in WORKFLOW.holdout.gauges(fit, 2, rng)]
+        found["next scan"] = list(WORKFLOW.holdout.next_scans(fit, None, [1], 3, rng))
+    return found
+
+
+def assert_same_predictions(first, second):
+    for (kind, ours), theirs in zip(
+        predictions(first).items(), predictions(second).values(), strict=True
+    ):
+        assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, err_msg=kind)
+
+
+def test_expressions_predict_as_the_settings_that_they_equal(tmp_path, monkeypatch):
+    monkeypatch.setattr(type(WORKFLOW), "start", lambda *_: {"field": np.log1p(RADAR)})
+    build = edited(
+        ("mean=mu,", "mean=mu + 1,"),
+        ("persistence=alpha,", "persistence=alpha**2,"),
+        ("source_diffusion=beta_star,", "source_diffusion=beta,"),
+        ("+ mu_r,", "- mu_r,"),
+        ("            phi_r,", "            4 * phi_r,"),
+        ("                phi_g,", "                phi_r,"),
+    )
+    steady = FIXED | {"velocity": (0.1, -0.05)}
+    same = {"mean": 1.4, "persistence": 0.81, "source_diffusion": 0.12, "radar_bias": 0.2}
+    same |= {"radar_precision": 8.0, "gauge_precision": 2.0}
+    rf.save(rf.fit(build(STORM, **steady), **RUN), tmp_path / "fit.nc")
+    plain = rf.fit(edited()(STORM, **steady | same), **RUN)
+    assert set(plain["kept"].data_vars) & {PREFIX + name for name in same} == set()
+    assert_same_predictions(rf.open_fit(tmp_path / "fit.nc"), plain)
+
+
+@pytest.mark.long
+def test_so_do_those_of_the_velocity_and_of_a_local_wind():
+    build = edited(
+        ("[alpha_nu], tau=phi_nu", "[-alpha_nu], sigma=10 / phi_nu"),
+        ("wind_amplitudes=local", "wind_amplitudes=2 * local"),
+    )
+    settings = FIXED | {"wind_modes": 1}
+    same = {"velocity_persistence": -0.95, "velocity_precision": 4e4, "wind_amplitudes": 2 * LOCAL}
+    models = build(STORM, **settings, wind_amplitudes=LOCAL), edited()(STORM, **settings, **same)
+    assert_same_predictions(*(rf.fit(model, sampler="enks", **RUN) for model in models))
+
+
+@pytest.mark.long
+def test_a_bias_that_is_added_to_the_gauges_is_predicted():
+    # Raising the field and lowering both instruments by as much changes nothing that they read.
+    build = edited(("theta[gauge.cells],", "theta[gauge.cells] - 1,"))
+    steady = FIXED | {"velocity": (0.1, -0.05)}
+    ours = predictions(rf.fit(build(STORM, **steady | {"mean": 1.4, "radar_bias": -1.2}), **RUN))
+    theirs = predictions(rf.fit(edited()(STORM, **steady), **RUN))
+    for kind in ("gauges", "likelihood", "left out", "next scan"):
+        assert_allclose(ours[kind], theirs[kind], rtol=1e-4, atol=1e-4, err_msg=kind)
+
+
+@pytest.mark.long
+def test_an_expression_of_free_parameters_is_kept_draw_by_draw():
+    build = edited(("+ mu_r,", "+ mu_r * mu,"))
+    kept = Fitted(rf.fit(build(STORM, velocity=(0, 0)), sampler="enks-iterated", **RUN)).kept
+    assert kept["mean"].std() > 0
+    assert_allclose(as_declared(kept)["radar_bias"], kept["radar_bias"] * kept["mean"])
+
+
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "name"),
+    [
+        ("theta[radar.cells] + mu_r", "1.1 * theta[radar.cells] + mu_r", "radar"),
+        ("velocity=nu,", "velocity=-nu,", "velocity"),
+        ("spacing=storm.spacing,", "spacing=(1, 1),", "field"),
+        long("theta[radar.cells] + mu_r", "pt.exp(mu_r) * theta[radar.cells]", "radar"),
+        long("theta[gauge.cells],", "theta[:, ::-1][gauge.cells],", "gauge"),
+        long("theta[gauge.cells],", "theta[gauge.cells] + 0.1 * gauge.cells[0],", "gauge"),
+        long("scale.latent(gauge.rates)", "np.sqrt(gauge.rates)", "gauge"),
+        long("phi_r,\n            limit=scale.limit", "phi_r,\n            limit=-1.0", "radar"),
+        long("if gauge.rates.size:", "if False:", "gauge"),
+        long("[alpha_nu],", "[0.1, alpha_nu], constant=True,", "velocity"),
+        long(
+            'pm.AR("velocity", [alpha_nu], tau=phi_nu, init_dist=first,',
+            'pm.Normal("velocity", 0, 0.1,',
+            "velocity",
+        ),
+        long(
+            'Tobit(\n            "radar",\n            theta[radar.cells] + mu_r,\n'
+            "            phi_r,\n            limit=scale.limit,",
+            'pm.StudentT("radar", nu=4, mu=theta[radar.cells] + mu_r, lam=phi_r,',
+            "radar",
+        ),
+    ],
+)
+def test_another_form_is_refused_by_name_even_under_nuts(old, new, name):
+    with pytest.raises(rf.RainfieldError, match=f"declaration of {name},"):
+        rf.fit(edited((old, new))(STORM), sampler="nuts", **RUN)
+
+
+def with_added_terms(model):
+    with model:
+        pm.Potential("smooth", -pt.sum(model["field"] ** 4))
+        pm.Poisson("floods", pt.exp(model["field"].mean()), observed=2)
+        pm.Bernoulli("wet", pm.math.sigmoid(model["field"][0, 0, 0] + model["velocity"][0, 0]))
+    return model
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: with_added_terms(advection_diffusion(STORM, padding=2, dry_threshold=0.1)),
+        lambda: advection_diffusion(STORM.select(last=1), imputed_steps=0),
+        lambda: advection_diffusion(make_storm(0 * RADAR), gauge_precision="Gamma(4, 0.1)"),
+        lambda: advection_diffusion(STORM.with_readings(gauge=np.full((3, 2), np.nan))),
+        lambda: advection_diffusion(STORM, gauge_precision=1e10, radar_precision=1e-6),
+        lambda: advection_diffusion(STORM, mean="Flat()", radar_precision="HalfFlat()"),
+        lambda: advection_diffusion(
+            STORM,
+            radar_bias=lambda name: pm.Deterministic(name, pm.Normal("z") * pm.HalfNormal("s")),
+            radar_precision=lambda name: pm.Deterministic(name, pm.HalfNormal("sd") ** -2),
+            gauge_precision=lambda name: pm.Normal(name, 0.5, 0.01),
+        ),
+        lambda: advection_diffusion(STORM, wind_modes=1, wind_sd="HalfNormal(0.1)").copy(),
+        lambda: pm.do(advection_diffusion(STORM), {"velocity": np.zeros((2, 10)), "mean": 1}),
+        lambda: pm.observe(
+            advection_diffusion(STORM, velocity_precision="Gamma(20, 0.01)"),
+            {"velocity": np.zeros((2, 10)), "radar_bias": 0.5},
+        ),
+    ],
+)
+def test_what_the_predictions_follow_is_accepted_and_needs_no_more_variables(build):
+    model, _ = accepted(build(), WORKFLOW)
+    WORKFLOW.check_kernels(model)
+    assert derived_arguments(model)({}) == {}
+
+
+@pytest.mark.parametrize("step", [EnKS, IteratedEnKS])
+def test_a_step_refuses_a_compiled_stencil_that_is_not_the_fields(step, monkeypatch):
+    weights = ensemble._weights
+    monkeypatch.setattr(ensemble, "_weights", lambda *a: weights(*a)[[0, 2, 1, 3, 4, 5, 6]])
+    with pytest.raises(rf.RainfieldError, match=f"{step.__name__} .* declaration of field"):
+        step(model=advection_diffusion(STORM, velocity=(0, 0)))
+
+
+@pytest.mark.parametrize("wind_modes", [0, 1])
+def test_a_fit_refuses_a_forecast_step_that_is_not_the_fields(wind_modes, monkeypatch):
+    spread = evolution.spread
+    monkeypatch.setattr(evolution, "spread", lambda *a: 1.0001 * spread(*a))
+    with pytest.raises(rf.RainfieldError, match="declaration of field"):
+        rf.fit(advection_diffusion(STORM, velocity=(0, 0), wind_modes=wind_modes), **RUN)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("theta[gauge.cells],", "pt.maximum(theta[gauge.cells], -8),", "support 'gauge'"),
+        ("mean=mu,", "mean=mu, transform=pm.distributions.transforms.log,", "transform of 'field'"),
+    ],
+)
+def test_a_step_refuses_what_only_looks_like_the_field(old, new, message):
+    with pytest.raises(rf.RainfieldError, match=message):
+        Exact(model=edited((old, new))(STORM))
+
+
+HELPERS = [
+    declaration._steady,
+    declaration._amplitudes,
+    tobit.Tobit.__new__,
+    fourier_field.AdvectionDiffusion.dist.__func__,
+    varying_wind.VaryingAdvectionDiffusion.dist.__func__,
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "run"),
+    [
+        ({}, {}),
+        ({"wind_modes": 1, "velocity": (0.1, -0.05)}, {"sampler": "enks-iterated"}),
+        ({"wind_modes": 1, "wind_amplitudes": LOCAL}, {"sampler": "enks", "members": 10}),
+    ],
+    ids=["the paper's", "a local wind", "a fixed local wind"],
+)
+def test_no_change_is_ignored(settings, run):
+    build = partial(advection_diffusion, STORM, imputed_steps=1, dry_threshold=0.2)
+    functions = [advection_diffusion, *HELPERS]
+    mutations = Mutations(partial(build, **settings), functions, **run)
+    # A variant is tried where it differs from the paper's model.
+    usual = Mutations(build, functions).sites if settings else []
+    for site in (site for site in mutations.sites if site not in usual):
+        outcome = mutations.outcome(site)
+        print(outcome.kind, site, outcome.message[:90])
+        assert outcome.kind != "ignored", site
+        if outcome.kind == "followed":
+            with mutations.changed(site):
+                changed = mutations.build()
+            assert_predicted_as_declared(changed, build, settings, outcome.fit)
+
+
+def assert_predicted_as_declared(changed, build, settings, fit):
+    """The plain model, set to the arguments that predictions use, has the changed one's density."""
+    draw = each_draw(Fitted(fit).kept)[0]
+    used = as_declared(draw)
+    numbers = {
+        k: float(v) for k, v in used.items() if k in changed.declaration.settings and not np.ndim(v)
+    }
+    plain = build(**settings | numbers)
+    pm.set_data({v.name: used[v.name] for v in plain.data_vars if v.ndim}, plain)
+    names = ["field", "radar", "gauge"]
+    theirs, ours = declared_terms(changed, names)(draw), declared_terms(plain, names)(used)
+    assert_allclose([ours[name] for name in names], [theirs[name] for name in names], rtol=1e-9)
