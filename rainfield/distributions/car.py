@@ -165,16 +165,16 @@ def _tensors(*values: Any) -> list[TensorVariable]:
 
 
 def _car_logp(residual: Any, precision: Any, dependence: Any) -> TensorVariable:
-    rows, columns = residual.shape[-2], residual.shape[-1]
+    """The log density of each map e of (..., y, x): (log det τQ − τ e'Qe − n log 2π) / 2."""
+    rows = residual.shape[-2]
+    columns = residual.shape[-1]
     rho = pt.shape_padright(dependence, 2)
     maps = (-2, -1)
-    energy = sum(
-        (a**2 + b**2 - 2 * rho * a * b).sum(maps)
-        for a, b in (
-            (residual[..., 1:, :], residual[..., :-1, :]),
-            (residual[..., 1:], residual[..., :-1]),
-        )
-    )
+    # With Q = D − ρW, each pair of neighbours a and b adds a² + b² − 2ρab to e'Qe.
+    along_y = residual[..., 1:, :], residual[..., :-1, :]
+    along_x = residual[..., 1:], residual[..., :-1]
+    energy = sum((a**2 + b**2 - 2 * rho * a * b).sum(maps) for a, b in (along_y, along_x))
+    # Q is a Kronecker sum, so its eigenvalues are all sums of one column's and one row's.
     spectrum = _path_spectrum(rows, rho)[..., :, None] + _path_spectrum(columns, rho)[..., None, :]
     logp = rows * columns * (pt.log(precision) / 2 - LOG_ROOT_TWO_PI)
     logp += (pt.log(spectrum).sum(maps) - precision * energy) / 2
@@ -188,7 +188,7 @@ def _car_logp(residual: Any, precision: Any, dependence: Any) -> TensorVariable:
 
 
 def _path_spectrum(size: Any, rho: Any) -> TensorVariable:
-    """The eigenvalues of D − ρW for one line of cells: see `numerics.lattice`."""
+    """The eigenvalues of D − ρW for one line of cells: see `numerics.car_shift.lattice`."""
     adjacency = pt.eye(size, k=1) + pt.eye(size, k=-1)
     matrix = pt.diag(adjacency.sum(0)) - rho * adjacency
     # As Rayleigh quotients they have the right gradient even where two of them coincide.
@@ -205,13 +205,16 @@ def _shifted_logp(
     precision: Any,
     dependence: Any,
 ) -> TensorVariable:
+    """The log density of (time, y, x): that of its innovations, since the Jacobian is one."""
     scans, rows, columns = value.shape
     scan = pt.arange(scans - 1)[:, None, None]
     row, down = sources(pt.arange(rows)[:, None] - shift[:, 1], rows)
     column, across = sources(pt.arange(columns) - shift[:, 0], columns)
+    # Each cell's sources in the scan before, as (source row, source column, step, y, x).
     cells = (scan * rows + row[:, None]) * columns + column
     taken = value.ravel()[cells.ravel()].reshape(cells.shape)
     carried = (down[:, None] * across * taken).sum((0, 1))
+
     later = value[1:] - forcing[1:] - persistence * carried
     first = _car_logp(value[0] - forcing[0], precision[0], dependence[0])
     return first + _car_logp(later, precision[1], dependence[1]).sum()

@@ -98,7 +98,10 @@ class ZeroInflatedLogNormal(pm.distributions.Continuous):
         return pt.zeros_like(rv) + pt.exp(mu)
 
     def logp(value: Any, logit_zero: Any, mu: Any, sigma: Any) -> TensorVariable:
+        # The logarithm of a zero would spoil the gradient, even in the branch that is not taken.
         logs = pt.log(pt.where(value > 0, value, 1.0))
         density = -(((logs - mu) / sigma) ** 2) / 2 - pt.log(sigma) - logs - normal.LOG_ROOT_TWO_PI
-        logp = pt.where(value > 0, density - pt.softplus(logit_zero), -pt.softplus(-logit_zero))
+        log_wet = density - pt.softplus(logit_zero)
+        log_dry = -pt.softplus(-logit_zero)
+        logp = pt.where(value > 0, log_wet, log_dry)
         return check_parameters(pt.where(value < 0, -np.inf, logp), sigma > 0, msg="sigma > 0")

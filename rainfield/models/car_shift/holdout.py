@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_expit
 
-from rainfield.distributions.zero_inflated import ZeroInflatedReadings
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.modelling.holdout import Builder, Holdout, LeftOut
 from rainfield.models.car_shift.inputs import design_of
+from rainfield.models.car_shift.prediction import fields_from, gauge_readings, radar_readings
 from rainfield.numerics import markov_grid
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.car_shift.design import (
@@ -27,7 +27,9 @@ from rainfield.numerics.car_shift.updates import update_field
 from rainfield.numerics.values import Values
 
 _NODES = 32
+"""Of the quadrature, for each gauge and scan."""
 _REACH = 6.0
+"""How far the nodes reach, in sds of the normal part of the cell's conditional distribution."""
 _PASSES = np.tile([0.85, 0.85, 0.85, 0.5, 0.0], 8)
 """The overrelaxation of each Gibbs pass that makes the field forget the later scans."""
 
@@ -94,7 +96,7 @@ def left_out(
     own = of_zeros("gauge", dry, wet) - wet[..., None] * (errors**2 / 2 + np.log(noise))
     sums, both = (markov_grid.forward(change, part, coupling) for part in (without, without + own))
     field = current + markov_grid.draw(change, sums, coupling, replicates, rng)
-    readings = ZeroInflatedReadings(zero_logit(values, "gauge", field), field, np.array(noise))
+    readings = gauge_readings(values, field)
     return LeftOut(markov_grid.log_total(both) - markov_grid.log_total(sums), readings.draw(rng))
 
 
@@ -145,14 +147,9 @@ def _next_scan(
     update_field(
         field, innovations, shift, dynamics, design.evidence(values), _PASSES, everywhere, rng
     )
-    inputs = shifts.innovations_from(rng.standard_normal((2, *field.shape[1:])), *dynamics[1:])
-    inputs += whole.forcing(values)[scans]
-    inputs[0] = field[-1]
-    later = shifts.evolve(inputs, dynamics.persistence, shift[-1:])[1]
-    a, b = design.law
-    mu = (design.bias(values) + values["radar_exponent"] * later - np.log(a)) / b
-    logit = zero_logit(values, "radar", later)
-    return ZeroInflatedReadings(logit, mu, values["radar_noise"] / b).draw(rng)
+    white = rng.standard_normal((2, *field.shape[1:]))
+    _, later = fields_from(white, values, whole.forcing(values)[scans], shift[-1:], first=field[-1])
+    return radar_readings(design, values, later).draw(rng)
 
 
 def _whole(values: Values) -> Values:

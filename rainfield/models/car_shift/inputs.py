@@ -1,8 +1,8 @@
 """From a storm to what the CAR-plus-shift model takes as known: the paper's stage 0."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,61 +20,96 @@ from rainfield.numerics.gaps import filled
 _SCALARS = ("elevation", "temperature", "humidity")
 _WINDS = ("wind_u", "wind_v")
 _KM_PER_HOUR = {"m/s": 3.6, "ms-1": 3.6, "km/h": 1.0, "kmh-1": 1.0, "knots": 1.852, "kt": 1.852}
+_NEAREST_CELLS = 9
+_WET_CELLS = 3
+"""`screen_gauges` doubts a gauge's zero if so many of the `_NEAREST_CELLS` are wet."""
+_ROUNDING = 1e-9
+"""A covariate that varies by less than this share of its size is constant, and is left out."""
 
 
-def design_of(storm: Storm, settings: Mapping[str, Any]) -> CarDesign:
-    """The design for a storm and the settings of `car_shift`."""
+class CarSettings(NamedTuple):
+    """The settings of `car_shift` that decide what it takes as known, as the user gave them."""
+
+    shift: str
+    bias: str | None
+    basis_functions: int
+    interpolate: bool
+    smooth: bool
+    screen_gauges: bool
+    covariates: Sequence[str] | bool | None
+    zr: tuple[float, float] | None
+    motion: tuple[float, float] | None
+
+
+def design_for(storm: Storm, settings: CarSettings) -> CarDesign:
+    """The readings on the model's scales, the covariates and the splines."""
     require_radar(storm)
-    law = _law(storm, settings["zr"])
+    a, b = _law(storm, settings.zr)
     gauge = storm.gauge.values.astype(float)
-    if checks.flag("screen_gauges", settings["screen_gauges"]):
+    if checks.flag("screen_gauges", settings.screen_gauges):
         gauge[doubtful_zeros(storm)] = np.nan
-    side = math.isqrt(checks.whole("basis_functions", settings["basis_functions"], 4))
-    if side**2 != settings["basis_functions"]:
+
+    side = math.isqrt(checks.whole("basis_functions", settings.basis_functions, 4))
+    if side**2 != settings.basis_functions:
         raise RainfieldError(
-            f"basis_functions must be a square, such as 9 or 25, not {settings['basis_functions']}."
+            f"basis_functions must be a square, such as 9 or 25, not {settings.basis_functions}."
         )
-    bias = settings["bias"]
+    bias = settings.bias
     if bias is None:
         bias = "spatial" if (gauge > 0).any() else "constant"
     bias_basis = tensor_basis(spline_basis(storm.y, side), spline_basis(storm.x, side))
     if checks.choice("bias", bias, "spatial", "constant") == "constant":
         bias_basis = bias_basis[:0]
-    shift = checks.choice("shift", settings["shift"], "spatial", "constant")
-    side = side if shift == "spatial" and settings["motion"] is None else 1
 
-    names = _chosen(storm, settings["covariates"])
-    maps = {name: gridded(storm, name) for name in names if name in _SCALARS}
-    maps = {name: m for name, m in maps.items() if np.ptp(m) > 1e-9 * abs(m).max()}
+    shift = checks.choice("shift", settings.shift, "spatial", "constant")
+    motion_side = side if shift == "spatial" and settings.motion is None else 1
+    chosen = _chosen(storm, settings.covariates)
+    names, initial, change = _standardised(storm, chosen)
+    interval = hours(storm) if storm.shape[0] > 1 else 1.0
+    motion = ShiftBasis(
+        down=spline_basis(storm.y, motion_side),
+        across=np.ascontiguousarray(spline_basis(storm.x, motion_side).T),
+        wind=_wind(storm, chosen),
+        cells=1000 * interval / np.array(storm.spacing[::-1]),
+        rounded=not checks.flag("interpolate", settings.interpolate),
+    )
+    return CarDesign(
+        reflectivity=a * storm.radar.values.astype(float) ** b,
+        gauge=gauge,
+        gauge_cells=storm.gauge_cells,
+        law=(a, b),
+        initial_covariates=initial,
+        change_covariates=change,
+        covariate_names=names,
+        bias_basis=bias_basis,
+        motion=motion,
+        smooth=checks.flag("smooth", settings.smooth) and not motion.rounded,
+    )
+
+
+def design_of(storm: Storm, stored: Mapping[str, Any]) -> CarDesign:
+    """The design for the settings that a fit or a model stores, by name."""
+    # The first release had no smooth shift, so its fits lack that setting.
+    known = {"smooth": False, **stored}
+    return design_for(storm, CarSettings(*(known[name] for name in CarSettings._fields)))
+
+
+def _standardised(
+    storm: Storm, chosen: list[str]
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The covariates that vary: their names, X(1), and X(t) of the later scans.
+
+    As in the paper, later scans see the elevation, and the change in the weather.
+    """
+    maps = {name: gridded(storm, name) for name in chosen if name in _SCALARS}
+    maps = {name: m for name, m in maps.items() if np.ptp(m) > _ROUNDING * abs(m).max()}
     scans, rows, columns = storm.shape
     initial = np.empty((len(maps), rows, columns))
     change = np.empty((len(maps), scans - 1, rows, columns))
     for i, (name, values) in enumerate(maps.items()):
         initial[i] = (values[0] - values[0].mean()) / values.std()
         change[i] = initial[i] if name == "elevation" else np.diff(values, axis=0) / values.std()
-
-    interval = hours(storm) if scans > 1 else 1.0
-    motion = ShiftBasis(
-        down=spline_basis(storm.y, side),
-        across=np.ascontiguousarray(spline_basis(storm.x, side).T),
-        wind=_wind(storm, names),
-        cells=1000 * interval / np.array(storm.spacing[::-1]),
-        rounded=not checks.flag("interpolate", settings["interpolate"]),
-    )
-    reflectivity = law[0] * storm.radar.values.astype(float) ** law[1]
-    return CarDesign(
-        reflectivity,
-        gauge,
-        storm.gauge_cells,
-        law,
-        initial,
-        change,
-        tuple(maps),
-        bias_basis,
-        motion,
-        # The first release's fits lack this setting.
-        checks.flag("smooth", settings.get("smooth", False)) and not motion.rounded,
-    )
+    return tuple(maps), initial, change
 
 
 def doubtful_zeros(storm: Storm) -> np.ndarray:
@@ -85,8 +120,8 @@ def doubtful_zeros(storm: Storm) -> np.ndarray:
     doubtful = gauge.values == 0
     for i, place in enumerate(zip(gauge.station_x.values, gauge.station_y.values, strict=True)):
         # Ties go by position, so that the direction of an axis does not matter.
-        nearest = np.lexsort((x, y, np.hypot(x - place[0], y - place[1])))[:9]
-        doubtful[:, i] &= wet[:, nearest].sum(1) >= 3
+        nearest = np.lexsort((x, y, np.hypot(x - place[0], y - place[1])))[:_NEAREST_CELLS]
+        doubtful[:, i] &= wet[:, nearest].sum(1) >= _WET_CELLS
     return doubtful
 
 
@@ -176,8 +211,7 @@ def _law(storm: Storm, zr: Any) -> tuple[float, float]:
 
 def pair(name: str, value: Any, meaning: str) -> tuple[float, float]:
     """A setting that is two finite numbers."""
-    if not isinstance(value, list | tuple | np.ndarray) or np.shape(np.array(value, object)) != (
-        2,
-    ):
+    listed = isinstance(value, list | tuple | np.ndarray)
+    if not listed or np.array(value, object).shape != (2,):
         raise RainfieldError(f"{name} must be two numbers, {meaning}; not {value!r}.")
     return checks.number(name, value[0]), checks.number(name, value[1])

@@ -16,8 +16,12 @@ from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
-from rainfield.models.car_shift.inputs import design_of, pair
+from rainfield.models.car_shift.inputs import CarSettings, design_for, pair
 from rainfield.numerics.car_shift.design import CarDesign
+
+_EXPONENT_SHAPE = 16
+"""Of the Gamma prior of c₂, whose sd is then a quarter of its mean. With few wet gauges the paper's
+Gamma(1, 1) allows exponents near zero, and so rain without bound."""
 
 
 @declares("car-shift")
@@ -114,107 +118,130 @@ def car_shift(
     >>> [variable.name for variable in model.observed_RVs]
     ['reflectivity', 'gauge']
     """
-    design = design_of(storm, locals())
+    settings = CarSettings(
+        shift=shift,
+        bias=bias,
+        basis_functions=basis_functions,
+        interpolate=interpolate,
+        smooth=smooth,
+        screen_gauges=screen_gauges,
+        covariates=covariates,
+        zr=zr,
+        motion=motion,
+    )
+    design = design_for(storm, settings)
+    effect_sd = checks.positive("effect_sd", effect_sd)
+    bias_sd = checks.positive("bias_sd", bias_sd)
+
+    # Only wet gauges can calibrate the radar. Without one, the stated Z = a R^b stands.
     a, b = design.law
     calibrated = design.wet_gauges[0].size > 0
     if radar_bias is None:
         radar_bias = f"Normal({math.log(a)}, 1)" if calibrated else math.log(a)
     if radar_exponent is None:
-        radar_exponent = f"Gamma(16, {16 / b})" if calibrated else b
+        radar_exponent = f"Gamma({_EXPONENT_SHAPE}, {_EXPONENT_SHAPE / b})" if calibrated else b
 
     with pm.Model(coords=_coords(storm, design)) as model:
+        # The latent field's priors (the paper's stage 2).
         rho = parameter("persistence", persistence, low=0, high=1)
-        velocity = _motion(design, motion, motion_sd, motion_spread, wind_effect)
-        cells = velocity * design.motion.cells[:, None, None]
+        weights = _motion_weights(design, motion, motion_sd, motion_spread)
+        if has_wind := design.motion.wind.any():
+            alpha = parameter("wind_effect", wind_effect)
+        mu = parameter("mean", mean)
+        if design.covariate_names:
+            beta_first = pm.Normal("initial_effects", 0, effect_sd, dims="covariate")
+            beta_later = pm.Normal("change_effects", 0, effect_sd, dims="covariate")
+        tau_first = positive_parameter("initial_precision", initial_precision)
+        tau_later = positive_parameter("innovation_precision", innovation_precision)
+        rho_first = _dependence("initial_dependence", initial_dependence)
+        rho_later = _dependence("innovation_dependence", innovation_dependence)
+
+        # The shift d: a spline surface and a share of the measured wind, from km/h to grid cells.
+        velocity = pt.tensordot(weights, design.motion_basis, 1)[None]
+        if has_wind:
+            velocity += alpha * design.motion.wind
+        displacement = velocity * design.motion.cells[:, None, None]
+        if not interpolate:
+            displacement = pt.round(displacement, "half_to_even")
+
+        # Y(1) = μ + X β₁ + ε, and then Y(t) = ρ Y(t − 1) at i − d, + (1 − ρ) μ + X β₂ + ε.
+        scans, rows, columns = storm.shape
+        first = pt.full((1, rows, columns), mu)
+        later = pt.full((scans - 1, rows, columns), (1 - rho) * mu)
+        if design.covariate_names:
+            first += pt.tensordot(beta_first, design.initial_covariates, 1)
+            later += (beta_later[:, None, None, None] * design.change_covariates).sum(0)
         log_rain = ShiftedCAR(
             "log_rain",
-            forcing=_forcing(design, parameter("mean", mean), rho, effect_sd),
+            forcing=pt.concatenate([first, later]),
             persistence=rho,
-            shift=cells if interpolate else pt.round(cells, "half_to_even"),
-            precision=[
-                positive_parameter("initial_precision", initial_precision),
-                positive_parameter("innovation_precision", innovation_precision),
-            ],
-            dependence=[
-                _dependence("initial_dependence", initial_dependence),
-                _dependence("innovation_dependence", innovation_dependence),
-            ],
+            shift=displacement,
+            precision=[tau_first, tau_later],
+            dependence=[rho_first, rho_later],
             smooth=design.smooth,
             dims=("time", "y", "x"),
         )
 
+        # The radar's priors (stage 1).
+        c1 = parameter("radar_bias", radar_bias)
+        bias_surface = np.zeros((rows, columns))
+        if len(design.bias_basis):
+            gamma = pm.Normal("bias_weights", 0, bias_sd, dims="bias_function")
+            bias_surface = pt.tensordot(gamma, design.bias_basis, 1)
+        a_radar = parameter("radar_zero_intercept", radar_zero_intercept)
+        b_radar = parameter("radar_zero_slope", radar_zero_slope)
+        c2 = positive_parameter("radar_exponent", radar_exponent)
+        sigma_radar = positive_parameter("radar_noise", radar_noise)
+
+        # It may read zero in any rain. Otherwise log Z = c₁ + c₂ Y + ε, which is the Z-R relation.
         seen = np.nonzero(np.isfinite(design.reflectivity))
         model.add_coord("radar_reading", length=seen[0].size)
-        c1 = parameter("radar_bias", radar_bias) + _bias_surface(design, bias_sd)[seen[1:]]
         ZeroInflatedLogNormal(
             "reflectivity",
-            logit_zero=parameter("radar_zero_intercept", radar_zero_intercept)
-            + parameter("radar_zero_slope", radar_zero_slope) * log_rain[seen],
-            mu=c1 + positive_parameter("radar_exponent", radar_exponent) * log_rain[seen],
-            sigma=positive_parameter("radar_noise", radar_noise),
+            logit_zero=a_radar + b_radar * log_rain[seen],
+            mu=c1 + bias_surface[seen[1:]] + c2 * log_rain[seen],
+            sigma=sigma_radar,
             observed=design.reflectivity[seen],
             dims="radar_reading",
         )
 
         if np.isfinite(design.gauge).any():
-            at_gauges = log_rain.ravel()[design.gauge_readings[0]]
-            model.add_coord("gauge_reading", length=design.gauge_readings[0].size)
+            # The gauges' priors (stage 1).
+            a_gauge = parameter("gauge_zero_intercept", gauge_zero_intercept)
+            b_gauge = parameter("gauge_zero_slope", gauge_zero_slope)
+            sigma_gauge = positive_parameter("gauge_noise", gauge_noise)
+
+            # A wet gauge has no bias, which is what gives Y its level and its scale.
+            places, _ = design.gauge_readings
+            at_gauges = log_rain.ravel()[places]
+            model.add_coord("gauge_reading", length=places.size)
             ZeroInflatedLogNormal(
                 "gauge",
-                logit_zero=parameter("gauge_zero_intercept", gauge_zero_intercept)
-                + parameter("gauge_zero_slope", gauge_zero_slope) * at_gauges,
+                logit_zero=a_gauge + b_gauge * at_gauges,
                 mu=at_gauges,
-                sigma=positive_parameter("gauge_noise", gauge_noise),
+                sigma=sigma_gauge,
                 observed=design.gauge[np.isfinite(design.gauge)],
                 dims="gauge_reading",
             )
+
     # The tag, unlike the attribute, is kept by copies of the model.
     model.design = log_rain.tag.design = design
     return model
 
 
-def _forcing(design: CarDesign, mean: Any, persistence: Any, effect_sd: float) -> TensorVariable:
-    """The first scan's mean, and the pull of each later scan towards `mean`, with covariates."""
-    scans, rows, columns = design.wet.shape
-    first = pt.full((1, rows, columns), mean)
-    later = pt.full((scans - 1, rows, columns), (1 - persistence) * mean)
-    sd = checks.positive("effect_sd", effect_sd)
-    if design.covariate_names:
-        initial_effects = pm.Normal("initial_effects", 0, sd, dims="covariate")
-        change_effects = pm.Normal("change_effects", 0, sd, dims="covariate")
-        first += pt.tensordot(initial_effects, design.initial_covariates, 1)
-        later += (change_effects[:, None, None, None] * design.change_covariates).sum(0)
-    return pt.concatenate([first, later])
-
-
-def _motion(
-    design: CarDesign, fixed: Any, sd: float, spread: float, wind_effect: Prior
+def _motion_weights(
+    design: CarDesign, fixed: tuple[float, float] | None, sd: float, spread: float
 ) -> TensorVariable:
-    """The rain's speed in km/h, (step, component, y, x): splines, and a share of the wind."""
-    count = len(design.motion_basis)
-    dims = ("component", "motion_function")
+    """The splines' weights in km/h, (component, function): a shared speed, and each one's own."""
     shared = checks.positive("motion_sd", sd)
     own = checks.positive("motion_spread", spread)
-    if fixed is None:
-        covariance = shared**2 + own**2 * np.eye(count)
-        weights = pm.MvNormal("motion_weights", np.zeros(count), covariance, dims=dims)
-    else:
+    dims = ("component", "motion_function")
+    if fixed is not None:
         speeds = pair("motion", fixed, "east and north in km/h, such as 30,-10")
-        weights = pm.Data("motion_weights", np.array(speeds)[:, None], dims=dims)
-    velocity = pt.tensordot(weights, design.motion_basis, 1)[None]
-    if design.motion.wind.any():
-        velocity += parameter("wind_effect", wind_effect) * design.motion.wind
-    return velocity
-
-
-def _bias_surface(design: CarDesign, bias_sd: float) -> Any:
-    """How c₁ departs from its level in each cell."""
-    sd = checks.positive("bias_sd", bias_sd)
-    if not len(design.bias_basis):
-        return np.zeros(design.wet.shape[1:])
-    return pt.tensordot(
-        pm.Normal("bias_weights", 0, sd, dims="bias_function"), design.bias_basis, 1
-    )
+        return pm.Data("motion_weights", np.array(speeds)[:, None], dims=dims)
+    count = len(design.motion_basis)
+    covariance = shared**2 + own**2 * np.eye(count)
+    return pm.MvNormal("motion_weights", np.zeros(count), covariance, dims=dims)
 
 
 def _dependence(name: str, prior: Prior) -> TensorVariable:

@@ -11,8 +11,11 @@ from rainfield.numerics.car_shift.optical_flow import register, settle
 from rainfield.numerics.gaps import filled
 
 _MOST_PAIRS = 12
-_SCATTER = 0.05  # cells
-_DRIZZLE = -2.0  # log rain below which a storm without wet cells is taken to be
+"""The wettest pairs of scans that are matched to find the motion."""
+_SCATTER = 0.05
+"""The sd, in grid cells, by which chains' first shifts differ."""
+_DRIZZLE = -2.0
+"""The log rain below which a storm without wet cells is taken to be."""
 
 
 def rough_values(

@@ -1,6 +1,6 @@
 """How the CAR-plus-shift model is sampled, and what it predicts."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -11,7 +11,6 @@ from scipy.special import expit
 
 from rainfield import checks
 from rainfield.data.storm import Storm, utc
-from rainfield.distributions.zero_inflated import ZeroInflatedReadings
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, declaration
 from rainfield.modelling.fitted import Fitted, each_draw
@@ -22,6 +21,13 @@ from rainfield.models.car_shift.holdout import CarShiftHoldout
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.meanings import MEANINGS
 from rainfield.models.car_shift.model import car_shift
+from rainfield.models.car_shift.prediction import (
+    check_predictions,
+    fields_from,
+    gauge_readings,
+    radar_readings,
+    surface_rain,
+)
 from rainfield.models.car_shift.start import rough_values
 from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import ABSENT, CarDesign, State, dynamics_of, zero_logit
@@ -29,8 +35,10 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.gibbs import CarShiftGibbs, design_in
 
 _GRID = ("time", "y", "x")
-_CELLS_PER_DRAW = 80_000
 _MOST_ROUNDS = 4
+"""Rounds to a draw under a rounded or bilinear shift, which mix more slowly than a smooth one."""
+_CELLS_PER_DRAW = 80_000
+"""That is four rounds at the paper's size, two scans of 100 × 100. Larger storms get fewer."""
 # The default priors are too vague to give anything like rain, so simulations use these.
 _LIFELIKE: dict[str, Any] = {
     "mean": "Normal(0, 0.2)",
@@ -91,6 +99,9 @@ class CarShiftWorkflow(Workflow):
     joint_hindcast = True
     simulation_size = (3, 32, 32, 20)
 
+    def check_kernels(self, model: pm.Model) -> None:
+        check_predictions(model)
+
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         fixed = constants(model)
         spread = declaration(model).settings["motion_spread"]
@@ -101,7 +112,7 @@ class CarShiftWorkflow(Workflow):
             if v.name in values and (v.ndim or _possible(v, values[v.name]))
         }
 
-    def generated_quantities(self, model: pm.Model) -> Any:
+    def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
         design = design_in(model)
         storm = declaration(model).storm
         screened = np.isfinite(storm.gauge.values) & np.isnan(design.gauge)
@@ -109,27 +120,25 @@ class CarShiftWorkflow(Workflow):
         def observe(given: Values) -> Draw:
             values = ABSENT | given
             field = given["log_rain"]
-            radar = _radar(design, values, field)
+            radar = radar_readings(design, values, field)
             gauge = None
             east, north = _speeds(design, values).mean(0)
+            bias = np.broadcast_to(design.bias(values), east.shape).copy()
             maps: Labelled = {
                 "log_rain": (_GRID, field),
                 "intensity": (_GRID, np.exp(field)),
                 "radar_zero_chance": (_GRID, expit(radar.logit_zero)),
-                "bias_surface": (
-                    ("y", "x"),
-                    np.broadcast_to(design.bias(values), east.shape).copy(),
-                ),
+                "bias_surface": (("y", "x"), bias),
                 "eastward": (("y", "x"), east),
                 "northward": (("y", "x"), north),
             }
             if "gauge_noise" in given:
-                gauge = _gauge(values, field[:, *design.gauge_cells], screened)
+                gauge = gauge_readings(values, field[:, *design.gauge_cells], screened)
                 maps["gauge_zero_chance"] = (_GRID, expit(zero_logit(values, "gauge", field)))
             return Draw(
                 radar,
                 gauge,
-                _rain(values, field),
+                surface_rain(values, field),
                 maps,
                 lambda rng: {"log_rain": (_GRID, field.astype(np.float32))},
             )
@@ -148,8 +157,14 @@ class CarShiftWorkflow(Workflow):
         # A fit without gauges knows nothing of their errors, and gives the rain itself.
         cells = fit.storm.cells(x, y)
         learnt = "gauge_noise" in fit.kept
-        fields = ((v, v["log_rain"][:, *cells].astype(float)) for v in _draws(fit.kept))
-        return np.stack([_gauge(v, f).draw(rng) if learnt else _rain(v, f) for v, f in fields])
+        readings = []
+        for values in _draws(fit.kept):
+            field = values["log_rain"][:, *cells].astype(float)
+            if learnt:
+                readings.append(gauge_readings(values, field).draw(rng))
+            else:
+                readings.append(surface_rain(values, field))
+        return np.stack(readings)
 
     def forecast(
         self,
@@ -166,14 +181,11 @@ class CarShiftWorkflow(Workflow):
         # The weather stays as it last was, so of the covariates only elevation goes on acting.
         lasting = np.array([name == "elevation" for name in design.covariate_names], bool)
         for values in _draws(fit.members(members, rng)):
-            persistence, *car = dynamics_of(values)
+            effects = {"change_effects": values["change_effects"] * lasting}
+            forcing = design.forcing(values | effects)[-1]
+            shift = design.shift(values)[-1:]
             white = rng.standard_normal((steps + 1, *fit.storm.shape[1:]))
-            inputs = shifts.innovations_from(white, *car)
-            inputs += design.forcing(
-                values | {"change_effects": values["change_effects"] * lasting}
-            )[-1]
-            inputs[0] = values["log_rain"][-1]
-            future = shifts.evolve(inputs, persistence, design.shift(values)[-1:])[1:]
+            future = fields_from(white, values, forcing, shift, first=values["log_rain"][-1])[1:]
             forecasts.append(_fields(design, values, future, rng))
         return _stacked(forecasts)
 
@@ -198,9 +210,8 @@ class CarShiftWorkflow(Workflow):
             if weights is not None:
                 given[name] = _like(name, weights, (ABSENT | given)[name].shape)
         values = ABSENT | given
-        persistence, *car = dynamics_of(values)
-        inputs = shifts.innovations_from(rng.standard_normal(template.shape), *car)
-        field = shifts.evolve(inputs + design.forcing(values), persistence, design.shift(values))
+        white = rng.standard_normal(template.shape)
+        field = fields_from(white, values, design.forcing(values), design.shift(values))
 
         draw = self.generated_quantities(model)(given | {"log_rain": field})
         readings = {
@@ -290,27 +301,10 @@ def _draws(kept: xr.Dataset) -> list[Values]:
     return [ABSENT | values for values in each_draw(kept)]
 
 
-def _rain(values: State, field: np.ndarray) -> np.ndarray:
-    """exp(Y), but dry where it is so light that the radar would more likely than not read zero."""
-    return np.where(zero_logit(values, "radar", field) > 0, 0, np.exp(field))
-
-
-def _radar(design: CarDesign, values: State, field: np.ndarray) -> ZeroInflatedReadings:
-    """The distribution of the reflectivity, in the storm's mm/h."""
-    a, b = design.law
-    mu = (design.bias(values) + values["radar_exponent"] * field - np.log(a)) / b
-    return ZeroInflatedReadings(zero_logit(values, "radar", field), mu, values["radar_noise"] / b)
-
-
-def _gauge(values: State, field: np.ndarray, ignored: Any = False) -> ZeroInflatedReadings:
-    logit = zero_logit(values, "gauge", field)
-    return ZeroInflatedReadings(logit, field, np.array(values["gauge_noise"]), ignored)
-
-
 def _fields(
     design: CarDesign, values: State, field: np.ndarray, rng: np.random.Generator
 ) -> Fields:
-    return Fields(_rain(values, field), _radar(design, values, field).draw(rng))
+    return Fields(surface_rain(values, field), radar_readings(design, values, field).draw(rng))
 
 
 def _stacked(fields: list[Fields]) -> Fields:

@@ -1,6 +1,7 @@
 """The readings and known surfaces of the CAR-plus-shift model, and its density given values.
 
-Values are named as in `rainfield.models.car_shift`.
+Values are named as in `rainfield.models.car_shift`. Every fit checks these densities against that
+declaration.
 """
 
 from collections.abc import Mapping
@@ -128,12 +129,20 @@ class CarDesign:
         """The map c₁."""
         return values["radar_bias"] + _combine(values["bias_weights"], self.bias_basis)
 
+    def on_radar_scale(self, values: State, field: np.ndarray) -> np.ndarray:
+        """c₁ + c₂Y: the mean of log Z where the radar reads rain."""
+        return self.bias(values) + values["radar_exponent"] * field
+
+    def from_radar_scale(self, values: State, log_reflectivity: np.ndarray) -> np.ndarray:
+        """The inverse of `on_radar_scale`."""
+        return (log_reflectivity - self.bias(values)) / values["radar_exponent"]
+
     def coefficients(self, values: State) -> np.ndarray:
         """All that the shift depends on, in the order of `ShiftBasis`."""
         return np.append(values["motion_weights"], values["wind_effect"])
 
     def shift(self, values: State) -> np.ndarray:
-        """The shift in cells, as `numerics.shifts` takes it."""
+        """The shift in cells, as `shifts` takes it."""
         shift = np.empty(self.motion.wind.shape)
         for component in range(2):
             fill_shift(shift, component, self.coefficients(values), self.motion)
@@ -155,7 +164,7 @@ class CarDesign:
 
     def radar_errors(self, values: State) -> np.ndarray:
         """ε_r where the radar read rain, and zero elsewhere."""
-        expected = self.bias(values) + values["radar_exponent"] * values["log_rain"]
+        expected = self.on_radar_scale(values, values["log_rain"])
         return self.wet * (self.log_reflectivity - expected)
 
     def evidence(self, values: State) -> Evidence:

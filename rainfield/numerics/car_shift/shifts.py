@@ -8,7 +8,6 @@ the type `Smooth`, S is that of `spline_shift` instead.
 
 import numpy as np
 from numba import njit
-from scipy.sparse import csr_array
 
 from rainfield.numerics.car_shift import lattice, spline_shift
 
@@ -68,16 +67,6 @@ def sources(shift: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows of one step's S: flat indices, which may repeat, and shares, each (cell, source)."""
     listed = spline_shift.sources if isinstance(shift, Smooth) else _sources_bilinear
     return listed(_step(step, shift))
-
-
-def matrix(shift: np.ndarray, step: int = 0) -> csr_array:
-    """The S that carries scan number `step` into the next, for maps flattened row by row."""
-    cells, shares = sources(shift, step)
-    starts = np.arange(0, cells.size + 1, cells.shape[1])
-    result = csr_array((shares.ravel(), cells.ravel(), starts), (len(cells),) * 2)
-    result.sum_duplicates()
-    result.eliminate_zeros()
-    return result
 
 
 def _step(number: int, shift: np.ndarray) -> np.ndarray:
@@ -162,6 +151,13 @@ def innovations_from(
 ) -> np.ndarray:
     """CAR fields for the first scan and the later ones, from standard normal draws."""
     return _by_power(white, precision, dependence, -0.5)
+
+
+def white_from(
+    innovations: np.ndarray, precision: np.ndarray, dependence: np.ndarray
+) -> np.ndarray:
+    """The inverse of `innovations_from`."""
+    return _by_power(innovations, precision, dependence, 0.5)
 
 
 def _by_power(

@@ -10,7 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from rainfield.numerics.car_shift.heirs import Heirs, bordered_degrees, force_at, heirs_of
+from rainfield.numerics.car_shift.downstream import (
+    Downstream,
+    bordered_degrees,
+    downstream_cells,
+    force_at,
+)
 from rainfield.numerics.car_shift.lattice import degree_at, product_at
 from rainfield.numerics.car_shift.shifts import upstream
 
@@ -49,6 +54,7 @@ def _log_chance(logit: float) -> float:
 @njit(cache=True)
 def zeros_logp(values: np.ndarray, zero: np.ndarray, intercept: float, slope: float) -> float:
     """The log-probability of a flat pattern of zeros, coded like `Evidence.radar`."""
+    # Multiplying the factors 1 + exp(−|logit|) spares a logarithm for each cell.
     total = 0.0
     product = 1.0
     for i in range(values.size):
@@ -78,6 +84,17 @@ def _zeros_change(
     return change
 
 
+@njit(cache=True)
+def evidence_logp(field: np.ndarray, evidence: Evidence) -> float:
+    """The log-likelihood of a field less that of Y = 0, as the updates of single cells have it."""
+    seen, information, radar, dry, wet, logit = evidence
+    total = 0.0
+    for at in np.ndindex(field.shape):
+        total += field[at] * (information[at] - seen[at] * field[at] / 2)
+        total += _zeros_change(0.0, field[at], radar[at], dry[at], wet[at], logit)
+    return total
+
+
 def update_field(
     field: np.ndarray,
     innovations: np.ndarray,
@@ -99,10 +116,10 @@ def update_field(
     bordered[:, 1:-1, 1:-1] = innovations
     flat = bordered.reshape(scans, -1)
     degrees = bordered_degrees(rows, columns)
-    heirs = heirs_of(shift, dynamics.dependence[1])
+    downstream = downstream_cells(shift, dynamics.dependence[1])
     for swing, all_cells in zip(overrelaxation, everywhere, strict=True):
         for scan in range(scans):
-            own = heirs[min(scan, len(heirs) - 1)]
+            own = downstream[min(scan, len(downstream) - 1)]
             _sweep(field, scan, flat, degrees, own, dynamics, evidence, swing, all_cells, rng)
     innovations[:] = bordered[:, 1:-1, 1:-1]
 
@@ -113,18 +130,25 @@ def _sweep(
     scan: int,
     innovations: np.ndarray,
     degrees: np.ndarray,
-    heirs: Heirs,
+    downstream: Downstream,
     dynamics: Dynamics,
     evidence: Evidence,
     swing: float,
     all_cells: bool,
     rng: np.random.Generator,
 ) -> None:
-    """One pass over one scan. `innovations` and `degrees` are flat maps with a border."""
+    """One pass over one scan. `innovations` and `degrees` are flat maps with a border.
+
+    A cell's value enters its own innovation, those of the cells downstream in the next scan, and
+    its wet readings. With s its column of S, these make a normal distribution of
+
+        precision   τ(t) degree + ρ² τ(t + 1) s'Qs + evidence.precision
+        gradient    −τ(t) Q e(t) + ρ τ(t + 1) s'Q e(t + 1) + the wet readings' pull
+    """
     scans, rows, columns = field.shape
     persistence, precision, dependence = dynamics
     seen, information, radar, dry, wet, logit = evidence
-    start, cells, shares, stiffness = heirs
+    start, cells, shares, stiffness = downstream
     tau = precision[min(scan, 1)]
     rho = dependence[min(scan, 1)]
     own = innovations[scan]

@@ -18,7 +18,7 @@ from numba import njit
 
 from rainfield.numerics.car_shift import lattice, shifts, spline_shift
 from rainfield.numerics.car_shift.design import CarDesign, State, dynamics_of, forces_of
-from rainfield.numerics.car_shift.heirs import heirs_of
+from rainfield.numerics.car_shift.downstream import downstream_cells
 
 SCALES = ("radar_noise", "gauge_noise", "initial_precision", "innovation_precision")
 ODDS = ("persistence", "initial_dependence", "innovation_dependence")
@@ -45,6 +45,8 @@ class _Maps(NamedTuple):
 
 
 class _Numbers(NamedTuple):
+    """The precisions r and γ and those of the two CAR fields; then ρ and μ."""
+
     radar: float
     gauge: float
     initial: float
@@ -62,8 +64,8 @@ def anchors(design: CarDesign, values: State, shift: np.ndarray) -> dict[str, np
     dynamics = dynamics_of(values)
     exponent = values["radar_exponent"]
     stiffness, usual = np.zeros((2, *field.shape))
-    handed = np.array([step.stiffness for step in heirs_of(shift, dynamics.dependence[1])])
-    handed = handed.reshape(-1, *field.shape[1:])
+    steps = downstream_cells(shift, dynamics.dependence[1])
+    handed = np.array([step.stiffness for step in steps]).reshape(-1, *field.shape[1:])
     stiffness[:-1] = dynamics.persistence**2 * handed
     usual[1:] = shifts.carry(field[:-1], shift)
     readings, curvature = design.zeros_derivatives(values)
@@ -71,8 +73,8 @@ def anchors(design: CarDesign, values: State, shift: np.ndarray) -> dict[str, np
     prior = own * lattice.degrees(*field.shape[1:]) + dynamics.precision[1] * stiffness + curvature
     pull = forces_of(design.innovations(values, shift), dynamics, shift)[1] + readings
     return {
-        "guess": design.bias(values) + exponent * (field - pull / prior),
-        "usual": design.bias(values) + exponent * usual,
+        "guess": design.on_radar_scale(values, field - pull / prior),
+        "usual": design.on_radar_scale(values, usual),
         "stiffness": stiffness,
         "curvature": curvature / exponent**2,
     }
@@ -84,20 +86,18 @@ class Whitening:
     def __init__(self, design: CarDesign, values: State, anchors: State) -> None:
         self.design = design
         shape = design.wet.shape
-        bias = design.bias(values)
-        exponent = values["radar_exponent"]
         _, gauges, logs = design.gauge_maps
         self.maps = _Maps(
-            design.wet.astype(float),
-            (design.log_reflectivity - bias) / exponent,
-            gauges.astype(float),
-            logs,
-            (anchors["guess"] - bias) / exponent,
-            (anchors["usual"] - bias) / exponent,
-            np.broadcast_to(lattice.degrees(*shape[1:]), shape).copy(),
-            anchors["stiffness"],
-            anchors["curvature"] * exponent**2,
-            design.forcing({**values, "mean": 0.0}),
+            wet=design.wet.astype(float),
+            radar=design.from_radar_scale(values, design.log_reflectivity),
+            gauges=gauges.astype(float),
+            gauge_logs=logs,
+            guess=design.from_radar_scale(values, anchors["guess"]),
+            usual=design.from_radar_scale(values, anchors["usual"]),
+            degrees=np.broadcast_to(lattice.degrees(*shape[1:]), shape).copy(),
+            stiffness=anchors["stiffness"],
+            curvature=anchors["curvature"] * values["radar_exponent"] ** 2,
+            effects=design.forcing({**values, "mean": 0.0}),
         )
 
     def white(self, values: State, shift: np.ndarray) -> tuple[np.ndarray, float]:

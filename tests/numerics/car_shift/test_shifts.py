@@ -27,7 +27,8 @@ def test_lattice_algebra_matches_the_dense_matrix(rows, columns, dependence, see
 def test_the_sparse_shift_matches_the_dense_one(rows, columns, steps, form, whole, seed):
     shift = np.random.default_rng(seed).normal(0, 2, (steps, 2, rows, columns))
     shift = (shift.round() if whole else shift).view(form)
-    found = shifts.matrix(shift, 1).toarray()
+    cells, shares = shifts.sources(shift, 1)
+    found = np.einsum("cs,csj->cj", shares, np.eye(rows * columns)[cells])
     np.testing.assert_allclose(found, shift_matrix(shift[-1]), atol=1e-12)
 
 

@@ -12,7 +12,31 @@ from rainfield.numerics.car_shift.updates import update_shift
 from rainfield.numerics.values import Values
 from rainfield.samplers.shared.priors import FixedPriors
 
-_RELEARN = 25  # rounds between refits of the shift's proposal while tuning
+# These constants affect how well a chain mixes, and never what it converges to.
+_FIRST_SIZE = 0.02
+"""The root mean square of a jump of the shift before any tuning, in grid cells."""
+_USUAL_JUMPS = (-0.7, 0.5)
+"""The range of log₁₀ of a jump's size over the tuned one."""
+_RARE_JUMPS = (-3, 0)
+"""The range of log₁₀ of the size, in grid cells, of each block's one untuned jump."""
+_STRETCHES = (-2, -0.3)
+"""The range of log₁₀ of the sd of a stretch's log factor."""
+_ROUNDED_TRIES = 12
+"""Jumps for each spline under a rounded shift. They are cheap, since few cells change source."""
+_ACCEPTANCE = 0.3
+"""What tuning aims at: near the optimum of a random walk in a few dimensions."""
+_PACE = 0.3
+"""The change in a jump's log size for each unit by which its acceptance rate misses that aim."""
+_RELEARN = 25
+"""Rounds between refits of the jumps' shape while tuning."""
+_SHRINKAGE = 0.02
+"""How much of the untuned shape each refit keeps, so that no direction is lost."""
+_LANGEVIN_SIZES = (0.2, 0.7, 1.0)
+"""Of the bias's move. One is a full Newton step; the others serve where that is refused."""
+_LANGEVIN_CHANCES = (0.1, 0.4, 0.5)
+"""How often each size is tried."""
+_REFIT_GROWTH = 1.3
+"""While tuning, the bias's curvature is found anew when the chain has grown by this factor."""
 
 
 def shift_prior(
@@ -47,7 +71,7 @@ class ShiftWalk:
         self.blocks = [np.arange(count), np.arange(count, 2 * count)] * (self.free.size > 1)
         self.blocks += [np.arange(self.free.size)] * ("wind_effect" in priors.free)
         self.metric = (self._mean_square() + self.prior[1])[np.ix_(self.free, self.free)]
-        self.tries = 12 * count if design.motion.rounded else count + 1
+        self.tries = _ROUNDED_TRIES * count if design.motion.rounded else count + 1
 
     def _mean_square(self) -> np.ndarray:
         """The quadratic form that gives a jump's mean square effect on the shift, in cells."""
@@ -75,21 +99,21 @@ class ShiftWalk:
         """New values and the share of jumps accepted. `shift` follows in place."""
         design = self.design
         if "shift_shape" not in memory:
-            memory |= {"shift_shape": self.metric, "shift_sizes": np.full(len(self.blocks), 0.02)}
+            memory["shift_shape"] = self.metric
+            memory["shift_sizes"] = np.full(len(self.blocks), _FIRST_SIZE)
             memory["shift_history"] = np.empty((0, self.free.size))
         coefficients = design.coefficients(values)
         field = values["log_rain"].copy()
         jumps = np.zeros((len(self.blocks), self.tries + 1, coefficients.size))
         for rows, block, size in zip(jumps, self.blocks, memory["shift_sizes"], strict=True):
             usual = _directions(memory["shift_shape"], block, self.tries, rng)
-            rows[1:, self.free[block]] = (
-                size * 10 ** rng.uniform(-0.7, 0.5, (self.tries, 1)) * usual
-            )
-            rows[:1, self.free[block]] = 10 ** rng.uniform(-3, 0) * _directions(
-                self.metric, block, 1, rng
-            )
+            sizes = size * 10 ** rng.uniform(*_USUAL_JUMPS, (self.tries, 1))
+            rows[1:, self.free[block]] = sizes * usual
+            rare_size = 10 ** rng.uniform(*_RARE_JUMPS)
+            rows[:1, self.free[block]] = rare_size * _directions(self.metric, block, 1, rng)
         stretches, jacobians = self._stretches(coefficients, memory, tune, rng)
         jumps = np.vstack([stretches, *jumps])
+        # Metropolis accepts a fall in log density of less than an exponential draw.
         allowances = rng.standard_exponential(len(jumps))
         allowances[: len(stretches)] += jacobians
         accepted = update_shift(
@@ -128,17 +152,19 @@ class ShiftWalk:
         if tune or "shift_pivots" not in memory:
             memory["shift_pivots"] = np.floor(weights.mean(1) * cells) + 0.5
         pivots = (memory["shift_pivots"] + rng.choice([-1, 0, 0, 0, 1], 2)) / cells
-        logs = 10 ** rng.uniform(-2, -0.3, 2) * rng.standard_normal(2)
+        logs = 10 ** rng.uniform(*_STRETCHES, 2) * rng.standard_normal(2)
         jumps = block_diag(*(np.expm1(logs)[:, None] * (weights - pivots[:, None])))
         return np.column_stack([jumps, np.zeros(2)]), weights.shape[1] * logs
 
     def _learn(self, memory: Values, coefficients: np.ndarray, rates: np.ndarray) -> None:
-        memory["shift_sizes"] = (memory["shift_sizes"] * np.exp(0.3 * (rates - 0.3))).clip(1e-6, 1)
+        """Tune the jumps' sizes, and shape them like the later half of the draws so far."""
+        sizes = memory["shift_sizes"] * np.exp(_PACE * (rates - _ACCEPTANCE))
+        memory["shift_sizes"] = sizes.clip(1e-6, 1)
         history = memory["shift_history"] = np.vstack([memory["shift_history"], coefficients])
         if len(history) % _RELEARN == 0 and len(history) >= 4 * _RELEARN:
             seen = np.atleast_2d(np.cov(history[len(history) // 2 :].T))
             seen /= np.trace(seen @ self.metric) / len(seen) + 1e-300
-            memory["shift_shape"] = np.linalg.inv(seen + 0.02 * np.linalg.inv(self.metric))
+            memory["shift_shape"] = np.linalg.inv(seen + _SHRINKAGE * np.linalg.inv(self.metric))
 
 
 def _directions(
@@ -171,10 +197,11 @@ class BiasMove:
         rng: np.random.Generator,
     ) -> Values:
         if "bias_factor" not in memory or (tune and memory["rounds"] >= memory["bias_due"]):
-            memory["bias_due"] = 1.3 * memory["rounds"]
+            memory["bias_due"] = _REFIT_GROWTH * memory["rounds"]
             memory["bias_factor"] = np.linalg.cholesky(self._curvature(values, shift))
         factor = memory["bias_factor"]
-        size = rng.choice([0.2, 0.7, 1.0], p=[0.1, 0.4, 0.5])
+        size = rng.choice(_LANGEVIN_SIZES, p=_LANGEVIN_CHANCES)
+        # With this share of the Newton step, a Gaussian density would accept every proposal.
         pace = 1 - np.sqrt(1 - size**2)
         white = rng.standard_normal(len(factor))
         before, slope = self._density(values, shift)
@@ -185,6 +212,7 @@ class BiasMove:
             "log_rain": values["log_rain"] - lift,
         }
         after, slope = self._density(values | moved, shift)
+        # The noise with which the reverse move would come back.
         back = factor.T @ (jump + pace * cho_solve((factor, True), slope)) / size
         gain = after - before + (white @ white - back @ back) / 2
         return values | moved if gain > -rng.standard_exponential() else values
@@ -203,6 +231,7 @@ class BiasMove:
         return logp, slope - self.prior[1] @ offset
 
     def _curvature(self, values: Values, shift: np.ndarray) -> np.ndarray:
+        """Minus the Hessian of `_density` in the weights."""
         dynamics = dynamics_of(values)
         shape = values["log_rain"].shape
         pulls = self.basis * self.design.other_readings(values)[1].sum(0).ravel()

@@ -12,17 +12,22 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.blocks import shift_prior
 from rainfield.samplers.shared.priors import FixedPriors
 
+# Where each kind of parameter lies in the vector.
 _SCALES = slice(len(SCALES))
 _ODDS = slice(len(SCALES), len(SCALES + ODDS))
 _LOGS = slice(_ODDS.stop)
 _ZEROS = slice(_ODDS.stop, len(SCALARS))
 _SHIFT = slice(len(SCALARS), None)
+
 _ENDS = dict.fromkeys(SCALES, (1e-6, 1e6)) | dict.fromkeys(ODDS, (1e-6, 1 - 1e-6))
 _ENDS |= dict.fromkeys(ZEROS, (-1e6, 1e6))
-# A weakly identified logarithm is far stiffer in one tail than at a typical draw.
+"""Values near the ends of each scalar's range. A prior that rules one out has a wall."""
 _LEAST_MASS = dict.fromkeys(SCALES + ODDS, 25.0) | dict.fromkeys(ZEROS, 0.01)
-_FARTHEST = 27.0  # log-odds beyond which rounding could make the CAR's matrix singular
+"""A weakly identified logarithm is far stiffer in one tail than at a typical draw."""
+_FARTHEST = 27.0
+"""Log-odds beyond which rounding could make the CAR's matrix singular."""
 _NUDGE = 1e-5
+"""The step of the differences that give a prior's slope."""
 
 
 class Coordinates:

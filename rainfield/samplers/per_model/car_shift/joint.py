@@ -20,12 +20,23 @@ from rainfield.samplers.shared.priors import FixedPriors
 _KICK = 0.38111989033452
 _DRIFT = _KICK / (6 * _KICK - 1)
 _STAGES = ((_DRIFT, _KICK), (1 - 2 * _DRIFT, _KICK), (_DRIFT, 1 - 2 * _KICK))
-# Short paths serve most parameters best, and a long one now and then crosses between peaks.
+"""Each stage's drift and kick, as shares of a step."""
 _STEPS = (3, 4, 5, 6, 12)
+"""Short paths serve most parameters best, and a long one now and then crosses between peaks."""
+_JITTER = (0.7, 1.1)
+"""The range of a random factor on the step, so that no path keeps coming back to its start."""
 _ACCEPTANCE = 0.8
-_SETTLING = 10  # rounds. From the rough start, a path could fling the shift onto another peak.
+"""What tuning aims at, as PyMC's NUTS does by default."""
 _LONGEST_STEP = 2.5
+"""In units in which every coordinate has an sd of about one."""
+_SETTLING = 10
+"""Rounds without the move. From the rough start, it could fling the shift onto another peak."""
+_EARLY_ROUNDS = 30
+"""In so many first rounds of tuning, the whitening and the mass are learnt from every draw."""
+_LEARN_EVERY = 4
+"""The rounds between such lessons after that, since the mass costs a gradient for each row."""
 _NUDGE = 1e-5
+"""The step of the differences that give the mass."""
 
 
 class JointMove:
@@ -48,7 +59,8 @@ class JointMove:
         design = self.design
         coordinates = self.coordinates
         rounds = memory["rounds"]
-        learning = "joint_size" not in memory or (tune and (rounds < 30 or rounds % 4 == 0))
+        due = rounds < _EARLY_ROUNDS or rounds % _LEARN_EVERY == 0
+        learning = "joint_size" not in memory or (tune and due)
         # Averages forget all but the last third or so of the rounds.
         news = min(0.25, 16 / rounds)
         latest = anchors(design, values, shift) if learning else {}
@@ -57,6 +69,7 @@ class JointMove:
         memory["anchors"] = known | _blended(known, latest, news)
         if tune and rounds <= _SETTLING:
             return values, math.nan
+
         whitening = Whitening(design, values, known)
         white, jacobian = whitening.white(values, shift)
         vector = coordinates.vector(values)
@@ -70,8 +83,10 @@ class JointMove:
             mass = self._mass(lambda v: gradient(white, v)[1], vector)
             memory |= _blended(memory, {"joint_mass": mass}, news)
             memory.setdefault("joint_size", 1.0)
+
+        # One path, from fresh momenta. `root` turns those of the parameters into velocities.
         root = np.linalg.inv(np.linalg.cholesky(memory["joint_mass"])).T
-        size = memory["joint_size"] * rng.uniform(0.7, 1.1)
+        size = memory["joint_size"] * rng.uniform(*_JITTER)
         steps = int(rng.choice(_STEPS))
         momenta = rng.standard_normal(white.shape), rng.standard_normal(len(root))
         before = self._logp(values, shift) + jacobian - sum(np.vdot(p, p) for p in momenta) / 2
@@ -84,7 +99,9 @@ class JointMove:
                 gain = self._logp(moved, new_shift) + jacobian - before
                 gain -= sum(np.vdot(p, p) for p in momenta) / 2
                 chance = math.exp(min(gain, 0)) if math.isfinite(gain) else 0.0
+
         if tune:
+            # A Robbins-Monro step on the log of the step size.
             pace = min(0.5, 10 / rounds)
             longer = memory["joint_size"] * math.exp(pace * (chance - _ACCEPTANCE))
             memory["joint_size"] = min(longer, _LONGEST_STEP)
@@ -107,6 +124,7 @@ class JointMove:
         steps: int,
     ) -> bool:
         """Follow the dynamics in place, and say whether the path stayed within bounds."""
+        # The last kick of one step and the first of the next are made as one.
         half = 0.5 - _KICK
         stages = [(0.0, half), *_STAGES * steps]
         stages[-1] = _DRIFT, half

@@ -14,11 +14,18 @@ import numpy as np
 
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.car_shift.design import STAGES, CarDesign, dynamics_of, forces_of
-from rainfield.samplers.per_model.car_shift.slice_paths import Path, Values, odds, scaling
+from rainfield.numerics.values import Values
+from rainfield.samplers.per_model.car_shift.slice_paths import Path, odds, scaling
 from rainfield.samplers.shared.priors import FixedPriors
 
-_SPREADS = 4  # the wet cells and the others, of the first scan and of the later ones
+_SPREADS = 4
+"""Groups of cells that spread at their own rates: wet or not, in the first scan or a later one."""
+_DRIFTS = 3
+"""The maps along which the field's mean may drift as σ grows."""
 _NUDGE = 1e-3
+"""The step of the second differences."""
+_FASTEST = 5
+"""No logarithm changes more than so many times as fast as log σ, whatever a noisy Hessian says."""
 
 
 class NoiseRidge:
@@ -58,9 +65,7 @@ class NoiseRidge:
         self, values: Values, distance: float, amounts: np.ndarray, *centres: np.ndarray
     ) -> tuple[Values, float]:
         """Scale the field about one centre, put it at the other, and move the followers."""
-        bias = self.design.bias(values)
-        exponent = values["radar_exponent"]
-        old, new = ((centre - bias) / exponent for centre in centres)
+        old, new = (self.design.from_radar_scale(values, centre) for centre in centres)
         field = new + np.exp(amounts[:_SPREADS])[self.groups] * (values["log_rain"] - old)
         moved = {"radar_noise": values["radar_noise"] * math.exp(distance), "log_rain": field}
         jacobian = distance + self.counts @ amounts[:_SPREADS]
@@ -84,7 +89,7 @@ class NoiseRidge:
         errors = design.radar_errors(values)
         correction = share * (errors - design.wet * variance * pull / exponent)
         terms = {"count": 1, "variance": variance}
-        terms["anchor"] = design.bias(values) + exponent * values["log_rain"] + correction
+        terms["anchor"] = design.on_radar_scale(values, values["log_rain"]) + correction
         sums = memory.get("noise_sums", {})
         memory["noise_sums"] = {name: sums.get(name, 0) + term for name, term in terms.items()}
 
@@ -103,17 +108,19 @@ class NoiseRidge:
         ratio = values["radar_noise"] ** 2 / variance
 
         def density(x: np.ndarray) -> float:
-            centre = anchor + ratio * np.tensordot(x[1:4], drifts, 1)
-            moved, jacobian = self._moved(values, x[0], x[4:], anchor, centre)
+            """Of the changes in log σ, along the drifts, and in the spreads and the followers."""
+            centre = anchor + ratio * np.tensordot(x[1 : 1 + _DRIFTS], drifts, 1)
+            moved, jacobian = self._moved(values, x[0], x[1 + _DRIFTS :], anchor, centre)
             return jacobian + self.priors.logp(moved, moved) + design.logp(values | moved, shift)
 
-        curvature = -_hessian(density, 4 + _SPREADS + len(self.followers))
+        curvature = -_hessian(density, 1 + _DRIFTS + _SPREADS + len(self.followers))
         if np.isfinite(curvature).all():  # or else a nudge has left some prior's support
+            # The regression of the other changes on that of log σ, shrunk where it is ill-posed.
             sizes, axes = np.linalg.eigh(curvature[1:, 1:])
             rates = -axes @ (axes.T @ curvature[0, 1:] / (abs(sizes) + 1))
-            drift = np.tensordot(rates[:3], drifts, 1)
+            drift = np.tensordot(rates[:_DRIFTS], drifts, 1)
             known = {"anchor": anchor, "drift": drift, "variance": variance}
-            memory["noise_path"] = known | {"rates": rates[3:].clip(-5, 5)}
+            memory["noise_path"] = known | {"rates": rates[_DRIFTS:].clip(-_FASTEST, _FASTEST)}
 
 
 def _hessian(function: Callable[[np.ndarray], float], size: int) -> np.ndarray:

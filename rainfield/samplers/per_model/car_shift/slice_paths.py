@@ -57,7 +57,7 @@ def exchange_bias(values: Values, distance: float) -> tuple[Values, float]:
     return {"radar_bias": level + distance, "bias_weights": weights - distance}, 0.0
 
 
-def relabelled(
+def rescaled(
     values: Values, gain: float, offset: float, instruments: list[str]
 ) -> tuple[Values, float]:
     """The parameters under which the field `gain` × Y + `offset` is as likely as Y was.
@@ -73,6 +73,7 @@ def relabelled(
     for intercept, slope in lines:
         moved[slope] = values[slope] / gain
         moved[intercept] = values[intercept] - moved[slope] * offset
+    # The mean and each effect grow by the gain; a precision falls by its square, a slope by itself.
     power = 1 + 2 * values["initial_effects"].size - 2 * len(STAGES) - len(lines)
     return moved, power * math.log(gain)
 

@@ -1,4 +1,4 @@
-"""The columns of the shift's matrix S, which list the cells that each cell hands its value to."""
+"""The columns of the shift's matrix S, which list the cells downstream of each cell."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,11 @@ from numba import njit
 from rainfield.numerics.car_shift import lattice, shifts
 
 
-class Heirs(NamedTuple):
+class Downstream(NamedTuple):
     """One step's S in compressed sparse columns."""
 
     start: np.ndarray
+    """Cell i has the entries from `start[i]` up to `start[i + 1]` of `cells` and `shares`."""
     cells: np.ndarray
     """Flat indices in a map with a border of one cell."""
     shares: np.ndarray
@@ -33,10 +34,11 @@ def force_at(bordered: np.ndarray, degrees: np.ndarray, at: int, width: int, rho
 @njit(cache=True)
 def _transposed(
     sources: np.ndarray, weights: np.ndarray, degrees: np.ndarray, columns: int, dependence: float
-) -> Heirs:
+) -> Downstream:
     """From the rows of S, as `shifts.sources` gives them."""
     size = len(sources)
     width = columns + 2
+    # A counting sort by source. The offset of two leaves each column's start in place at the end.
     start = np.zeros(size + 2, np.uint32)
     for cell in range(size):
         for k in range(sources.shape[1]):
@@ -49,23 +51,24 @@ def _transposed(
         bordered = cell + 2 * (cell // columns) + width + 1
         for k in range(sources.shape[1]):
             if weights[cell, k] != 0:
-                giver = np.uint64(sources[cell, k] + 1)
-                cells[start[giver]] = bordered
-                shares[start[giver]] = weights[cell, k]
-                start[giver] += 1
+                source = np.uint64(sources[cell, k] + 1)
+                cells[start[source]] = bordered
+                shares[start[source]] = weights[cell, k]
+                start[source] += 1
+    # s'Qs for each column s, which is spread over a blank map and then wiped off again.
     scratch = np.zeros(degrees.size)
     stiffness = np.empty(size)
     for cell in range(size):
-        heirs = range(start[cell], start[cell + 1])
+        entries = range(start[cell], start[cell + 1])
         total = 0.0
-        for k in heirs:
+        for k in entries:
             scratch[cells[k]] += shares[k]
-        for k in heirs:
+        for k in entries:
             total += shares[k] * force_at(scratch, degrees, cells[k], width, dependence)
-        for k in heirs:
+        for k in entries:
             scratch[cells[k]] = 0
         stiffness[cell] = total
-    return Heirs(start, cells, shares, stiffness)
+    return Downstream(start, cells, shares, stiffness)
 
 
 def bordered_degrees(rows: int, columns: int) -> np.ndarray:
@@ -73,7 +76,7 @@ def bordered_degrees(rows: int, columns: int) -> np.ndarray:
     return np.pad(lattice.degrees(rows, columns), 1).ravel()
 
 
-def heirs_of(shift: np.ndarray, dependence: float) -> list[Heirs]:
+def downstream_cells(shift: np.ndarray, dependence: float) -> list[Downstream]:
     """For each step of a shift of any form."""
     steps, _, rows, columns = shift.shape
     degrees = bordered_degrees(rows, columns)
