@@ -5,8 +5,8 @@ import pandas as pd
 
 import rainfield as rf
 from rainfield.modelling.declaration import constants
+from rainfield.models.rain_cells.inputs import geometry_in
 from rainfield.models.rain_cells.model import rain_cells
-from rainfield.models.rain_cells.sampling import geometry_in
 
 NOISE = {"radar_sd": 0.1, "radar_relative_sd": 0.0, "critical_rate": 0.4}
 

@@ -21,12 +21,13 @@ def cell_paths(
     name: str, process: CellProcess, wind: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
     """Cells (time, cell, property) that follow `process` in a wind of weights (time, mode)."""
+    # PyMC hands a distribution its parameters by position, so the process is rebuilt from them.
     names = list(process.values)
     blank = replace(process, values={})
     # Samplers start with the cells spread out, or they could not be told apart.
-    spread = (
-        (qmc.Halton(2, scramble=False).random(process.slots + 1)[1:] - 0.5) * process.grid.sides / 2
-    )
+    places = qmc.Halton(2, scramble=False).random(process.slots + 1)[1:]
+    offsets = (places - 0.5) * process.grid.sides / 2
+    start = process.birth_mean + offsets @ np.eye(2, process.size)
 
     def given(scalars: tuple[Any, ...], xp: Any) -> CellProcess:
         return replace(blank, values=dict(zip(names, scalars, strict=True)), xp=xp)
@@ -46,7 +47,7 @@ def cell_paths(
     return pm.CustomDist(
         name,
         wind,
-        process.birth_mean + spread @ np.eye(2, process.size),
+        start,
         *process.values.values(),
         logp=logp,
         random=random,
@@ -59,7 +60,9 @@ def cell_paths(
 
 def rain_of(cells: TensorVariable, process: CellProcess) -> TensorVariable:
     """The sum of cells (time, cell, property) on the process's grid: (time, y, x)."""
-    x, y = process.grid.x[:, None], process.grid.y[:, None, None]
+    # The axes are (time, y, x, cell).
+    x = process.grid.x[:, None]
+    y = process.grid.y[:, None, None]
     return pt.exp(log_rate(cells[:, None, None], x, y, process.elliptical, pt)).sum(-1)
 
 
@@ -93,6 +96,11 @@ class CellReadings:
     dry: float
     focus = ("rain", "sd", "relative_sd")
 
+    @classmethod
+    def of(cls, rain: np.ndarray, error: RadarError) -> "CellReadings":
+        """The readings of this rain, with these errors."""
+        return cls(rain, error.sd, error.relative_sd, float(error.dry))
+
     @property
     def measure(self) -> Measure:
         """Dry readings have a probability, wet ones a density."""
@@ -119,5 +127,6 @@ class CellReadings:
         return RadarError(self.sd, self.relative_sd, self.dry)
 
     def _score(self, rate: np.ndarray) -> np.ndarray:
+        """The standard normal error at which the radar reads this rate. No reading is negative."""
         scale = self._error.standardised
         return np.where(rate < 0, -np.inf, scale(np.maximum(rate, self.dry)) - scale(self.rain))

@@ -6,7 +6,7 @@ import numpy as np
 
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.holdout import Builder, Holdout, LeftOut
-from rainfield.models.rain_cells.inputs import KM, geometry_of, processes_of
+from rainfield.models.rain_cells.inputs import gauge_places, geometry_of, processes_of
 from rainfield.numerics.rain_cells.shapes import rate_at
 
 
@@ -14,7 +14,7 @@ class RainCellsHoldout(Holdout):
     """Every gauge is held out already, and so is the future of a filter's scan."""
 
     def gauges(self, fit: Fitted, replicates: int, rng: np.random.Generator) -> Iterator[LeftOut]:
-        x, y = (fit.storm.gauge[f"station_{axis}"].values / KM for axis in "xy")
+        x, y = gauge_places(fit.storm)
         processes = processes_of(geometry_of(fit), fit.kept)
         for process, cells in zip(processes, fit.kept["cells"].values, strict=True):
             rain = np.repeat(rate_at(cells, x, y)[None], replicates, 0)

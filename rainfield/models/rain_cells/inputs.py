@@ -6,20 +6,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from rainfield import checks
 from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
+from rainfield.modelling.declaration import declaration
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.numerics.rain_cells.process import CellProcess
-from rainfield.numerics.rain_cells.shapes import Grid
+from rainfield.numerics.rain_cells.shapes import PROPERTIES, Grid
 from rainfield.numerics.rain_cells.wind import WindBasis
+from rainfield.numerics.values import Values
 
 KM = 1000.0
 """Storms are in metres, and cells in km."""
 _SHORTEST_EDDY = 1 / 20
+"""As a share of the grid's side. The number of modes grows as its inverse square."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,31 @@ class Geometry:
     """The geometry of a rain-cell model. Cells live on ascending axes, whatever the storm's are."""
 
     storm: Storm
-    settings: Mapping[str, Any]
+    slots: int
+    elliptical: bool
+    eddy_length: float | None
+    divergent_share: float
+
+    def __post_init__(self) -> None:
+        checks.whole("cells", self.slots, 1)
+        checks.flag("elliptical", self.elliptical)
+
+    @classmethod
+    def of(cls, storm: Storm, settings: Mapping[str, Any]) -> "Geometry":
+        """For the settings that a fit or a model stores, by name."""
+        names = ("cells", "elliptical", "eddy_length", "divergent_share")
+        return cls(storm, *(settings[name] for name in names))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The labels of the model's dimensions."""
+        return {
+            "time": self.storm.time,
+            "component": ["x", "y"],
+            "mode": range(self.wind_basis.size),
+            "cell": range(self.slots),
+            "property": PROPERTIES[: self.process({}).size],
+        }
 
     @cached_property
     def grid(self) -> Grid:
@@ -39,14 +67,14 @@ class Geometry:
     def wind_basis(self) -> WindBasis:
         """The modes of the advection field."""
         side = self.grid.sides.max()
-        length = self.settings["eddy_length"]
+        length = self.eddy_length
         length = side / 2 if length is None else checks.positive("eddy_length", length)
         if length < _SHORTEST_EDDY * side:
             raise RainfieldError(
                 f"eddy_length={length:g} km needs too many Fourier modes on a grid of {side:g} "
                 f"km. Give at least {_SHORTEST_EDDY * side:g} km, or crop the storm."
             )
-        share = checks.number("divergent_share", self.settings["divergent_share"], 0, 1)
+        share = checks.number("divergent_share", self.divergent_share, 0, 1)
         return WindBasis.over(self.grid.middle, self.grid.sides, length, share)
 
     @cached_property
@@ -56,11 +84,18 @@ class Geometry:
 
     def process(self, values: Mapping[str, Any], xp: Any = np) -> CellProcess:
         """The process with these parameters."""
-        slots = checks.whole("cells", self.settings["cells"], 1)
-        elliptical = checks.flag("elliptical", self.settings["elliptical"])
+        interval = hours(self.storm)
         return CellProcess(
-            self.grid, self.wind_basis, slots, elliptical, hours(self.storm), values, xp
+            self.grid, self.wind_basis, self.slots, self.elliptical, interval, values, xp
         )
+
+    def summaries(self, process: CellProcess, cells: np.ndarray, wind: np.ndarray) -> Values:
+        """The model's deterministics, for cells (..., cell, property) and weights (..., mode)."""
+        return {
+            "advection": wind,
+            "velocity": wind @ self.mean_wind,
+            "active_cells": process.active(cells).sum(-1),
+        }
 
     def flipped(self, fields: np.ndarray) -> np.ndarray:
         """Fields (..., y, x) from the storm's order of rows and columns to ascending, or back."""
@@ -76,7 +111,13 @@ class Geometry:
 
 def geometry_of(fit: Fitted) -> Geometry:
     """The geometry that a fit was made in."""
-    return Geometry(fit.storm, fit.settings)
+    return Geometry.of(fit.storm, fit.settings)
+
+
+def geometry_in(model: pm.Model) -> Geometry:
+    """The geometry that a model was built in."""
+    declared = declaration(model)
+    return Geometry.of(declared.storm, declared.settings)
 
 
 def processes_of(geometry: Geometry, draws: xr.Dataset) -> list[CellProcess]:
@@ -84,6 +125,11 @@ def processes_of(geometry: Geometry, draws: xr.Dataset) -> list[CellProcess]:
     return [geometry.process(values) for values in each_draw(draws)]
 
 
-def at_ground(rain: np.ndarray, process: CellProcess) -> np.ndarray:
+def gauge_places(storm: Storm) -> tuple[np.ndarray, np.ndarray]:
+    """The gauges' x and y, in km."""
+    return storm.gauge["station_x"].values / KM, storm.gauge["station_y"].values / KM
+
+
+def surface_rain(rain: np.ndarray, process: CellProcess) -> np.ndarray:
     """Gaussian cells never end, so rates under the critical one are given as dry."""
     return np.where(rain < process.error.dry, 0.0, rain)

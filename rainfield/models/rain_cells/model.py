@@ -1,7 +1,5 @@
 """The rain-cell model of Cornford (2004) and Botnen (2009)."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,9 +11,9 @@ from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.rain_cells.inputs import Geometry
 from rainfield.numerics.rain_cells.radar_error import widened
-from rainfield.numerics.rain_cells.shapes import PROPERTIES
 
 _CRITICAL_PIXELS = 0.4
+"""The default critical width, in pixels. A narrower cell can hide between their centres."""
 
 
 @declares("rain-cells")
@@ -93,63 +91,54 @@ def rain_cells(
     >>> len(rf.models.rain_cells(storm, cells=20).coords["cell"])
     20
     """
-    eddies = {"eddy_length": eddy_length, "divergent_share": divergent_share}
-    geometry = Geometry(storm, {"cells": cells, "elliptical": elliptical, **eddies})
+    require_radar(storm)
+    geometry = Geometry(storm, cells, elliptical, eddy_length, divergent_share)
     if critical_width is None:
         critical_width = _CRITICAL_PIXELS * float(geometry.grid.pixel.mean())
+    critical_width = checks.number("critical_width", critical_width)
     radar = widened(storm.radar.values, checks.positive("critical_rate", critical_rate))
     seen = np.isfinite(radar)
-    require_radar(storm)
-    positive: Mapping[str, Prior] = {
-        "height": height,
-        "height_spread": height_spread,
-        "width": width,
-        "width_spread": width_spread,
-        "shape_spread": shape_spread,
-        "centre_change": centre_change,
-        "height_change": height_change,
-        "width_change": width_change,
-        "shape_change": shape_change,
-        "lifetime": lifetime,
-        "wind_sd": wind_sd,
-        "wind_change": wind_change,
-        "eddy_sd": eddy_sd,
-        "eddy_change": eddy_change,
-        "radar_sd": radar_sd,
-    }
 
-    with pm.Model(coords={"time": storm.time, "component": ["x", "y"]}) as model:
-        values = {name: positive_parameter(name, prior) for name, prior in positive.items()}
-        for name, prior in (
-            ("birth_rate", birth_rate),
-            ("radar_relative_sd", radar_relative_sd),
-            ("critical_rate", critical_rate),
-            ("critical_width", checks.number("critical_width", critical_width)),
-        ):
-            values[name] = parameter(name, prior, low=0)
-        process = geometry.process(values, pt)
-        model.add_coords(
-            {
-                "mode": range(process.wind_basis.size),
-                "cell": range(cells),
-                "property": PROPERTIES[: process.size],
-            }
-        )
+    with pm.Model(coords=geometry.coords) as model:
+        parameters = [
+            # What a newborn cell is like.
+            positive_parameter("height", height),
+            positive_parameter("height_spread", height_spread),
+            positive_parameter("width", width),
+            positive_parameter("width_spread", width_spread),
+            positive_parameter("shape_spread", shape_spread),
+            # How a cell changes, and how long it lasts.
+            positive_parameter("centre_change", centre_change),
+            positive_parameter("height_change", height_change),
+            positive_parameter("width_change", width_change),
+            positive_parameter("shape_change", shape_change),
+            positive_parameter("lifetime", lifetime),
+            # The uniform wind and its eddies.
+            positive_parameter("wind_sd", wind_sd),
+            positive_parameter("wind_change", wind_change),
+            positive_parameter("eddy_sd", eddy_sd),
+            positive_parameter("eddy_change", eddy_change),
+            # The radar's errors, and where cells begin and end.
+            positive_parameter("radar_sd", radar_sd),
+            parameter("birth_rate", birth_rate, low=0),
+            parameter("radar_relative_sd", radar_relative_sd, low=0),
+            parameter("critical_rate", critical_rate, low=0),
+            parameter("critical_width", critical_width, low=0),
+        ]
+        # The equations of birth, motion and death, which filters and forecasts run in NumPy.
+        process = geometry.process({variable.name: variable for variable in parameters}, pt)
 
-        # The wind: a Gaussian process whose modes' weights walk at random.
+        # The wind u: a Gaussian process, whose modes' weights walk at random (Botnen's eq. 15).
         gusts = pm.Normal("gusts", dims=("time", "mode"))
-        first = np.arange(storm.shape[0])[:, None] == 0
-        steps = gusts * pt.where(
-            first, process.wind_sd, process.wind_change_sd * process.interval**0.5
-        )
+        steps = gusts * process.gust_sd(storm.shape[0])
         advection = pm.Deterministic("advection", steps.cumsum(0), dims=("time", "mode"))
         pm.Deterministic("velocity", advection @ geometry.mean_wind, dims=("time", "component"))
 
-        # The cells that it carries.
+        # The cells that it carries: c(t) = c(t − 1) + δ u(t) + ε, and h and w walk (eqs. 12 to 14).
         paths = cell_paths("cells", process, advection, dims=("time", "cell", "property"))
         pm.Deterministic("active_cells", process.active(paths).sum(-1), dims="time")
 
-        # The radar's view of their sum.
+        # The rain R is their sum (eq. 10), and the radar reads it with an error.
         rain = geometry.flipped(rain_of(paths, process))
-        radar_readings("radar", rain[seen.nonzero()], process.error, observed=radar[seen])
+        radar_readings("radar", rain[np.nonzero(seen)], process.error, observed=radar[seen])
     return model

@@ -8,9 +8,9 @@ import xarray as xr
 
 from rainfield import checks
 from rainfield.errors import RainfieldError, some
-from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.declaration import constants
 from rainfield.modelling.sampler_kinds import Run, Sampled
-from rainfield.models.rain_cells.inputs import Geometry
+from rainfield.models.rain_cells.inputs import geometry_in
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.values import Values
@@ -18,6 +18,7 @@ from rainfield.samplers.per_model.rain_cells.laplace import FilterResult, laplac
 from rainfield.samplers.per_model.rain_cells.mcmc import mcmc_step
 
 _HONOURED = ("gusts", "cells", "radar")
+"""The random variables that the filters take into account."""
 
 
 def laplace(model: pm.Model, run: Run, first: int, state: xr.Dataset | None) -> Iterator[Sampled]:
@@ -56,17 +57,12 @@ def tracked(model: pm.Model, values: Values, rng: np.random.Generator) -> Values
         state = step.state
         gaussian = unpacked(step.state)
         cells = step.cells[0]
+        # Halfway from the mode to a draw: near the posterior, yet different for each chain.
         cells[gaussian.slots] = (cells[gaussian.slots] + gaussian.cells) / 2
         path.append(cells)
     gusts = np.zeros((len(path), process.wind_basis.size))
     gusts[0] = step.wind[0] / process.wind_sd
     return {"cells": np.stack(path), "gusts": gusts}
-
-
-def geometry_in(model: pm.Model) -> Geometry:
-    """The geometry that a model was built in."""
-    declared = declaration(model)
-    return Geometry(declared.storm, declared.settings)
 
 
 def _filtered(
@@ -79,7 +75,7 @@ def _filtered(
     others = [v.name for v in (*model.basic_RVs, *model.potentials) if v.name not in _HONOURED]
     if others:
         raise RainfieldError(
-            f"The filters of rain-cells does not support {some(others)}: they need a number for "
+            f"The filters of rain-cells do not support {some(others)}: they need a number for "
             "every parameter, and no further term. Give numbers, or use the sampler nuts."
         )
     geometry = geometry_in(model)
@@ -90,12 +86,7 @@ def _filtered(
         rng = np.random.default_rng([run.seed, index])
         step = take(state, Scan(radar[index], process.error), process, rng)
         state = step.state
-        draws = {
-            "cells": step.cells,
-            "advection": step.wind,
-            "velocity": step.wind @ geometry.mean_wind,
-            "active_cells": process.active(step.cells).sum(-1),
-        }
+        draws = {"cells": step.cells} | geometry.summaries(process, step.cells, step.wind)
         yield Sampled(
             {k: v.reshape(run.chains, run.draws, 1, *v.shape[1:]) for k, v in draws.items()},
             {k: v.reshape(run.chains, run.draws) for k, v in step.stats.items()},

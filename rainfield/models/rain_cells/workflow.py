@@ -17,11 +17,19 @@ from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.priors import prior_draws, scalars_of
 from rainfield.modelling.sampler_kinds import Filter, Mcmc, nuts
 from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
+from rainfield.models.rain_cells.checking import check_on_a_corner
 from rainfield.models.rain_cells.holdout import RainCellsHoldout
-from rainfield.models.rain_cells.inputs import KM, at_ground, geometry_of, processes_of
+from rainfield.models.rain_cells.inputs import (
+    KM,
+    gauge_places,
+    geometry_in,
+    geometry_of,
+    processes_of,
+    surface_rain,
+)
 from rainfield.models.rain_cells.meanings import MEANINGS
 from rainfield.models.rain_cells.model import rain_cells
-from rainfield.models.rain_cells.sampling import geometry_in, laplace, mcmc, tracked
+from rainfield.models.rain_cells.sampling import laplace, mcmc, tracked
 from rainfield.numerics.rain_cells.process import CellProcess
 from rainfield.numerics.rain_cells.shapes import rate_at
 from rainfield.numerics.values import Values
@@ -30,7 +38,9 @@ _FILTERED = "each scan's draws are given that scan and the earlier ones, and "
 _CELLS = ("time", "cell", "property")
 _GRID = ("time", "y", "x")
 _ARROWS = 16
+"""The most places along each axis at which `motion` gives the wind."""
 _STUCK = 0.1
+"""The acceptance rate below which a chain is said hardly to move."""
 
 
 class RainCellsWorkflow(Workflow):
@@ -63,6 +73,9 @@ class RainCellsWorkflow(Workflow):
     joint_hindcast = True
     simulation_size = (12, 48, 48, 8)
 
+    def check_kernels(self, model: pm.Model) -> None:
+        check_on_a_corner(model, self.build)
+
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """NUTS cannot make a cell appear, so it starts from those that the Laplace filter finds."""
         drawn = prior_draws(scalars_of(model), rng, 25, required=True)
@@ -76,24 +89,19 @@ class RainCellsWorkflow(Workflow):
         def observe(values: Values) -> Draw:
             process = geometry.process(values)
             rain = geometry.rain(values["cells"])
-            error = process.error
             kept: Labelled = {
                 "cells": (_CELLS, values["cells"].astype(np.float32)),
                 "advection": (("time", "mode"), values["advection"].astype(np.float32)),
             }
-            readings = CellReadings(rain, error.sd, error.relative_sd, float(error.dry))
-            return Draw(radar=readings, rain=at_ground(rain, process), keep=lambda rng: kept)
+            readings = CellReadings.of(rain, process.error)
+            return Draw(radar=readings, rain=surface_rain(rain, process), keep=lambda rng: kept)
 
         return observe
 
     def complete(self, fit: Fitted, values: Values, rng: np.random.Generator) -> Values:
         """The standardised steps of the kept wind."""
         process = geometry_of(fit).process(values)
-        steps = np.diff(values["advection"].astype(float), axis=0, prepend=0)
-        first = np.arange(len(steps))[:, None] == 0
-        later_sd = process.wind_change_sd * process.interval**0.5
-        sd = np.broadcast_to(np.where(first, process.wind_sd, later_sd), steps.shape)
-        return {"gusts": np.divide(steps, sd, out=np.zeros_like(steps), where=sd > 0)}
+        return {"gusts": process.gusts_of(values["advection"].astype(float))}
 
     def hindcast(self, fit: Fitted, rng: np.random.Generator) -> Iterator[Fields]:
         """The kept cells of each scan, painted."""
@@ -156,7 +164,7 @@ class RainCellsWorkflow(Workflow):
                     if rest > 1e-9:
                         aside = np.random.default_rng([seed, 2, rank, step])
                         then, _ = process.advance(cells, wind, rest, aside)
-                    rain[rows, lead] = at_ground(rate_at(then, x / KM, y / KM), process)
+                    rain[rows, lead] = surface_rain(rate_at(then, x / KM, y / KM), process)
                 cells, wind = process.advance(cells, wind, process.interval, rng)
         return rain
 
@@ -175,11 +183,8 @@ class RainCellsWorkflow(Workflow):
         geometry = geometry_in(model)
         values = constants(model) | drawn
         process = geometry.process(values)
-        steps = rng.normal(
-            0,
-            process.wind_change_sd * process.interval**0.5,
-            (template.shape[0], process.wind_basis.size),
-        )
+        steps = rng.normal(0, process.gust_sd(template.shape[0]))
+        # The first scan's wind is drawn again, so that a seed gives the storm that it always has.
         steps[0] = rng.normal(0, process.wind_sd)
         if velocity is not None:
             if not isinstance(velocity, tuple | list | np.ndarray) or len(velocity) != 2:
@@ -188,11 +193,10 @@ class RainCellsWorkflow(Workflow):
         wind = steps.cumsum(0)
         cells = process.draw_path(wind, rng)
         rain = geometry.rain(cells)
-        x, y = (template.gauge[f"station_{axis}"].values / KM for axis in "xy")
         radar = process.error.draw(rain, rng)
-        gauge = process.error.draw(rate_at(cells, x, y), rng)
+        gauge = process.error.draw(rate_at(cells, *gauge_places(template)), rng)
         truth: Labelled = {name: ((), np.asarray(value)) for name, value in values.items()}
-        truth["rain_rate"] = (_GRID, at_ground(rain, process))
+        truth["rain_rate"] = (_GRID, surface_rain(rain, process))
         truth["cells"] = (_CELLS, cells)
         truth["advection"] = (("time", "mode"), wind)
         truth["velocity"] = (("time", "component"), wind @ geometry.mean_wind)
@@ -250,8 +254,8 @@ def _last(draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 def _fields(rain: np.ndarray, processes: list[CellProcess], rng: np.random.Generator) -> Fields:
     pairs = list(zip(rain, processes, strict=True))
-    ground = np.stack([at_ground(field, process) for field, process in pairs])
-    return Fields(ground, np.stack([process.error.draw(field, rng) for field, process in pairs]))
+    surface = np.stack([surface_rain(field, process) for field, process in pairs])
+    return Fields(surface, np.stack([process.error.draw(field, rng) for field, process in pairs]))
 
 
 WORKFLOW = RainCellsWorkflow()

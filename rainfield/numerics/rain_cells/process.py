@@ -1,7 +1,7 @@
 """How rain cells are born, move, change and die.
 
-The densities are written once, for NumPy and for PyTensor alike, so the PyMC model, the filters
-and the forecasts cannot disagree.
+Each equation is written once, for NumPy and for PyTensor alike, and serves the PyMC model and the
+forecasts. What the filters must restate of `log_path` is checked against it as a fit starts.
 """
 
 import math
@@ -22,7 +22,9 @@ FIRST_CHANCE = 0.5
 EMPTY = -30.0
 """The mean log height in an empty slot. That is no rain, yet every slot has a density."""
 _CENTRE_SPREAD = 0.4
+"""The sd of a newborn's centre, as a share of the grid's side. So some are born just outside."""
 _RARE = 1e-12
+"""No birth or death is quite certain or impossible, which keeps every logarithm finite."""
 
 
 def log_normal(value: Any, mean: Any, sd: Any, xp: Any = np) -> Any:
@@ -85,6 +87,7 @@ class CellProcess:
     @cached_property
     def drift(self) -> Any:
         """The hourly fall in log height that keeps a survivor's expected volume of rain."""
+        # The volume is 2π h w², and a log-normal's mean is exp(μ + σ²/2).
         fall = self.values["height_change"] ** 2 / 2 + 2 * self.values["width_change"] ** 2
         return -fall * np.eye(self.size)[HEIGHT]
 
@@ -104,6 +107,19 @@ class CellProcess:
         names = ("radar_sd", "radar_relative_sd", "critical_rate")
         sd, relative_sd, dry = (self.values[name] for name in names)
         return RadarError(sd, relative_sd, dry, self.xp)
+
+    def gust_sd(self, scans: int) -> Any:
+        """The sds (time, mode) of the wind's weights at the first scan, and then of their steps."""
+        first = np.arange(scans)[:, None] == 0
+        return self.xp.where(first, self.wind_sd, self.wind_change_sd * self.interval**0.5)
+
+    def gusts_of(self, weights: np.ndarray) -> np.ndarray:
+        """The standard normal steps that add up to the wind's weights (time, mode)."""
+        return np.diff(weights, axis=0, prepend=0) / self.gust_sd(len(weights))
+
+    def walk_sd(self, hours: float) -> Any:
+        """The standard deviations of a survivor about `moved`."""
+        return self.change_sd * math.sqrt(hours)
 
     def survival(self, hours: float) -> Any:
         """The chance that an active cell lives so much longer."""
@@ -139,13 +155,11 @@ class CellProcess:
         hours = self.interval
         before = cells[:-1]
         after = cells[1:]
-        mean = self.moved(before, weights[1:], hours)
-        sd = self.change_sd * math.sqrt(hours)
-        fresh = self.log_fresh(after, self.birth_chance(hours))
         survival = self.survival(hours)
-        either = xp.logaddexp(
-            xp.log(survival) + log_normal(after, mean, sd, xp), xp.log1p(-survival) + fresh
-        )
+        walked = log_normal(after, self.moved(before, weights[1:], hours), self.walk_sd(hours), xp)
+        fresh = self.log_fresh(after, self.birth_chance(hours))
+        # An active cell either survives, or dies and leaves its slot to start afresh.
+        either = xp.logaddexp(xp.log(survival) + walked, xp.log1p(-survival) + fresh)
         first = self.log_fresh(cells[0], FIRST_CHANCE)
         return first.sum() + xp.where(self.active(before), either, fresh).sum()
 
@@ -162,7 +176,7 @@ class CellProcess:
         """The cells so many hours later, given the wind at that later time."""
         shape = cells.shape[:-1]
         survives = self.active(cells) & (rng.random(shape) < self.survival(hours))
-        walked = rng.normal(self.moved(cells, weights, hours), self.change_sd * math.sqrt(hours))
+        walked = rng.normal(self.moved(cells, weights, hours), self.walk_sd(hours))
         fresh = self.draw_fresh(shape, self.birth_chance(hours), rng)
         return np.where(survives[..., None], walked, fresh)
 
@@ -184,4 +198,5 @@ class CellProcess:
         return self.xp.stack([x, y, height, width, shape, shape][: self.size])
 
     def _modes(self, uniform: Any, eddies: Any) -> Any:
+        """One value for the first two modes, which are the uniform wind, and one for the rest."""
         return self.xp.where(np.arange(self.wind_basis.size) < 2, uniform, eddies)

@@ -20,6 +20,11 @@ ACCEPTANCE = 0.7
 _JUMPS = (0.5, 0.4, 0.8, 0.8)
 """Tries of each kind in one sweep, for each slot."""
 _SWAPS = 2
+"""Tries at exchanging two slots in one sweep, for each slot."""
+_FIRST_STEP = 0.2
+"""The leapfrog's step before tuning, in units of each cell's own posterior spread."""
+_JITTER = (0.5, 1.2)
+"""The range of a random factor on that step, so that no trajectory keeps returning to its start."""
 _LEAPFROGS = (4, 24)
 """The fewest and most steps of a trajectory, which takes one more for each cell."""
 _TETHER = np.array([0.5, 0.5, 0.4, 0.2, 0.3, 0.3])
@@ -62,9 +67,12 @@ class Chain:
         self.process = process
         self.rng = rng
         self.pixels = Pixels.of(scan, process.grid)
+
+        # The wind's prior: that of the scan before, widened by its random walk.
         gusts = np.diag(past.hours * process.wind_change_sd**2)
         self.wind_precision = inverse(past.wind_covariance + gusts)
 
+        # Each slot's prior: a mixture over its ancestors, as odds against its being empty.
         active = process.active(past.cells).T
         self.ancestors = past.cells.swapaxes(0, 1)[active]
         self.waves = process.wind_basis.waves(self.ancestors[:, CENTRE])
@@ -76,22 +84,21 @@ class Chain:
             first=np.r_[0, active.sum(1).cumsum()],
             survivor_odds=survival / len(past.cells) / empty,
             newborn_odds=float(chance / (1 - chance)),
-            walk_sd=process.change_sd * math.sqrt(past.hours or process.interval),
+            walk_sd=process.walk_sd(past.hours or process.interval),
             birth_mean=process.birth_mean,
             birth_sd=process.birth_sd,
         )
         doubt = np.sqrt(empty * (1 - empty))
         self._doubt = doubt.cumsum() / doubt.sum()
-        self.kinds = np.repeat(
-            np.arange(4), np.ceil(np.multiply(_JUMPS, process.slots)).astype(int)
-        )
+        tries = np.ceil(np.multiply(_JUMPS, process.slots)).astype(int)
+        self.kinds = np.repeat(np.arange(len(_JUMPS)), tries)
 
         self.cells = np.tile(process.empty, (process.slots, 1))
         self.cells[start.slots] = start.cells
         self.canvas = Canvas.of(process.grid.paint(self.cells))
         self.usual_field = self.canvas.field.copy()
         self.set_wind(start.wind)
-        self.step_size = 0.2
+        self.step_size = _FIRST_STEP
 
     def sweep(self) -> float:
         """Update everything once. Returns the Hamiltonian move's chance of acceptance."""
@@ -170,7 +177,7 @@ class Chain:
 
         momentum = self.rng.standard_normal(cells.shape)
         before = energy(self.canvas.field)
-        step = self.step_size * self.rng.uniform(0.5, 1.2)
+        step = self.step_size * self.rng.uniform(*_JITTER)
         steps = min(_LEAPFROGS[0] + len(cells), _LEAPFROGS[1])
         leapfrog.trajectory(cells, momentum, whitener, mean, precision, self.pixels, step, steps)
         field = grid.paint(cells)
@@ -186,9 +193,8 @@ class Chain:
         noise = self.rng.standard_normal(cells.shape)
         tether = np.tile(_TETHER[: cells.shape[1]], (len(cells), 1))
         tether[:, CENTRE] *= np.exp(cells + tether * noise)[:, [WIDTH]]
-        mean, sd = (
-            np.tile(a, (len(cells), 1)) for a in (self.prior.birth_mean, self.prior.birth_sd)
-        )
+        mean = np.tile(self.prior.birth_mean, (len(cells), 1))
+        sd = np.tile(self.prior.birth_sd, (len(cells), 1))
         mean[self.survived] = self.prior.expected[self.origins[self.survived]]
         sd[self.survived] = self.prior.walk_sd
         precision = sd**-2.0 + tether**-2.0

@@ -24,8 +24,12 @@ class GaussianState:
     @classmethod
     def before_data(cls, process: CellProcess) -> "GaussianState":
         """The wind's prior, and no cells."""
-        no_cells = np.empty((0, process.size)), np.empty(0, int)
-        return cls(np.zeros(process.wind_basis.size), *no_cells, np.diag(process.wind_sd**2))
+        return cls(
+            wind=np.zeros(process.wind_basis.size),
+            cells=np.empty((0, process.size)),
+            slots=np.empty(0, int),
+            covariance=np.diag(process.wind_sd**2),
+        )
 
     @property
     def cell_covariance(self) -> np.ndarray:
@@ -48,7 +52,12 @@ class GaussianState:
         )
 
     def forecast(self, process: CellProcess, hours: float) -> "GaussianState":
-        """The state so many hours later, with the wind linear about each cell's mean centre."""
+        """The state so many hours later, with the wind linear about each cell's mean centre.
+
+        The wind takes its random step and then moves the cells, which take theirs. With F the
+        derivative of that move, the covariance becomes F (Σ + gusts) F' + walks: Cornford's
+        equations 1 to 4, with the covariances between wind and cells kept.
+        """
         modes = self.wind.size
         centres = self.cells[:, CENTRE]
         step = np.eye(len(self.covariance))

@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from rainfield.numerics.rain_cells.process import CellProcess
 
 _ROUNDS = 5
+"""Of fitting the slots to the draws, and then the draws to the slots."""
 _FIRST_DRAWS = 10
 """The draws that the last one counts as, when it stands for all at the start."""
 

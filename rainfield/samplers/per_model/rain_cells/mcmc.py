@@ -47,7 +47,7 @@ def mcmc_step(
 ) -> FilterResult:
     """Take in `scan`, with `sizes` chains, tuning sweeps and draws. `state` is None at first."""
     chains, tune, draws = sizes
-    pasts = [_past(state, process, chain, chains) for chain in range(chains)]
+    pasts = [past_of(state, process, chain, chains) for chain in range(chains)]
     missed = 0 if state is None or scan.seen.any() else int(state["missed"]) + 1
     found = [
         _sampled(past, scan, process, tune, draws, single_draw, stream)
@@ -61,7 +61,7 @@ def mcmc_step(
     if state is not None and missed:  # the next scan that comes bridges the gap in one step
         state = state.assign(missed=missed)
     else:
-        state = _state(cells[:, -1:] if single_draw else cells, means, covariances)
+        state = state_of(cells[:, -1:] if single_draw else cells, means, covariances)
     stats = {"acceptance_rate": acceptance.ravel(), "births": births.ravel()}
     return FilterResult(np.concatenate(cells), np.concatenate(wind), stats, state)
 
@@ -80,6 +80,7 @@ def _sampled(
     )
     chain = Chain(past, scan, process, start, rng)
     sweeps = []
+    # Robbins-Monro steps on the log of the step size, which shrink as the tuning goes on.
     for sweep in range(tune):
         chain.step_size *= math.exp(2 * (chain.sweep() - ACCEPTANCE) / (sweep + 4) ** 0.6)
     for _ in range(draws):
@@ -108,7 +109,7 @@ def _without_scan(
     return _Draws(cells, wind, *stats, past.wind, past.wind_covariance)
 
 
-def _past(state: xr.Dataset | None, process: CellProcess, chain: int, chains: int) -> Past:
+def past_of(state: xr.Dataset | None, process: CellProcess, chain: int, chains: int) -> Past:
     """One chain's prior. In the states of earlier releases, all chains share one wind."""
     if state is None:
         nothing = np.tile(process.empty, (1, process.slots, 1))
@@ -126,7 +127,7 @@ def _past(state: xr.Dataset | None, process: CellProcess, chain: int, chains: in
     return Past(cells, wind, covariance, hours, process.birth_chance(hours))
 
 
-def _state(cells: np.ndarray, wind: np.ndarray, covariance: np.ndarray) -> xr.Dataset:
+def state_of(cells: np.ndarray, wind: np.ndarray, covariance: np.ndarray) -> xr.Dataset:
     """From each chain's draws and normal wind. The wind of all chains together is kept too."""
     return xr.Dataset(
         {

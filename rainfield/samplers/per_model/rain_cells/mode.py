@@ -15,13 +15,33 @@ from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.rain_cells.shapes import CENTRE, HEIGHT, WIDTH, Grid
 from rainfield.samplers.per_model.rain_cells.gaussian_state import NEWBORN, GaussianState, inverse
 
-_ROUGH = (8, 0.5)
-_FINE = (40, 1e-3)
-"""Most iterations of the optimiser, and the gain in log density below which it stops."""
+
+class Effort(NamedTuple):
+    """How long the optimiser goes on."""
+
+    iterations: int
+    least_gain: float
+    """The gain in log density below which it stops."""
+
+
+_ROUGH = Effort(8, 0.5)
+"""Enough to decide on a birth or a merge."""
+_FINE = Effort(40, 1e-3)
+"""For the mode about which the posterior is approximated."""
+_NONE = Effort(0, 0)
+"""Gives the cost and the Hessian where the cells stand."""
+_DAMPING_RISE = 6
+"""The factor on the optimiser's damping after a step that failed."""
+_DAMPING_FALL = 3
+"""Its divisor after a step that succeeded."""
+_MOST_DAMPING = 1e12
+"""Beyond it a step is lost in rounding."""
 _BIRTH_WIDTHS = (1, 2, 4, 8)
 """The scales, in pixels, at which residuals are searched for a new cell."""
 _BIRTH_ROUNDS = 3
+"""Searches for new cells in one scan. All cells are optimised together after each."""
 _REFUSED_BIRTHS = 3
+"""A search ends when so many of its candidates have proved unlikely."""
 _ALIKE = 0.5
 """The cosine between two cells' fields above which one is tried in place of both."""
 _TRIAL_SHARE = 0.2
@@ -29,6 +49,7 @@ _TRIAL_SHARE = 0.2
 _ALIGNMENT_READINGS = 30
 """The independent readings that a whole scan is worth when it is aligned with the one before."""
 _LEAST_OVERLAP = 0.25
+"""The share of the scan that a shifted forecast must cover for their correlation to count."""
 
 
 class Mode(NamedTuple):
@@ -49,18 +70,19 @@ def assimilate(
     `prior` is a forecast over `hours`. A cell is born or dies if that is the likelier event, by
     the same approximation.
     """
-    birth_odds = math.log(birth_chance / (1 - birth_chance))
-    survival = process.survival(hours)
-    survival_odds = math.log(survival / ((1 - survival) * (1 - birth_chance)))
+    birth_odds, survival_odds = prior_log_odds(process, hours, birth_chance)
 
-    def optimised(start: np.ndarray, effort: tuple[int, float]) -> Mode:
+    def optimised(start: np.ndarray, effort: Effort) -> Mode:
         precision = inverse(prior.cell_covariance)
         return optimise(start, prior.cells, precision, scan, process.grid, effort)
 
+    # Move the forecast cells onto the scan.
     old_slots = prior.slots
     start = prior.cells.copy()
     start[:, CENTRE] += _alignment(prior, scan, process, hours)
     mode = optimised(start, _ROUGH)
+
+    # Add cells where rain is left unexplained.
     for _ in range(_BIRTH_ROUNDS):
         room = process.slots + math.ceil(_TRIAL_SHARE * process.slots) - len(mode.cells)
         newborn = _births(mode.cells, scan, process, birth_odds, room)
@@ -68,6 +90,8 @@ def assimilate(
             break
         prior = prior.with_newborn(process, len(newborn))
         mode = optimised(np.vstack([mode.cells, newborn]), _ROUGH)
+
+    # Merge cells that explain the same rain, and drop those that do not earn their place.
     odds = np.where(prior.slots == NEWBORN, birth_odds, survival_odds)
     keep, cells = _merges(mode.cells, prior, scan, process.grid, odds)
     if not keep.all():
@@ -78,11 +102,20 @@ def assimilate(
     prior = prior.only(keep)
     mode = optimised(mode.cells[keep], _FINE)
 
+    # Newborns take slots that were empty before those that have just been freed.
     born = prior.slots == NEWBORN
     slots = prior.slots.copy()
     unused = np.setdiff1d(np.arange(process.slots), old_slots)
     slots[born] = np.r_[unused, np.setdiff1d(old_slots, slots)][: born.sum()]
     return replace(prior.given_cells(mode.cells, inverse(mode.hessian)), slots=slots), born
+
+
+def prior_log_odds(process: CellProcess, hours: float, birth_chance: float) -> tuple[float, float]:
+    """Of a birth in a slot, and of its cell's survival, each against the slot's being empty."""
+    survival = process.survival(hours)
+    birth_odds = birth_chance / (1 - birth_chance)
+    survival_odds = survival / ((1 - survival) * (1 - birth_chance))
+    return math.log(birth_odds), math.log(survival_odds)
 
 
 def optimise(
@@ -91,7 +124,7 @@ def optimise(
     precision: np.ndarray,
     scan: Scan,
     grid: Grid,
-    effort: tuple[int, float] = _FINE,
+    effort: Effort = _FINE,
     background: np.ndarray | float = 0.0,
 ) -> Mode:
     """Levenberg-Marquardt on cells with a normal prior, which rain on top of `background`."""
@@ -106,27 +139,27 @@ def optimise(
     damping = 1.0
     cost, pull, slope, weight = evaluated(cells)
     hessian = precision + grid.curvature(cells, weight)
-    for _ in range(effort[0] if len(cells) else 0):
+    for _ in range(effort.iterations if len(cells) else 0):
         gradient = pull + grid.gradient(cells, slope).ravel()
         # Steps are damped in units of each cell's own width.
         units = np.ones(cells.shape)
         units[:, CENTRE] = np.exp(-2 * cells[:, [WIDTH]])
-        while damping < 1e12:
+        while damping < _MOST_DAMPING:
             damped = cho_factor(hessian + np.diag(damping * units.ravel()), check_finite=False)
             trial = cells - cho_solve(damped, gradient, check_finite=False).reshape(cells.shape)
             with np.errstate(all="ignore"):
                 result = evaluated(trial)
             if result[0] <= cost:
                 break
-            damping *= 6
+            damping *= _DAMPING_RISE
         else:
             break
         gain = cost - result[0]
         cells = trial
-        damping = damping / 3
+        damping = damping / _DAMPING_FALL
         cost, pull, slope, weight = result
         hessian = precision + grid.curvature(cells, weight)
-        if gain < effort[1]:
+        if gain < effort.least_gain:
             break
     return Mode(cells, cost, hessian)
 
@@ -154,6 +187,7 @@ def _alignment(prior: GaussianState, scan: Scan, process: CellProcess, hours: fl
     new = np.where(scan.seen, error.standardised(np.maximum(scan.readings, error.dry)), 0)
     seen = scan.seen.astype(float)
 
+    # The correlation over the pixels that both know, at every shift at once.
     count = np.maximum(correlate(seen, known, method="fft"), 1)
     pairs = ((new, known), (seen, old), (new**2, known), (seen, old**2), (new, old))
     a, b, aa, bb, ab = (correlate(*pair, method="fft") / count for pair in pairs)
@@ -192,6 +226,7 @@ def _births(
         )
         start[WIDTH] = math.log(_BIRTH_WIDTHS[scale] * grid.pixel.mean())
         mode = optimise(start[None], process.birth_mean, precision, scan, grid, _ROUGH, field)
+        # Laplace's approximation of the Bayes factor for one more cell.
         evidence = (
             misfit.cost - mode.cost - np.log(process.birth_sd).sum() - _half_logdet(mode.hessian)
         )
@@ -208,13 +243,16 @@ def _merges(
     cells: np.ndarray, prior: GaussianState, scan: Scan, grid: Grid, odds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which cells stay, and how they look, once one replaces two wherever that is likelier."""
-    cells, keep, indices = cells.copy(), np.ones(len(cells), bool), np.arange(len(cells))
+    cells = cells.copy()
+    keep = np.ones(len(cells), bool)
+    indices = np.arange(len(cells))
+    # A cell's derivative in its log height is its own field, so these are the fields' products.
     gram = grid.curvature(cells, np.ones(grid.shape))[HEIGHT :: cells.shape[1]]
     products = gram[:, HEIGHT :: cells.shape[1]]
     sizes = np.sqrt(np.diag(products)) + 1e-12
     likeness = np.triu(products / np.outer(sizes, sizes), 1)
 
-    def evidence(which: list[int], start: np.ndarray, effort: tuple[int, float]) -> tuple:
+    def evidence(which: list[int], start: np.ndarray, effort: Effort) -> tuple:
         own = prior.only(np.isin(indices, which))
         precision = inverse(own.cell_covariance)
         mode = optimise(start, own.cells, precision, scan, grid, effort, background)
@@ -227,7 +265,7 @@ def _merges(
             background = grid.paint(cells[keep & ~np.isin(indices, pair)])
             lesser, greater = sorted(pair, key=lambda n: (odds[n], sizes[n]))
             together, merged = evidence([greater], cells[[greater]], _ROUGH)
-            if together > evidence(pair, cells[pair], (0, 0))[0]:
+            if together > evidence(pair, cells[pair], _NONE)[0]:
                 keep[lesser] = False
                 cells[greater] = merged[0]
     return keep, cells
@@ -242,6 +280,7 @@ def _survivors(
     size = process.size
     precision = inverse(prior.cell_covariance)
     pull = precision @ (cells - prior.cells).ravel()
+    # A cell's log odds without the scan: its prior given the others, times its posterior's volume.
     base = odds.copy()
     for n in range(len(cells)):
         own = slice(n * size, (n + 1) * size)
