@@ -89,10 +89,10 @@ def test_an_edited_equation_is_refused_by_name(storm, monkeypatch, function, old
 @pytest.mark.long
 def test_an_edit_to_a_shared_equation_moves_the_fit_and_the_forecast(storm, monkeypatch):
     plain = rf.fit(rain_cells(storm, cells=3), **RUN)
-    forecast = rf.nowcast(plain, 1, 4)["rain_rate"]
+    forecast = rf.nowcast(plain, 1, 9)["rain_rate"].median("member")
     edit(monkeypatch, CellProcess.drift.func, "-fall *", "-100 * fall *")
     assert not rf.fit(rain_cells(storm, cells=3), **RUN)["kept"].equals(plain["kept"])
-    assert rf.nowcast(plain, 1, 4)["rain_rate"].max() < forecast.max() / 10
+    assert rf.nowcast(plain, 1, 9)["rain_rate"].median("member").max() < forecast.max() / 10
 
 
 def on_grid(metres, minutes):
