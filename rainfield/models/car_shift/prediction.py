@@ -55,9 +55,10 @@ def fields_from(
 
 
 def check_predictions(model: pm.Model) -> None:
-    """Refuse a model that these functions, or the kernels of the held-out scores, would not follow.
+    """Refuse a model that these functions, or the sampler's kernels, would not follow.
 
-    Predictions have only the storm and the settings to go by, so the design is made from those.
+    Held-out scores use those kernels after any sampler. Predictions have only the storm and the
+    settings to go by, so the design is made from those.
     """
     declared = declaration(model)
     design = design_of(declared.storm, declared.settings)

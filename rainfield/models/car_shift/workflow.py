@@ -61,6 +61,13 @@ _LIFELIKE: dict[str, Any] = {
 }
 
 
+class _CheckedGibbs(CarShiftGibbs):
+    """For `fit`, which has checked the kernels already. Each chain need not do so again."""
+
+    def _check(self, model: pm.Model) -> None:
+        pass
+
+
 def gibbs(model: pm.Model, *, rounds: int | None = None) -> list[Any]:
     """`CarShiftGibbs`, with `rounds` rounds to a draw.
 
@@ -70,7 +77,7 @@ def gibbs(model: pm.Model, *, rounds: int | None = None) -> list[Any]:
         design = design_in(model)
         most = 1 if design.smooth else _MOST_ROUNDS
         rounds = min(max(_CELLS_PER_DRAW // design.wet.size, 1), most)
-    return [CarShiftGibbs(model=model, rounds=rounds)]
+    return [_CheckedGibbs(model=model, rounds=rounds)]
 
 
 def nuts_and_metropolis(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:

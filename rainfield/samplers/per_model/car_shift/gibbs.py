@@ -128,7 +128,7 @@ class CarShiftGibbs(BlockedStep):
                 f"CarShiftGibbs does not support the observed parameter {observed[0]!r}. Fix it "
                 "with pm.do instead, or sample with NUTS."
             )
-        check_sampler(model, self.design)
+        self._check(model)
         self.free = self.priors.free
 
         smooth = self.design.smooth
@@ -140,6 +140,9 @@ class CarShiftGibbs(BlockedStep):
         self.noise_ridge = NoiseRidge(self.design, self.priors)
         self.gauge_errors = paths.gauge_errors(self.design)
         self.setup_chain(np.random.default_rng(rng), 0, 0)
+
+    def _check(self, model: pm.Model) -> None:
+        check_sampler(model, self.design)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the last chain."""
