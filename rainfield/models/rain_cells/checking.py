@@ -4,7 +4,6 @@ The model's graph paints every cell on every pixel of every scan, which is the v
 filters avoid. So the declaration is run again on a corner of the storm, and that model is checked.
 """
 
-from collections.abc import Callable
 from functools import partial
 from statistics import fmean
 
@@ -30,11 +29,11 @@ _POINTS = 3
 """One more than the two that a difference needs, so that chance cannot hide a term."""
 
 
-def check_on_a_corner(model: pm.Model, build: Callable[..., pm.Model]) -> None:
-    """Refuse a model that the filters or the predictions would not follow. `build` made it."""
+def check_on_a_corner(model: pm.Model) -> None:
+    """Refuse a model that the filters or the predictions would not follow."""
     user = f"The code that filters and predicts for {declaration(model).name}"
     rng = np.random.default_rng(0)
-    small = _small_model(model, build, rng)
+    small = _small_model(model, rng)
     geometry = geometry_in(small)
     values = constants(small)
     if any(variable.name not in ("gusts", "cells") for variable in small.free_RVs):
@@ -80,9 +79,7 @@ def _radar_term(geometry: Geometry, process: CellProcess, values: Values) -> Ter
     return {"radar": fmean(logps)}
 
 
-def _small_model(
-    model: pm.Model, build: Callable[..., pm.Model], rng: np.random.Generator
-) -> pm.Model:
+def _small_model(model: pm.Model, rng: np.random.Generator) -> pm.Model:
     """The same form of model, on a few pixels that are wet, dry and missing.
 
     Its parameters are near their defaults, since extreme ones lose terms in rounding; but not at
@@ -93,7 +90,7 @@ def _small_model(
     radar = rng.lognormal(size=corner.shape) * (rng.random(corner.shape) < 0.7)
     radar[0, 0, 1] = np.nan
     form = {key: value for key, value in declared.settings.items() if key not in model.named_vars}
-    small = build(corner.with_readings(radar=radar), **form | {"cells": _SLOTS})
+    small = declared.build(corner.with_readings(radar=radar), **form | {"cells": _SLOTS})
     fixed = constants(small)
     names = sorted(declaration(small).parameters)
     pm.set_data({name: fixed[name] * rng.uniform(0.8, 1.25) for name in names}, small)

@@ -74,7 +74,7 @@ class RainCellsWorkflow(Workflow):
     simulation_size = (12, 48, 48, 8)
 
     def check_kernels(self, model: pm.Model) -> None:
-        check_on_a_corner(model, self.build)
+        check_on_a_corner(model)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """NUTS cannot make a cell appear, so it starts from those that the Laplace filter finds."""

@@ -1,5 +1,7 @@
 """A change to the declaration is followed or refused, and a model left as it is never refused."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -58,7 +60,8 @@ def test_no_site_is_ignored(storm):
     tried = set()
     outcomes = {}
     for settings in VARIANTS:
-        mutations = Mutations(lambda s=settings: declared_with_densities(storm, **s), FUNCTIONS)
+        mutations = Mutations(partial(declared_with_densities, storm, **settings), FUNCTIONS)
+        mutations.build = partial(car_shift, storm, **settings)
         for site in (site for site in mutations.sites if site not in tried):
             outcome = mutations.outcome(site)
             outcomes[site] = outcome.kind
@@ -102,12 +105,12 @@ def test_an_edited_equation_is_refused_by_name_under_nuts_too(storm, monkeypatch
 
 def test_the_step_method_refuses_on_its_own(storm, monkeypatch):
     other = pm.observe(car_shift(storm), {"gauge": np.ones(8)})
-    with pytest.raises(rf.RainfieldError, match="CarShiftGibbs .* declaration of gauge,"):
+    with pytest.raises(rf.RainfieldError, match=r"CarShiftGibbs .* declaration of gauge,"):
         CarShiftGibbs(model=other)
     with pytest.raises(rf.RainfieldError, match="observed parameter 'bias_weights'"):
         CarShiftGibbs(model=pm.observe(car_shift(storm), {"bias_weights": np.zeros(9)}))
     edit(monkeypatch, car_shift, "c2 * log_rain", "10 * c2 * log_rain")
-    with pytest.raises(rf.RainfieldError, match="CarShiftGibbs .* declaration of reflectivity,"):
+    with pytest.raises(rf.RainfieldError, match=r"CarShiftGibbs .* declaration of reflectivity,"):
         CarShiftGibbs(model=car_shift(storm))
 
 

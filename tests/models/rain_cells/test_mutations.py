@@ -1,5 +1,8 @@
 """A change to the declaration is followed or refused, and a model left as it is never refused."""
 
+import inspect
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -40,7 +43,8 @@ def test_no_site_is_ignored(storm):
     tried = set()
     outcomes = {}
     for settings in ({}, {"elliptical": False, "eddy_length": 5.0}):
-        mutations = Mutations(lambda s=settings: declared_with_densities(storm, **s), FUNCTIONS)
+        mutations = Mutations(partial(declared_with_densities, storm, **settings), FUNCTIONS)
+        mutations.build = partial(rain_cells, storm, cells=3, **settings)
         plain = mutations.plain_fit()
         for site in (site for site in mutations.sites if site not in tried):
             kind, _, fit = mutations.outcome(site)
@@ -81,9 +85,18 @@ def test_no_site_is_ignored(storm):
 )
 def test_an_edited_equation_is_refused_by_name(storm, monkeypatch, function, old, new, name):
     edit(monkeypatch, function, old, new)
-    for sampler in ("laplace", "nuts"):
-        with pytest.raises(rf.RainfieldError, match=f"declaration of {name}"):
-            rf.fit(rain_cells(storm, cells=3), sampler=sampler, **RUN)
+    with pytest.raises(rf.RainfieldError, match=f"declaration of {name}"):
+        rf.fit(rain_cells(storm, cells=3), **RUN)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sampler", ["mcmc", "nuts"])
+def test_an_edited_copy_of_the_function_is_refused_by_every_sampler(storm, sampler):
+    source = inspect.getsource(rain_cells).replace("rain[np.nonzero", "2 * rain[np.nonzero")
+    names = dict(vars(inspect.getmodule(rain_cells)))
+    exec(source, names)
+    with pytest.raises(rf.RainfieldError, match="declaration of radar"):
+        rf.fit(names["rain_cells"](storm, cells=3), sampler=sampler, **RUN)
 
 
 @pytest.mark.long
