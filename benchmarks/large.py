@@ -20,7 +20,7 @@ from benchmarks import measure, peers
 from benchmarks.measure import data_folder, row
 from rainfield.evaluation.scores import Ranks, crps, rmse
 from rainfield.inference import memory
-from rainfield.inference.configuration import Configuration
+from rainfield.inference.configuration import Configuration, Sampling
 from rainfield.prediction.request import requested
 
 SHORT = ("--draws", 50, "--tune", 50, "--set", "sweeps=1")
@@ -196,7 +196,7 @@ def estimate(storm: rf.Storm, steps: int | None, members: int | None, how: str) 
     if pieces:
         main, worker = memory.of_pieces(storm, steps, asked.members)
         return (main + 2 * worker + asked.bytes) / 1e9
-    of = Configuration("spectral", {}, {})
+    of = Configuration("spectral", {}, Sampling())
     predicting = memory.of_prediction(of.workflow, storm, steps, asked.members) + asked.bytes
     return max(of.memory_of_fit(storm), predicting) / 1e9
 

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,6 @@ from rainfield.errors import RainfieldError
 from rainfield.io.writing.atomic import PathLike
 from rainfield.jobs.folder import JobFolder
 from rainfield.jobs.kinds import CHAINS
-from rainfield.jobs.outputs import discard
 
 INTERVAL_VARIABLE = "RAINFIELD_CHECKPOINT_SECONDS"
 _LEAST_SECONDS = 10.0
@@ -43,34 +42,6 @@ class Checkpoints:
         run = self.folder.description()
         with self.folder.reading(CHAINS.description):
             return dict(json.loads(run[key]))
-
-    def begin(
-        self, run: dict[str, Any], resume: bool, differing: Mapping[str, list[str]]
-    ) -> dict[str, Any]:
-        """As `resuming.joined`, for a run whose differing settings are known."""
-        if not self.started:
-            return run
-        if not resume:
-            raise RainfieldError(
-                f"{self.folder.path} holds an unfinished fit. Go on with it by --resume "
-                "(resume=True), or delete that folder to start again."
-            )
-
-        def compare(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-            before = {"changes": now["changes"], **saved}
-            named = [f"{key} ({', '.join(names)})" for key, names in differing.items() if names]
-            return named + [k for k in now if k not in differing and now[k] != before.get(k)]
-
-        seeded = run["seed"] is not None
-        return {"seed": self.folder.join(run, resume=True, seeded=seeded, compare=compare)}
-
-    def describe(self, run: dict[str, Any]) -> None:
-        """Say which run the chains belong to."""
-        self.folder.describe(run)
-
-    def remove(self) -> None:
-        """Delete the chains."""
-        discard(self.folder.root)
 
     def sizes(self) -> tuple[int, int]:
         """The saved run's draws, before any further round, and its tuning sweeps."""

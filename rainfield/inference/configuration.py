@@ -46,13 +46,10 @@ class Configuration:
     """`chosen` has settings of the model and options of its sampler."""
 
     def __init__(
-        self, name: str, chosen: Mapping[str, Any], sampling: Any, cores: int | None = None
+        self, name: str, chosen: Mapping[str, Any], sampling: Sampling, cores: int | None = None
     ) -> None:
-        if isinstance(sampling, Mapping):
-            cores = sampling.get("cores")
-            sampling = Sampling(**{k: v for k, v in sampling.items() if k != "cores"})
         self.workflow = workflow_named(name)
-        self.sampling: Sampling = sampling
+        self.sampling = sampling
         self.cores = cores
         self.sampler, self.method = sampler_of(self.workflow, sampling.sampler)
         self.chosen = {key.replace("-", "_"): value for key, value in chosen.items()}

@@ -14,7 +14,6 @@ from rainfield.io.files import write_tree
 from rainfield.io.writing.atomic import PathLike, make_folder
 from rainfield.jobs.folder import Description, JobFolder
 from rainfield.jobs.kinds import PIECES
-from rainfield.jobs.outputs import beside, has_results  # noqa: F401
 from rainfield.jobs.tasks import Failure, Task, Workers
 from rainfield.progress import progress_bars
 

@@ -19,8 +19,11 @@ from rainfield.io.writing.atomic import make_folder
 from rainfield.live.scans import state_of
 
 _HEAD_BYTES = 4096
+"""The start of a table that is always read, for its header and any lines above that."""
 _CHECKED_BYTES = 256
+"""Before a remembered place. If they have changed, the table was written anew."""
 _UTF_16 = (b"\xff\xfe", b"\xfe\xff")
+"""Its byte order marks. Such text cannot be cut at the byte of a line end."""
 
 
 class GaugeTables:

@@ -24,8 +24,11 @@ from rainfield.io.settings import Settings
 from rainfield.io.writing.atomic import is_zarr
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload")
+"""The endings that copying and downloading programs give a file until it is whole."""
 _ANY_INTERVAL = pd.Timedelta(minutes=5)
+"""Stands in for the interval while a first scan is only tried for whether it can be read."""
 _AHEAD = np.timedelta64(1, "D")
+"""A scan that is dated further ahead has a wrong clock, since no time zone is so far off."""
 
 type Log = Callable[[str], None]
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from time import perf_counter, sleep
@@ -13,7 +14,7 @@ import pandas as pd
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import ConvergenceWarning, RainfieldError
-from rainfield.inference.configuration import Configuration
+from rainfield.inference.configuration import Configuration, Sampling
 from rainfield.inference.pieces.starting import workers_for
 from rainfield.inference.pieces.verdict import cautions_of, verdict_of
 from rainfield.io.gauges.network import Network
@@ -26,12 +27,15 @@ from rainfield.jobs.kinds import WATCH
 from rainfield.jobs.tasks import Workers
 from rainfield.live.gauges import GaugeTables
 from rainfield.live.scans import Arrival, ScanFolder
-from rainfield.live.window import Products
+from rainfield.live.window import WindowResults
+from rainfield.prediction.future_radar import check_future_radar
 
-_RUN = ("sampler", "draws", "tune", "chains", "until_converged", "random_seed")
 _SPAN = pd.Timedelta(hours=2)
+"""The window, unless the user gives its number of scans."""
 _LEAST_SCANS = 4
+"""In the window, where scans are so far apart that `_SPAN` would hold fewer."""
 _MOST_SAID = 200
+"""The warnings that are remembered so as not to repeat them. A watch may run for months."""
 _EVENTS = {"new": "New scan", "radar": "Late or changed scan", "gauges": "Late gauge readings"}
 
 
@@ -98,24 +102,26 @@ def watch(
     >>> len(list(Path("live").glob("merged_*.nc")))
     2
     """
-    run = {key: options.pop(key) for key in _RUN if options.get(key) is not None}
-    reading = settings_from({key: value for key, value in options.items() if key not in _RUN})
-    of = Configuration(model, settings or {}, run | {"cores": cores})
+    sampling = Sampling(**{field.name: options.pop(field.name, None) for field in fields(Sampling)})
+    reading = settings_from(options)
+    of = Configuration(model, settings or {}, sampling, cores)
+    check_future_radar(of.workflow, False)
     steps = checks.whole("steps", steps, 1)
     members = checks.whole("members", members, 1)
     last = last if last is None else checks.whole("last", last, 2)
     poll = checks.positive("poll", poll)
-    paths = [[Path(path) for path in np.ravel(given or [])] for given in (gauges, stations)]
+    gauges = [Path(path) for path in np.ravel(gauges or [])]
+    stations = [Path(path) for path in np.ravel(stations or [])]
     log = log or partial(print, flush=True)
-    scans = ScanFolder(Path(folder), reading, paths[0] + paths[1], log)
+    scans = ScanFolder(Path(folder), reading, gauges + stations, log)
     if Path(output).resolve() == Path(folder).resolve():
         raise RainfieldError(f"The results would be taken for scans. Write them outside {folder}.")
     store = JobFolder(make_folder(output), WATCH)
     with store.held(), store.scratch() as copies, Workers(cores, scheduler) as workers:
         check_output(store / WATCH.description)
-        tables = GaugeTables(paths[0], paths[1], copies)
-        products = Products(store, of, steps, members)
-        watcher = _Watcher(scans, tables, products, workers, reading, last)
+        tables = GaugeTables(gauges, stations, copies)
+        results = WindowResults(store, of, steps, members)
+        watcher = _Watcher(scans, tables, results, workers, reading, last)
         while not watcher.finished:
             if not watcher.step():
                 if once:
@@ -130,7 +136,7 @@ class _Watcher:
         self,
         scans: ScanFolder,
         tables: GaugeTables,
-        products: Products,
+        results: WindowResults,
         workers: Workers,
         settings: Settings,
         last: int | None,
@@ -139,17 +145,17 @@ class _Watcher:
         self.last = last
         self.scans = scans
         self.tables = tables
-        self.products = products
+        self.results = results
         self.workers = workers
         self.log = scans.log
         self.said = dict[str, None]()
         self.finished = False
-        state = products.state
-        self.interval = pd.Timedelta(seconds=state.get("interval", 0))
-        self.newest = np.datetime64(state["newest"]) if "newest" in state else None
+        state = results.state
+        self.interval = pd.Timedelta(seconds=state.interval)
+        self.newest = None if state.newest is None else np.datetime64(state.newest)
         self.restarting = self.newest is not None
         if self.restarting:
-            scans.recall(state["folder"])
+            scans.recall(state.folder)
             self.log(f"Restarted: going on after the scan of {moment(self.newest)}.")
 
     @property
@@ -211,11 +217,11 @@ class _Watcher:
                 return
             storm = storm.select(until=until)
         self._write(storm, arrival)
-        self.products.remember(
-            interval=self.interval.total_seconds(),
-            newest=str(self.newest),
-            folder=self.scans.memory,
-        )
+        state = self.results.state
+        state.interval = self.interval.total_seconds()
+        state.newest = str(self.newest)
+        state.folder = self.scans.memory
+        state.save(self.results.store, self.results.of)
 
     def _storm(self) -> Storm:
         """The window. Trouble with the gauges must not hold up the nowcast."""
@@ -236,30 +242,36 @@ class _Watcher:
         return storm_of(scans, None, settings, notes)[0]
 
     def _write(self, storm: Storm, arrival: Arrival | None) -> None:
-        products = self.products
+        results = self.results
         began = perf_counter()
-        due = products.due(storm, self.settings.start, self.scans.has_moved)
+        due = results.due(storm, self.settings.start, self.scans.has_moved)
         if arrival and not due:
             self.log(f"Took in {arrival.name}, which brings no new or changed merged field.")
-        events = {scan: _EVENTS[products.what_changed(storm, scan)] for scan in due}
+        events = {scan: _EVENTS[results.what_changed(storm, scan)] for scan in due}
         events |= {t: "Missing scan" for t in due if np.isnan(storm.radar.values[t]).all()}
-        ready = workers_for(storm, self.workers.cores, None, products.steps, products.members)
+        ready = workers_for(storm, self.workers.cores, None, results.steps, results.members)
         self.workers.cores = ready.cores
-        learnt = products.state["learnt"]
+
+        def report(scan: int, names: list[str]) -> None:
+            nonlocal began
+            gauges = int(np.isfinite(storm.gauge.values[scan]).sum())
+            seconds = perf_counter() - began
+            began = perf_counter()
+            self.log(
+                f"{events[scan]}, {moment(storm.time[scan])}: wrote {' and '.join(names)}, "
+                f"with {gauges} gauges, in {seconds:.1f} s."
+            )
+
+        state = results.state
+        learnt = state.learnt
         try:
-            for scan, names in products.write(storm, due, self.workers) if due else ():
-                gauges = int(np.isfinite(storm.gauge.values[scan]).sum())
-                seconds = perf_counter() - began
-                began = perf_counter()
-                self.log(
-                    f"{events[scan]}, {moment(storm.time[scan])}: wrote {' and '.join(names)}, "
-                    f"with {gauges} gauges, in {seconds:.1f} s."
-                )
+            if due:
+                results.write(storm, due, self.workers, report)
         except RainfieldError as error:
             self.log(f"Failed at {moment(storm.time[-1])}, to be tried at the next scan. {error}")
-        if products.state["learnt"] != learnt and products.lent:
-            self.log(f"Fitted the gauges anew. {verdict_of(products.lent)['verdict']}")
-            for caution in cautions_of(products.lent):
+        if state.learnt != learnt:
+            self.log(f"Fitted the gauges anew. {verdict_of(state.gauge_fits)['verdict']}")
+            for caution in cautions_of(state.gauge_fits):
                 self._say_once(f"Note: {caution}")
 
     def _say_once(self, line: str) -> None:

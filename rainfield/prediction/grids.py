@@ -13,10 +13,8 @@ from rainfield.inference.planning import Fitting, Running
 from rainfield.io.geometry.points import Points
 from rainfield.io.writing.atomic import PathLike
 from rainfield.prediction.catchments import Catchments
-from rainfield.prediction.future_radar import check_future_radar, needs_radar_nowcast  # noqa: F401
 from rainfield.prediction.periods import Accumulation
 from rainfield.prediction.plan import Plan, Products, StormOrFit
-from rainfield.prediction.running import predicted
 from rainfield.prediction.summary import QUANTILES
 
 
@@ -218,8 +216,3 @@ def nowcast(
     fitting = Fitting(model, settings, sampling, pieces, until, last)
     running = Running(output, resume, cores, scheduler, progressbar, log)
     return Plan(products, fitting, running, radar).carried_out(fit)
-
-
-def from_whole(fit: Any, request: Any, radar: Any, seed: int | None) -> xr.Dataset:
-    """`predicted`, by its former name."""
-    return predicted(fit, request, radar=radar, seed=seed)
