@@ -14,6 +14,7 @@ from rainfield.jobs import folder as folders
 from rainfield.jobs.folder import JobFolder
 from rainfield.jobs.kinds import CHAINS, PIECES, SWEEP, WATCH
 from rainfield.jobs.outputs import beside, claimed, wait_for_orphans
+from tests.releases.inventory import SECOND
 
 JOB = {"data": "a", "draws": 5, "seed": 1, "versions": '{"numpy": "2"}'}
 RESULTS = {
@@ -69,6 +70,24 @@ def test_a_second_holder_of_any_kind_is_refused_and_touches_nothing(kind):
                 enter(JobFolder("saved", kind).held())
             assert files() == before
     assert sorted(os.listdir(first)) == sorted([kind.description, RESULTS[kind]])  # noqa: PTH208
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda storm: rf.fit(rf.models.rounded_gauge(storm), checkpoint="saved", resume=True),
+        lambda storm: rf.fit(rf.models.spectral(storm), checkpoint="saved", pieces=True),
+        lambda storm: rf.evaluation.sweep(storm, vary={"imputed_steps": [0]}, folder="saved"),
+        lambda storm: rf.watch(".", "saved", once=True),
+    ],
+    ids=["fit", "pieces", "sweep", "watch"],
+)
+def test_python_is_refused_a_folder_that_another_thread_holds(job):
+    storm = rf.open_storm(SECOND.storm)
+    with JobFolder("saved", CHAINS).held(), ThreadPoolExecutor(1) as thread:
+        with pytest.raises(rf.RainfieldError, match="saved is in use"):
+            thread.submit(job, storm).result()
+        assert files() == ["saved", "saved/.rainfield.lock"]
 
 
 @every_kind
