@@ -122,6 +122,17 @@ def test_a_failed_fold_is_named_and_the_others_are_scored(small, quick, monkeypa
     assert "FAILED" in found.notes[0] and "singular" in found.notes[0]
 
 
+def test_a_fold_that_an_earlier_release_stored_is_used_with_a_note_on_its_coverage(small, quick):
+    run = {"draws": 6, "tune": 1, "random_seed": 1}
+    plan = validation.planned(small, quick["model"], "random", {"repeats": 1}, run)
+    fold = validation.score_fold(plan, 0, quick["settings"])
+    now = validation.gathered(plan, [fold])
+    del fold["coverage"]
+    earlier = validation.gathered(plan, [fold])
+    assert earlier.notes == [*now.notes, validation.EARLIER_COVERAGE]
+    assert earlier.scores.equals(now.scores)
+
+
 def test_folds_cover_what_they_should(small):
     assert sorted(n for fold in gauge_folds(small, 0, folds=2) for n in fold.stations) == [0, 1, 2]
     silent = small.with_readings(gauge=np.where([True, False, True], small.gauge, np.nan))

@@ -97,8 +97,8 @@ def kriged_kalman(
         radar, distance, _, site_of = network.data()
 
         # A few smooth maps, eq. 7. Predictions need their decay, to extend them between the gauges.
-        pm.Data("basis_decay", basis_decay)
-        maps = kriging_functions(basis_decay, network.distance, p)
+        decay = pm.Data("basis_decay", basis_decay)
+        maps = kriging_functions(decay.get_value(), network.distance, p)
         basis = pm.Data("kriging_functions", maps, dims=("site", "basis"))
 
         # Their weights follow a random walk, eq. 8, from a vague start.

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -13,15 +12,15 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.rounded import RoundedReadings
 from rainfield.errors import DataWarning, RainfieldError
-from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.declaration import declaration
 from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, derived, each_draw
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
 from rainfield.modelling.workflow import Workflow
+from rainfield.models.gauge_regression.agreement import check_predictions
 from rainfield.models.gauge_regression.holdout import (
     KrigedKalmanHoldout,
     RegressionHoldout,
-    log_densities,
 )
 from rainfield.models.gauge_regression.inputs import (
     Network,
@@ -37,15 +36,11 @@ from rainfield.models.gauge_regression.tail import tail_cautions
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.gauge_regression.gibbs import GaugeGibbs
 from rainfield.samplers.per_model.gauge_regression.graph import COEFFICIENTS, COVARIANCE_PARAMETERS
-from rainfield.samplers.per_model.gauge_regression.trial import TOLERANCE, trial_of
-from rainfield.samplers.shared.agreement import check_agreement, disagreement
 
 _MERGE_BYTES = 600e6
 """The memory for the draws of a merge."""
 _MERGE_LEAST_DRAWS = 100
 """If the memory holds fewer of all scans, a merge takes a few scans at a time."""
-_RESOLVED_DECAY = 1e-6
-"""Between two sites. From here on, the jitter of 1e-13 stays ten times under the tolerance."""
 
 
 def gibbs(model: pm.Model, *, sweeps: int | None = None) -> list[Any]:
@@ -76,21 +71,7 @@ class GaugeWorkflow(Workflow):
 
         `GaugeGibbs` checks its own sweeps, so that it is as safe under `pm.sample`.
         """
-        declared = declaration(model)
-        network = Network.of(declared.storm, declared.settings)
-        surface = Surface.of(network, constants(model))
-        user = f"The prediction of {self.name}"
-        scans = len(network.depth)
-        functions = surface.functions.shape[1]
-        model, points = trial_of(model, user, network.distance, network.hours, scans, functions)
-        # Kriging's jitter moves the maps at the closest two sites, by more the slower their decay.
-        closest = network.distance[network.distance > 0].min(initial=np.inf)
-        tolerance = TOLERANCE * max(1, _RESOLVED_DECAY / (surface.basis_decay * closest))
-        try:
-            for restatement in (surface.log_densities, partial(log_densities, network)):
-                check_agreement(model, restatement, user, points, tolerance)
-        except KeyError as error:  # they find the variables by name
-            raise disagreement(user, error.args) from error
+        check_predictions(model)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Near the paper's values, as far as the priors allow."""

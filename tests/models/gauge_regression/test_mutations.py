@@ -17,6 +17,7 @@ from rainfield.models.gauge_regression.inputs import Network
 from rainfield.models.gauge_regression.kriged_kalman import kriged_kalman
 from rainfield.models.gauge_regression.rounded_gauge import rounded_gauge
 from rainfield.samplers import GaugeGibbs
+from rainfield.samplers.shared.agreement import declared_terms, trial_points
 from rainfield.samplers.shared.transforms import Transforms
 from tests.gauges import gauge_storm
 from tests.mutation import RUN, Mutations
@@ -66,7 +67,7 @@ def test_no_term_is_ignored(variant):
     kinds = set()
     for site in mutations.sites:
         outcome = mutations.outcome(site)
-        print(outcome.kind, site, outcome.message[:90])
+        print(outcome.kind, site, outcome.message)
         kinds.add(outcome.kind)
         assert outcome.kind != "ignored", site
         with mutations.changed(site):
@@ -82,11 +83,23 @@ def test_no_term_is_ignored(variant):
     assert "refused" in kinds
 
 
+def only_a_constant_changes(mutations, site):
+    """As in a Jacobian, which no posterior sees."""
+    points = trial_points(mutations.model)
+    with mutations.changed(site):
+        new = declared_terms(mutations.build(), ["gauge"])
+    old = declared_terms(mutations.model, ["gauge"])
+    return np.ptp([new(point)["gauge"] - old(point)["gauge"] for point in points]) < 1e-9
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("power", [0, 0.5])
 def test_no_term_of_the_likelihood_is_ignored(power):
-    """The sweeps and the predictions round in NumPy, so they can only refuse."""
-    build = partial(rounded_gauge, STORM, power=power, random_effect=False)
+    """The sweeps and the predictions round in NumPy, so they can only refuse.
+
+    With three steps, some readings are exact.
+    """
+    build = partial(rounded_gauge, STORM, power=power, random_effect=False, rounded_steps=3)
     distribution = rounded.RoundedBoxCox if power else rounded.RoundedLogNormal
     mutations = Mutations(build, [distribution.logp, *[rounded._logp] * (not power)])
     with mutations.changed(None):
@@ -95,7 +108,7 @@ def test_no_term_of_the_likelihood_is_ignored(power):
     for site in list(mutations.reached):
         kind = mutations.outcome(site).kind
         print(kind, site)
-        assert kind in ("refused", "harmless"), site
+        assert kind == "refused" or only_a_constant_changes(mutations, site), site
 
 
 def edited(function, old, new):

@@ -11,10 +11,8 @@ from rainfield.numerics import separable
 from rainfield.numerics.gauge_regression import random_walk, rounding, sweep
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.gauge_regression.graph import RegressionGraph
-from rainfield.samplers.per_model.gauge_regression.trial import TOLERANCE, trial_of
-from rainfield.samplers.shared.agreement import Terms, check_agreement
-
-_USER = "GaugeGibbs"
+from rainfield.samplers.per_model.gauge_regression.trial import trial_of
+from rainfield.samplers.shared.agreement import Terms
 
 
 def check_sweeps(graph: RegressionGraph) -> None:
@@ -26,11 +24,11 @@ def check_sweeps(graph: RegressionGraph) -> None:
     distance = problem.distance[np.ix_(graph.gauge_of, graph.gauge_of)]
     scans = len(problem.lower)
     functions = problem.basis.shape[1]
-    model, points = trial_of(graph.model, _USER, distance, problem.interval, scans, functions)
+    trial = trial_of(graph.model, "GaugeGibbs", distance, problem.interval, scans, functions)
     if "process" in graph.free:
-        _smooth_process(graph, points)
+        _smooth_process(graph, trial.points)
     if "weights" in graph.free:
-        _smooth_weights(graph, points)
+        _smooth_weights(graph, trial.points)
 
     def terms(values: Values) -> Terms:
         state = graph.state_of(values)
@@ -41,7 +39,7 @@ def check_sweeps(graph: RegressionGraph) -> None:
         arrays = [name for name in ("process", "weights") if name in graph.free]
         return {"gauge": readings.sum(), **{name: values[f"{name}_logp"] for name in arrays}}
 
-    check_agreement(model, terms, _USER, points, TOLERANCE)
+    trial.check(terms)
 
 
 def _smooth_process(graph: RegressionGraph, points: list[Values]) -> None:

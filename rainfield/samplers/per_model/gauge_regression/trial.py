@@ -1,16 +1,23 @@
 """The points at which code for a regression on the radar is compared with its declaration.
 
-From point to point only the latent arrays change, if the model has any. A density is fixed by how
-it varies with its own variable, so the code under test need not compute a determinant.
+The covariances of the process and of the weights are the same at every point. A density is fixed
+by how it varies with its own variable, so the code under test need not compute a determinant.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from rainfield.numerics.values import Values
-from rainfield.samplers.shared.agreement import declared_terms, disagreement, trial_points
+from rainfield.samplers.shared.agreement import (
+    Terms,
+    check_agreement,
+    declared_terms,
+    disagreement,
+    trial_points,
+)
 
 TOLERANCE = 1e-6
 """Relative to a term's size. Kriging adds 1e-13 to a correlation matrix whose least eigenvalue may
@@ -31,6 +38,16 @@ class Trial(NamedTuple):
     """The model; or if it fixes a very slow decay, the same declaration with a faster one."""
     points: list[Values]
     """Its free variables, and its scalar parameters that are not free."""
+    user: str
+    """What relies on the code under test."""
+
+    def check(self, kernel: Callable[[Values], Terms], tolerance: float = TOLERANCE) -> None:
+        """Refuse the model unless the kernel's terms are its own."""
+        try:
+            check_agreement(self.model, kernel, self.user, self.points, tolerance)
+        except AssertionError as error:  # PyTensor's, for a shape that is known only as it runs
+            arrays = [name for name in _ARRAYS if name in self.points[0]]
+            raise disagreement(self.user, arrays) from error
 
 
 def trial_of(
@@ -48,16 +65,15 @@ def trial_of(
     root = np.linalg.cholesky(np.exp(-decays["spatial_decay"] * distance))
     points = []
     for _ in range(_POINTS):
-        values: Values = {
-            name: np.array(value if "process" in free else value * rng.uniform(0.5, 1.5))
-            for name, value in scalars.items()
-        }
+        values: Values = {name: np.array(value) for name, value in scalars.items()}
+        for name in ("intercept", "radar_slope", "noise_variance"):
+            values[name] *= rng.uniform(0.5, 1.5)
         values["process"] = rng.normal(size=(scans, len(root))) @ root.T
         values["weights"] = rng.normal(size=(scans, functions))
         values["weights"][0] *= 10  # or their vague prior would be lost among the steps
         values["walk_precision"] = np.eye(functions) + 0.3
         own = {name: value for name, value in values.items() if name in free}
-        if unlike := [name for name in own if free[name].ndim != own[name].ndim]:
+        if unlike := [name for name in own if not free[name].type.is_valid_value(own[name], False)]:
             raise disagreement(user, unlike)
         points.append(added | own)
 
@@ -68,7 +84,8 @@ def trial_of(
         for name, gap in gaps.items()
         if name in given and points[0][name] * gap.min(initial=np.inf) < _LEAST_DECAY
     }
-    return Trial(pm.do(model, faster) if faster else model, [point | faster for point in points])
+    model = pm.do(model, faster) if faster else model
+    return Trial(model, [point | faster for point in points], user)
 
 
 def _values(model: pm.Model, names: list[str], point: Values) -> Values:
