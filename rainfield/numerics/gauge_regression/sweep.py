@@ -29,14 +29,17 @@ class Problem(NamedTuple):
     """The data and the priors."""
 
     lower: np.ndarray
+    """(time, gauge): the least X that gives each reading, or −∞ if it is dry or missing."""
     upper: np.ndarray
-    """(time, gauge)."""
+    """(time, gauge): the greatest, which equals `lower` if the reading is exact."""
     design: np.ndarray
     """(coefficient, time, gauge)."""
     basis: np.ndarray
     """(gauge, weight), perhaps without columns."""
     distance: np.ndarray
+    """(gauge, gauge), in km."""
     interval: float
+    """Between the scans, in hours."""
     coefficient_mean: np.ndarray
     coefficient_sd: np.ndarray
     """Zero fixes a coefficient."""
@@ -51,10 +54,15 @@ class State(NamedTuple):
     """The unknowns."""
 
     coefficients: np.ndarray
+    """β."""
     log_covariance: np.ndarray
+    """In the order SPATIAL, VARIANCE, TEMPORAL, NOISE."""
     process: np.ndarray
+    """v, (time, gauge)."""
     weights: np.ndarray
+    """α, (time, weight)."""
     precision: np.ndarray
+    """Of α's steps, (weight, weight)."""
 
 
 class Smoother(NamedTuple):
@@ -92,12 +100,15 @@ def sweeps(
     accepted = np.zeros(4)
     tried = np.zeros(4)
     for sweep in range(count):
+        # 1. X, given everything else.
         trend = _trend(problem.design, coefficients)
-        signal = _plus(_plus(process, 1.0, trend), 1.0, product(weights, problem.basis.T))
+        state = State(coefficients, log_covariance, process, weights, precision)
+        signal = signal_of(problem, state)
         latent = _draw_latent(problem, signal, math.exp(log_covariance[NOISE] / 2), rng)
         smoother = _smoother(problem, eigen, log_covariance, precision)
         _reflect(problem, eigen, smoother, trend, signal, latent, reflections)
 
+        # 2. β given X, and then α and its precision given both, with v integrated out.
         coefficients = _draw_coefficients(problem, eigen, smoother, latent, rng)
         residual = _plus(latent, -1.0, _trend(problem.design, coefficients))
         if walking:
@@ -109,6 +120,7 @@ def sweeps(
             )
             residual = _plus(residual, -1.0, product(weights, problem.basis.T))
 
+        # 3. The covariance parameters, with v still integrated out.
         data = residual @ eigen.forward
         modes = smoother.modes
         density = separable.log_likelihood(modes, data) + _log_prior(problem, log_covariance)
@@ -127,25 +139,35 @@ def sweeps(
             if i == SPATIAL:
                 new_eigen = eigenbasis(problem.distance, proposed[SPATIAL])
                 new_data = residual @ new_eigen.forward
-            new_modes = _modes(problem, new_eigen, proposed)
+            new_modes = modes_of(problem, new_eigen, proposed)
             new_density += separable.log_likelihood(new_modes, new_data)
-            if new_density - density > -rng.standard_exponential():
+            if new_density - density > -rng.standard_exponential():  # the log of a uniform
                 log_covariance = proposed
                 density = new_density
                 eigen = new_eigen
                 data = new_data
                 modes = new_modes
                 accepted[i] += 1
+
+        # 4. v, last, so that it belongs with the new parameters.
         process = separable.draw(modes, data, rng) @ eigen.back
     for i in range(4):
         accepted[i] /= max(tried[i], 1.0)
     return State(coefficients, log_covariance, process, weights, precision), accepted
 
 
+@njit(cache=True)
+def signal_of(problem: Problem, state: State) -> np.ndarray:
+    """The mean of X: design β + v + basis α, (time, gauge)."""
+    signal = _plus(state.process, 1.0, _trend(problem.design, state.coefficients))
+    return _plus(signal, 1.0, product(state.weights, problem.basis.T))
+
+
 @njit(cache=True, error_model="numpy")
 def _draw_latent(
     problem: Problem, signal: np.ndarray, sd: float, rng: np.random.Generator
 ) -> np.ndarray:
+    """X ~ N(signal, sd²) within its limits, (time, gauge)."""
     latent = problem.upper.copy()
     for t in range(len(signal)):
         for g in range(signal.shape[1]):
@@ -213,7 +235,8 @@ def _draw_coefficients(
 
 
 @njit(cache=True)
-def _modes(problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray) -> Modes:
+def modes_of(problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray) -> Modes:
+    """The covariance of v + noise, as independent AR(1) series in time."""
     variance = math.exp(log_covariance[VARIANCE])
     noise = math.exp(log_covariance[NOISE])
     decay = math.exp(log_covariance[TEMPORAL]) * problem.interval
@@ -224,7 +247,7 @@ def _modes(problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray) -> M
 def _smoother(
     problem: Problem, eigen: Eigenbasis, log_covariance: np.ndarray, precision: np.ndarray
 ) -> Smoother:
-    modes = _modes(problem, eigen, log_covariance)
+    modes = modes_of(problem, eigen, log_covariance)
     basis = product(problem.basis.T, eigen.forward)
     weighted = basis.T.copy()
     for a in range(len(weighted)):
@@ -237,6 +260,7 @@ def _smoother(
 
 @njit(cache=True)
 def _smoothed(smoother: Smoother, data: np.ndarray) -> np.ndarray:
+    """The mean of basis α + v given `data`, both as (time, mode)."""
     if len(smoother.basis) == 0:
         return separable.mean(smoother.modes, data)
     score = data @ smoother.weighted
@@ -246,6 +270,7 @@ def _smoothed(smoother: Smoother, data: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, error_model="numpy")
 def _log_prior(problem: Problem, log_covariance: np.ndarray) -> float:
+    """Interpolated in each free parameter's table, whose knots are found by bisection."""
     knots = problem.knots
     values = problem.log_prior
     total = 0.0
@@ -268,6 +293,7 @@ def _log_prior(problem: Problem, log_covariance: np.ndarray) -> float:
 
 @njit(cache=True)
 def _trend(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """design β, (time, gauge)."""
     trend = np.zeros(design.shape[1:])
     for i in range(len(design)):
         trend = _plus(trend, coefficients[i], design[i])

@@ -32,8 +32,7 @@ def check_sweeps(graph: RegressionGraph) -> None:
 
     def terms(values: Values) -> Terms:
         state = graph.state_of(values)
-        signal = sweep._trend(problem.design, state.coefficients) + state.process
-        signal += state.weights @ problem.basis.T
+        signal = sweep.signal_of(problem, state)
         sd = np.exp(state.log_covariance[sweep.NOISE] / 2)
         readings = rounding.log_likelihood(problem.lower, problem.upper, signal, sd, graph.scale)
         arrays = [name for name in ("process", "weights") if name in graph.free]
@@ -48,7 +47,7 @@ def _smooth_process(graph: RegressionGraph, points: list[Values]) -> None:
     # Any noise would do. One as large as the process loses no digits in y − x.
     log_covariance[sweep.NOISE] = log_covariance[sweep.VARIANCE]
     eigen = separable.eigenbasis(graph.problem.distance, log_covariance[sweep.SPATIAL])
-    modes = sweep._modes(graph.problem, eigen, log_covariance)
+    modes = sweep.modes_of(graph.problem, eigen, log_covariance)
     for point in points:
         data = graph.state_of(point).process * np.sqrt(modes.noise)
         smooth = separable.mean(modes, data @ eigen.forward) @ eigen.back
