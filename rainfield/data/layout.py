@@ -56,6 +56,17 @@ def nearest_cells(axis: np.ndarray, places: ArrayLike) -> np.ndarray:
     return np.where(inside, index if axis[-1] > axis[0] else axis.size - 1 - index, -1)
 
 
+def axis_step(axis: np.ndarray) -> float:
+    """From one cell of a regular axis to the next: negative if the axis descends."""
+    return float(axis[-1] - axis[0]) / (axis.size - 1)
+
+
+def evenly_spaced(axis: np.ndarray) -> bool:
+    """Whether every step is within a hundredth of the mean one."""
+    steps = np.diff(axis)
+    return bool((np.abs(steps - steps.mean()) < 0.01 * abs(steps.mean())).all())
+
+
 def _require_dims(dataset: xr.Dataset, name: str, dims: tuple[str, ...]) -> None:
     if set(dataset[name].dims) != set(dims):
         raise RainfieldError(
@@ -112,7 +123,7 @@ def _regular_axis(dataset: xr.Dataset, name: str) -> xr.Variable:
     steps = np.diff(axis.values)
     if steps.size == 0:
         raise RainfieldError(f"The grid needs two cells or more along {name}. Take a larger box.")
-    if not (np.abs(steps - steps.mean()) < 0.01 * abs(steps.mean())).all():
+    if not evenly_spaced(axis.values):
         raise RainfieldError(
             f"{name!r} is not evenly spaced: its steps run from {steps.min():g} to "
             f"{steps.max():g} m. {_PREPARE}"

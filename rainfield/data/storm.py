@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from rainfield import checks
-from rainfield.data.layout import RATE_UNITS, nearest_cells, validated
+from rainfield.data.layout import RATE_UNITS, axis_step, nearest_cells, validated
 from rainfield.errors import RainfieldError
 
 TRUTH = "true_"
@@ -82,10 +82,10 @@ class Storm:
         >>> rf.Storm.from_arrays(radar, time=time, y=[0, 500], x=[0, 500]).spacing
         (500.0, 500.0)
         """
-        variables: dict[str, Any] = {"radar": (("time", "y", "x"), _filled(radar))}
+        variables: dict[str, Any] = {"radar": (("time", "y", "x"), filled(radar))}
         coords: dict[str, Any] = {"time": utc(time), "y": np.asarray(y), "x": np.asarray(x)}
         if gauge is not None:
-            variables["gauge"] = (("time", "station"), _filled(gauge))
+            variables["gauge"] = (("time", "station"), filled(gauge))
             given = {"station_x": station_x, "station_y": station_y, "station": station}
             coords |= {k: ("station", np.asarray(v)) for k, v in given.items() if v is not None}
         try:
@@ -155,8 +155,7 @@ class Storm:
     @property
     def spacing(self) -> tuple[float, float]:
         """Metres from one row, and from one column, to the next: negative if the axis descends."""
-        dy, dx = (float(axis[-1] - axis[0]) / (axis.size - 1) for axis in (self.y, self.x))
-        return dy, dx
+        return axis_step(self.y), axis_step(self.x)
 
     @property
     def interval(self) -> pd.Timedelta:
@@ -260,7 +259,7 @@ class Storm:
         dataset = self.dataset
         for name, values in (("radar", radar), ("gauge", gauge)):
             if values is not None and name in dataset:
-                dataset[name] = dataset[name].copy(data=_filled(values))
+                dataset[name] = dataset[name].copy(data=filled(values))
         return Storm(dataset)
 
     def __repr__(self) -> str:
@@ -301,6 +300,6 @@ def utc(times: Any) -> np.ndarray:
     return index.tz_localize(None).as_unit("ns").to_numpy()
 
 
-def _filled(values: ArrayLike) -> np.ndarray:
+def filled(values: ArrayLike) -> np.ndarray:
     """Floats, with whatever a masked array hides as missing."""
     return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)

@@ -1,5 +1,7 @@
 """A storm whose radar stays in its file, and is read a part at a time."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -31,24 +33,26 @@ class UnreadStorm(Storm):
 
     def read(self) -> Storm:
         """All of it in memory."""
-        try:
+        with reporting_damage(self.name):
             dataset = self.dataset.load()
-        except RainfieldError:
-            raise
-        except READ_FAULTS as error:
-            raise damaged(self.name, error) from error
         try:
             return Storm(dataset)
         except RainfieldError as error:
             raise RainfieldError(f"{self.name}: {error}") from error
 
 
-def damaged(name: object, error: Exception) -> RainfieldError:
-    """The error for one of rainfield's files that a library failed to read."""
-    return RainfieldError(
-        f"Cannot read {name}: it is damaged, or not NetCDF or Zarr ({error}). Copy or make it "
-        "again; `rainfield prepare` reads other formats."
-    )
+@contextmanager
+def reporting_damage(name: object) -> Iterator[None]:
+    """Around reads of one of rainfield's files, so that a library's failure names the file."""
+    try:
+        yield
+    except RainfieldError:
+        raise
+    except READ_FAULTS as error:
+        raise RainfieldError(
+            f"Cannot read {name}: it is damaged, or not NetCDF or Zarr ({error}). Copy or make it "
+            "again; `rainfield prepare` reads other formats."
+        ) from error
 
 
 class _Scans(BackendArray):
@@ -68,10 +72,8 @@ class _Scans(BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         places = np.atleast_1d(self.places[key[0]])
-        try:
+        with reporting_damage(self.name):
             found = self.stored[places[places >= 0], *key[1:]].values
-        except READ_FAULTS as error:
-            raise damaged(self.name, error) from error
         values = found.astype(self.dtype, copy=False)
         if len(found) < len(places):
             values = np.full((len(places), *found.shape[1:]), np.nan, self.dtype)

@@ -26,7 +26,7 @@ def scaled(
     gain: float,
     offset: float,
     nodata: Iterable[float],
-    undetect: Iterable[float] = (),
+    undetect: Iterable[float],
 ) -> np.ndarray:
     """Stored numbers as values: NaN at `nodata`, DRY at `undetect`, and BLANK at a code of both."""
     values = raw.astype(float) * gain + offset

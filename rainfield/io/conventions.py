@@ -117,7 +117,8 @@ def intervals_of(
     dataset: xr.Dataset, clock: xr.DataArray, rain: xr.DataArray
 ) -> tuple[np.ndarray, pd.Timedelta | None, bool]:
     """The times in UTC, the period that each value covers, and whether the times are its ends."""
-    times = utc([str(t) for t in clock.values.ravel()] if clock.dtype.kind == "O" else _flat(clock))
+    given = clock.values.ravel()
+    times = utc([str(t) for t in given] if clock.dtype.kind == "O" else given)
     bounds = clock.attrs.get("bounds", clock.encoding.get("bounds"))
     starts = None
     if bounds in dataset.variables and dataset[bounds].dtype.kind == "M":
@@ -125,7 +126,7 @@ def intervals_of(
         starts = utc(edges.min(1))
         times = utc(edges.max(1))
     elif "start_time" in dataset.variables and dataset["start_time"].dtype.kind == "M":
-        starts = utc(_flat(dataset["start_time"]))
+        starts = utc(dataset["start_time"].values.ravel())
     if starts is not None and starts.size == times.size > 0 and (starts < times).all():
         periods = pd.TimedeltaIndex(times - starts).round("s")
         if periods.max() > 1.1 * periods.min():
@@ -141,10 +142,6 @@ def intervals_of(
         if float(rain.attrs.get(key) or 0) > 0:
             return times, pd.Timedelta(float(rain.attrs[key]), unit).round("s"), False
     return times, None, False
-
-
-def _flat(clock: xr.DataArray) -> np.ndarray:
-    return clock.values.ravel()
 
 
 def credit_of(attrs: Mapping[Any, Any]) -> dict[str, str]:

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from rainfield.data.storm import Storm
-from rainfield.data.unread import READ_FAULTS, UnreadStorm, damaged
+from rainfield.data.unread import UnreadStorm, reporting_damage
 from rainfield.errors import RainfieldError
 from rainfield.io.writing import outputs
 from rainfield.io.writing.atomic import PathLike, is_zarr, names_zarr, replacing
@@ -216,24 +216,16 @@ def _opened(path: PathLike) -> xr.DataTree:
         require("zarr", "Zarr stores")
     elif not Path(path).is_file():
         raise RainfieldError(f"There is no file {path}. Check the name and the folder.")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(Zarr (V3|format 3)|consolidated metadata)")
-            engine = "zarr" if zarr else "netcdf4"
-            tree = xr.open_datatree(path, engine=engine, decode_timedelta=False)
+    with reporting_damage(path), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(Zarr (V3|format 3)|consolidated metadata)")
+        tree = xr.open_datatree(path, engine="zarr" if zarr else "netcdf4", decode_timedelta=False)
         check_version(tree.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION), path)
-    except RainfieldError:
-        raise
-    except READ_FAULTS as error:
-        raise damaged(path, error) from error
     return tree
 
 
 def _loaded(tree: xr.DataTree, path: PathLike) -> xr.DataTree:
-    try:
+    with reporting_damage(path):
         return tree.load()
-    except READ_FAULTS as error:
-        raise damaged(path, error) from error
 
 
 def _kind(tree: xr.DataTree, path: PathLike) -> str:
@@ -244,12 +236,11 @@ def _kind(tree: xr.DataTree, path: PathLike) -> str:
 
 
 def _unread(node: Any, path: PathLike, until: Any, last: int | None) -> UnreadStorm:
-    try:
-        return UnreadStorm(node.to_dataset(), str(path), until, last)
-    except RainfieldError as error:
-        raise RainfieldError(f"{path}: {error}") from error
-    except READ_FAULTS as error:
-        raise damaged(path, error) from error
+    with reporting_damage(path):
+        try:
+            return UnreadStorm(node.to_dataset(), str(path), until, last)
+        except RainfieldError as error:
+            raise RainfieldError(f"{path}: {error}") from error
 
 
 def check_version(version: Any, path: PathLike) -> None:

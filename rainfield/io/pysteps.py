@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from rainfield.data.storm import Storm, utc
+from rainfield.data.layout import axis_step
+from rainfield.data.storm import Storm, filled, utc
 from rainfield.errors import RainfieldError, some, unknown
 from rainfield.io.codes import DRY
 from rainfield.io.units import MARSHALL_PALMER
@@ -20,7 +21,7 @@ _TRANSFORMS = ("dB", "sqrt", "log", "BoxCox")
 def plain_dataset(values: ArrayLike, time: Any, y: ArrayLike, x: ArrayLike) -> xr.Dataset:
     """An array (time, y, x), or one scan (y, x), with its coordinates."""
     try:
-        array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        array = filled(values)
         times = utc(time if np.ndim(time) else [time])
         coords = {"time": times, "y": np.asarray(y, float), "x": np.asarray(x, float)}
         scans = array[None] if array.ndim == 2 else array
@@ -124,7 +125,7 @@ def to_pysteps(rain: Storm | xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
     }
     for axis in ("x", "y"):
         centres = field[axis].values
-        size = float(np.ptp(centres)) / (centres.size - 1)
+        size = abs(axis_step(centres))
         metadata[f"{axis}pixelsize"] = size
         metadata[f"{axis}1"] = float(centres.min()) - size / 2
         metadata[f"{axis}2"] = float(centres.max()) + size / 2

@@ -29,7 +29,7 @@ def numbers(
     *,
     large: bool = False,
     degrees: bool = False,
-    coded: Callable[[str], float | None] = lambda text: None,
+    coded: Callable[[str], float | None],
 ) -> np.ndarray:
     """A column's numbers, with NaN for none. `coded` gives the value of a word, if it has one.
 

@@ -41,7 +41,7 @@ def has_readings(sheet: Sheet) -> bool:
 
 
 def read_readings(
-    sheet: Sheet, period: Period, settings: Settings, listed: Collection[str] = ()
+    sheet: Sheet, period: Period, settings: Settings, listed: Collection[str]
 ) -> Network:
     """The readings within two days of `period`, from a long table, a wide one or one gauge's.
 

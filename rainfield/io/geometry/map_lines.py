@@ -17,7 +17,7 @@ from rainfield.errors import RainfieldError
 from rainfield.io.geometry.outlines import as_geojson
 from rainfield.io.geometry.polygons import PIECES, extent_of, features_of, geometry_of, source_crs
 from rainfield.io.radar.grid import Grid
-from rainfield.io.radar.projection import wrapped
+from rainfield.io.radar.projection import beside
 from rainfield.io.writing.atomic import PathLike
 
 type Outlines = PathLike | Mapping[str, Any] | list[Any] | tuple[Any, ...]
@@ -34,9 +34,9 @@ def degrees(grid: Grid, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nd
     if grid.lonlat is None:
         to_degrees = pyproj.Transformer.from_crs(grid.crs, "EPSG:4326", always_xy=True)
         lon, lat = to_degrees.transform(x, y)
-        return _beside(lon, to_degrees.transform(grid.x.mean(), grid.y.mean())[0]), lat
+        return beside(lon, to_degrees.transform(grid.x.mean(), grid.y.mean())[0]), lat
     lons, lats = (np.asarray(part, float) for part in grid.lonlat)
-    table = np.stack([_beside(lons, lons.flat[lons.size // 2]), lats], -1)
+    table = np.stack([beside(lons, lons.flat[lons.size // 2]), lats], -1)
     found = RegularGridInterpolator((grid.y, grid.x), table, bounds_error=False, fill_value=None)
     return found((y, x))[..., 0], found((y, x))[..., 1]
 
@@ -85,10 +85,6 @@ def outline_lines(outlines: Outlines, grid: Grid) -> list[np.ndarray]:
             "longitude comes before latitude, or leave out --outlines."
         )
     return lines
-
-
-def _beside(lon: np.ndarray, centre: float) -> np.ndarray:
-    return centre + wrapped(lon - centre)
 
 
 def _box(grid: Grid) -> tuple[float, float, float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from rainfield.data.layout import evenly_spaced
 from rainfield.errors import RainfieldError
 from rainfield.io.radar.grid import Grid
 from rainfield.io.radar.projection import DEGREE, from_grid_mapping, in_metres, projected, wrapped
@@ -92,7 +93,7 @@ def grid_of(
                 "--grid-units to m, km or degrees."
             )
         notes.append(f"The axes state no units, and were taken to be in {unit_name(unit)}.")
-    if not (_even(y) and _even(x)):
+    if not (evenly_spaced(y) and evenly_spaced(x)):
         if lonlat is None:
             raise RainfieldError(f"The cells of {name} are not evenly spaced. Regrid it first.")
         return _mesh(lonlat)
@@ -143,11 +144,6 @@ def _samples(lonlat: LonLat) -> np.ndarray:
     """The longitudes and latitudes at the corners, the middles of the sides and the centre."""
     rows, columns = map(_marks, lonlat[0].shape)
     return np.array([part[rows, columns].values for part in lonlat], float)
-
-
-def _even(axis: np.ndarray) -> bool:
-    steps = np.diff(axis)
-    return bool((np.abs(steps - steps.mean()) < 0.01 * abs(steps.mean())).all())
 
 
 def _mesh(lonlat: LonLat) -> Grid:

@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from rainfield.data.layout import nearest_cells
+from rainfield.data.layout import axis_step, nearest_cells
 from rainfield.errors import RainfieldError
-from rainfield.io.radar.projection import DEGREE, centred_on, plate_carree, projected, wrapped
+from rainfield.io.radar.projection import (
+    DEGREE,
+    beside,
+    centred_on,
+    plate_carree,
+    projected,
+    wrapped,
+)
 
 type Window = tuple[slice, slice]
 """Rows and columns."""
@@ -53,12 +60,12 @@ class Grid:
     def locate(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and y of places in degrees."""
         if self.kind == "degrees":
-            return self.x.mean() + wrapped(lon - self.x.mean()), lat
+            return beside(lon, self.x.mean()), lat
         if self.lonlat is None:
             assert self.crs is not None
             return projected(self.crs, lon, lat)
         row, column = _fractional_index(self.lonlat, lon, lat)
-        return self.x[0] + column * _step(self.x), self.y[0] + row * _step(self.y)
+        return self.x[0] + column * axis_step(self.x), self.y[0] + row * axis_step(self.y)
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Which of these places lie in a cell."""
@@ -117,7 +124,7 @@ class Grid:
         if self.lonlat is None:
             return replace(self, y=y, x=x)
         lon, lat = (np.asarray(part[window], float) for part in self.lonlat)
-        lon = lon[0, 0] + wrapped(lon - lon[0, 0])
+        lon = beside(lon, lon[0, 0])
         return replace(self, y=y, x=x, lonlat=(coarsened(lon, coarsen), coarsened(lat, coarsen)))
 
     def _flattened(self, lat: np.ndarray, lon: np.ndarray) -> Grid:
@@ -176,12 +183,8 @@ def _fractional_index(lonlat: tuple[Any, Any], lon: np.ndarray, lat: np.ndarray)
     return np.array([row, column])
 
 
-def _step(axis: np.ndarray) -> float:
-    return float(axis[-1] - axis[0]) / (axis.size - 1)
-
-
 def _between(axis: np.ndarray, low: float, high: float) -> np.ndarray:
-    slack = 1e-3 * abs(_step(axis))
+    slack = 1e-3 * abs(axis_step(axis))
     return (axis >= low - slack) & (axis <= high + slack)
 
 

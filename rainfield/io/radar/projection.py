@@ -68,3 +68,8 @@ def centred_on(lon: float, lat: float) -> pyproj.CRS:
 def wrapped(degrees: Any) -> Any:
     """Longitudes, or their differences, from -180 to 180."""
     return (degrees + 180) % 360 - 180
+
+
+def beside(lon: np.ndarray, centre: float) -> np.ndarray:
+    """Longitudes within half a turn of `centre`, so that they do not jump at the date line."""
+    return centre + wrapped(lon - centre)
