@@ -66,8 +66,9 @@ def brier(observed: np.ndarray, members: np.ndarray, threshold: float) -> np.nda
 
 
 def rmse(errors: np.ndarray) -> float:
-    """The root mean square of the errors that are not missing."""
-    return float(np.sqrt(np.nanmean(np.square(errors, dtype=float))))
+    """The root mean square of the errors that are not missing; NaN if all are."""
+    known = errors[~np.isnan(errors)].astype(float)
+    return math.sqrt(np.mean(known**2)) if known.size else math.nan
 
 
 def log_probability(
