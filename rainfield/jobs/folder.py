@@ -17,7 +17,14 @@ from typing import Any, Self
 
 from rainfield.data.unread import READ_FAULTS
 from rainfield.errors import RainfieldError
-from rainfield.io.writing.atomic import PathLike, half_written, make_folder, remove, replacing
+from rainfield.io.writing.atomic import (
+    PathLike,
+    half_written,
+    make_folder,
+    remove,
+    replacing,
+    unwritable,
+)
 from rainfield.jobs.kinds import Kind
 from rainfield.jobs.locks import locked
 from rainfield.jobs.processes import is_running
@@ -158,7 +165,10 @@ class JobFolder:
     def clear(self) -> None:
         """Delete the job's files. The description goes last, so that no result is without one."""
         for path in self._matching(*self.kind.results, self.kind.description):
-            remove(path)
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:  # it would be taken for a result of the next job
+                raise unwritable(path, error) from error
         if self.kind.subfolder:
             remove(self.path)
         self._tidy()
@@ -199,7 +209,10 @@ class JobFolder:
             remove(path)
 
     def _matching(self, *patterns: str) -> list[Path]:
-        return [path for pattern in patterns for path in self.path.glob(pattern)]
+        try:
+            return [path for pattern in patterns for path in self.path.glob(pattern)]
+        except OSError:  # such as a name that is too long for there to be a folder
+            return []
 
 
 def remove_if_empty(folder: Path) -> None:

@@ -14,7 +14,7 @@ from pathlib import Path
 from filelock import FileLock, SoftFileLock, Timeout, UnixFileLock
 
 from rainfield.errors import RainfieldError
-from rainfield.io.writing.atomic import unwritable
+from rainfield.io.writing.atomic import remove, unwritable
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 """How a file system says that it has no locks, as some network and cluster file systems do."""
@@ -39,7 +39,7 @@ def locked(file: Path, guarded: Path, patience: float = 0.0) -> Iterator[None]:
             except OSError as error:
                 if error.errno not in _NO_LOCKS:
                     raise
-                file.unlink(missing_ok=True)
+                remove(file)
                 _mark(file.with_name(f"{file.name}.pid"), guarded, patience, held)
         except OSError as error:
             raise unwritable(guarded, error) from error
@@ -66,7 +66,7 @@ def _lock(file: Path, guarded: Path, patience: float, held: ExitStack) -> None:
     # Deleted before it is unlocked, or it might be the next run's by then. Windows cannot delete
     # a file that is open, so there filelock does it safely afterwards.
     if isinstance(lock, UnixFileLock):
-        held.callback(file.unlink, missing_ok=True)
+        held.callback(remove, file)
 
 
 def _mark(file: Path, guarded: Path, patience: float, held: ExitStack) -> None:

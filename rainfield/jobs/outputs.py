@@ -1,5 +1,6 @@
 """An output that one run at a time may write, and the checkpoint beside it."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from glob import escape
@@ -65,7 +66,7 @@ def wait_for_orphans(checkpoint: Path) -> None:
 
 def discard(checkpoint: Path) -> None:
     """Delete the chains and pieces, and the folder if that is all it held. Not if it is in use."""
-    if not checkpoint.is_dir():
+    if not os.path.isdir(checkpoint):  # noqa: PTH112  # Path.is_dir raises if the name is too long
         return
     with suppress(InUseError), JobFolder(checkpoint, CHAINS).held() as chains:
         chains.clear()

@@ -113,6 +113,26 @@ def test_an_output_loses_its_own_half_written_files_alone(name):
     assert files() == sorted(path.name for path in others)
 
 
+def test_an_output_needs_no_room_in_its_name_for_a_checkpoint_that_is_not_used():
+    name = f"{'x' * 250}.nc"
+    with pytest.raises(KeyboardInterrupt), beside(name):
+        raise KeyboardInterrupt
+    with beside(name), replacing(name) as scratch:
+        scratch.write_text("rain")
+    assert files() == [name]
+
+
+def test_another_job_does_not_start_among_results_that_cannot_be_deleted(monkeypatch):
+    def unlink(path, missing_ok=False):
+        raise PermissionError(errno.EACCES, "It is open in another program")
+
+    folder = started(PIECES)
+    monkeypatch.setattr(Path, "unlink", unlink)
+    with pytest.raises(rf.RainfieldError, match=r"gauges-0\.nc: It is open"):
+        folder.join(JOB | {"data": "b"}, resume=False, seeded=True)
+    assert folder.description() == JOB
+
+
 def test_an_output_is_one_output_by_any_name():
     Path("link.nc").symlink_to("rain.nc")
     with beside("rain.nc"):

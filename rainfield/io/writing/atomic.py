@@ -6,7 +6,7 @@ import tempfile
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rainfield.errors import RainfieldError
@@ -106,11 +106,12 @@ def _swap(store: Path, target: Path) -> None:
 
 
 def remove(path: Path) -> None:
-    """Delete a file or a folder, if it is there."""
-    if path.is_dir():
+    """Delete a file or a folder that is only in the way, if it is there and can be deleted."""
+    if os.path.isdir(path):  # noqa: PTH112  # Path.is_dir raises where it may not look
         shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
+        return
+    with suppress(OSError):
+        path.unlink()
 
 
 def unwritable(path: Path, error: OSError) -> RainfieldError:
