@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.lib.stride_tricks import as_strided
 from pymc.distributions.multivariate import MatrixNormalRV
 from pymc.distributions.timeseries import RandomWalkRV
 from pytensor.graph.basic import equal_computations
+from pytensor.graph.replace import clone_replace
 from pytensor.tensor.random.basic import NormalRV
 
 from rainfield.distributions.fourier_field import SpectralFieldRV
-from rainfield.distributions.local_layers import LocalLayersRV, noise_scale, unpacked
+from rainfield.distributions.local_layers import LocalLayers, LocalLayersRV, noise_scale, unpacked
 from rainfield.models.spectral.latent import standardised
 from rainfield.models.spectral.local import SHAPING
 from rainfield.models.spectral.nowcasting import Nowcaster, wandered
@@ -104,7 +106,8 @@ def _check_local_layers(trial: Trial, padded: PaddedGrid, rng: np.random.Generat
     # No motion leads up to the first scan.
     trial.compare("layers", declared_motion, [part[:, 1:] for part in motion])
     _check_estimated_flow(trial, nowcaster, rng)
-    _check_steps(trial, dynamics, motion, rng)
+    if padded.storm.shape[0] > 1:
+        _check_steps(trial, dynamics, motion, rng)
 
     field = values["mean"] + values["layers"].sum(0)
     trial.compare("field", [trial.expression("field")], [field])
@@ -135,17 +138,32 @@ def _check_estimated_flow(trial: Trial, nowcaster: Nowcaster, rng: np.random.Gen
 def _check_steps(
     trial: Trial, dynamics: local.LocalDynamics, motion: local.Motion, rng: np.random.Generator
 ) -> None:
-    """The log-density must find in layers the noise from which the nowcast's steps made them."""
-    steps = motion.cells.shape[1]
-    filters = local.Filters(_SMALL_GRID, dynamics.filters.signs)
-    small = local.LocalDynamics(
-        filters, dynamics.p, dynamics.limit, dynamics.volatility, dynamics.growth
+    """From layers that the nowcast's steps made, the model must get back their noise and scale."""
+    scans = motion.cells.shape[1]
+    motion = motion._replace(flow=rng.normal(size=(2, scans, *_SMALL_GRID)))
+    prior = LocalLayers.dist(
+        dynamics.p.cell_layer._replace(velocity=motion.cells),
+        dynamics.p.envelope._replace(velocity=motion.envelope),
+        flow=motion.flow,
+        limit=np.float64(dynamics.limit),
+        volatility=np.float64(dynamics.volatility),
+        growth=np.float64(dynamics.growth),
+        decay_power=dynamics.p.decay_power,
+        level_sd=dynamics.p.level_sd,
+        shape=(2, scans, *_SMALL_GRID),
     )
-    motion = motion._replace(flow=rng.normal(size=(2, steps, *_SMALL_GRID)))
-    white = rng.normal(size=(steps + 1, 2, 1, *_SMALL_GRID))
-    noises, _ = local.innovations(small, local.simulate(small, motion, white), motion, steps)
+    filters = local.Filters(_SMALL_GRID, prior.owner.op.signs)
+    shaping = (dynamics.limit, dynamics.volatility, dynamics.growth)
+    small = local.LocalDynamics(filters, dynamics.p, *shaping)
+    later = local.Motion(*(part[:, 1:] for part in motion))
+    white = rng.normal(size=(scans, 2, 1, *_SMALL_GRID))
+    layers = local.simulate(small, later, white)
+
+    noises, scale = local.innovations(small, layers, later, scans - 1)
     for layer, (noise, colour) in enumerate(zip(noises, small.colours, strict=True)):
         trial.require("layers", agree(filters.apply(noise, 1 / colour), white[1:, layer, 0]))
+    declared = clone_replace(noise_scale(prior), {prior: pt.constant(layers)}, rebuild_strict=False)
+    trial.compare("noise_scale", [declared[0], declared[1:]], [1, scale])
 
 
 def _check_wandering(trial: Trial, name: str) -> None:

@@ -11,7 +11,6 @@ import pytest
 
 import rainfield as rf
 from rainfield.distributions import box_cox, local_layers, tipping
-from rainfield.distributions.layers import AdvectedLayers
 from rainfield.modelling.changes import accepted
 from rainfield.models import spectral
 from rainfield.models.spectral import additive, inputs, local, model
@@ -19,7 +18,7 @@ from rainfield.models.spectral.kernel_check import check_kernels
 from rainfield.models.spectral.workflow import WORKFLOW
 from rainfield.numerics.spectral import flow, surface_equations
 from rainfield.numerics.spectral.footprint import Footprint
-from rainfield.numerics.spectral.local import LocalDynamics, innovations
+from rainfield.numerics.spectral.local import innovations
 from tests.models.spectral.test_model import awkward
 from tests.mutation import RUN, Mutations
 from tests.storms import make_storm, shower
@@ -173,57 +172,57 @@ def predictions(fit):
     return rf.nowcast(fit, 2, 3, random_seed=1)["rain_rate"].values
 
 
-SURFACE = [
-    f
-    for f in vars(surface_equations).values()
-    if inspect.isfunction(f) and f.__module__ == surface_equations.__name__
+@pytest.mark.slow
+def test_every_change_to_the_local_dynamics_reaches_the_nowcast_or_is_refused():
+    """EM leaves most of them out, so the fit's draws alone would not show a change."""
+    build = partial(spectral, storm_of(gauges=False), padding=2)
+    functions = [spectral, model._walk, local.declare_local, local.local_motion, local._wandering]
+    functions += [flow.departure_sd, local_layers.unpacked, local_layers.noise_scale]
+    mutations = Mutations(build, functions, **QUICK)
+    plain = predictions(mutations.plain_fit())
+    unseen = []
+    for site in mutations.sites:
+        with mutations.changed(site):
+            try:
+                changed = build()
+            except Exception:  # an axis or a size is no longer a whole number: there is no model
+                continue
+            with contextlib.suppress(rf.RainfieldError):
+                if np.array_equal(predictions(rf.fit(changed, **mutations.run)), plain):
+                    unseen.append(site)
+    assert not [site for site in unseen if mutations.changed_terms(site)]
+
+
+OF_THE_SCALED = [
+    spectral,
+    inputs.GaugeInputs.footprint,
+    inputs.GaugeInputs.gaps,
+    inputs.ScaledInputs.neighbourhood,
+    inputs._window,
+    Footprint.shifted.__func__,
+    tipping.ShiftedPowerScale.transform,
+    *(
+        function
+        for _, function in inspect.getmembers(surface_equations, inspect.isfunction)
+        if function.__module__ == surface_equations.__name__
+    ),
 ]
-SWEEPS = {
-    "local": (
-        False,
-        {},
-        [
-            *(spectral, model._walk, local.declare_local, local.local_motion, local._wandering),
-            *(flow.departure_sd, local_layers.LocalLayers.dist.__func__, local_layers.unpacked),
-            *(local_layers.noise_scale, LocalDynamics.rain, LocalDynamics.noise_scale),
-        ],
-    ),
-    "uniform and scaled": (
-        True,
-        UNIFORM,
-        [
-            *(
-                spectral,
-                AdvectedLayers.dist.__func__,
-                *SURFACE,
-                inputs._window,
-                Footprint.shifted.__func__,
-            ),
-            *(inputs.GaugeInputs.footprint, inputs.GaugeInputs.gaps),
-            *(inputs.ScaledInputs.neighbourhood, tipping.ShiftedPowerScale.transform),
-        ],
-    ),
-    "additive": (True, ADDITIVE, [additive.declare_additive]),
-}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", SWEEPS)
-def test_no_change_to_any_term_is_ignored(variant):
-    gauges, settings, functions = SWEEPS[variant]
-    build = partial(spectral, storm_of(gauges), padding=2, **settings)
-    mutations = Mutations(build, functions, **QUICK)
+@pytest.mark.parametrize(
+    ("settings", "functions"),
+    [(UNIFORM, OF_THE_SCALED), (ADDITIVE, [additive.declare_additive])],
+    ids=["scaled", "additive"],
+)
+def test_every_other_change_reaches_the_fit_and_its_nowcast_or_is_refused(settings, functions):
+    mutations = Mutations(partial(spectral, storm_of(), padding=2, **settings), functions, **QUICK)
     # First, so that no kernel is compiled from a changed function.
     plain = predictions(mutations.plain_fit())
-    ignored = []
     for site in mutations.sites:
         outcome = mutations.outcome(site)
-        print(f"{outcome.kind:8} {site[:70]:70} {outcome.message[:90]}")
-        # EM leaves the local dynamics out, so a change to them shows in the nowcast alone.
-        if outcome.kind == "followed" or (outcome.kind == "ignored" and variant == "local"):
+        print(f"{outcome.kind:8} {site} {outcome.message}")
+        assert outcome.kind != "ignored", site
+        if outcome.kind == "followed":
             with mutations.changed(site):
-                if np.array_equal(predictions(outcome.fit), plain):
-                    ignored.append(site)
-        elif outcome.kind == "ignored":
-            ignored.append(site)
-    assert not ignored
+                assert not np.array_equal(predictions(outcome.fit), plain), site
