@@ -192,5 +192,5 @@ def _check_readings(trial: Trial, padded: PaddedGrid, rng: np.random.Generator) 
     # The model observes the transformed rates, so its density lacks the transform's Jacobian.
     latent = padded.scale.latent(rates)
     jacobian = np.where(latent > padded.scale.limit, padded.scale.log_slope(rates, latent), 0)
-    declared = trial.log_likelihoods("radar", np.count_nonzero(seen), picks)
+    declared = trial.log_likelihoods("radar", int(seen.sum()), picks)
     trial.compare("radar", [declared], [readings.logp(rates) - jacobian])
