@@ -17,8 +17,8 @@ The least change that leaves e = 0 is
 
     z += Σ B' λ,    where (B Σ B') λ = e.
 
-B Σ B' is the innovations' covariance. With the true gains it is diagonal in time and wavenumber,
-and the ensemble estimates that diagonal: it is the preconditioner of the conjugate gradients.
+B Σ B' is the innovations' covariance. With the true gains, different scans' innovations are
+independent. The ensemble's estimate for each scan is the conjugate gradients' preconditioner.
 """
 
 import math

@@ -9,6 +9,8 @@ from rainfield.numerics.fourier.smoother import Smoother
 
 _TOLERANCE = 1e-6
 """Of the residual, relative to the start: far below any Monte Carlo error."""
+_MOST_ITERATIONS = 1000
+"""A solve that takes more has lost to rounding, and is an error."""
 
 
 class SiteReadings:
@@ -50,9 +52,8 @@ class SiteReadings:
         def multiply(w: np.ndarray) -> np.ndarray:
             w = w.reshape(self._shape)
             field = smoother.covariance_times(self.sites, w)
-            return (
-                seen * (field + (loadings @ (w.sum(1) @ loadings))[:, None] + noise * w)
-            ).ravel()
+            coefficients = loadings @ (w.sum(1) @ loadings)
+            return (seen * (field + coefficients[:, None] + noise * w)).ravel()
 
         iterations: list[None] = []
         size = (seen.size, seen.size)
@@ -61,7 +62,7 @@ class SiteReadings:
             (self.totals(residuals) / np.maximum(self.counts, 1)).ravel(),
             M=self._preconditioner(smoother, noise, loadings),
             rtol=_TOLERANCE,
-            maxiter=1000,
+            maxiter=_MOST_ITERATIONS,
             callback=lambda _: iterations.append(None),
         )
         if unfinished:

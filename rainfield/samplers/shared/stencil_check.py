@@ -6,6 +6,7 @@ covariance of the field. On a grid of a dozen cells that can be written out, wha
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -29,7 +30,9 @@ _GRID = (2, 3, 4)
 _STEPS = 2
 """From scan to scan, so that one step is imputed."""
 _MEAN = 0.3
+"""Of the small field; not 0, which would hide it."""
 _POINTS = 3
+"""The random fields at which the two densities are compared."""
 
 
 def check_stencil(
@@ -38,20 +41,14 @@ def check_stencil(
     """Refuse an advection-diffusion `field` whose density is not the one that `kernel` implies."""
     op = field.owner.op
     rng = np.random.default_rng(0)
-    stencil = dataclasses.replace(op.dynamics, steps=_STEPS)
-    modes = min(modes_of(op), 1)
-
-    # Any values will do that differ from each other, and from 0 and 1.
-    velocity = rng.normal(0, 0.1, (2, stencil.states(_GRID[0])))
-    parameters = list(StencilParameters(0.9, 0.12, velocity, 0.8, 0.17, 4.0, 3.0, 1.3, 0.6))
-    properties = op._props_dict() | {"dynamics": stencil, "grid": _GRID}
-    if modes:
-        parameters.append(rng.normal(0, 0.1, (2, len(function_names(modes)))))
-        properties["modes"] = modes
+    evolution, parameters = small_evolution(field, rng)
+    properties = op._props_dict() | {"dynamics": evolution.stencil, "grid": _GRID}
+    if evolution.modes:
+        properties["modes"] = evolution.modes
     with pm.Model(model=None) as small:
         small.register_rv(field_variable(type(op), [_MEAN, *parameters], properties), field.name)
 
-    covariance = _covariance(Evolution(stencil, _GRID[1:], modes, parameters), kernel)
+    covariance = _covariance(evolution, kernel)
     implied = stats.multivariate_normal(np.full(len(covariance), _MEAN), covariance)
     points = [{field.name: rng.normal(size=_GRID)} for _ in range(_POINTS)]
     check_agreement(
@@ -61,6 +58,19 @@ def check_stencil(
         points,
         tolerance,
     )
+
+
+def small_evolution(field: TensorVariable, rng: np.random.Generator) -> tuple[Evolution, list[Any]]:
+    """Dynamics of the field's kind on the small grid, and their parameters."""
+    op = field.owner.op
+    stencil = dataclasses.replace(op.dynamics, steps=_STEPS)
+    modes = min(modes_of(op), 1)
+    # Any values will do that differ from each other, and from 0 and 1.
+    velocity = rng.normal(0, 0.1, (2, stencil.states(_GRID[0])))
+    parameters = list(StencilParameters(0.9, 0.12, velocity, 0.8, 0.17, 4.0, 3.0, 1.3, 0.6))
+    if modes:
+        parameters.append(rng.normal(0, 0.1, (2, len(function_names(modes)))))
+    return Evolution(stencil, _GRID[1:], modes, parameters), parameters
 
 
 def _covariance(evolution: Evolution, kernel: Kernel) -> np.ndarray:

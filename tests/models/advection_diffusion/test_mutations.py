@@ -10,14 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rainfield as rf
-from rainfield.distributions import fourier_field, tobit, varying_wind
+from rainfield.distributions import fourier_field, tobit
 from rainfield.modelling.changes import accepted
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.models.advection_diffusion import model as declaration
 from rainfield.models.advection_diffusion.arguments import PREFIX, as_declared, derived_arguments
 from rainfield.models.advection_diffusion.workflow import WORKFLOW
-from rainfield.numerics.advection_diffusion import ensemble, evolution
-from rainfield.samplers import EnKS, Exact, IteratedEnKS
+from rainfield.numerics.advection_diffusion import conjugate, ensemble, evolution
+from rainfield.samplers import EnKS, EnKSGibbs, Exact, IteratedEnKS
 from rainfield.samplers.shared.agreement import declared_terms
 from tests.mutation import RUN, Mutations
 from tests.storms import make_storm
@@ -196,6 +196,16 @@ def test_a_step_refuses_a_compiled_stencil_that_is_not_the_fields(step, monkeypa
         step(model=advection_diffusion(STORM, velocity=(0, 0)))
 
 
+@pytest.mark.parametrize(("kernel", "wind_modes"), [("_products", 0), ("_by_cell", 1)])
+def test_the_conjugate_updates_refuse_a_regression_that_is_not(kernel, wind_modes, monkeypatch):
+    model = advection_diffusion(STORM, velocity=(0, 0), wind_modes=wind_modes)
+    EnKSGibbs(model=model)
+    sums = getattr(conjugate, kernel)
+    monkeypatch.setattr(conjugate, kernel, lambda states, a: sums(states[:, :, ::-1].copy(), a))
+    with pytest.raises(rf.RainfieldError, match="declaration of field"):
+        EnKSGibbs(model=model)
+
+
 @pytest.mark.parametrize("wind_modes", [0, 1])
 def test_a_fit_refuses_a_forecast_step_that_is_not_the_fields(wind_modes, monkeypatch):
     spread = evolution.spread
@@ -221,9 +231,15 @@ HELPERS = [
     declaration._steady,
     declaration._amplitudes,
     tobit.Tobit.__new__,
-    fourier_field.AdvectionDiffusion.dist.__func__,
-    varying_wind.VaryingAdvectionDiffusion.dist.__func__,
+    fourier_field._field_logp,
 ]
+
+
+def with_density(**settings):
+    """The model. Its field's log-density is built too, so that the sites there are reached."""
+    model = advection_diffusion(STORM, **{"imputed_steps": 1, "dry_threshold": 0.3} | settings)
+    pm.logp(model["field"], RADAR)
+    return model
 
 
 @pytest.mark.slow
@@ -237,11 +253,10 @@ HELPERS = [
     ids=["the paper's", "a local wind", "a fixed local wind"],
 )
 def test_no_change_is_ignored(settings, run):
-    build = partial(advection_diffusion, STORM, imputed_steps=1, dry_threshold=0.2)
     functions = [advection_diffusion, *HELPERS]
-    mutations = Mutations(partial(build, **settings), functions, **run)
+    mutations = Mutations(partial(with_density, **settings), functions, **run)
     # A variant is tried where it differs from the paper's model.
-    usual = Mutations(build, functions).sites if settings else []
+    usual = Mutations(with_density, functions).sites if settings else []
     for site in (site for site in mutations.sites if site not in usual):
         outcome = mutations.outcome(site)
         print(outcome.kind, site, outcome.message[:90])
@@ -249,17 +264,17 @@ def test_no_change_is_ignored(settings, run):
         if outcome.kind == "followed":
             with mutations.changed(site):
                 changed = mutations.build()
-            assert_predicted_as_declared(changed, build, settings, outcome.fit)
+            assert_predicted_as_declared(changed, settings, outcome.fit)
 
 
-def assert_predicted_as_declared(changed, build, settings, fit):
+def assert_predicted_as_declared(changed, settings, fit):
     """The plain model, set to the arguments that predictions use, has the changed one's density."""
     draw = each_draw(Fitted(fit).kept)[0]
     used = as_declared(draw)
     numbers = {
         k: float(v) for k, v in used.items() if k in changed.declaration.settings and not np.ndim(v)
     }
-    plain = build(**settings | numbers)
+    plain = with_density(**settings | numbers)
     pm.set_data({v.name: used[v.name] for v in plain.data_vars if v.ndim}, plain)
     names = ["field", "radar", "gauge"]
     theirs, ours = declared_terms(changed, names)(draw), declared_terms(plain, names)(used)
