@@ -9,14 +9,22 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import ParameterValueError
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import node_rewriter, out2in
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor import TensorVariable
 
 from rainfield.errors import RainfieldError
 from rainfield.numerics.values import Values
-from rainfield.samplers.shared.transforms import QUICK, Transforms
+from rainfield.samplers.shared.transforms import Transforms
 
 type Terms = Mapping[str | tuple[str, ...], float | np.ndarray]
 """By a random variable's name, its log-density given its parents, up to a constant; by several
@@ -41,7 +49,7 @@ def check_agreement(
     model's data. `user` names what relies on it, such as "The sampler gibbs of car-shift".
     """
     points = trial_points(model) if points is None else points
-    data = {variable.name: np.asarray(variable.eval()) for variable in model.data_vars}
+    data = {variable.name: _value_of(variable) for variable in model.data_vars}
     restated = [kernel(data | point) for point in points]
     groups = {key: (key,) if isinstance(key, str) else key for key in restated[0]}
     names = list(dict.fromkeys(name for group in groups.values() for name in group))
@@ -90,7 +98,10 @@ def declared_terms(model: pm.Model, names: Sequence[str]) -> Callable[[Values], 
             terms.append(clone_replace(variable, given, rebuild_strict=False).sum())
         else:
             terms.append(clone_replace(variable, given, rebuild_strict=False))
-    function = pytensor.function(list(own.values()), terms, **QUICK)
+    # Rewriting a graph would take longer than the few evaluations that it could speed up.
+    mode = Mode("py", None)
+    terms = rewrite_graph(terms, include=(), custom_rewrite=out2in(_softplus_in_numpy))
+    function = pytensor.function(list(own.values()), terms, mode=mode, on_unused_input="ignore")
 
     def evaluate(point: Values) -> Values:
         arguments = [np.asarray(point[variable.name], variable.dtype) for variable in own]
@@ -110,6 +121,17 @@ def trial_points(model: pm.Model) -> list[Values]:
         jittered = make_initial_point_fn(model=model, jitter_rvs=continuous)
     transforms = Transforms(model, model.free_RVs)
     return [transforms.own(jittered(seed)) for seed in range(_POINTS)]
+
+
+def _value_of(data: TensorVariable) -> np.ndarray:
+    return np.asarray(data.get_value() if isinstance(data, SharedVariable) else data.eval())
+
+
+@node_rewriter([pt.softplus])
+def _softplus_in_numpy(graph: FunctionGraph, node: Apply) -> list[TensorVariable]:
+    """Uncompiled, softplus is a Python call for each element, and these are whole-array calls."""
+    (x,) = node.inputs
+    return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))).astype(node.outputs[0].dtype)]
 
 
 def _agree(ours: np.ndarray, theirs: np.ndarray, exactly: bool, tolerance: float) -> bool:
