@@ -14,7 +14,7 @@ from rainfield.jobs import folder as folders
 from rainfield.jobs.folder import JobFolder
 from rainfield.jobs.kinds import CHAINS, PIECES, SWEEP, WATCH
 from rainfield.jobs.outputs import beside, claimed, wait_for_orphans
-from tests.releases.inventory import SECOND
+from tests.releases.inventory import SECOND, invoke
 
 JOB = {"data": "a", "draws": 5, "seed": 1, "versions": '{"numpy": "2"}'}
 RESULTS = {
@@ -245,3 +245,12 @@ def test_a_file_system_without_locks_still_keeps_a_second_run_out(fault, monkeyp
     assert files() == [".rain.nc.lock.pid"]
     enter(claimed("rain.nc"))
     assert files() == []
+
+
+def test_an_update_is_refused_a_fit_that_another_run_is_writing():
+    fit = SECOND.unpack("rain-cells")
+    before = fit.read_bytes()
+    with claimed(fit):
+        result = invoke("update", fit, SECOND.later, "-o", fit)
+    assert result.exit_code == 1 and "in use by another run" in result.stderr
+    assert fit.read_bytes() == before
