@@ -90,7 +90,9 @@ class _Assembly:
             # Many members are most of the memory, so those of a lone block are not copied.
             (share,) = shares
             self._add(share, source.box)
-            return maps.copy(data={k: np.require(share[k].values, np.float32, "CW") for k in maps})
+            return maps.copy(
+                data={k: np.require(share[k].values, np.float32, ["C", "W"]) for k in maps}
+            )
 
         stored = labelled(maps, source.storm, self.request, {})[list(maps)]
         with chunked.open_arrays(stored, self._chunks(), path) as arrays:
