@@ -16,6 +16,7 @@ from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.simd import WIDTH, complex_at, dot, pair, put, real_at
 
 _MOST_SITES_WITHOUT_FFT = 100
+"""Reading a site costs a pass over the coefficients. With more, one FFT serves them all."""
 _DRAWN_TOGETHER = 8
 """Wavenumbers take their noise in groups of this size, so a seed serves any `WIDTH`."""
 

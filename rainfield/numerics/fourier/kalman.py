@@ -27,28 +27,38 @@ from rainfield.numerics.fourier.simd import (
     root,
 )
 
-# Places on the third axis of the arrays (block, time, place, lane).
+# Places on the third axis of the arrays (block, time, place, lane). A complex number takes two.
+
+# In a transition: a, b and d of F.
 A = 0
 B = 2
-D = 4  # transition
+D = 4
+
+# In an innovation: q1, qc and q2 of Q.
 Q1 = 0
 QC = 1
-Q2 = 3  # innovation
-INVERSE_F = 0
-K2 = 1
-P22 = 3  # gains: 1 / var(y | past), the gain and the filtered variance of x2
+Q2 = 3
+
+# In the gains.
+INVERSE_F = 0  # 1 / var(y | past)
+K2 = 1  # the gain of x2
+P22 = 3  # the filtered variance of x2
+
+# In the noise: z1, z2 and e.
 Z1 = 0
 Z2 = 2
-E = 4  # noise
-# Places in the scratch array (time, place, lane) of one block.
+E = 4
+
+# In the scratch array (time, place, lane) of one block; see `smooth_block`.
 U = 0
 LAMBDA1 = 2
 LAMBDA2 = 4
 X1 = 6
 X2 = 8
-SCRATCH = 10
+SCRATCH = 10  # its number of places
 
 _SCANS_PER_LOG = 8
+"""A logarithm is dear, so it is taken of the product of so many variances, too few to overflow."""
 
 
 class System(NamedTuple):

@@ -12,9 +12,13 @@ from scipy.special import log_ndtr
 
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI, censored_logp
 
+# A table of the hazard φ(z) / Φ(z), which is the slope of a dry reading's log-likelihood.
 _LOWEST = -24.0
+"""Below this z the hazard goes on as a straight line."""
 _HIGHEST = 8.0
+"""Above this it is zero to fourteen places."""
 _PER_UNIT = 64
+"""Entries to one unit of z, between which it is interpolated."""
 _Z = np.arange(_LOWEST, _HIGHEST + 2 / _PER_UNIT, 1 / _PER_UNIT)
 _HAZARD = np.exp(-0.5 * _Z**2 - LOG_ROOT_TWO_PI - log_ndtr(_Z))
 

@@ -47,7 +47,9 @@ _DRAWN = 0
 _DATA = 6
 _BACK = 12
 SCRATCH = 18
+
 _SCANS_PER_LOG = 8
+"""A logarithm is dear, so it is taken of the product of so many variances, as in `kalman`."""
 
 
 @njit(cache=simd.CACHE, inline="always")
