@@ -12,6 +12,7 @@ from rainfield.distributions.observation import ObservationModel
 from rainfield.errors import RainfieldError
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.prior_text import from_text, upgraded
+from rainfield.modelling.priors import MADE_BY_FUNCTION
 
 LONGEST = 400
 """Scans. The algebra of a gauge's series grows with their cube, so longer storms are refitted."""
@@ -81,9 +82,11 @@ def normal_priors(fit: Fitted, *names: str) -> dict[str, tuple[float, float]]:
     found = {}
     priors = fit.group("prior")
     for name in names:
-        if name in priors and isinstance(text := fit.settings.get(name), str):
+        # A function may have tied the parameter to others, which its text does not show.
+        if name in priors and fit.settings.get(name) != MADE_BY_FUNCTION:
+            text = priors[name].attrs["prior"]  # of the graph, whatever the setting says
             with suppress(RainfieldError):
-                node = from_text(name, upgraded(text, priors[name].attrs.get("prior"))).owner
+                node = from_text(name, upgraded(text, text)).owner
                 if isinstance(node.op, pm.Normal):
                     mean, sd = (p.eval(mode="FAST_COMPILE") for p in node.op.dist_params(node))
                     found[name] = float(mean), float(sd)

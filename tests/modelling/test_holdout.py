@@ -24,6 +24,7 @@ from tests import car_dense, dense
 from tests.every_model import RUN, build, storm
 from tests.gauges import gauge_storm
 from tests.monte_carlo import limit
+from tests.releases.inventory import RELEASES
 
 
 def fitted(name, of=None, **settings):
@@ -195,3 +196,12 @@ def test_a_forecast_never_reads_the_scan_that_it_forecasts(fits, name):
     assert usual.shape == (4, 8, 6) and np.array_equal(usual, forecast(3))
     # A filter's draws already hold all that the earlier scans say.
     assert np.array_equal(usual, forecast(2)) == (name == "rain-cells")
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_the_prior_that_is_integrated_out_is_the_declared_one(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = release.open("spectral")
+    assert normal_priors(rf.models.Fitted(fit), "slope") == {"slope": (1, 0.5)}
+    fit["prior"]["slope"].attrs["prior"] = "Normal(mu=2.0, sigma=0.25)"
+    assert normal_priors(rf.models.Fitted(fit), "slope") == {"slope": (2, 0.25)}
