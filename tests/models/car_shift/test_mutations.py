@@ -9,13 +9,14 @@ import pytest
 import rainfield as rf
 from rainfield.distributions import car
 from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.car_shift import model as declared
 from rainfield.models.car_shift.inputs import design_for
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.workflow import WORKFLOW
 from rainfield.samplers import CarShiftGibbs
-from tests.edits import edit
-from tests.mutation import RUN, Mutations
+from tests.edits import edit, sweep
+from tests.mutation import RUN
 
 FUNCTIONS = [car_shift, declared._motion_weights, declared._dependence, design_for]
 FUNCTIONS += [car._car_logp, car._path_spectrum, car._shifted_logp]
@@ -47,32 +48,22 @@ def storm():
     return rf.Storm(plain.dataset.assign(weather))
 
 
-def declared_with_densities(storm, **settings):
-    """The model. Its log-density is built too, so that the sites of that are reached."""
-    model = car_shift(storm, **settings)
-    for name in ("log_rain", "reflectivity"):
-        pm.logp(model[name], model[name].type())
-    return model
-
-
 @pytest.mark.slow
 def test_no_site_is_ignored(storm):
-    tried = set()
-    outcomes = {}
-    for settings in VARIANTS:
-        mutations = Mutations(partial(declared_with_densities, storm, **settings), FUNCTIONS)
-        mutations.build = partial(car_shift, storm, **settings)
-        for site in (site for site in mutations.sites if site not in tried):
-            outcome = mutations.outcome(site)
-            outcomes[site] = outcome.kind
-            if outcome.kind == "followed":
-                # The draws' own log-likelihood has been checked. Predictions read the same draws.
-                ours, plain = (rf.nowcast(f, 1, 2) for f in (outcome.fit, mutations.plain_fit()))
-                assert not ours["radar"].equals(plain["radar"]), site
-        tried.update(mutations.sites)
-    print(*(f"{kind} {site}" for site, kind in outcomes.items()), sep="\n")
-    assert [site for site, kind in outcomes.items() if kind == "ignored"] == []
-    assert {"followed", "refused"} <= set(outcomes.values())
+    kinds = {}
+    builds = [partial(car_shift, storm, **settings) for settings in VARIANTS]
+    for site, mutations, outcome in sweep(builds, FUNCTIONS):
+        kinds[site] = outcome.kind
+        if outcome.kind == "followed":
+            ours, plain = (forecast(fit) for fit in (outcome.fit, mutations.plain_fit()))
+            if np.array_equal(ours, plain):
+                kinds[site] = "ignored by the forecast"
+    assert {site: kind for site, kind in kinds.items() if "ignored" in kind} == {}
+    assert {"followed", "refused"} <= set(kinds.values())
+
+
+def forecast(fit):
+    return WORKFLOW.forecast(Fitted(fit), 1, 2, np.random.default_rng(0), None).radar
 
 
 @pytest.mark.parametrize(

@@ -9,20 +9,22 @@ import pytest
 
 import rainfield as rf
 from rainfield.distributions.rain_cells import cell_paths, radar_readings, rain_of
+from rainfield.modelling.fitted import Fitted
 from rainfield.models.rain_cells.model import rain_cells
 from rainfield.models.rain_cells.workflow import WORKFLOW
 from rainfield.numerics.rain_cells import shapes
 from rainfield.numerics.rain_cells.process import CellProcess, log_normal
 from rainfield.numerics.rain_cells.radar_error import RadarError
 from rainfield.numerics.rain_cells.wind import WindBasis
-from tests.edits import edit
-from tests.mutation import RUN, Mutations
+from tests.edits import edit, sweep
+from tests.mutation import RUN
 from tests.showers import seen, storm_of
 
 FUNCTIONS = [rain_cells, cell_paths, radar_readings, rain_of, log_normal, WindBasis.velocity]
 FUNCTIONS += [CellProcess.log_path, CellProcess.log_fresh, CellProcess.moved]
 FUNCTIONS += [CellProcess.gust_sd, CellProcess.walk_sd]
 FUNCTIONS += [RadarError.standardised, RadarError.log_wet, shapes.log_rate, shapes.quadratic_form]
+VARIANTS = [{}, {"elliptical": False, "eddy_length": 5.0}]
 
 
 @pytest.fixture(scope="module")
@@ -30,37 +32,28 @@ def storm():
     return seen([[(2 + t, 3, 4, 1.5)] for t in range(2)], size=7)
 
 
-def declared_with_densities(storm, **settings):
-    """The model. Its log-density is built too, so that the sites of that are reached."""
-    model = rain_cells(storm, cells=3, **settings)
-    for name in ("cells", "radar"):
-        pm.logp(model[name], model[name].type())
-    return model
-
-
 @pytest.mark.slow
 def test_no_site_is_ignored(storm):
-    tried = set()
-    outcomes = {}
-    for settings in ({}, {"elliptical": False, "eddy_length": 5.0}):
-        mutations = Mutations(partial(declared_with_densities, storm, **settings), FUNCTIONS)
-        mutations.build = partial(rain_cells, storm, cells=3, **settings)
+    kinds = {}
+    builds = [partial(rain_cells, storm, cells=3, **settings) for settings in VARIANTS]
+    for site, mutations, (kind, _, fit) in sweep(builds, FUNCTIONS):
+        kinds[site] = kind
         plain = mutations.plain_fit()
-        for site in (site for site in mutations.sites if site not in tried):
-            kind, _, fit = mutations.outcome(site)
-            # A filter's births and deaths are decisions, which a new value need not overturn.
-            # That the filters and the forecasts read these values is what the check shows.
-            if fit is not None and not fit["constant_data"].equals(plain["constant_data"]):
-                kind = "followed"
-            elif kind == "followed" and not fit["kept"].equals(plain["kept"]):
-                with mutations.changed(site):
-                    ours = rf.nowcast(fit, 1, 4)["radar"]
-                assert not ours.equals(rf.nowcast(plain, 1, 4)["radar"]), site
-            outcomes[site] = kind
-        tried.update(mutations.sites)
-    print(*(f"{kind} {site}" for site, kind in outcomes.items()), sep="\n")
-    assert [site for site, kind in outcomes.items() if kind == "ignored"] == []
-    assert {"followed", "refused"} <= set(outcomes.values())
+        if fit is not None and not fit["constant_data"].equals(plain["constant_data"]):
+            # A filter's births and deaths are decisions, which a new value need not overturn. The
+            # check shows that the filters read these values, since it moves every one of them.
+            kinds[site] = "followed"
+        elif kind == "followed" and not fit["kept"].equals(plain["kept"]):
+            with mutations.changed(site):
+                ours = forecast(fit)
+            if np.array_equal(ours, forecast(plain)):
+                kinds[site] = "ignored by the forecast"
+    assert {site: kind for site, kind in kinds.items() if "ignored" in kind} == {}
+    assert {"followed", "refused"} <= set(kinds.values())
+
+
+def forecast(fit):
+    return WORKFLOW.forecast(Fitted(fit), 1, 2, np.random.default_rng(0), None).radar
 
 
 @pytest.mark.parametrize(
