@@ -21,42 +21,47 @@ def edit(monkeypatch, function, old, new):
 
 
 def sweep(builds, functions):
-    """Each site's `Mutations` and `Outcome`, in the first of `builds` that reaches it.
-
-    A distribution's log-density is built after its model, so its sites need more care.
-    """
+    """Each site with its `Mutations` and `Outcome`, in the first of `builds` that reaches it."""
     tried = set()
     for build in builds:
-        mutations = Mutations(lambda build=build: _with_density(build()), functions)
-        mutations.build = build
+        mutations = DensityMutations(build, functions)
         for site in mutations.sites:
             if site not in tried:
-                outcome = _outcome(mutations, site)
+                outcome = mutations.outcome(site)
                 print(outcome.kind, site)
                 yield site, mutations, outcome
         tried.update(mutations.sites)
 
 
-def _with_density(model):
-    model.logp()
-    return model
+class DensityMutations(Mutations):
+    """Also of the sites in a distribution's log-density, which is built after its model."""
 
+    def __init__(self, build, functions):
+        def with_density():
+            model = build()
+            model.logp()
+            return model
 
-def _outcome(mutations, site):
-    try:
-        outcome = mutations.outcome(site)
-    except Exception as error:
-        # Only a model that has no density, as when an index became a fraction, may fail so.
-        with mutations.changed(site), pytest.raises(type(error)):
-            mutations.build().logp()
-        return Outcome("harmless", str(error))
-    if outcome.kind != "harmless" or outcome.fit is None:
-        return outcome
-    names = [variable.name for variable in mutations.model.basic_RVs]
-    points = trial_points(mutations.model)
-    with mutations.changed(site):
-        new = declared_terms(mutations.build(), names)
-    old = declared_terms(mutations.model, names)
-    # A constant in a log-density changes no posterior.
-    gaps = [sum(new(point).values()) - sum(old(point).values()) for point in points]
-    return outcome._replace(kind="ignored") if np.ptp(gaps) > 1e-6 else outcome
+        super().__init__(with_density, functions)
+        self.build = build
+        self.model = build()
+
+    def outcome(self, site):
+        try:
+            return super().outcome(site)
+        except Exception as error:
+            # Only a model that has no density, as when an index became a fraction, may fail so.
+            with self.changed(site), pytest.raises(type(error)):
+                model = self.build()
+                model.compile_logp(mode="FAST_COMPILE")(self.model.initial_point())
+            return Outcome("harmless", str(error))
+
+    def changed_terms(self, site):
+        """A constant in a log-density changes no posterior, and does not count."""
+        names = [v.name for v in (*self.model.basic_RVs, *self.model.deterministics)]
+        old = declared_terms(self.model, names)
+        with self.changed(site):
+            new = declared_terms(self.build(), names)
+        pairs = [(old(point), new(point)) for point in trial_points(self.model)]
+        gaps = {name: [after[name] - before[name] for before, after in pairs] for name in names}
+        return [name for name in names if not np.ptp(gaps[name]) < 1e-6]

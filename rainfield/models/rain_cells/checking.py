@@ -25,6 +25,8 @@ _CORNER = {"time": slice(3), "y": slice(5), "x": slice(6)}
 """Sides that differ, so that no axis can stand in for another."""
 _SLOTS = 12
 """Enough for births, deaths, survivals and empty slots to occur at every point."""
+_CRITICAL_RATE = 0.13
+"""In mm/h. One reading lies just below it and one just above, so that no other threshold passes."""
 _POINTS = 3
 """One more than the two that a difference needs, so that chance cannot hide a term."""
 
@@ -35,6 +37,9 @@ def check_on_a_corner(model: pm.Model) -> None:
     rng = np.random.default_rng(0)
     small = _small_model(model, rng)
     geometry = geometry_in(small)
+    for name, dim in (("gusts", "mode"), ("cells", "cell"), ("cells", "property")):
+        if len(small.coords.get(dim, ())) != len(geometry.coords[dim]):
+            raise disagreement(user, [name])
     values = constants(small)
     if any(variable.name not in ("gusts", "cells") for variable in small.free_RVs):
         values = trial_points(small)[0] | values
@@ -89,11 +94,15 @@ def _small_model(model: pm.Model, rng: np.random.Generator) -> pm.Model:
     corner = Storm(declared.storm.dataset.isel(_CORNER).drop_dims("station", errors="ignore"))
     radar = rng.lognormal(size=corner.shape) * (rng.random(corner.shape) < 0.7)
     radar[0, 0, 1] = np.nan
+    radar[0, 1, :2] = _CRITICAL_RATE * np.array([0.999, 1.001])
     form = {key: value for key, value in declared.settings.items() if key not in model.named_vars}
     small = declared.build(corner.with_readings(radar=radar), **form | {"cells": _SLOTS})
     fixed = constants(small)
     names = sorted(declaration(small).parameters)
-    pm.set_data({name: fixed[name] * rng.uniform(0.8, 1.25) for name in names}, small)
+    moved = {name: fixed[name] * rng.uniform(0.8, 1.25) for name in names}
+    if "critical_rate" in moved:
+        moved["critical_rate"] = _CRITICAL_RATE
+    pm.set_data(moved, small)
     return small
 
 

@@ -82,6 +82,7 @@ def forecast(fit):
                 ("mu=at_gauges,", "mu=at_gauges + pm.Normal('own'),", "gauge"),
                 ('parameter("mean", mean)', 'parameter("level", mean)', "mean"),
                 ('parameter("mean", mean)', 'pm.Normal("mean", shape=5)', "mean"),
+                ("(gamma, design.bias_basis", "(gamma[::-1], design.bias_basis", "reflectivity"),
                 ("zr=zr,", "zr=(300, 1.4),", "reflectivity"),
                 ("basis_functions=basis_functions", "basis_functions=16", "motion_weights"),
             ]
@@ -92,6 +93,13 @@ def test_an_edited_equation_is_refused_by_name_under_nuts_too(storm, monkeypatch
     edit(monkeypatch, car_shift, old, new)
     with pytest.raises(rf.RainfieldError, match=f"declaration of {name}"):
         rf.fit(car_shift(storm), sampler="nuts", **RUN)
+
+
+@pytest.mark.long
+def test_splines_that_do_not_add_up_to_one_are_refused(storm, monkeypatch):
+    edit(monkeypatch, design_for, "bias_basis=bias_basis", "bias_basis=2 * bias_basis")
+    with pytest.raises(rf.RainfieldError, match="declaration of reflectivity,"):
+        rf.fit(car_shift(storm), **RUN)
 
 
 def test_the_step_method_refuses_on_its_own(storm, monkeypatch):

@@ -70,6 +70,8 @@ def forecast(fit):
                 (rain_cells, "rain_of(paths, process)", "rain_of(paths, process)[::-1]", "radar"),
                 (rain_cells, "active(paths).sum", "active(paths).mean", "active_cells"),
                 (rain_cells, "process.error,", "type(process.error)(1, 0, 0.1),", "radar"),
+                (rain_cells, "eddy_length, divergent_share)", "1.0, divergent_share)", "gusts"),
+                (radar_readings, "reading > dry", "reading > 1.01 * dry", "radar"),
                 (CellProcess.log_path, "self.active(before)", "before[..., 2] > -15", "cells"),
                 (CellProcess.log_path, "xp.log1p(-survival) + fresh", "fresh", "cells"),
             ]

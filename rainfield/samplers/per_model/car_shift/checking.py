@@ -15,6 +15,7 @@ from rainfield.numerics.car_shift.design import ABSENT, STAGES, CarDesign
 from rainfield.numerics.car_shift.updates import evidence_logp
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.regression import field_regression
+from rainfield.samplers.per_model.car_shift.slice_paths import exchange_bias
 from rainfield.samplers.shared.agreement import check_agreement, disagreement, trial_points
 from rainfield.samplers.shared.transforms import QUICK
 
@@ -43,9 +44,13 @@ def kernel_terms(design: CarDesign, values: Values) -> dict[str, float]:
     of_both = design.radar_logp(at_zero) + design.gauge_logp(at_zero)
     of_both += evidence_logp(field, design.evidence(values))
 
+    # One move trades the bias's level for its weights, and takes the radar to be indifferent.
+    exchanged = exchange_bias(values, 1.0)[0] if len(design.bias_basis) else {}
+    of_radar = [design.radar_logp(values), design.radar_logp(values | exchanged)]
+
     terms = {
         "log_rain": fmean([design.field_logp(values, shift), as_regression]),
-        "reflectivity": fmean([design.radar_logp(values), of_both - of_gauges]),
+        "reflectivity": fmean([*of_radar, of_both - of_gauges]),
     }
     if np.isfinite(design.gauge).any():
         terms["gauge"] = of_gauges
