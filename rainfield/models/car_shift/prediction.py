@@ -4,8 +4,6 @@ Merging, forecasts, held-out scores and simulation all come through these few fu
 `check_predictions` holds them to the declaration.
 """
 
-from statistics import fmean
-
 import numpy as np
 import pymc as pm
 
@@ -16,7 +14,7 @@ from rainfield.numerics.car_shift import shifts
 from rainfield.numerics.car_shift.design import CarDesign, State, dynamics_of, zero_logit
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.checking import kernel_terms, trial_values
-from rainfield.samplers.shared.agreement import check_agreement
+from rainfield.samplers.shared.agreement import Terms, check_agreement
 
 
 def surface_rain(values: State, field: np.ndarray) -> np.ndarray:
@@ -66,7 +64,7 @@ def check_predictions(model: pm.Model) -> None:
     gauge = declared.storm.gauge.values
     user = f"The code that samples and predicts for {declared.name}"
 
-    def terms(values: Values) -> dict[str, float]:
+    def terms(values: Values) -> Terms:
         field = values["log_rain"]
         shift = design.shift(values)
         # The noise that lies behind this field must give the field back, and so its density.
@@ -82,6 +80,8 @@ def check_predictions(model: pm.Model) -> None:
         }
         # An error in either statement of a term shows in their mean.
         kernels = kernel_terms(design, values)
-        return {name: fmean([logp, predicted[name]]) for name, logp in kernels.items()}
+        return {
+            name: (kernels[name] + predicted[name]) / 2 for name in predicted if name in kernels
+        }
 
     check_agreement(model, terms, user, trial_values(model, design, user))

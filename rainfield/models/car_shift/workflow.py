@@ -225,8 +225,10 @@ class CarShiftWorkflow(Workflow):
             name: law.draw(rng) for name in ("radar", "gauge") if (law := getattr(draw, name))
         }
         dims = model.named_vars_to_dims
-        truth = {name: (tuple(dims.get(name, ())), np.asarray(v)) for name, v in given.items()}
-        truth |= draw.average | {"rain_rate": (_GRID, draw.rain)}
+        truth: Labelled = {
+            name: (tuple(dims.get(name, ())), np.asarray(v)) for name, v in given.items()
+        }
+        truth |= draw.average | {"rain_rate": (_GRID, surface_rain(values, field))}
         return template.with_readings(**readings), truth
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:

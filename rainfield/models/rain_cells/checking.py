@@ -61,11 +61,11 @@ def _prior_terms(geometry: Geometry, process: CellProcess, values: Values) -> Te
     wind = values["advection"]
     laplace = densities.laplace_prior(process, cells, wind)
     mcmc = densities.mcmc_prior(process, cells, wind)
-    return {
-        "gusts": fmean([laplace.wind, mcmc.wind]),
-        "cells": fmean([laplace.cells, mcmc.cells]),
-        **geometry.summaries(process, cells, wind),
-    }
+    terms = geometry.summaries(process, cells, wind)
+    terms["gusts"] = fmean([laplace.wind, mcmc.wind])
+    terms["cells"] = fmean([laplace.cells, mcmc.cells])
+    # A refusal names the causes before what follows from them.
+    return {name: terms[name] for name in ("gusts", "cells", *terms)}
 
 
 def _radar_term(geometry: Geometry, process: CellProcess, values: Values) -> Terms:

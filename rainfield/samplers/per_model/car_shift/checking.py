@@ -16,7 +16,7 @@ from rainfield.numerics.car_shift.updates import evidence_logp
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.regression import field_regression
 from rainfield.samplers.per_model.car_shift.slice_paths import exchange_bias
-from rainfield.samplers.shared.agreement import check_agreement, disagreement, trial_points
+from rainfield.samplers.shared.agreement import Terms, check_agreement, disagreement, trial_points
 from rainfield.samplers.shared.transforms import QUICK
 
 _POINTS = 3
@@ -29,7 +29,7 @@ def check_sampler(model: pm.Model, design: CarDesign) -> None:
     check_agreement(model, partial(kernel_terms, design), user, trial_values(model, design, user))
 
 
-def kernel_terms(design: CarDesign, values: Values) -> dict[str, float]:
+def kernel_terms(design: CarDesign, values: Values) -> Terms:
     """The log densities of the field and the readings, up to constants, as the updates have them.
 
     Where two updates have a term in different forms, an error in either shows in their mean.
@@ -48,7 +48,7 @@ def kernel_terms(design: CarDesign, values: Values) -> dict[str, float]:
     exchanged = exchange_bias(values, 1.0)[0] if len(design.bias_basis) else {}
     of_radar = [design.radar_logp(values), design.radar_logp(values | exchanged)]
 
-    terms = {
+    terms: dict[str | tuple[str, ...], float] = {
         "log_rain": fmean([design.field_logp(values, shift), as_regression]),
         "reflectivity": fmean([*of_radar, of_both - of_gauges]),
     }
