@@ -15,8 +15,8 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.observation import Measure
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
 from rainfield.io.files import stamp
+from rainfield.modelling.draws import Draw
 from rainfield.modelling.sampler_kinds import Run
-from rainfield.modelling.workflow import Draw
 from rainfield.numerics.normal import log_between
 
 PRIOR_MEAN, PRIOR_SD, SD = 3.0, 0.5, 0.3

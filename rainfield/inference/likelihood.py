@@ -23,8 +23,8 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.observation import ObservationModel
 from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import INSTRUMENTS, as_groups
+from rainfield.modelling.draws import Draw
 from rainfield.modelling.sampler_kinds import Run
-from rainfield.modelling.workflow import Draw
 from rainfield.numerics.moments import (
     FLOOR,
     add_draw,

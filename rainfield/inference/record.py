@@ -12,8 +12,9 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
 from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.draws import Draw, Labelled, keep_unstored
 from rainfield.modelling.sampler_kinds import Run, Sampled
-from rainfield.modelling.workflow import Draw, Labelled, Workflow, keep_unstored
+from rainfield.modelling.workflow import Workflow
 from rainfield.numerics.moments import add_draw, add_exceedances, pooled
 from rainfield.numerics.values import Values
 

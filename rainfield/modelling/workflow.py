@@ -1,7 +1,6 @@
 """What fitting, prediction and comparison ask of a model, so that they never need its name."""
 
-from rainfield.modelling.draws import Draw, Fields, Labelled, keep_unstored  # noqa: F401
-from rainfield.modelling.protocols.describing import Describing, motion_dataset  # noqa: F401
+from rainfield.modelling.protocols.describing import Describing
 from rainfield.modelling.protocols.grids import GridPrediction
 from rainfield.modelling.protocols.points import PointPrediction
 from rainfield.modelling.protocols.simulating import Simulating

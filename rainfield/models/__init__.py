@@ -7,11 +7,12 @@ from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.observation import Measure, ObservationModel
 from rainfield.distributions.tobit import Log1pScale
 from rainfield.modelling.declaration import declares
+from rainfield.modelling.draws import Draw, Fields
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.priors import parameter
 from rainfield.modelling.registry import register
 from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run, Sampled
-from rainfield.modelling.workflow import Draw, Fields, Workflow
+from rainfield.modelling.workflow import Workflow
 from rainfield.models.advection_diffusion.model import advection_diffusion
 from rainfield.models.advection_diffusion.workflow import WORKFLOW as ADVECTION_DIFFUSION
 from rainfield.models.car_shift.model import car_shift

@@ -12,8 +12,8 @@ from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.intervals import DRY, intervals
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
 from rainfield.inference.likelihood_layout import as_records, join_periods, untied
+from rainfield.modelling.draws import Draw
 from rainfield.modelling.sampler_kinds import Run
-from rainfield.modelling.workflow import Draw
 from rainfield.numerics.moments import add_log_likelihoods, pooled_log_likelihoods
 from tests.conjugate import make_fit, make_storm
 

@@ -3,7 +3,8 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from rainfield.modelling.workflow import Fields, Workflow
+from rainfield.modelling.draws import Fields
+from rainfield.modelling.workflow import Workflow
 from rainfield.models import WORKFLOWS
 from rainfield.prediction import whole_scans
 from tests.releases.inventory import FIRST, FITS

@@ -13,7 +13,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from rainfield.distributions.varying_wind import modes_of
 from rainfield.modelling.declaration import constants, declaration
-from rainfield.modelling.workflow import Draw
+from rainfield.modelling.draws import Draw
 from rainfield.models.advection_diffusion.arguments import (
     USER,
     as_declared,

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.workflow import motion_dataset
+from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.models.advection_diffusion.arguments import as_declared
 from rainfield.models.advection_diffusion.model import LOCAL_DIMS, VELOCITY_DIMS
 from rainfield.models.advection_diffusion.predictor import Predictor

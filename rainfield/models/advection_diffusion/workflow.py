@@ -13,12 +13,13 @@ from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.varying_wind import check_densities
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
-from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow
+from rainfield.modelling.workflow import Workflow
 from rainfield.models.advection_diffusion import between_scans, motion
 from rainfield.models.advection_diffusion.agreement import check_predictions
 from rainfield.models.advection_diffusion.arguments import as_declared, derived_arguments

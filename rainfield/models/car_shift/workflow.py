@@ -13,10 +13,12 @@ from rainfield import checks
 from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.sampler_kinds import Mcmc
-from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
+from rainfield.modelling.workflow import Workflow
 from rainfield.models.car_shift.holdout import CarShiftHoldout
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.meanings import MEANINGS

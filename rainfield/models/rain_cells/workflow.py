@@ -13,10 +13,12 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.rain_cells import CellReadings
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants
+from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.priors import prior_draws, scalars_of
+from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.sampler_kinds import Filter, Mcmc, nuts
-from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
+from rainfield.modelling.workflow import Workflow
 from rainfield.models.rain_cells.checking import check_on_a_corner
 from rainfield.models.rain_cells.holdout import RainCellsHoldout
 from rainfield.models.rain_cells.inputs import (

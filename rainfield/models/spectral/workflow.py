@@ -13,10 +13,12 @@ from loky import cpu_count
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, derived
 from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.sampler_kinds import Approximation, Mcmc, nuts
-from rainfield.modelling.workflow import Draw, Fields, Labelled, Workflow, motion_dataset
+from rainfield.modelling.workflow import Workflow
 from rainfield.models.spectral import kernel_check, sampling
 from rainfield.models.spectral.cautions import cautions
 from rainfield.models.spectral.conditioning import GivenGauges
