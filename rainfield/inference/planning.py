@@ -163,7 +163,7 @@ def whole_fit(
         "seed": seed_or_fresh(seed),
     }
     with working(checkpoint, Workers(1)) as work:
-        run["random_seed"] = work.join(job, running.resume, seeded=seed is not None)
+        run["random_seed"] = work.folder.join(job, resume=running.resume, seeded=seed is not None)
         if (work.folder / _SAVED_FIT).exists():
             with work.folder.reading(_SAVED_FIT) as path:
                 return open_fit(path)

@@ -12,7 +12,7 @@ from rich.progress import Progress
 from rainfield.errors import RainfieldError
 from rainfield.io.files import write_tree
 from rainfield.io.writing.atomic import PathLike, make_folder
-from rainfield.jobs.folder import Description, JobFolder
+from rainfield.jobs.folder import JobFolder
 from rainfield.jobs.kinds import PIECES
 from rainfield.jobs.tasks import Failure, Task, Workers
 from rainfield.progress import progress_bars
@@ -28,10 +28,6 @@ class Work:
         self.folder = folder
         self.workers = workers
         self.bars = bars
-
-    def join(self, job: Description, resume: bool, seeded: bool) -> int:
-        """Start a job or go on with it, as `JobFolder.join` does, and return the seed to use."""
-        return self.folder.join(job, resume=resume, seeded=seeded)
 
     def do(self, label: str, makers: Mapping[str, Callable[[], Task]], pack: bool = True) -> None:
         """Get the results that are not there yet. A maker reads its task's data when it is due."""

@@ -6,14 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pymc as pm
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
 
 from rainfield.data.storm import Storm
+from rainfield.distributions.tensors import value_of
 from rainfield.errors import RainfieldError, unknown
 from rainfield.modelling.missing_draws import object_to_missing_draws
 from rainfield.numerics.values import Values
@@ -140,8 +137,8 @@ def roles_of(model: pm.Model) -> dict[str, str]:
 
 def given(model: pm.Model) -> Values:
     """The values of the model's data and of its observed variables."""
-    observed = {v.name: _value(model.rvs_to_values[v]) for v in model.observed_RVs}
-    return {variable.name: _value(variable) for variable in model.data_vars} | observed
+    observed = {v.name: value_of(model.rvs_to_values[v]) for v in model.observed_RVs}
+    return {variable.name: value_of(variable) for variable in model.data_vars} | observed
 
 
 def constants(model: pm.Model) -> Values:
@@ -149,8 +146,8 @@ def constants(model: pm.Model) -> Values:
     declared = getattr(model, "declaration", None)
     roles = declared.roles if declared else {}
     observed = [v for v in model.observed_RVs if roles.get(v.name) == "free"]
-    values = {variable.name: _value(variable) for variable in model.data_vars}
-    return values | {v.name: _value(model.rvs_to_values[v]) for v in observed}
+    values = {variable.name: value_of(variable) for variable in model.data_vars}
+    return values | {v.name: value_of(model.rvs_to_values[v]) for v in observed}
 
 
 def _parameters(model: pm.Model, settings: Mapping[str, Any]) -> frozenset[str]:
@@ -161,14 +158,6 @@ def _parameters(model: pm.Model, settings: Mapping[str, Any]) -> frozenset[str]:
         for v in model.data_vars
         if hasattr(v.tag, "is_parameter") or (not v.ndim and v.name in settings and v in used)
     )
-
-
-def _value(variable: TensorVariable) -> np.ndarray:
-    if isinstance(variable, SharedVariable):
-        return np.asarray(variable.get_value())
-    if isinstance(variable, Constant):
-        return np.asarray(variable.data)
-    return np.asarray(variable.eval(mode="FAST_COMPILE"))
 
 
 def defaults(function: Callable[..., Any]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """What fitting, prediction and comparison ask of a model, so that they never need its name."""
 
+from collections.abc import Callable
+
 from rainfield.modelling.protocols.describing import Describing
 from rainfield.modelling.protocols.grids import GridPrediction
 from rainfield.modelling.protocols.points import PointPrediction
@@ -37,3 +39,8 @@ class Workflow(GridPrediction, PointPrediction, Simulating, Describing):
     >>> np.allclose(draw.rain, 2 * storm.radar)
     True
     """
+
+
+def overrides(workflow: Workflow, method: Callable[..., object]) -> bool:
+    """Whether a workflow has its own version of a default, such as `Workflow.forecast`."""
+    return getattr(type(workflow), method.__name__) is not method

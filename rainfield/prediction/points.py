@@ -14,7 +14,7 @@ from rainfield.errors import RainfieldError
 from rainfield.inference.record import THRESHOLDS
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.workflow import Workflow
+from rainfield.modelling.workflow import Workflow, overrides
 from rainfield.prediction import whole_scans
 from rainfield.prediction.future_radar import check_future_radar, future_radar
 from rainfield.prediction.summary import (
@@ -97,7 +97,7 @@ def predict_sites(
     asked = (time - storm.time[0]) / storm.interval.to_timedelta64()
     scans, first, order = np.unique(asked, return_index=True, return_inverse=True)
     rates = future = None
-    continuous = type(workflow).predict_sites is not Workflow.predict_sites
+    continuous = overrides(workflow, Workflow.predict_sites)
     if not continuous and (radar is not None or scans[-1] > storm.shape[0] - 1):
         check_future_radar(workflow, radar is not None, storm)
     if isinstance(radar, Storm | xr.Dataset) or "x" in getattr(radar, "dims", ()):
@@ -189,7 +189,7 @@ def forecast_at(
         raise RainfieldError(f"There are {east.size} x and {north.size} y. Give one pair a place.")
     storm.cells(east, north)
     leads = _numbers("A lead in minutes", minutes, 0, _LONGEST_MINUTES)
-    continuous = type(workflow).forecast_at is not Workflow.forecast_at
+    continuous = overrides(workflow, Workflow.forecast_at)
     if members is None:
         members = workflow.point_members if continuous else whole_scans.MEMBERS
     if radar is not None or leads.any():

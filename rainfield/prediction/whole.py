@@ -13,7 +13,7 @@ from rainfield.errors import RainfieldError
 from rainfield.modelling.draws import Fields
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.workflow import Workflow
+from rainfield.modelling.workflow import Workflow, overrides
 from rainfield.prediction.future_radar import check_future_radar, future_radar
 from rainfield.prediction.marginals import marginal_summaries
 from rainfield.prediction.request import LEAST_DRAWS, Request
@@ -33,7 +33,7 @@ def joint_draws(fit: Fitted, seed: int, count: int = LEAST_DRAWS) -> Iterator[np
 
 def check_joint_draws(workflow: Workflow, sampler: str) -> None:
     """Refuse, before it is fitted, a model that is known to have no joint draws of past rain."""
-    if type(workflow).hindcast_members is not Workflow.hindcast_members:
+    if overrides(workflow, Workflow.hindcast_members):
         return
     if not workflow.joint_hindcast or workflow.samplers[sampler].sequential:
         raise RainfieldError(

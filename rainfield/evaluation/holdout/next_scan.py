@@ -17,7 +17,7 @@ from rainfield.jobs.tasks import Failure
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.rebuilding import rebuilt
 from rainfield.modelling.registry import workflow_named
-from rainfield.modelling.workflow import Workflow
+from rainfield.modelling.workflow import Workflow, overrides
 
 _MEMBER_CELLS = 1e5
 _MEMBERS = (24, 100)
@@ -39,7 +39,7 @@ def origins_of(storm: Storm, count: int) -> list[int]:
 def forecasts_radar(fit: Fitted) -> bool:
     """Whether the model explains the radar at all, and can run on in time."""
     workflow = workflow_named(fit.name)
-    return not workflow.needs_future_radar and type(workflow).forecast is not Workflow.forecast
+    return not workflow.needs_future_radar and overrides(workflow, Workflow.forecast)
 
 
 def next_scan_scores(fit: Fitted, origins: list[int], effort: Effort) -> xr.Dataset:

@@ -102,7 +102,7 @@ class PiecedFit:
         track = partial(work.bars.track, description="Reading")
         self.survey = Survey(self.storm, self.model.radar_scale.dry_threshold, track)
         job = {**self.attrs, "data": self.survey.digest, **asked}
-        self.attrs["seed"] = work.join(job, resume, self.seeded)
+        self.attrs["seed"] = work.folder.join(job, resume=resume, seeded=self.seeded)
 
     def part(self, box: Box, stations: np.ndarray | None = None) -> Storm:
         """A box of the storm. Its gauges have the steps that their whole records show."""

@@ -9,25 +9,22 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.continuous import get_tau_sigma
 from pytensor.graph.basic import equal_computations
-from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from rainfield.distributions.fourier_field import SpectralFieldRV
 from rainfield.numerics.advection_diffusion.evolution import PARAMETERS
 from rainfield.numerics.advection_diffusion.stencil import Stencil
 from rainfield.numerics.values import Values
-from rainfield.samplers.shared.agreement import disagreement
+from rainfield.samplers.shared.agreement import declared_values, disagreement
 from rainfield.samplers.shared.fourier_graph import (
     TobitArguments,
     autoregression_of,
     constant,
     tobit_of,
 )
-from rainfield.samplers.shared.transforms import QUICK
 
 PREFIX = "declared_"
 USER = "The workflow of advection-diffusion"
@@ -52,18 +49,7 @@ def derived_arguments(model: pm.Model) -> Callable[[Values], Values]:
         for name, expression in _arguments(model).items()
         if name == "gauge_bias" or expression is not model.named_vars.get(name)
     }
-    if not derived:
-        return lambda values: {}
-    observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
-    free = {variable: variable.type() for variable in model.free_RVs}
-    outputs = clone_replace(list(derived.values()), free | observed, rebuild_strict=False)
-    function = pytensor.function(list(free.values()), outputs, **QUICK)
-
-    def evaluate(values: Values) -> Values:
-        found = function(*(values[variable.name] for variable in free))
-        return dict(zip(derived, found, strict=True))
-
-    return evaluate
+    return declared_values(model, derived)
 
 
 def instrument_of(model: pm.Model, name: str) -> TobitArguments:

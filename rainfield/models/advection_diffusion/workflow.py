@@ -20,8 +20,7 @@ from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
 from rainfield.modelling.workflow import Workflow
-from rainfield.models.advection_diffusion import between_scans, motion
-from rainfield.models.advection_diffusion.agreement import check_predictions
+from rainfield.models.advection_diffusion import between_scans, kernel_check, motion
 from rainfield.models.advection_diffusion.arguments import as_declared, derived_arguments
 from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
 from rainfield.models.advection_diffusion.exact import EXACT
@@ -81,7 +80,7 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def check_kernels(self, model: pm.Model) -> None:
         """The predictions. Each step method checks for itself, as it is made."""
-        check_predictions(model, self.generated_quantities(model))
+        kernel_check.check_kernels(model, self.generated_quantities(model))
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that such a radar might have read."""

@@ -19,12 +19,12 @@ from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.sampler_kinds import Mcmc
 from rainfield.modelling.workflow import Workflow
+from rainfield.models.car_shift import kernel_check
 from rainfield.models.car_shift.holdout import CarShiftHoldout
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.meanings import MEANINGS
 from rainfield.models.car_shift.model import car_shift
 from rainfield.models.car_shift.prediction import (
-    check_predictions,
     fields_from,
     gauge_readings,
     radar_readings,
@@ -109,7 +109,7 @@ class CarShiftWorkflow(Workflow):
     simulation_size = (3, 32, 32, 20)
 
     def check_kernels(self, model: pm.Model) -> None:
-        check_predictions(model)
+        kernel_check.check_kernels(model)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         fixed = constants(model)

@@ -17,7 +17,7 @@ from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, derived, each_draw
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
 from rainfield.modelling.workflow import Workflow
-from rainfield.models.gauge_regression.agreement import check_predictions
+from rainfield.models.gauge_regression import kernel_check
 from rainfield.models.gauge_regression.holdout import (
     KrigedKalmanHoldout,
     RegressionHoldout,
@@ -71,7 +71,7 @@ class GaugeWorkflow(Workflow):
 
         `GaugeGibbs` checks its own sweeps, so that it is as safe under `pm.sample`.
         """
-        check_predictions(model)
+        kernel_check.check_kernels(model)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Near the paper's values, as far as the priors allow."""

@@ -19,7 +19,7 @@ from rainfield.modelling.priors import prior_draws, scalars_of
 from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.sampler_kinds import Filter, Mcmc, nuts
 from rainfield.modelling.workflow import Workflow
-from rainfield.models.rain_cells.checking import check_on_a_corner
+from rainfield.models.rain_cells import kernel_check
 from rainfield.models.rain_cells.holdout import RainCellsHoldout
 from rainfield.models.rain_cells.inputs import (
     KM,
@@ -76,7 +76,7 @@ class RainCellsWorkflow(Workflow):
     simulation_size = (12, 48, 48, 8)
 
     def check_kernels(self, model: pm.Model) -> None:
-        check_on_a_corner(model)
+        kernel_check.check_kernels(model)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """NUTS cannot make a cell appear, so it starts from those that the Laplace filter finds."""

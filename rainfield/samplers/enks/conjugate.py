@@ -17,7 +17,7 @@ from rainfield.distributions.varying_wind import evolution_of
 from rainfield.numerics.advection_diffusion.conjugate import Regression, draw_path
 from rainfield.numerics.advection_diffusion.evolution import PARAMETERS, Evolution
 from rainfield.numerics.normal import draw_between
-from rainfield.samplers.enks.kernels import check_regression
+from rainfield.samplers.enks.kernel_check import check_regression
 from rainfield.samplers.shared.fourier_graph import autoregression_of
 from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters
 from rainfield.samplers.shared.transforms import Point, Transforms

@@ -26,7 +26,7 @@ from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings, Smoothed
 from rainfield.numerics.advection_diffusion.noncentred import HeldNoise, censored_likelihood
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
-from rainfield.samplers.enks.kernels import check_member_step, checked_stencil
+from rainfield.samplers.enks.kernel_check import check_member_step, checked_stencil
 from rainfield.samplers.shared import hmc
 from rainfield.samplers.shared.fourier_graph import Instrument
 from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters, impute

@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import ParameterValueError
-from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
@@ -22,6 +21,7 @@ from pytensor.graph.rewriting.basic import node_rewriter, out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
+from rainfield.distributions.tensors import value_of
 from rainfield.errors import RainfieldError
 from rainfield.numerics.values import Values
 from rainfield.samplers.shared.transforms import Transforms
@@ -32,7 +32,7 @@ names, the sum of theirs. By a deterministic's name, its value."""
 
 TOLERANCE = 1e-7
 """Relative to a term's size. Rounding in double precision stays some thousand times below it."""
-_POINTS = 3
+POINTS = 3
 """One more than the two that a difference needs, so that chance cannot hide a term."""
 
 
@@ -49,7 +49,7 @@ def check_agreement(
     model's data. `user` names what relies on it, such as "The sampler gibbs of car-shift".
     """
     points = trial_points(model) if points is None else points
-    data = {variable.name: _value_of(variable) for variable in model.data_vars}
+    data = {variable.name: value_of(variable) for variable in model.data_vars}
     restated = [kernel(data | point) for point in points]
     groups = {key: (key,) if isinstance(key, str) else key for key in restated[0]}
     names = list(dict.fromkeys(name for group in groups.values() for name in group))
@@ -86,9 +86,7 @@ def disagreement(user: str, names: Sequence[str]) -> RainfieldError:
 
 def declared_terms(model: pm.Model, names: Sequence[str]) -> Callable[[Values], Values]:
     """A function from the free variables to these variables' log-densities, or else values."""
-    own = {variable: variable.type(variable.name) for variable in model.free_RVs}
-    observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
-    given = own | observed
+    given = _stand_ins(model)
     densities = conditional_logp(given, warn_rvs=False)
     terms = []
     for variable in (model[name] for name in names):
@@ -98,17 +96,20 @@ def declared_terms(model: pm.Model, names: Sequence[str]) -> Callable[[Values], 
             terms.append(clone_replace(variable, given, rebuild_strict=False).sum())
         else:
             terms.append(clone_replace(variable, given, rebuild_strict=False))
-    # Rewriting a graph would take longer than the few evaluations that it could speed up.
-    mode = Mode("py", None)
     terms = rewrite_graph(terms, include=(), custom_rewrite=out2in(_softplus_in_numpy))
-    function = pytensor.function(list(own.values()), terms, mode=mode, on_unused_input="ignore")
+    # Rewriting a graph further would take longer than the few evaluations that it speeds up.
+    return _compiled(model, given, dict(zip(names, terms, strict=True)), Mode("py", None))
 
-    def evaluate(point: Values) -> Values:
-        arguments = [np.asarray(point[variable.name], variable.dtype) for variable in own]
-        with np.errstate(all="ignore"):
-            return dict(zip(names, function(*arguments), strict=True))
 
-    return evaluate
+def declared_values(
+    model: pm.Model, expressions: Mapping[str, TensorVariable]
+) -> Callable[[Values], Values]:
+    """A function from the free variables to these parts of the graph, given what was observed."""
+    if not expressions:
+        return lambda point: {}
+    given = _stand_ins(model)
+    outputs = clone_replace(list(expressions.values()), given, rebuild_strict=False)
+    return _compiled(model, given, dict(zip(expressions, outputs, strict=True)), "FAST_COMPILE")
 
 
 def trial_points(model: pm.Model) -> list[Values]:
@@ -120,11 +121,31 @@ def trial_points(model: pm.Model) -> list[Values]:
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         jittered = make_initial_point_fn(model=model, jitter_rvs=continuous)
     transforms = Transforms(model, model.free_RVs)
-    return [transforms.own(jittered(seed)) for seed in range(_POINTS)]
+    return [transforms.own(jittered(seed)) for seed in range(POINTS)]
 
 
-def _value_of(data: TensorVariable) -> np.ndarray:
-    return np.asarray(data.get_value() if isinstance(data, SharedVariable) else data.eval())
+def _stand_ins(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
+    """A new input for each free variable, and the readings for each observed one."""
+    free = {variable: variable.type(variable.name) for variable in model.free_RVs}
+    return free | {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
+
+
+def _compiled(
+    model: pm.Model,
+    given: Mapping[TensorVariable, TensorVariable],
+    outputs: Mapping[str, TensorVariable],
+    mode: Mode | str,
+) -> Callable[[Values], Values]:
+    """The `outputs`, which are made of the stand-ins `given`, as a function of named values."""
+    inputs = [given[variable] for variable in model.free_RVs]
+    function = pytensor.function(inputs, list(outputs.values()), mode, on_unused_input="ignore")
+
+    def evaluate(point: Values) -> Values:
+        arguments = [np.asarray(point[variable.name], variable.dtype) for variable in inputs]
+        with np.errstate(all="ignore"):
+            return dict(zip(outputs, function(*arguments), strict=True))
+
+    return evaluate
 
 
 @node_rewriter([pt.softplus])

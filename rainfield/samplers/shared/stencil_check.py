@@ -18,7 +18,7 @@ from rainfield.distributions.varying_wind import modes_of
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 from rainfield.numerics.advection_diffusion.wind import function_names
-from rainfield.samplers.shared.agreement import TOLERANCE, check_agreement
+from rainfield.samplers.shared.agreement import POINTS, TOLERANCE, check_agreement
 
 type Kernel = Callable[[Evolution, int, np.ndarray], np.ndarray]
 """Carries states (θ or S, row, column, member) through the step of that number, without noise."""
@@ -31,8 +31,6 @@ _STEPS = 2
 """From scan to scan, so that one step is imputed."""
 _MEAN = 0.3
 """Of the small field; not 0, which would hide it."""
-_POINTS = 3
-"""The random fields at which the two densities are compared."""
 
 
 def check_stencil(
@@ -50,7 +48,7 @@ def check_stencil(
 
     covariance = _covariance(evolution, kernel)
     implied = stats.multivariate_normal(np.full(len(covariance), _MEAN), covariance)
-    points = [{field.name: rng.normal(size=_GRID)} for _ in range(_POINTS)]
+    points = [{field.name: rng.normal(size=_GRID)} for _ in range(POINTS)]
     check_agreement(
         small,
         lambda values: {field.name: implied.logpdf(values[field.name].ravel())},

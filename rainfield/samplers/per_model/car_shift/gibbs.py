@@ -23,8 +23,8 @@ from rainfield.numerics.car_shift.whitening import ZEROS
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift import slice_paths as paths
 from rainfield.samplers.per_model.car_shift.blocks import BiasMove, ShiftWalk
-from rainfield.samplers.per_model.car_shift.checking import check_sampler
 from rainfield.samplers.per_model.car_shift.joint import JointMove
+from rainfield.samplers.per_model.car_shift.kernel_check import check_sampler
 from rainfield.samplers.per_model.car_shift.noise import NoiseRidge
 from rainfield.samplers.per_model.car_shift.regression import field_regression
 from rainfield.samplers.per_model.car_shift.slice_paths import Path

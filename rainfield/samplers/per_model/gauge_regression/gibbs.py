@@ -10,11 +10,11 @@ from pymc.step_methods.state import dataclass_state
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.numerics.gauge_regression import sweep
-from rainfield.samplers.per_model.gauge_regression.agreement import check_sweeps
 from rainfield.samplers.per_model.gauge_regression.graph import (
     COVARIANCE_PARAMETERS,
     RegressionGraph,
 )
+from rainfield.samplers.per_model.gauge_regression.kernel_check import check_sweeps
 from rainfield.samplers.shared.metropolis import AdaptiveProposal, DirectionsState
 from rainfield.samplers.shared.transforms import Point
 

@@ -12,9 +12,10 @@ import pymc as pm
 
 from rainfield.numerics.values import Values
 from rainfield.samplers.shared.agreement import (
+    POINTS,
     Terms,
     check_agreement,
-    declared_terms,
+    declared_values,
     disagreement,
     trial_points,
 )
@@ -22,8 +23,6 @@ from rainfield.samplers.shared.agreement import (
 TOLERANCE = 1e-6
 """Relative to a term's size. Kriging adds 1e-13 to a correlation matrix whose least eigenvalue may
 be 1e-7, if two gauges of a wide network are a centimetre apart."""
-_POINTS = 3
-"""Two differences, so that chance cannot hide a term."""
 _LEAST_DECAY = 1e-5
 """Between the closest two sites or scans. Any slower, and rounding would decide the comparison."""
 _SCALARS = {"intercept": -1.1, "radar_slope": 0.4, "noise_variance": 0.6, "process_variance": 1.7}
@@ -64,7 +63,7 @@ def trial_of(
     rng = np.random.default_rng(0)
     root = np.linalg.cholesky(np.exp(-decays["spatial_decay"] * distance))
     points = []
-    for _ in range(_POINTS):
+    for _ in range(POINTS):
         values: Values = {name: np.array(value) for name, value in scalars.items()}
         for name in ("intercept", "radar_slope", "noise_variance"):
             values[name] *= rng.uniform(0.5, 1.5)
@@ -78,7 +77,9 @@ def trial_of(
         points.append(added | own)
 
     given = [name for name in scalars if name in model.named_vars and name not in free]
-    points = [point | _values(model, given, point) for point in points]
+    # These are fixed, observed, or computed from the free variables.
+    values_at = declared_values(model, {name: model[name] for name in given})
+    points = [point | values_at(point) for point in points]
     faster = {
         name: np.array(decays[name])
         for name, gap in gaps.items()
@@ -86,14 +87,3 @@ def trial_of(
     }
     model = pm.do(model, faster) if faster else model
     return Trial(model, [point | faster for point in points], user)
-
-
-def _values(model: pm.Model, names: list[str], point: Values) -> Values:
-    """Of parameters that are fixed, observed, or computed from the free variables."""
-    computed = [name for name in names if model[name] in model.deterministics]
-    values = declared_terms(model, computed)(point) if computed else {}
-    for name in names:
-        if name not in computed:
-            constant = model.rvs_to_values.get(model[name], model[name])
-            values[name] = constant.eval(mode="FAST_COMPILE")
-    return values

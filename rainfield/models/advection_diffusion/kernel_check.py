@@ -26,7 +26,7 @@ from rainfield.numerics.values import Values
 from rainfield.samplers.shared.agreement import (
     Terms,
     check_agreement,
-    declared_terms,
+    declared_values,
     disagreement,
 )
 from rainfield.samplers.shared.stencil_check import check_stencil
@@ -37,7 +37,7 @@ _FIELD_SD = 3.0
 """Of those fields, which then reach from far below the dry limit to the heaviest rain."""
 
 
-def check_predictions(model: pm.Model, observe: Callable[[Values], Draw]) -> None:
+def check_kernels(model: pm.Model, observe: Callable[[Values], Draw]) -> None:
     """`observe` is the workflow's `generated_quantities` of this model."""
     storm = declaration(model).storm
     predictor = Predictor(storm, declaration(model).settings)
@@ -122,5 +122,6 @@ def _points(model: pm.Model) -> list[Values]:
 
 def _computed_parameters(model: pm.Model, point: Values) -> Values:
     """Those whose prior was given as a function that makes a `pm.Deterministic`."""
-    names = [v.name for v in model.deterministics if v.name in declaration(model).settings]
-    return declared_terms(model, names)(point) if names else {}
+    settings = declaration(model).settings
+    computed = {v.name: v for v in model.deterministics if v.name in settings}
+    return declared_values(model, computed)(point)

@@ -19,7 +19,13 @@ from rainfield.numerics.rain_cells.radar_error import Scan
 from rainfield.numerics.rain_cells.shapes import CENTRE, HEIGHT, WIDTH, rate_at
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.rain_cells import densities
-from rainfield.samplers.shared.agreement import Terms, check_agreement, disagreement, trial_points
+from rainfield.samplers.shared.agreement import (
+    POINTS,
+    Terms,
+    check_agreement,
+    disagreement,
+    trial_points,
+)
 
 _CORNER = {"time": slice(3), "y": slice(5), "x": slice(6)}
 """Sides that differ, so that no axis can stand in for another."""
@@ -27,11 +33,9 @@ _SLOTS = 12
 """Enough for births, deaths, survivals and empty slots to occur at every point."""
 _CRITICAL_RATE = 0.13
 """In mm/h. One reading lies just below it and one just above, so that no other threshold passes."""
-_POINTS = 3
-"""One more than the two that a difference needs, so that chance cannot hide a term."""
 
 
-def check_on_a_corner(model: pm.Model) -> None:
+def check_kernels(model: pm.Model) -> None:
     """Refuse a model that the filters or the predictions would not follow."""
     user = f"The code that filters and predicts for {declaration(model).name}"
     rng = np.random.default_rng(0)
@@ -46,7 +50,7 @@ def check_on_a_corner(model: pm.Model) -> None:
     process = geometry.process(values)
     scans = geometry.storm.shape[0]
     try:
-        paths = [values | _path(process, scans, rng) for _ in range(_POINTS)]
+        paths = [values | _path(process, scans, rng) for _ in range(POINTS)]
         check_agreement(small, partial(_prior_terms, geometry, process), user, paths)
         # Cells that have drifted off would say nothing of the radar, so it has points of its own.
         showers = [path | {"cells": _wide_cells(process, scans, rng)} for path in paths]

@@ -9,18 +9,20 @@ from statistics import fmean
 
 import numpy as np
 import pymc as pm
-import pytensor
 
 from rainfield.numerics.car_shift.design import ABSENT, STAGES, CarDesign
 from rainfield.numerics.car_shift.updates import evidence_logp
 from rainfield.numerics.values import Values
 from rainfield.samplers.per_model.car_shift.regression import field_regression
 from rainfield.samplers.per_model.car_shift.slice_paths import exchange_bias
-from rainfield.samplers.shared.agreement import Terms, check_agreement, disagreement, trial_points
-from rainfield.samplers.shared.transforms import QUICK
-
-_POINTS = 3
-"""One more than the two that a difference needs, so that chance cannot hide a term."""
+from rainfield.samplers.shared.agreement import (
+    POINTS,
+    Terms,
+    check_agreement,
+    declared_values,
+    disagreement,
+    trial_points,
+)
 
 
 def check_sampler(model: pm.Model, design: CarDesign) -> None:
@@ -64,21 +66,17 @@ def trial_values(model: pm.Model, design: CarDesign, user: str) -> list[Values]:
     rounding of another. The others are what the model makes them.
     """
     rng = np.random.default_rng(0)
-    trials = [_ordinary_values(design, rng) for _ in range(_POINTS)]
+    trials = [_ordinary_values(design, rng) for _ in range(POINTS)]
     if unknown := [name for name, value in trials[0].items() if not _has(model, name, value)]:
         raise disagreement(user, unknown)
     if any(variable.name not in trials[0] for variable in model.free_RVs):
         added = trial_points(model)
         trials = [others | trial for others, trial in zip(added, trials, strict=True)]
 
-    observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
     free = [variable.name for variable in model.free_RVs]
-    others = [name for name in trials[0] if name not in free]
-    outputs = [model[name] for name in others]
-    evaluate = pytensor.function(model.free_RVs, outputs, givens=observed, **QUICK)
+    others = declared_values(model, {name: model[name] for name in trials[0] if name not in free})
     for trial in trials:
-        found = evaluate(*(np.asarray(trial[name], model[name].dtype) for name in free))
-        trial |= {name: np.array(a, float)[()] for name, a in zip(others, found, strict=True)}
+        trial |= {name: np.array(value, float)[()] for name, value in others(trial).items()}
     return [ABSENT | trial for trial in trials]
 
 

@@ -15,7 +15,7 @@ _RESOLVED_DECAY = 1e-6
 """Of the maps between two sites. Any slower, and kriging's jitter of 1e-13 nears the tolerance."""
 
 
-def check_predictions(model: pm.Model) -> None:
+def check_kernels(model: pm.Model) -> None:
     """Refuse the model unless its readings, process and weights are those of the predictions."""
     declared = declaration(model)
     user = f"The prediction of {declared.name}"
