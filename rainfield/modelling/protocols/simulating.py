@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.draws import Labelled
 from rainfield.modelling.protocols.declared import Declared
+from rainfield.numerics.values import Values
 
 
 class Simulating(Declared):
@@ -39,3 +41,9 @@ class Simulating(Declared):
             f"{self.name} cannot simulate a storm: its workflow has no method simulate. Add one, "
             "or simulate from another model."
         )
+
+
+def true_values(model: pm.Model, values: Values) -> Labelled:
+    """Values of a model's variables along their dimensions, as `simulate` returns them."""
+    dims = model.named_vars_to_dims
+    return {name: (tuple(dims.get(name, ())), np.asarray(value)) for name, value in values.items()}

@@ -18,6 +18,7 @@ from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.sampler_kinds import Mcmc, nuts
 from rainfield.modelling.workflow import Workflow
 from rainfield.models.advection_diffusion import between_scans, kernel_check, motion
@@ -177,10 +178,8 @@ class AdvectionDiffusionWorkflow(Workflow):
         if draw.radar is None or draw.rain is None or not np.isfinite(values["field"]).all():
             raise RainfieldError("The field overflowed. Choose parameters that do not amplify it.")
         gauge = None if draw.gauge is None else draw.gauge.draw(rng)
-        dims = model.named_vars_to_dims
-        truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
         storm = template.with_readings(radar=draw.radar.draw(rng), gauge=gauge)
-        return storm, truth | {"rain_rate": (("time", "y", "x"), draw.rain)}
+        return storm, true_values(model, values) | {"rain_rate": (("time", "y", "x"), draw.rain)}
 
     def motion(self, fit: Fitted) -> xr.Dataset:
         """The mean velocity over the steps that lead to each scan; in each cell, if it varies."""

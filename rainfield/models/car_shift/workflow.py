@@ -17,6 +17,7 @@ from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, each_draw
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.describing import motion_dataset
+from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.sampler_kinds import Mcmc
 from rainfield.modelling.workflow import Workflow
 from rainfield.models.car_shift import kernel_check
@@ -226,10 +227,7 @@ class CarShiftWorkflow(Workflow):
         readings = {
             name: law.draw(rng) for name in ("radar", "gauge") if (law := getattr(draw, name))
         }
-        dims = model.named_vars_to_dims
-        truth: Labelled = {
-            name: (tuple(dims.get(name, ())), np.asarray(v)) for name, v in given.items()
-        }
+        truth = true_values(model, given)
         truth |= draw.average | {"rain_rate": (_GRID, surface_rain(values, field))}
         return template.with_readings(**readings), truth
 

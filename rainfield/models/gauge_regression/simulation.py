@@ -13,6 +13,7 @@ from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, defaults
 from rainfield.modelling.draws import Labelled
 from rainfield.modelling.priors import prior_draws
+from rainfield.modelling.protocols.simulating import true_values
 from rainfield.models.gauge_regression.inputs import (
     USUAL_STEP,
     Network,
@@ -69,11 +70,8 @@ def simulated(
     gauge = network.readings(values).draw(rng)
     surface = Surface.of(network, values)
     rain = surface.field(surface.at_times(values, scans, rng), network.covariate, rng)
-    truth: Labelled = {
-        name: (tuple(model.named_vars_to_dims.get(name, ())), np.asarray(values[name]))
-        for name in _VARIABLES
-        if name in values and name != "process"
-    }
+    shown = [name for name in _VARIABLES if name in values and name != "process"]
+    truth = true_values(model, {name: values[name] for name in shown})
     return storm.with_readings(gauge=gauge), truth | {"rain_rate": (("time", "y", "x"), rain)}
 
 

@@ -17,6 +17,7 @@ from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, derived
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.describing import motion_dataset
+from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.sampler_kinds import Approximation, Mcmc, nuts
 from rainfield.modelling.workflow import Workflow
 from rainfield.models.spectral import kernel_check, sampling
@@ -249,9 +250,7 @@ class SpectralWorkflow(Workflow):
             # The rain at the gauges' sites follows their readings.
             given = GivenGauges(gauge_inputs(storm, settings))
             rain = next(past_rain(given, [values], rain, range(len(rain)), rng))[0]
-        dims = model.named_vars_to_dims
-        truth = {name: (tuple(dims.get(name, ())), value) for name, value in values.items()}
-        return storm, truth | {"rain_rate": (("time", "y", "x"), rain)}
+        return storm, true_values(model, values) | {"rain_rate": (("time", "y", "x"), rain)}
 
     def piecewise(self, sampler: str, settings: Mapping[str, Any]) -> SpectralPieces | None:
         """The fast sampler's fits, with the scaled ground, hold nothing that is tied to a grid."""
