@@ -132,7 +132,8 @@ def field_variable(
     """A random variable of this kind. No axis of a parameter is a batch of fields."""
     tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
     cores = (",".join(f"p{i}_{d}" for d in range(t.ndim)) for i, t in enumerate(tensors))
-    op = kind(**properties | {"signature": f"({'),('.join(cores)})->(t,y,x)"})
+    arguments: dict[str, Any] = properties | {"signature": f"({'),('.join(cores)})->(t,y,x)"}
+    op = kind(**arguments)
     rng = pt.random.shared_rng(seed=None) if rng is None else rng
     return op(*tensors, rng=rng, return_next_rng=True)[1]
 
