@@ -129,7 +129,7 @@ def test_the_command_line_simulates_fits_and_reports_a_shear(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     model = "--model advection-diffusion --set imputed_steps=1 --set wind_modes=1"
     model += " --set radar_precision=20 --set wind_sd=0.1"  # the default radar is too noisy to tell
-    size = "--scans 8 --rows 16 --columns 16 --set mean=1 --set radar_bias=0"
+    size = "--scans 8 --rows 24 --columns 24 --set mean=1 --set radar_bias=0"
     run = "--sampler enks-iterated --draws 150 --tune 80 --chains 1 --cores 1"
     for command in (
         f"simulate {model} {size} --set wind_amplitudes=0,0,0,0.2,0,0,0,0 --seed 1 -o storm.nc",
