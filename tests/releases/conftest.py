@@ -9,6 +9,10 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(params=RELEASES, ids=str)
+@pytest.fixture(
+    params=[*(pytest.param(old, marks=pytest.mark.long) for old in RELEASES[:-1]), RELEASES[-1]],
+    ids=str,
+)
 def release(request):
+    """Each release in turn, the earlier ones among the long tests."""
     return request.param

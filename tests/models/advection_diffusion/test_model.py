@@ -109,17 +109,22 @@ def awkward(kind):
     "kind",
     [
         "rectangular and odd",
-        "rectangular and even",
         "all dry",
-        "one dry scan",
-        "rain at the edge only",
-        "a missing scan",
-        "the last scan missing",
-        "cells with no coverage",
         "no gauges",
-        "two gauges in one cell",
-        "a gauge with gaps",
-        "a single scan",
+        "a missing scan",
+        *[
+            pytest.param(kind, marks=pytest.mark.long)
+            for kind in (
+                "rectangular and even",
+                "one dry scan",
+                "rain at the edge only",
+                "the last scan missing",
+                "cells with no coverage",
+                "two gauges in one cell",
+                "a gauge with gaps",
+                "a single scan",
+            )
+        ],
     ],
 )
 def test_awkward_storms_fit_forecast_save_and_reload(kind, sampler, tmp_path):
