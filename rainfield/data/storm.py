@@ -17,6 +17,12 @@ TRUTH = "true_"
 """Prefix of the variables in which a simulated storm keeps what generated it."""
 
 
+class GridShape(tuple[int, int, int]):
+    """Scans, rows and columns. A field that is given this shape also learns which way they run."""
+
+    spacing: tuple[float, float] | None = None
+
+
 class Storm:
     """The radar scans and gauge readings of one event, checked once when it is made.
 
@@ -149,8 +155,9 @@ class Storm:
     @property
     def shape(self) -> tuple[int, int, int]:
         """Scans, rows and columns."""
-        scans, rows, columns = self.radar.shape
-        return scans, rows, columns
+        shape = GridShape(self.radar.shape)
+        shape.spacing = self.spacing
+        return shape
 
     @property
     def spacing(self) -> tuple[float, float]:

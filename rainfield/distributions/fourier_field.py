@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType
@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
+from rainfield.distributions.orientation import Oriented, Spacing, signs
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.fourier.basis import fourier_basis
@@ -138,7 +139,7 @@ def field_variable(
     return op(*tensors, rng=rng, return_next_rng=True)[1]
 
 
-class AdvectionDiffusion(Continuous):
+class AdvectionDiffusion(Oriented):
     """The latent field θ of Johnson et al. (2021) at the scans, (time, row, column).
 
     Each time step is `θ' - mean = G (θ - mean) + S + noise` and `S' = G* S + noise`, with
@@ -146,13 +147,13 @@ class AdvectionDiffusion(Continuous):
 
     Parameters
     ----------
-    mean : float
-        The field's mean.
+    mean : float or array
+        The field's mean. An array, such as a map (row, column), is broadcast to the field.
     persistence, diffusion : float
         α and β of G.
     velocity : array
-        ν of G, east then north, of shape (2, (imputed_steps + 1) × (scans - 1) + 2). The field
-        moves 2ν grid cells in a step.
+        ν of G, east then north. The field moves 2ν grid cells in a step. Its shape is (2,) if it
+        is steady, and otherwise (2, (imputed_steps + 1) × (scans - 1) + 2).
     source_persistence, source_diffusion : float
         α* and β* of G*.
     field_precision, source_precision : float
@@ -161,8 +162,9 @@ class AdvectionDiffusion(Continuous):
         The sds of the initial state, which is one step before the first scan.
     imputed_steps : int
         Unobserved steps between two scans.
-    spacing : (float, float)
-        The signs of the steps in y and x from one row and column to the next.
+    spacing : (float, float), optional
+        The signs of the steps in y and x from one row and column to the next. By default they come
+        from `shape=storm.shape`, the model's coordinates, or the storm of a `StormModel`.
     shape : (int, int, int), optional
         Scans, rows and columns, unless `dims` gives them.
     **kwargs
@@ -170,10 +172,9 @@ class AdvectionDiffusion(Continuous):
 
     Examples
     --------
-    >>> import numpy as np
     >>> import pymc as pm
     >>> from rainfield.distributions import AdvectionDiffusion
-    >>> field = AdvectionDiffusion.dist(0.5, 0.9, 0.2, np.zeros((2, 4)), shape=(3, 8, 8))
+    >>> field = AdvectionDiffusion.dist(0.5, 0.9, 0.2, [0.1, 0.0], shape=(3, 8, 8))
     >>> pm.draw(field).shape
     (3, 8, 8)
     """
@@ -195,16 +196,17 @@ class AdvectionDiffusion(Continuous):
         initial_field_sd: Any = 2.0,
         initial_source_sd: Any = 0.5,
         imputed_steps: int = 0,
-        spacing: tuple[float, float] = (1, 1),
+        spacing: Spacing | None = None,
         shape: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         grid = grid_of(shape)
-        stencil = stencil_of(imputed_steps, spacing)
+        stencil = stencil_of(imputed_steps, spacing, shape)
+        steps = stencil.states(grid[0])
         parameters = StencilParameters(
             persistence,
             diffusion,
-            velocity,
+            velocity_path("velocity", velocity, steps),
             source_persistence,
             source_diffusion,
             field_precision,
@@ -212,11 +214,43 @@ class AdvectionDiffusion(Continuous):
             initial_field_sd,
             initial_source_sd,
         )
-        shapes = {"velocity": (2, stencil.states(grid[0]))}
-        check_shapes({"mean": mean, **parameters._asdict()}, shapes)
+        check_shapes(parameters._asdict(), {"velocity": (2, steps)})
+        mean = broadcastable("mean", mean, grid)
         return super().dist(
             [mean, *parameters], name=cls.__name__, dynamics=stencil, grid=grid, **kwargs
         )
+
+
+def velocity_path(name: str, velocity: Any, steps: int) -> TensorVariable:
+    """A velocity (2, step), from that or from a steady one."""
+    velocity = pt.as_tensor(velocity)
+    found = shape_of(velocity)
+    if found not in ((2,), (2, steps)):
+        raise RainfieldError(
+            f"{name} must have the shape {(2, steps)}, or (2,) if it is steady, not {found}."
+        )
+    return velocity if velocity.ndim == 2 else pt.broadcast_to(velocity[:, None], (2, steps))
+
+
+def broadcastable(name: str, value: Any, shape: tuple[int, ...]) -> TensorVariable:
+    """A parameter that broadcasts to this shape, by NumPy's rules."""
+    tensor = pt.as_tensor(value)
+    found = shape_of(tensor)
+    pairs = zip(found[::-1], shape[::-1], strict=False)
+    if len(found) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise RainfieldError(
+            f"{name} must be a number or broadcast to the shape {shape}, but its shape is {found}. "
+            f"For one value a scan, give {name}[:, None, None]."
+        )
+    # PyTensor broadcasts only the axes that it knows beforehand to have the length one.
+    single = [axis for axis, size in enumerate(found) if size == 1]
+    return pt.specify_broadcastable(tensor, *single)
+
+
+def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
+    """As plain numbers, even if its dimensions are a model's."""
+    known = tensor.type.shape
+    return tuple(_evaluated([tensor.shape])[0] if None in known else known)
 
 
 def check_shapes(parameters: dict[str, Any], shapes: dict[str, Any]) -> None:
@@ -237,14 +271,9 @@ def _evaluated(tensors: Iterable[Any]) -> list[Any]:
     return [value.tolist() for value in function()]
 
 
-def signs(spacing: tuple[float, float]) -> tuple[int, int]:
-    """+1 or -1 for whether the columns run east, and for whether the rows run north."""
-    return (1 if spacing[1] > 0 else -1), (1 if spacing[0] > 0 else -1)
-
-
-def stencil_of(imputed_steps: int, spacing: tuple[float, float]) -> Stencil:
+def stencil_of(imputed_steps: int, spacing: Spacing | None, shape: Any = None) -> Stencil:
     """The dynamics for a grid with this spacing in y and x."""
-    return Stencil(checks.whole("imputed_steps", imputed_steps) + 1, *signs(spacing))
+    return Stencil(checks.whole("imputed_steps", imputed_steps) + 1, *signs(spacing, shape))
 
 
 def grid_of(shape: Any) -> tuple[int, int, int]:

@@ -3,14 +3,20 @@
 from typing import Any
 
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 
-from rainfield.distributions.fourier_field import check_shapes, grid_of, signs, spectral_field
+from rainfield.distributions.fourier_field import (
+    broadcastable,
+    check_shapes,
+    grid_of,
+    spectral_field,
+    velocity_path,
+)
+from rainfield.distributions.orientation import Oriented, Spacing, signs
 from rainfield.numerics.spectral.layers import NAMES, Layer, Layers, LayersParameters
 
 
-class AdvectedLayers(Continuous):
+class AdvectedLayers(Oriented):
     """A Gaussian field (time, row, column): a mean plus two independent advected layers.
 
     From one scan to the next, a layer moves by its velocity, its Fourier mode k decays by
@@ -19,17 +25,18 @@ class AdvectedLayers(Continuous):
 
     Parameters
     ----------
-    mean : float
-        The field's mean.
+    mean : float or array
+        The field's mean. An array, such as a map (row, column), is broadcast to the field.
     cells, envelope : Layer
-        The small-scale and the large-scale layer. Their velocities have the shapes (2, scans) and
-        (2,).
+        The small-scale and the large-scale layer. A velocity has the shape (2,), east and north.
+        That of the small-scale layer may also change: (2, scans).
     decay_power : float
         The power of the wavenumber in the decay rate.
     level_sd : float
         The sd of further noise in the large-scale layer that all grid cells share.
-    spacing : (float, float)
-        The signs of the steps in y and x from one row and column to the next.
+    spacing : (float, float), optional
+        The signs of the steps in y and x from one row and column to the next. By default they come
+        from `shape=storm.shape`, the model's coordinates, or the storm of a `StormModel`.
     shape : (int, int, int), optional
         Scans, rows and columns, unless `dims` gives them.
     **kwargs
@@ -40,7 +47,7 @@ class AdvectedLayers(Continuous):
     >>> import numpy as np
     >>> import pymc as pm
     >>> from rainfield.distributions import AdvectedLayers, Layer
-    >>> small = Layer(0.4, 3, 2, 0.05, 0.1, stretch=np.zeros(2), velocity=np.ones((2, 4)))
+    >>> small = Layer(0.4, 3, 2, 0.05, 0.1, stretch=np.zeros(2), velocity=np.ones(2))
     >>> large = small._replace(range=8, velocity=np.zeros(2))
     >>> pm.draw(AdvectedLayers.dist(0.0, small, large, shape=(4, 8, 8))).shape
     (4, 8, 8)
@@ -57,16 +64,18 @@ class AdvectedLayers(Continuous):
         *,
         decay_power: Any = 2.0,
         level_sd: Any = 0.0,
-        spacing: tuple[float, float] = (1, 1),
+        spacing: Spacing | None = None,
         shape: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         grid = grid_of(shape)
+        cells = cells._replace(velocity=velocity_path("cell_velocity", cells.velocity, grid[0]))
         flat = LayersParameters(cells, envelope, decay_power, level_sd).flat()
-        parameters = {"mean": mean} | dict(zip(NAMES, map(pt.as_tensor, flat), strict=True))
+        parameters = dict(zip(NAMES, map(pt.as_tensor, flat), strict=True))
         pairs = dict.fromkeys(("cell_stretch", "envelope_stretch", "envelope_velocity"), (2,))
         check_shapes(parameters, pairs | {"cell_velocity": (2, grid[0])})
-        dynamics = Layers(*signs(spacing))
+        mean = broadcastable("mean", mean, grid)
+        dynamics = Layers(*signs(spacing, shape))
         return super().dist(
-            [*parameters.values()], name=cls.__name__, dynamics=dynamics, grid=grid, **kwargs
+            [mean, *parameters.values()], name=cls.__name__, dynamics=dynamics, grid=grid, **kwargs
         )

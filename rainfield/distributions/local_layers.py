@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, _support_point
+from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -13,7 +13,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import fft
 
-from rainfield.distributions.fourier_field import call_from_numba, grid_of, signs
+from rainfield.distributions.fourier_field import call_from_numba, grid_of
+from rainfield.distributions.orientation import Oriented, Spacing, signs
 from rainfield.errors import RainfieldError
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 from rainfield.numerics.spectral.layers import Layer, LayersParameters
@@ -157,7 +158,7 @@ def _local_layers(
     return op(*tensors, rng=rng, return_next_rng=True)[1]
 
 
-class LocalLayers(Continuous):
+class LocalLayers(Oriented):
     """Two layers (2, time, row, column), as those of `AdvectedLayers` but for three things.
 
     Before each step, `flow` (2, time, row, column) deforms both. The share `volatility` of the
@@ -180,7 +181,7 @@ class LocalLayers(Continuous):
         growth: Any,
         decay_power: Any,
         level_sd: Any,
-        spacing: tuple[float, float] = (1, 1),
+        spacing: Spacing | None = None,
         shape: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:

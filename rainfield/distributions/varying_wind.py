@@ -5,7 +5,6 @@ from typing import Any, cast
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 
 from rainfield import checks
@@ -15,6 +14,7 @@ from rainfield.distributions.fourier_field import (
     check_shapes,
     field_variable,
 )
+from rainfield.distributions.orientation import Oriented
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.density import log_density
 from rainfield.numerics.advection_diffusion.evolution import Evolution
@@ -95,7 +95,7 @@ def check_densities(model: pm.Model) -> None:
             variable.owner.op.check_density()
 
 
-class VaryingAdvectionDiffusion(Continuous):
+class VaryingAdvectionDiffusion(Oriented):
     """`AdvectionDiffusion`, with a steady local wind added to each step's velocity.
 
     The local wind is `wind_amplitudes` (2, function), east then north, times the Fourier modes

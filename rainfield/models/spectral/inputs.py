@@ -14,7 +14,7 @@ from rainfield.data.resolution import gauge_resolution, hours
 from rainfield.data.storm import Storm
 from rainfield.distributions.box_cox import PowerScale
 from rainfield.distributions.censored import CensoredReadings, Scale
-from rainfield.distributions.fourier_field import signs
+from rainfield.distributions.orientation import signs
 from rainfield.distributions.tipping import ShiftedPowerScale, TippingReadings, tipping_limits
 from rainfield.models.spectral.surface import AdditiveSurface, ScaledSurface, Surface
 from rainfield.numerics.gaps import filled

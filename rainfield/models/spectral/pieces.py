@@ -9,7 +9,7 @@ import xarray as xr
 
 from rainfield.data.boxes import Box, part
 from rainfield.data.storm import Storm
-from rainfield.distributions.fourier_field import signs
+from rainfield.distributions.orientation import signs
 from rainfield.distributions.tipping import ShiftedPowerScale
 from rainfield.modelling.piecewise import Piecewise, draws_of
 from rainfield.models.spectral import box_draws

@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 from rainfield.data.storm import Storm
 from rainfield.distributions.censored import CensoredReadings
-from rainfield.distributions.fourier_field import signs
+from rainfield.distributions.orientation import signs
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.models.spectral.inputs import gauge_inputs, is_local, power_scale
 from rainfield.numerics.fourier.basis import fourier_basis

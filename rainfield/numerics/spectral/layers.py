@@ -36,7 +36,7 @@ class Layer(NamedTuple):
     stretch : array
         Two numbers that stretch the rain along east and along north-east. Zeros make it isotropic.
     velocity : array
-        East and north. The first layer's is (2, scan), each leading up to its scan.
+        East and north. The first layer's may also be (2, scan), each leading up to its scan.
     """
 
     sd: Any
