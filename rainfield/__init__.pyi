@@ -25,6 +25,7 @@ from .io.preparation import from_pysteps as from_pysteps
 from .io.preparation import prepare as prepare
 from .io.pysteps import to_pysteps as to_pysteps
 from .live.watching import watch as watch
+from .modelling.storm_model.model import StormModel as StormModel
 from .prediction.catchments import catchment_average as catchment_average
 from .prediction.grids import merge as merge
 from .prediction.grids import nowcast as nowcast

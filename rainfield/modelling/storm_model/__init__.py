@@ -1,0 +1,1 @@
+"""`StormModel`, and all that follows from its graph: likelihoods, predictions and refits."""

@@ -1,0 +1,319 @@
+"""A PyMC model that knows its storm."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.model.fgraph import clone_model
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from rainfield import checks
+from rainfield.data.storm import Storm, filled
+from rainfield.distributions.rounded import RoundedLogNormalRV
+from rainfield.errors import RainfieldError, some, unknown
+from rainfield.modelling.periodic_grid import field_coords
+from rainfield.modelling.storm_model.indexing import elements_of
+from rainfield.modelling.storm_model.instrument import Instrument, shape_of
+from rainfield.modelling.storm_model.scales import scale_named
+
+STORMS_OWN = ("radar", "gauge")
+"""The instruments whose readings every storm has, and that fits are scored on."""
+
+
+@dataclass(eq=False)
+class _Origin:
+    """What a copy needs to be a StormModel again. PyMC's copies keep only the variables' tags."""
+
+    storm: Storm
+    label: str | None
+    padding: int
+    instruments: dict[str, Instrument] = field(default_factory=dict)
+    """With a placeholder of the same name for each of the model's variables."""
+
+
+class StormModel(pm.Model):
+    """A PyMC model of a storm, which `fit` and all that follows a fit can take.
+
+    It has the coords `time`, `y`, `x` and `station`. State the likelihoods by `observe`, and the
+    rain in mm/h as a `pm.Deterministic` called "rain", with the dims (time, y, x).
+
+    Parameters
+    ----------
+    storm : Storm
+        The readings, with their grid and times.
+    name : str, optional
+        What the fit, comparisons and reports call the model. Its variables' names are unchanged.
+    padding : int
+        Unobserved cells after the last row and column, which keep apart the opposite edges of a
+        periodic field. Such a field has the dims (time, row, column); see `on_grid`.
+    coords : dict, optional
+        Further coords, as for `pm.Model`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import rainfield as rf
+    >>> from rainfield.distributions import Tobit
+    >>> with rf.StormModel(rf.load_example()) as model:
+    ...     level = pm.Normal("level", 0, 1, dims="time")
+    ...     gauge = model.observe("gauge", Tobit.dist(level[:, None], 4.0), scale="log1p")
+    >>> model.named_vars_to_dims["gauge"]
+    ('gauge_reading',)
+    """
+
+    def __init__(
+        self,
+        storm: Storm,
+        name: str | None = None,
+        *,
+        padding: int = 0,
+        coords: dict[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(storm, Storm):
+            raise RainfieldError(
+                f"A model needs a Storm, not {type(storm).__name__}. Read one with open_storm, or "
+                "wrap a dataset in Storm."
+            )
+        if name is not None and not (isinstance(name, str) and name.strip()):
+            raise RainfieldError(f'A model\'s name must be text such as "my-model", not {name!r}.')
+        self.storm = storm
+        self.instruments: dict[str, Instrument] = {}
+        """What `observe` was given, by the instruments' names."""
+        self.origin = _Origin(storm, name, checks.whole("padding", padding))
+        axes = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
+        super().__init__(coords=axes | field_coords(storm, padding), model=None)
+        self.add_coords(coords)
+
+    def at_gauges(self, field: Any) -> TensorVariable:
+        """Take a field's values in the gauges' cells.
+
+        Parameters
+        ----------
+        field : tensor or array
+            Its last two axes are the grid's, with or without the padding.
+
+        Returns
+        -------
+        TensorVariable
+            With `station` in place of those two axes.
+        """
+        rows, columns = map(pt.as_tensor, self.storm.gauge_cells)
+        return self._gridded(field, "at_gauges")[..., rows, columns]
+
+    def on_grid(self, field: Any) -> TensorVariable:
+        """Cut the padding off a field.
+
+        Parameters
+        ----------
+        field : tensor or array
+            Its last two axes are `row` and `column`.
+
+        Returns
+        -------
+        TensorVariable
+            With `y` and `x` in their place.
+        """
+        _, rows, columns = self.storm.shape
+        field = self._gridded(field, "on_grid")
+        return field if shape_of(field)[-2:] == (rows, columns) else field[..., :rows, :columns]
+
+    def observe(
+        self,
+        name: str,
+        distribution: TensorVariable,
+        scale: str | None = None,
+        *,
+        readings: ArrayLike | None = None,
+    ) -> TensorVariable | None:
+        """Add an instrument's likelihood.
+
+        The readings are put on `scale`, those beyond a limit of censoring are moved to that limit,
+        and the missing ones are left out.
+
+        Parameters
+        ----------
+        name : str
+            "radar", "gauge", one of the storm's covariates, or any name for `readings`.
+        distribution : TensorVariable
+            Of all the readings, from a `.dist()`. It must broadcast to their shape, which is
+            (time, y, x) for the radar and (time, station) for the gauges.
+        scale : {"mm/h", "mm", "log1p", "log", "sqrt"}, optional
+            What the distribution is of: the rate, the depth in one interval between scans, or that
+            function of the rate. By default "mm" for `RoundedLogNormal`, and otherwise "mm/h".
+        readings : array, optional
+            Of a further instrument, in mm/h and of any shape. NaN is missing.
+
+        Returns
+        -------
+        TensorVariable or None
+            The observed variable: a vector of the readings that are not missing. None if all are.
+        """
+        rates = self._rates(name, readings)
+        self._check_distribution(name, distribution)
+        if scale is None:
+            scale = "mm" if isinstance(distribution.owner.op, RoundedLogNormalRV) else "mm/h"
+        if scale == "mm" and len(rates) != self.storm.shape[0]:
+            raise RainfieldError(
+                f'The scale "mm" is of depths between two scans, and {name} has other times. Use '
+                'scale="mm/h".'
+            )
+        return self.add(Instrument(name, distribution, scale_named(scale, self.storm), rates))
+
+    def add(self, instrument: Instrument) -> TensorVariable | None:
+        """What `observe` does once it has read its arguments."""
+        instrument.check()
+        name = instrument.name
+        seen = np.nonzero(np.isfinite(instrument.rates))
+        variable = None
+        if seen[0].size:
+            dim = f"{name}_reading"
+            part = elements_of(instrument.distribution, seen)
+            self.add_coord(dim, range(seen[0].size))
+            values = instrument.values(instrument.rates)[seen]
+            variable = self.register_rv(part, name, observed=values, dims=(dim,))
+            variable.tag.observed_by = self.origin
+        self.instruments[name] = instrument
+        self.origin.instruments[name] = _detached(instrument, self)
+        return variable
+
+    def add_named_variable(self, var: Any, dims: Any = None) -> None:
+        """As PyMC's, and leaves on the variable what copies of the model will need."""
+        super().add_named_variable(var, dims)
+        var.tag.storm_model = self.origin
+
+    def copy(self) -> "StormModel":
+        """A copy with variables of its own."""
+        return as_storm_model(clone_model(self))
+
+    def _gridded(self, field: Any, method: str) -> TensorVariable:
+        field = pt.as_tensor(getattr(field, "values", field))
+        rows, columns = self.storm.shape[1:]
+        padding = self.origin.padding
+        shape = shape_of(field)
+        if shape[-2:] not in ((rows, columns), (rows + padding, columns + padding)):
+            raise RainfieldError(
+                f"{method} needs an array whose last two axes are the grid's {(rows, columns)}, "
+                f"not one of the shape {shape}. If that is padded, give StormModel the padding."
+            )
+        return field
+
+    def _rates(self, name: str, readings: ArrayLike | None) -> np.ndarray:
+        if name in self.instruments or name in self.named_vars:
+            raise RainfieldError(
+                f"The model has {name} already. Observe each instrument once, and give other "
+                "variables other names."
+            )
+        if name in STORMS_OWN:
+            if readings is not None:
+                raise RainfieldError(
+                    f"The readings of {name} are the storm's. For others, build the model of "
+                    f"storm.with_readings({name}=...)."
+                )
+            return getattr(self.storm, name).values
+        if readings is None and name not in self.storm.covariates:
+            known = [*STORMS_OWN, *self.storm.covariates]
+            raise RainfieldError(f"{unknown('instrument', name, known)} Or give its readings=.")
+        rates = np.atleast_1d(filled(self.storm.covariates[name] if readings is None else readings))
+        if (rates < 0).any() or np.isinf(rates).any():
+            raise RainfieldError(
+                f"The readings of {name} must be rain rates of 0 or more, or NaN. For anything "
+                "else, use an ordinary observed variable."
+            )
+        return rates
+
+    def _check_distribution(self, name: str, distribution: Any) -> None:
+        node = getattr(distribution, "owner", None)
+        is_random = node and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+        if not is_random or distribution in self.basic_RVs:
+            raise RainfieldError(
+                f"observe needs the distribution of {name} from a .dist(), without a name: "
+                "Tobit.dist(field, 10.0), say."
+            )
+        if distribution.owner.op.ndim_supp:
+            raise RainfieldError(
+                f"observe needs readings of {name} that are independent given the model's "
+                "variables. Add what they share to their location, as a variable."
+            )
+
+
+def as_storm_model(model: pm.Model) -> StormModel:
+    """A StormModel, or the one that a copy made by `pm.do` or `pm.observe` stands for."""
+    if isinstance(model, StormModel):
+        return model
+    origin = origin_of(model)
+    if origin is None:
+        raise RainfieldError("This model does not know its storm. Use rainfield.StormModel(storm).")
+    restored = with_variables_of(model, origin.storm)
+    for name, instrument in origin.instruments.items():
+        if name in model.named_vars or not np.isfinite(instrument.rates).any():
+            restored.instruments[name] = _attached(instrument, model)
+            restored.origin.instruments[name] = instrument
+    return restored
+
+
+def origin_of(model: object) -> _Origin | None:
+    """Of a StormModel or a copy of one; None for anything else."""
+    if isinstance(model, StormModel):
+        return model.origin
+    variables = model.named_vars.values() if isinstance(model, pm.Model) else ()
+    # Models may share their other variables, but the observed ones were made for this storm.
+    for tag in ("observed_by", "storm_model"):
+        if found := [getattr(v.tag, tag) for v in variables if hasattr(v.tag, tag)]:
+            return max(found, key=lambda origin: len(origin.instruments))
+    return None
+
+
+def with_variables_of(model: pm.Model, storm: Storm, without: tuple[str, ...] = ()) -> StormModel:
+    """A StormModel with no instruments yet, which shares the variables of one or of its copy."""
+    origin: Any = origin_of(model)
+    new = StormModel(storm, origin.label, padding=origin.padding)
+    new.check_bounds = model.check_bounds
+    dropped = [f"{name}_reading" for name in without]
+    new._coords = {dim: v for dim, v in model.coords.items() if dim not in dropped}
+    new._dim_lengths = {dim: v for dim, v in model.dim_lengths.items() if dim not in dropped}
+    for group in ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars"):
+        getattr(new, group).extend(v for v in getattr(model, group) if v.name not in without)
+    for name, variable in model.named_vars.items():
+        if name not in without:
+            pm.Model.add_named_variable(new, variable, model.named_vars_to_dims.get(name))
+    for variable in new.basic_RVs:
+        new.rvs_to_values[variable] = model.rvs_to_values[variable]
+        new.values_to_rvs[model.rvs_to_values[variable]] = variable
+        new.rvs_to_transforms[variable] = model.rvs_to_transforms[variable]
+    new.rvs_to_initial_values.update(model.rvs_to_initial_values)
+    return new
+
+
+def _detached(instrument: Instrument, model: pm.Model) -> Instrument:
+    named = set(model.named_vars.values())
+    used = named.intersection(ancestors([instrument.distribution], blockers=named))
+    placeholders = {variable: variable.type(name=variable.name) for variable in used}
+    for placeholder in placeholders.values():
+        placeholder.tag.is_placeholder = True
+    return replace(instrument, distribution=_replaced(instrument.distribution, placeholders))
+
+
+def _attached(instrument: Instrument, model: pm.Model) -> Instrument:
+    variables = ancestors([instrument.distribution])
+    placeholders = [v for v in variables if hasattr(v.tag, "is_placeholder")]
+    # `pm.do` gives this name to an expression of the variable that it replaces.
+    named = dict(model.named_vars)
+    named |= {k.removeprefix("do_"): v for k, v in model.named_vars.items() if k.startswith("do_")}
+    if lost := [v.name for v in placeholders if v.name not in named]:
+        raise RainfieldError(
+            f"This copy of the model has lost {some(lost)}, on which {instrument.name} depends. "
+            "Keep every variable: leave out prune_vars."
+        )
+    own = {placeholder: named[placeholder.name] for placeholder in placeholders}
+    return replace(instrument, distribution=_replaced(instrument.distribution, own))
+
+
+def _replaced(graph: TensorVariable, replacements: dict[Any, Any]) -> TensorVariable:
+    return graph_replace(graph, replacements) if replacements else graph
