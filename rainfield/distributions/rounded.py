@@ -22,19 +22,29 @@ from rainfield.numerics.gauge_regression import rounding
 from rainfield.numerics.gauge_regression.scale import DepthScale
 from rainfield.numerics.normal import log_between
 
+_SINGLE_PRECISION = 1 + 1e-6
+"""A reading from a file may fall short of the level that it stands for by this factor."""
+
 
 class RoundedLogNormalRV(SymbolicRandomVariable):
     """The operation behind `RoundedLogNormal`."""
 
     name = "rounded_log_normal"
-    extended_signature = "[rng],[size],(),(),(k)->[rng],()"
+    extended_signature = "[rng],[size],(),(),(k),()->[rng],()"
     _print_name = ("RoundedLogNormal", "\\operatorname{RoundedLogNormal}")
 
     @classmethod
     def rv_op(
-        cls, mu: Any, sigma: Any, thresholds: Any, *, size: Any = None, rng: Any = None
+        cls,
+        mu: Any,
+        sigma: Any,
+        thresholds: Any,
+        shift: Any = 0.0,
+        *,
+        size: Any = None,
+        rng: Any = None,
     ) -> Any:
-        return _reading(cls, pt.exp, [mu, sigma, thresholds], size, rng)
+        return _reading(cls, _shifted_reading, [mu, sigma, thresholds, shift], size, rng)
 
 
 class RoundedLogNormal(Distribution):
@@ -50,6 +60,9 @@ class RoundedLogNormal(Distribution):
         The mean and the sd of the log of the depth in mm.
     thresholds : array
         Ascending depths c_1 to c_k in mm, above zero, along the last axis.
+    shift : float
+        With it, `mu` and `sigma` are those of log(shift + depth). So for a field of log(1 + rain),
+        `shift=1` gives rounded readings of the rain itself.
     **kwargs
         As for any PyMC distribution.
 
@@ -67,22 +80,32 @@ class RoundedLogNormal(Distribution):
     rv_op = RoundedLogNormalRV.rv_op
 
     @classmethod
-    def dist(cls, mu: Any, sigma: Any, thresholds: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([pt.as_tensor(p) for p in (mu, sigma, _checked(thresholds))], **kwargs)
+    def dist(
+        cls, mu: Any, sigma: Any, thresholds: Any, shift: float = 0.0, **kwargs: Any
+    ) -> TensorVariable:
+        parameters = (mu, sigma, _checked(thresholds), np.float64(checks.number("shift", shift, 0)))
+        return super().dist([pt.as_tensor(p) for p in parameters], **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
-        median = pt.exp(pt.full_like(rv, mu))
-        return _rounded(median, thresholds)
+    def support_point(
+        rv: Any, size: Any, mu: Any, sigma: Any, thresholds: Any, shift: Any = 0.0
+    ) -> TensorVariable:
+        return _shifted_reading(pt.full_like(rv, mu), thresholds, shift)
 
-    def logp(value: Any, mu: Any, sigma: Any, thresholds: Any) -> TensorVariable:
+    def logp(value: Any, mu: Any, sigma: Any, thresholds: Any, shift: Any = 0.0) -> TensorVariable:
         def score(depth: Any) -> TensorVariable:
-            return (pt.log(depth) - mu) / sigma
+            return (pt.log(shift + depth) - mu) / sigma
 
         def density(depth: Any) -> TensorVariable:
-            return pm.logp(pm.LogNormal.dist(mu, sigma), depth)
+            return pm.logp(pm.LogNormal.dist(mu, sigma), shift + depth)
 
         logp = _logp(value, thresholds, score, density)
         return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+    def logcdf(
+        value: Any, mu: Any, sigma: Any, thresholds: Any, shift: Any = 0.0
+    ) -> TensorVariable:
+        latent = pt.log(shift + _depth_reading_above(value, thresholds))
+        return _logcdf(value, latent, mu, sigma)
 
 
 class RoundedBoxCoxRV(SymbolicRandomVariable):
@@ -94,7 +117,7 @@ class RoundedBoxCoxRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
-        return _reading(cls, _box_cox_depth, list(parameters), size, rng)
+        return _reading(cls, _box_cox_reading, list(parameters), size, rng)
 
 
 class RoundedBoxCox(Distribution):
@@ -117,14 +140,13 @@ class RoundedBoxCox(Distribution):
     def support_point(
         rv: Any, size: Any, mu: Any, sigma: Any, power: Any, hours: Any, thresholds: Any
     ) -> TensorVariable:
-        return _rounded(_box_cox_depth(pt.full_like(rv, mu), power, hours), thresholds)
+        return _box_cox_reading(pt.full_like(rv, mu), power, hours, thresholds)
 
     def logp(
         value: Any, mu: Any, sigma: Any, power: Any, hours: Any, thresholds: Any
     ) -> TensorVariable:
         def score(depth: Any) -> TensorVariable:
-            latent = pt.log(hours) + pt.expm1(power * pt.log(depth / hours)) / power
-            return (latent - mu) / sigma
+            return (_box_cox_latent(depth, power, hours) - mu) / sigma
 
         def density(depth: Any) -> TensorVariable:
             # log d(score)/d(depth)
@@ -134,10 +156,27 @@ class RoundedBoxCox(Distribution):
         logp = _logp(value, thresholds, score, density)
         return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
+    def logcdf(
+        value: Any, mu: Any, sigma: Any, power: Any, hours: Any, thresholds: Any
+    ) -> TensorVariable:
+        latent = _box_cox_latent(_depth_reading_above(value, thresholds), power, hours)
+        return _logcdf(value, latent, mu, sigma)
 
-def _box_cox_depth(latent: Any, power: Any, hours: Any) -> TensorVariable:
-    """The depth in mm at a value of the scale, and zero below its range."""
-    return hours * pt.maximum(1 + power * (latent - pt.log(hours)), 0) ** (1 / power)
+
+def _shifted_reading(latent: Any, thresholds: Any, shift: Any) -> TensorVariable:
+    """The reading at a value of log(shift + depth)."""
+    return _rounded(pt.exp(latent) - shift, thresholds)
+
+
+def _box_cox_latent(depth: Any, power: Any, hours: Any) -> TensorVariable:
+    """The value of the scale at a depth in mm."""
+    return pt.log(hours) + pt.expm1(power * pt.log(depth / hours)) / power
+
+
+def _box_cox_reading(latent: Any, power: Any, hours: Any, thresholds: Any) -> TensorVariable:
+    """The reading at a value of the scale, and zero below its range."""
+    depth = hours * pt.maximum(1 + power * (latent - pt.log(hours)), 0) ** (1 / power)
+    return _rounded(depth, thresholds)
 
 
 def _checked(thresholds: Any) -> Any:
@@ -149,17 +188,17 @@ def _checked(thresholds: Any) -> Any:
     return thresholds
 
 
-def _reading(op: Any, depth: Callable[..., Any], given: list[Any], size: Any, rng: Any) -> Any:
-    """A random reading. `given` holds mu, sigma, any further arguments of `depth`, thresholds."""
+def _reading(op: Any, read: Callable[..., Any], given: list[Any], size: Any, rng: Any) -> Any:
+    """A random reading. `given` holds mu, sigma, and the further arguments of `read`."""
     parameters = [pt.as_tensor(p) for p in given]
-    mu, sigma, *further, thresholds = parameters
+    mu, sigma, *further = parameters
     rng = normalize_rng_param(rng)
     size = normalize_size_param(size)
     if rv_size_is_none(size):
-        size = implicit_size_from_params(*parameters, ndims_params=[0] * (len(given) - 1) + [1])
+        size = implicit_size_from_params(*parameters, ndims_params=op.ndims_params)
     next_rng, latent = pt.random.normal(mu, sigma, size=size, rng=rng, return_next_rng=True)
     inputs = [rng, size, *parameters]
-    reading = _rounded(depth(latent, *further), thresholds)
+    reading = read(latent, *further)
     return op(inputs=inputs, outputs=[next_rng, reading])(*inputs)
 
 
@@ -185,6 +224,21 @@ def _logp(
     log_density = density(pt.switch(exact, value, upper))
     logp = pt.switch(exact, log_density, log_probability)
     return pt.switch(value < 0, -np.inf, logp)
+
+
+def _logcdf(value: Any, latent: Any, mu: Any, sigma: Any) -> TensorVariable:
+    """log P(reading <= value), given the `latent` value above which the gauge reads more."""
+    logcdf = pt.switch(value < 0, -np.inf, _log_cdf((latent - mu) / sigma))
+    return check_parameters(logcdf, sigma > 0, msg="sigma > 0")
+
+
+def _depth_reading_above(reading: Any, thresholds: Any) -> TensorVariable:
+    """The least depth for which a gauge reads more than `reading`."""
+    middles = (thresholds[..., 1:] + thresholds[..., :-1]) / 2
+    levels = pt.concatenate([pt.zeros_like(thresholds[..., :1]), middles], axis=-1)
+    reached = levels <= reading[..., None] * _SINGLE_PRECISION
+    least = pt.switch(reached, thresholds, 0).max(-1)
+    return pt.switch(reached.all(-1), pt.maximum(least, reading), least)
 
 
 def _interval(depth: Any, thresholds: Any) -> tuple[TensorVariable, TensorVariable]:

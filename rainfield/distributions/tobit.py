@@ -22,16 +22,12 @@ class Tobit:
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     mu, precision : float or array
         The mean and the precision before censoring.
     limit : float
         The value that it reads whenever it is at or below it.
-    observed : array, optional
-        The observations.
     **kwargs
-        As for any PyMC distribution.
+        As for any PyMC distribution, such as `observed`.
 
     Examples
     --------
@@ -57,6 +53,25 @@ class Tobit:
         observed = None if observed is None else np.maximum(np.asarray(observed, float), limit)
         normal = pm.Normal.dist(mu, tau=precision)
         return pm.Censored(name, normal, lower=np.float64(limit), observed=observed, **kwargs)
+
+    @classmethod
+    def dist(cls, mu: Any, precision: Any, limit: float = 0.0, **kwargs: Any) -> TensorVariable:
+        """Make the distribution without adding it to a model.
+
+        Parameters
+        ----------
+        mu, precision, limit : float or array
+            As for the class.
+        **kwargs
+            As for any PyMC distribution.
+
+        Returns
+        -------
+        TensorVariable
+            A random variable without a name.
+        """
+        normal = pm.Normal.dist(mu, tau=precision)
+        return pm.Censored.dist(normal, lower=np.float64(limit), **kwargs)
 
 
 @dataclass(frozen=True)

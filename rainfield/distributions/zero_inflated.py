@@ -105,3 +105,10 @@ class ZeroInflatedLogNormal(pm.distributions.Continuous):
         log_dry = -pt.softplus(-logit_zero)
         logp = pt.where(value > 0, log_wet, log_dry)
         return check_parameters(pt.where(value < 0, -np.inf, logp), sigma > 0, msg="sigma > 0")
+
+    def logcdf(value: Any, logit_zero: Any, mu: Any, sigma: Any) -> TensorVariable:
+        amount = pm.logcdf(pm.LogNormal.dist(mu, sigma), pt.where(value > 0, value, 1.0))
+        log_wet = amount - pt.softplus(logit_zero)
+        log_dry = -pt.softplus(-logit_zero)
+        logcdf = pt.where(value > 0, pt.logaddexp(log_dry, log_wet), log_dry)
+        return pt.where(value < 0, -np.inf, logcdf)

@@ -120,7 +120,10 @@ class RegressionGraph:
         node = self._variable("gauge").owner
         if not isinstance(node.op, RoundedLogNormalRV | RoundedBoxCoxRV):
             return np.empty(0), DepthScale()
-        *scale, thresholds = (self._constant(p, "gauge") for p in node.op.dist_params(node)[2:])
+        settings = [self._constant(p, "gauge") for p in node.op.dist_params(node)[2:]]
+        if isinstance(node.op, RoundedLogNormalRV):
+            return settings[0], DepthScale()  # the kernel check refuses a shift
+        *scale, thresholds = settings
         return thresholds, DepthScale(*(value.item() for value in scale))
 
     def _problem(self) -> Problem:
