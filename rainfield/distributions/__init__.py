@@ -4,6 +4,7 @@ from rainfield.distributions.car import LatticeCAR, ShiftedCAR
 from rainfield.distributions.fourier_field import AdvectionDiffusion
 from rainfield.distributions.layers import AdvectedLayers
 from rainfield.distributions.rounded import RoundedLogNormal
+from rainfield.distributions.separable import SeparableProcess
 from rainfield.distributions.tobit import Tobit
 from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
 from rainfield.numerics.spectral.layers import Layer
@@ -14,6 +15,7 @@ __all__ = [
     "LatticeCAR",
     "Layer",
     "RoundedLogNormal",
+    "SeparableProcess",
     "ShiftedCAR",
     "Tobit",
     "ZeroInflatedLogNormal",

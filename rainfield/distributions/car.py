@@ -1,6 +1,6 @@
 """Proper conditional autoregressions on a lattice, with normalised densities and exact draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,23 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
+from rainfield.distributions.field_parts import (
+    ColouredRV,
+    TimeAxis,
+    broadcastable,
+    filled,
+    shape_of,
+    tensors,
+)
+from rainfield.distributions.orientation import (
+    ASCENDING,
+    Spacing,
+    declared_spacing,
+    model_storm,
+    signs,
+)
+from rainfield.errors import RainfieldError
 from rainfield.numerics.car_shift import lattice, shifts
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
@@ -19,24 +34,7 @@ type Sources = tuple[TensorVariable, TensorVariable]
 """Along one axis, the cells that rain comes from and their shares, each (source, step, y, x)."""
 
 
-class _Fields(RandomVariable):
-    """Arrays shaped like the first parameter, each made from white noise by `colour`."""
-
-    dtype = "floatX"
-
-    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        *parameters, size = arguments
-        core = parameters[0].shape[-self.ndim_supp :]
-        batches = [
-            np.shape(p)[: np.ndim(p) - n]
-            for p, n in zip(parameters, self.ndims_params, strict=True)
-        ]
-        white = rng.standard_normal((*(size or np.broadcast_shapes(*batches)), *core))
-        signature = f"{self.signature.split('->')[1]},{self.signature}"
-        return np.vectorize(self.colour, signature=signature)(white, *parameters)
-
-
-class _LatticeCARRV(_Fields):
+class _LatticeCARRV(ColouredRV):
     name = "lattice_car"
     signature = "(y,x),(),()->(y,x)"
     _print_name = ("LatticeCAR", r"\operatorname{LatticeCAR}")
@@ -49,15 +47,15 @@ class _LatticeCARRV(_Fields):
 
 
 class LatticeCAR(pm.distributions.Continuous):
-    """A conditional autoregressive (CAR) field (y, x).
+    """A conditional autoregressive (CAR) field (y, x), or an independent one for each scan.
 
     Its precision matrix is `precision × (D − dependence × W)`, where W joins each grid cell to its
     four neighbours and D counts them.
 
     Parameters
     ----------
-    mu : array
-        The mean, (y, x).
+    mu : float or array
+        The mean. It is broadcast to the `dims` or `shape`, (y, x) or (time, y, x), if one is given.
     precision : float
         The conditional precision for each neighbour.
     dependence : float
@@ -67,10 +65,9 @@ class LatticeCAR(pm.distributions.Continuous):
 
     Examples
     --------
-    >>> import numpy as np
     >>> import pymc as pm
     >>> from rainfield.distributions import LatticeCAR
-    >>> pm.draw(LatticeCAR.dist(np.zeros((5, 6)), 1.0, 0.9)).shape
+    >>> pm.draw(LatticeCAR.dist(0.0, 1.0, 0.9, shape=(5, 6))).shape
     (5, 6)
     """
 
@@ -78,7 +75,8 @@ class LatticeCAR(pm.distributions.Continuous):
 
     @classmethod
     def dist(cls, mu: Any, precision: Any, dependence: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(_tensors(mu, precision, dependence), **kwargs)
+        mu = filled("mu", mu, kwargs.get("shape"), 2)
+        return super().dist(tensors(mu, precision, dependence), **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, *_: Any) -> TensorVariable:
         return pt.zeros_like(rv) + mu
@@ -87,7 +85,7 @@ class LatticeCAR(pm.distributions.Continuous):
         return _car_logp(value - mu, precision, dependence)
 
 
-class _ShiftedCARRV(_Fields):
+class _ShiftedCARRV(ColouredRV):
     name = "shifted_car"
     signature = "(t,y,x),(),(s,c,y,x),(p),(p),()->(t,y,x)"
     _print_name = ("ShiftedCAR", r"\operatorname{ShiftedCAR}")
@@ -98,8 +96,31 @@ class _ShiftedCARRV(_Fields):
     ) -> np.ndarray:
         *car, smooth = others
         inputs = forcing + shifts.innovations_from(white, *car)
-        shift = np.array(shift, float)
-        return shifts.evolve(inputs, persistence, shift.view(shifts.Smooth) if smooth else shift)
+        return _evolved(inputs, persistence, shift, smooth)
+
+    @property
+    def time_axes(self) -> dict[int, TimeAxis]:
+        """The forcing and the shift may change."""
+        return {0: TimeAxis(-3), 2: TimeAxis(-4)}
+
+    def later(
+        self,
+        field: np.ndarray,
+        past: Sequence[np.ndarray],
+        ahead: Sequence[np.ndarray],
+        scans: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The last scan takes the place of a first one."""
+        forcing, persistence, shift, *car, smooth = ahead
+        white = rng.standard_normal((1 + scans, *field.shape[1:]))
+        inputs = np.concatenate([field[-1:], forcing + shifts.innovations_from(white, *car)[1:]])
+        return _evolved(inputs, float(persistence), shift, smooth)[1:]
+
+
+def _evolved(inputs: np.ndarray, persistence: float, shift: np.ndarray, smooth: Any) -> np.ndarray:
+    shift = np.array(shift, float)
+    return shifts.evolve(inputs, persistence, shift.view(shifts.Smooth) if smooth else shift)
 
 
 class ShiftedCAR(pm.distributions.Continuous):
@@ -110,31 +131,40 @@ class ShiftedCAR(pm.distributions.Continuous):
 
     Parameters
     ----------
-    forcing : array
-        (time, y, x).
+    forcing : float or array
+        (time, y, x), or what broadcasts to the `dims` or `shape`.
     persistence : float
         The autocorrelation along the shift.
     shift : array
-        In grid cells per scan, (1 or time − 1, 2, y, x): columns, then rows.
-    precision, dependence : pair of float
-        Those of e(1), and of the later e(t).
+        In grid cells per scan, east then north. Its shape is (2,), (2, time − 1), (2, y, x) or, in
+        full, (1 or time − 1, 2, y, x). Outside a `StormModel`, a full one without `spacing` is
+        along the columns and then the rows.
+    precision, dependence : float or pair of float
+        Those of e(1), and of the later e(t). One number serves both.
     smooth : bool
         Whether to average 4 × 4 grid cells with cubic B-spline weights, or else to interpolate
         bilinearly.
+    spacing : (float, float), optional
+        The signs of the steps in y and x from one row and column to the next. By default they come
+        from `shape=storm.shape`, the model's coordinates, or the storm of a `StormModel`.
     **kwargs
         As for any PyMC distribution.
 
     Examples
     --------
-    >>> import numpy as np
     >>> import pymc as pm
     >>> from rainfield.distributions import ShiftedCAR
-    >>> forcing, shift = np.zeros((3, 5, 6)), np.ones((1, 2, 5, 6))
-    >>> pm.draw(ShiftedCAR.dist(forcing, 0.8, shift, [1.0, 4.0], [0.9, 0.9])).shape
+    >>> pm.draw(ShiftedCAR.dist(0.0, 0.8, [1.0, 0.5], 4.0, 0.9, shape=(3, 5, 6))).shape
     (3, 5, 6)
     """
 
     rv_op = _ShiftedCARRV()
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
+        shift = args[2] if len(args) > 2 else kwargs.get("shift", ())
+        if kwargs.get("spacing") is None and _by_compass(shift):
+            kwargs["spacing"] = declared_spacing(name, kwargs.get("dims"), kwargs.get("shape"))
+        return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
     def dist(
@@ -145,9 +175,16 @@ class ShiftedCAR(pm.distributions.Continuous):
         precision: Any,
         dependence: Any,
         smooth: bool = False,
+        spacing: Spacing | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        parameters = _tensors(forcing, persistence, shift, precision, dependence)
+        shape = kwargs.get("shape")
+        forcing = filled("forcing", forcing, shape, 3)
+        if spacing is None and not _by_compass(shift):
+            spacing = ASCENDING
+        shift = _full_shift(pt.as_tensor(shift), forcing, signs(spacing, shape))
+        car = [pt.stack([v, v]) if v.ndim == 0 else v for v in tensors(precision, dependence)]
+        parameters = tensors(forcing, persistence, shift, *car)
         return super().dist([*parameters, pt.constant(int(smooth))], **kwargs)
 
     def support_point(rv: Any, size: Any, forcing: Any, *_: Any) -> TensorVariable:
@@ -160,8 +197,27 @@ class ShiftedCAR(pm.distributions.Continuous):
         return pt.vectorize(partial(_shifted_logp, sources), signature)(value, *others)
 
 
-def _tensors(*values: Any) -> list[TensorVariable]:
-    return [pt.as_tensor(value).astype("float64") for value in values]
+def _by_compass(shift: Any) -> bool:
+    """Whether a shift without `spacing` is east and north, and not along columns and rows."""
+    return pt.as_tensor(shift).ndim < 4 or model_storm() is not None
+
+
+def _full_shift(shift: Any, forcing: Any, directions: tuple[int, int]) -> TensorVariable:
+    """A shift (step, 2, y, x) along the columns and rows."""
+    if shift.ndim < 4 or 1 in shift.type.shape[-2:]:
+        scans, rows, columns = shape_of(forcing)[-3:]
+        given = shape_of(shift)
+        if shift.ndim < 4 and given not in ((2,), (2, scans - 1), (2, rows, columns)):
+            raise RainfieldError(
+                f"shift must have the shape (2,), {(2, scans - 1)}, {(2, rows, columns)} or "
+                f"{(scans - 1, 2, rows, columns)}, not {given}."
+            )
+        if shift.ndim < 3:
+            shift = shift.T[..., None, None]
+        shift = pt.atleast_Nd(shift, n=4)
+        full = (*shape_of(shift)[:-2], rows, columns)
+        shift = pt.broadcast_to(broadcastable("shift", shift, full), full)
+    return shift if directions == (1, 1) else shift * np.reshape(directions, (2, 1, 1))
 
 
 def _car_logp(residual: Any, precision: Any, dependence: Any) -> TensorVariable:

@@ -1,15 +1,13 @@
 """Gaussian space-time fields on a periodic grid whose Fourier modes evolve independently."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
@@ -18,11 +16,17 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
+from rainfield.distributions.field_parts import TimeAxis, broadcastable, numbers, shape_of
 from rainfield.distributions.orientation import Oriented, Spacing, signs
 from rainfield.errors import RainfieldError
+from rainfield.numerics.advection_diffusion.evolution import Evolution
+from rainfield.numerics.advection_diffusion.forecast import last_source, later_scans
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Dynamics, Smoother
+
+_VELOCITY = 1 + StencilParameters._fields.index("velocity")
+"""Its position among the parameters, after the mean."""
 
 
 class SpectralFieldRV(RandomVariable):
@@ -66,6 +70,36 @@ class SpectralFieldRV(RandomVariable):
         smoother = self.smoother().set(parameters, nugget=0.0)
         found = smoother.gradient(smoother.fourier.transform(centred))
         return found.log_likelihood, smoother.fourier.field(found.y), found.parameters
+
+
+class StencilRV(SpectralFieldRV):
+    """An advection-diffusion field."""
+
+    dynamics: Stencil
+    modes = 0
+    """Of a local wind."""
+
+    @property
+    def time_axes(self) -> dict[int, TimeAxis]:
+        """The mean and the velocity may change."""
+        return {0: TimeAxis(-3), _VELOCITY: TimeAxis(-1, self.dynamics.steps)}
+
+    def later(
+        self,
+        field: np.ndarray,
+        past: Sequence[np.ndarray],
+        ahead: Sequence[np.ndarray],
+        scans: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The source is drawn given the field, and the stencil carries both on."""
+        mean, *parameters = past
+        evolution = Evolution(self.dynamics, self.grid[1:], self.modes, parameters)
+        centred = field - mean
+        source = last_source(evolution, centred, rng)
+        # The last velocity of the past is the one that leads on from the last scan.
+        path = np.hstack([past[_VELOCITY][:, -1:], ahead[_VELOCITY][:, :-1]])
+        return ahead[0] + later_scans(evolution, centred[-1], source, path, rng)
 
 
 class _LogDensity(Op):
@@ -116,14 +150,6 @@ def _field_start(op: SpectralFieldRV, rv: Any, rng: Any, size: Any, mean: Any, *
     return pt.full(op.grid, mean)
 
 
-def spectral_field(
-    *parameters: Any, name: str, dynamics: Dynamics, grid: Any, size: Any = None, rng: Any = None
-) -> TensorVariable:
-    """The random variable with this mean and these parameters of the dynamics."""
-    properties = {"name": name, "dynamics": dynamics, "grid": grid}
-    return field_variable(SpectralFieldRV, parameters, properties, rng)
-
-
 def field_variable(
     kind: type[SpectralFieldRV],
     parameters: Iterable[Any],
@@ -137,6 +163,15 @@ def field_variable(
     op = kind(**arguments)
     rng = pt.random.shared_rng(seed=None) if rng is None else rng
     return op(*tensors, rng=rng, return_next_rng=True)[1]
+
+
+def field_maker(kind: type[SpectralFieldRV]) -> Any:
+    """The `rv_op` of a distribution whose variables are of this kind."""
+
+    def make(*parameters: Any, size: Any = None, rng: Any = None, **properties: Any) -> Any:
+        return field_variable(kind, parameters, properties, rng)
+
+    return staticmethod(make)
 
 
 class AdvectionDiffusion(Oriented):
@@ -179,7 +214,7 @@ class AdvectionDiffusion(Oriented):
     (3, 8, 8)
     """
 
-    rv_op = staticmethod(spectral_field)
+    rv_op = field_maker(StencilRV)
 
     @classmethod
     def dist(
@@ -232,43 +267,13 @@ def velocity_path(name: str, velocity: Any, steps: int) -> TensorVariable:
     return velocity if velocity.ndim == 2 else pt.broadcast_to(velocity[:, None], (2, steps))
 
 
-def broadcastable(name: str, value: Any, shape: tuple[int, ...]) -> TensorVariable:
-    """A parameter that broadcasts to this shape, by NumPy's rules."""
-    tensor = pt.as_tensor(value)
-    found = shape_of(tensor)
-    pairs = zip(found[::-1], shape[::-1], strict=False)
-    if len(found) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
-        raise RainfieldError(
-            f"{name} must be a number or broadcast to the shape {shape}, but its shape is {found}. "
-            f"For one value a scan, give {name}[:, None, None]."
-        )
-    # PyTensor broadcasts only the axes that it knows beforehand to have the length one.
-    single = [axis for axis, size in enumerate(found) if size == 1]
-    return pt.specify_broadcastable(tensor, *single)
-
-
-def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
-    """As plain numbers, even if its dimensions are a model's."""
-    known = tensor.type.shape
-    return tuple(_evaluated([tensor.shape])[0] if None in known else known)
-
-
 def check_shapes(parameters: dict[str, Any], shapes: dict[str, Any]) -> None:
     """Parameters must have these shapes, and the others none."""
-    tensors = {name: pt.as_tensor(value) for name, value in parameters.items()}
-    unknown = {name: tensor.shape for name, tensor in tensors.items() if None in tensor.type.shape}
-    evaluated = dict(zip(unknown, _evaluated(unknown.values()), strict=True))
-    for name, tensor in tensors.items():
-        found = tuple(evaluated.get(name, tensor.type.shape))
+    for name, value in parameters.items():
+        found = shape_of(pt.as_tensor(value))
         expected = shapes.get(name, ())
         if found != expected:
             raise RainfieldError(f"{name} must have the shape {expected}, not {found}.")
-
-
-def _evaluated(tensors: Iterable[Any]) -> list[Any]:
-    """As plain numbers and lists. Rewriting so small a graph would take longer than running it."""
-    function = pytensor.function([], [*map(pt.as_tensor, tensors)], mode=Mode("py", None))
-    return [value.tolist() for value in function()]
 
 
 def stencil_of(imputed_steps: int, spacing: Spacing | None, shape: Any = None) -> Stencil:
@@ -280,5 +285,5 @@ def grid_of(shape: Any) -> tuple[int, int, int]:
     """Scans, rows and columns as plain numbers."""
     if shape is None or len(shape) != 3:
         raise RainfieldError("A field needs `dims` or a `shape` of three: time, row and column.")
-    scans, rows, columns = map(int, _evaluated(shape))
+    scans, rows, columns = numbers(tuple(shape))
     return scans, rows, columns

@@ -1,19 +1,52 @@
 """The latent field of the `spectral` model."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from rainfield.distributions.field_parts import TimeAxis, broadcastable
 from rainfield.distributions.fourier_field import (
-    broadcastable,
+    SpectralFieldRV,
     check_shapes,
+    field_maker,
     grid_of,
-    spectral_field,
     velocity_path,
 )
 from rainfield.distributions.orientation import Oriented, Spacing, signs
 from rainfield.numerics.spectral.layers import NAMES, Layer, Layers, LayersParameters
+
+
+class LayersRV(SpectralFieldRV):
+    """The sum of two advected layers."""
+
+    dynamics: Layers
+
+    @property
+    def time_axes(self) -> dict[int, TimeAxis]:
+        """The mean and the small-scale layer's velocity may change."""
+        return {0: TimeAxis(-3), 1 + NAMES.index("cell_velocity"): TimeAxis(-1)}
+
+    def later(
+        self,
+        field: np.ndarray,
+        past: Sequence[np.ndarray],
+        ahead: Sequence[np.ndarray],
+        scans: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The sum is split into its layers at the last scan, and each goes on by itself."""
+        mean, *parameters = past
+        smoother = self.smoother().set(parameters, nugget=0.0)
+        fourier = smoother.fourier
+        centred = fourier.transform(field - mean)
+        second = smoother.last_second_state(centred, rng)
+        envelope = self.dynamics.unframed(fourier, LayersParameters.of(parameters), second)
+        coming = LayersParameters.of(ahead[1:])
+        later = self.dynamics.advance(fourier, coming, centred[:, -1:], envelope, rng)
+        return ahead[0] + fourier.field(later)
 
 
 class AdvectedLayers(Oriented):
@@ -53,7 +86,7 @@ class AdvectedLayers(Oriented):
     (4, 8, 8)
     """
 
-    rv_op = staticmethod(spectral_field)
+    rv_op = field_maker(LayersRV)
 
     @classmethod
     def dist(

@@ -11,8 +11,9 @@ from rainfield import checks
 from rainfield.distributions.fourier_field import (
     AdvectionDiffusion,
     SpectralFieldRV,
+    StencilRV,
     check_shapes,
-    field_variable,
+    field_maker,
 )
 from rainfield.distributions.orientation import Oriented
 from rainfield.errors import RainfieldError
@@ -27,11 +28,10 @@ _DENSE_BYTES = 2e9
 _REMEDY = 'Use the sampler enks-iterated (--sampler enks-iterated, or sampler="enks-iterated")'
 
 
-class VaryingWindRV(SpectralFieldRV):
+class VaryingWindRV(StencilRV):
     """A field whose last parameter is the amplitudes of the wind's basis functions."""
 
     __props__ = (*SpectralFieldRV.__props__, "modes")
-    dynamics: Stencil
 
     def __init__(self, *, modes: int, **kwargs: Any) -> None:
         self.modes = modes
@@ -84,10 +84,6 @@ def evolution_of(op: SpectralFieldRV, parameters: Sequence[Any]) -> Evolution:
     return Evolution(cast("Stencil", op.dynamics), op.grid[1:], modes_of(op), parameters)
 
 
-def _varying_field(*parameters: Any, size: Any = None, rng: Any = None, **properties: Any) -> Any:
-    return field_variable(VaryingWindRV, parameters, properties, rng)
-
-
 def check_densities(model: pm.Model) -> None:
     """Refuse, before NUTS is compiled, a model whose log-density it could not evaluate."""
     for variable in model.free_RVs:
@@ -102,7 +98,7 @@ class VaryingAdvectionDiffusion(Oriented):
     that have up to `wind_modes` cycles across the grid. The log-density takes dense algebra.
     """
 
-    rv_op = staticmethod(_varying_field)
+    rv_op = field_maker(VaryingWindRV)
 
     @classmethod
     def dist(

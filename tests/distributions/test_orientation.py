@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from rainfield import RainfieldError
-from rainfield.distributions import AdvectedLayers, AdvectionDiffusion, Layer
+from rainfield import RainfieldError, StormModel
+from rainfield.distributions import AdvectedLayers, AdvectionDiffusion, Layer, ShiftedCAR
 from rainfield.distributions.varying_wind import VaryingAdvectionDiffusion
 from tests.storms import make_storm
 
@@ -23,6 +23,7 @@ LAYER = Layer(0.4, 2, 2, 0.05, 0.1, stretch=np.zeros(2), velocity=np.array([0, 1
 FIELDS = {
     "stencil": lambda **grid: AdvectionDiffusion("field", **STENCIL, **grid),
     "layers": lambda **grid: AdvectedLayers("field", 0, LAYER, LAYER, **grid),
+    "shift": lambda **grid: ShiftedCAR("field", 0, 0.9, [0, 1], [0.2, 1], 0.5, **grid),
     "varying wind": lambda **grid: VaryingAdvectionDiffusion(
         "field", **STENCIL, wind_modes=1, wind_amplitudes=np.zeros((2, 4)), **grid
     ),
@@ -50,11 +51,8 @@ def test_a_northward_wind_moves_the_rain_north(kind, told_by, north_first):
         coords |= {"row": storm.y, "column": storm.x}
     if told_by == "other coordinates":
         coords |= {"y": storm.y, "x": storm.x}
-    with pm.Model(coords=coords) as model:
-        if told_by == "storm":
-            model.storm = storm
-        with pm.Model("nested"):
-            field = FIELDS[kind](**grid)
+    with StormModel(storm) if told_by == "storm" else pm.Model(coords=coords), pm.Model("nested"):
+        field = FIELDS[kind](**grid)
     assert rows_moved(field) * storm.spacing[0] > 0
 
 
@@ -62,6 +60,15 @@ def test_the_shape_tells_a_distribution_outside_any_model():
     shape = make_storm(np.zeros(SHAPE)).shape
     assert rows_moved(AdvectionDiffusion.dist(**STENCIL, shape=shape)) == -1
     assert rows_moved(AdvectionDiffusion.dist(**STENCIL, shape=SHAPE)) == 1
+
+
+def test_a_full_shift_is_along_the_rows_except_in_a_storm_model():
+    storm = make_storm(np.zeros(SHAPE))
+    shift = np.broadcast_to(np.array([0.0, 1.0])[:, None, None], (1, 2, 12, 12))
+    for model, rows in ((pm.Model(), 1), (StormModel(storm), -1)):
+        with model:
+            field = ShiftedCAR("field", 0, 0.9, shift, [0.2, 1], 0.5, shape=storm.shape)
+        assert rows_moved(field) == rows
 
 
 def test_a_stated_spacing_wins():

@@ -14,10 +14,7 @@ from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.fourier_field import stencil_of
 from rainfield.distributions.tobit import Log1pScale
 from rainfield.numerics.advection_diffusion.evolution import PARAMETERS, Evolution
-from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
-from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings
-from rainfield.numerics.fourier.basis import fourier_basis
-from rainfield.numerics.fourier.smoother import Smoother
+from rainfield.numerics.advection_diffusion.forecast import last_source, later_scans
 from rainfield.numerics.values import Values
 
 
@@ -55,17 +52,7 @@ class Predictor:
 
     def last_source(self, draw: Values, rng: np.random.Generator) -> np.ndarray:
         """S at the last scan given θ. The sampler integrates it out, but a forecast needs it."""
-        evolution = self.evolution(draw)
-        centred = draw["field"] - draw["mean"]
-        scans = len(centred)
-        # Both smoothers take the field for a radar without noise.
-        if self.modes:
-            ensemble = IteratedSmoother(GaugeSlots(np.empty(0, int), centred.shape))
-            readings = Readings(centred.reshape(scans, -1), radar_sd=0.0)
-            return ensemble.draw(evolution, readings, rng).states[-1, 1]
-        fourier = fourier_basis(*evolution.shape)
-        smoother = Smoother(self.stencil, fourier, scans).set(evolution.p, nugget=0.0)
-        return fourier.field(smoother.last_second_state(fourier.transform(centred), rng))[0]
+        return last_source(self.evolution(draw), draw["field"] - draw["mean"], rng)
 
     def next_scans(self, draw: Values, scans: int, rng: np.random.Generator) -> np.ndarray:
         """θ at so many scans after the last, (time, row, column)."""
@@ -75,11 +62,6 @@ class Predictor:
             for j in range(1, path.shape[1]):
                 path[:, j] = self.next_velocity(path[:, j - 1], noise[:, j], draw)
 
-        evolution = self.evolution(draw)
         field = draw["field"][-1] - draw["mean"]
-        source = draw["last_source"]
-        fields = []
-        for velocities in np.split(path, scans, axis=1):
-            field, source = evolution.advance(field, source, velocities, rng)
-            fields.append(field + draw["mean"])
-        return np.array(fields)
+        later = later_scans(self.evolution(draw), field, draw["last_source"], path, rng)
+        return later + draw["mean"]

@@ -35,7 +35,7 @@ class NetworkData(NamedTuple):
     """The transformed radar, (time, used_station). Its name is `log_radar` at every power."""
     distance: TensorVariable
     """Between the sites, in km."""
-    lag: TensorVariable
+    interval: TensorVariable
     """Between the scans, in hours."""
     site_of: TensorVariable
     """The site of each used station."""
@@ -132,11 +132,10 @@ class Network:
 
     def data(self) -> NetworkData:
         """Put the network into the current model."""
-        scans = np.arange(self.storm.shape[0])
         return NetworkData(
             pm.Data("log_radar", self.covariate_at_gauges(), dims=("time", "used_station")),
             pm.Data("distance", self.distance, dims=("site", "other_site")),
-            pm.Data("interval", self.hours) * pt.abs(pt.as_tensor(scans)[:, None] - scans),
+            pm.Data("interval", self.hours),
             pm.Data("site_of", self.site_of, dims="used_station"),
         )
 

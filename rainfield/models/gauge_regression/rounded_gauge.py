@@ -4,9 +4,10 @@ import pymc as pm
 
 from rainfield import checks
 from rainfield.data.storm import Storm
+from rainfield.distributions.separable import SeparableProcess
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
-from rainfield.models.gauge_regression.equations import correlation, regression_mean
+from rainfield.models.gauge_regression.equations import regression_mean
 from rainfield.models.gauge_regression.inputs import Depths, Network
 
 
@@ -81,7 +82,7 @@ def rounded_gauge(
     )
 
     with pm.Model(coords=network.coords) as model:
-        radar, distance, lag, site_of = network.data()
+        radar, distance, interval, site_of = network.data()
 
         # The regression on the radar, eq. 2.
         intercept = parameter("intercept", intercept)
@@ -89,15 +90,20 @@ def rounded_gauge(
         mean = regression_mean(intercept, radar_slope, radar)
 
         # What the radar misses at nearby gauges and scans alike, eq. 3. Its covariance is a product
-        # of one in time and one in space, so the table of scans by sites is matrix normal.
+        # of one in time and one in space, and both are exponential.
         if checks.flag("random_effect", random_effect):
             process_variance = positive_parameter("process_variance", process_variance)
             spatial_decay = positive_parameter("spatial_decay", spatial_decay)
             temporal_decay = positive_parameter("temporal_decay", temporal_decay)
-            in_time = correlation(temporal_decay, lag)
-            in_space = process_variance * correlation(spatial_decay, distance)
-            process = pm.MatrixNormal(
-                "process", mu=0, rowcov=in_time, colcov=in_space, dims=("time", "site")
+            process = SeparableProcess(
+                "process",
+                mean=0,
+                variance=process_variance,
+                spatial_decay=spatial_decay,
+                temporal_decay=temporal_decay,
+                distance=distance,
+                interval=interval,
+                dims=("time", "site"),
             )
             mean += process[:, site_of]  # gauges at one site share it
 

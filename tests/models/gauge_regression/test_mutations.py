@@ -23,11 +23,11 @@ from tests.gauges import gauge_storm
 from tests.mutation import RUN, Mutations
 
 STORM = gauge_storm()
-SHARED = [equations.regression_mean, equations.correlation, Network.data, Network.observe]
+SHARED = [equations.regression_mean, Network.data, Network.observe]
 KALMAN = partial(kriged_kalman, functions=2)
 VARIANTS = {
     "rounded": (rounded_gauge, [rounded_gauge, *SHARED]),
-    "kalman": (KALMAN, [kriged_kalman, equations.kriging_functions]),
+    "kalman": (KALMAN, [kriged_kalman, equations.correlation, equations.kriging_functions]),
     "power": (partial(rounded_gauge, power=0.5, random_effect=False), [Network.observe]),
     "exact": (partial(rounded_gauge, censored=False, random_effect=False), [Network.observe]),
     "exact power": (partial(KALMAN, censored=False, power=0.5), [Network.observe]),
@@ -128,17 +128,17 @@ def long(*edit):
     ("function", "old", "new", "name"),
     [
         (rounded_gauge, "radar_slope, radar)", "10 * radar_slope, radar)", "gauge"),
-        (rounded_gauge, "decay, distance)", "decay, distance**1.5)", "process"),
+        (rounded_gauge, "distance=distance", "distance=distance**1.5", "process"),
         (kriged_kalman, "tau=precision", "cov=precision", "weights"),
         long(rounded_gauge, "mean += process", "mean -= process", "gauge"),
         long(rounded_gauge, "process[:, site_of]", "process[::-1, site_of]", "gauge"),
         long(
             rounded_gauge, "process[:, site_of]", "process[:, site_of] + pm.Normal('u')", "gauge|u"
         ),
-        long(rounded_gauge, "mu=0", "mu=intercept", "process"),
-        long(rounded_gauge, "decay, lag)", "decay, lag**1.5)", "process"),
+        long(rounded_gauge, "mean=0", "mean=intercept", "process"),
+        long(rounded_gauge, "interval=interval", "interval=interval**1.5", "process"),
         long(rounded_gauge, '"noise_variance", noise', '"nugget", noise', "noise_variance|nugget"),
-        long(rounded_gauge, '"process", mu', '"field", mu', "process|field"),
+        long(rounded_gauge, '"process",', '"field",', "process|field"),
         long(kriged_kalman, 'MvNormal("process",', 'MvStudentT("process", 9,', "process"),
         long(kriged_kalman, "chol=first_sd", "chol=2 * first_sd", "weights"),
         long(kriged_kalman, "weights @ basis.T +", "weights[:, ::-1] @ basis.T +", "gauge"),
@@ -161,7 +161,7 @@ def test_other_maps_are_followed_by_the_fit_and_its_predictions():
 
 
 def test_a_variance_without_its_process_is_refused():
-    model = edited(rounded_gauge, "pm.MatrixNormal(", "(lambda *_, **__: pm.math.zeros((6, 4)))(")(
+    model = edited(rounded_gauge, "SeparableProcess(", "(lambda *_, **__: pm.math.zeros((6, 4)))(")(
         STORM
     )
     with pytest.raises(rf.RainfieldError, match="'process' for 'process_variance'"):
