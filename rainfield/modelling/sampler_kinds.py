@@ -148,11 +148,21 @@ def nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
         raise RainfieldError(
             "Every parameter is fixed, so there is nothing to fit. Give one a prior."
         )
-    smooth = model.continuous_value_vars
+    return general_steps(model, model.value_vars, target_accept)
+
+
+def general_steps(model: pm.Model, values: list[Any], target_accept: float = 0.8) -> list[Any]:
+    """PyMC's own steps for these value variables."""
+    smooth = [value for value in model.continuous_value_vars if value in values]
     steps = []
     if smooth:
         steps.append(pm.NUTS(smooth, model=model, target_accept=target_accept))
-    for value in model.discrete_value_vars:
-        binary = isinstance(model.values_to_rvs[value].owner.op, pm.Bernoulli)
-        steps.append((pm.BinaryGibbsMetropolis if binary else pm.Metropolis)([value], model=model))
+    for value in (value for value in values if value not in smooth):
+        op = model.values_to_rvs[value].owner.op
+        kind = pm.Metropolis
+        if isinstance(op, pm.Bernoulli):
+            kind = pm.BinaryGibbsMetropolis
+        if isinstance(op, pm.Categorical):
+            kind = pm.CategoricalGibbsMetropolis
+        steps.append(kind([value], model=model))
     return steps

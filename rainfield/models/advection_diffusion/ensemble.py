@@ -8,9 +8,7 @@ from rainfield.distributions.varying_wind import check_densities
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.sampler_kinds import Mcmc
 from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS
-from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
 from rainfield.samplers.enks.gibbs import EnKSGibbs
-from rainfield.samplers.enks.iterated import IteratedEnKS
 
 _MOST_SHORT = 0.01
 """The share of the draws in which the smoother may stop short without a caution."""
@@ -33,19 +31,6 @@ def enks(
     return [gibbs, pm.NUTS(rest, model=model)]
 
 
-def iterated(
-    model: pm.Model,
-    *,
-    members: int = IteratedSmoother.members,
-    tolerance: float = IteratedSmoother.tolerance,
-    iterations: int = IteratedSmoother.iterations,
-) -> list[Any]:
-    """The iterated smoother, and Metropolis for any discrete variable that a user has added."""
-    step = IteratedEnKS(members=members, tolerance=tolerance, iterations=iterations, model=model)
-    rest = [variable for variable in model.value_vars if variable not in step.vars]
-    return [step, pm.Metropolis(rest, model=model)] if rest else [step]
-
-
 def ensemble_cautions(fit: Fitted) -> list[str]:
     """A sentence if the iterated smoother often stopped before it reached its tolerance."""
     stats = fit.group("sample_stats")
@@ -65,11 +50,4 @@ ENKS = Mcmc(
     tune=1000,
     approximation="an ensemble Kalman smoother drew the field, which biases the parameters and "
     "understates their uncertainty. The samplers exact and enks-iterated avoid that.",
-)
-ITERATED = Mcmc(
-    iterated,
-    draws=3000,
-    tune=500,
-    approximation="an ensemble Kalman smoother drew the field, iterated to a tolerance. At the "
-    "default tolerance the bias is a small part of a posterior sd on simulated storms.",
 )

@@ -10,7 +10,6 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.fourier_field import stencil_of
-from rainfield.distributions.varying_wind import check_densities
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import constants, declaration
 from rainfield.modelling.draws import Draw, Fields, Labelled
@@ -19,12 +18,11 @@ from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.simulating import true_values
-from rainfield.modelling.sampler_kinds import Mcmc, nuts
+from rainfield.modelling.steps import SAMPLERS
 from rainfield.modelling.workflow import Workflow
 from rainfield.models.advection_diffusion import between_scans, kernel_check, motion
 from rainfield.models.advection_diffusion.arguments import as_declared, derived_arguments
-from rainfield.models.advection_diffusion.ensemble import ENKS, ITERATED, ensemble_cautions
-from rainfield.models.advection_diffusion.exact import EXACT
+from rainfield.models.advection_diffusion.ensemble import ENKS, ensemble_cautions
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
 from rainfield.models.advection_diffusion.meanings import MEANINGS, VELOCITY
 from rainfield.models.advection_diffusion.model import LOCAL_DIMS, advection_diffusion
@@ -53,12 +51,6 @@ _ITERATED_COPIES = 3
 """Arrays of the states at all steps that the iterated smoother holds at once."""
 
 
-def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
-    """NUTS, unless a wind that varies makes the field's density too large to evaluate."""
-    check_densities(model)
-    return nuts(model, target_accept=target_accept)
-
-
 class AdvectionDiffusionWorkflow(Workflow):
     """How the model is sampled, and how it forecasts."""
 
@@ -66,10 +58,10 @@ class AdvectionDiffusionWorkflow(Workflow):
     build = staticmethod(advection_diffusion)
     meanings = MEANINGS
     samplers = {  # noqa: RUF012
-        "exact": EXACT,
+        "exact": SAMPLERS["exact"],
         "enks": ENKS,
-        "enks-iterated": ITERATED,
-        "nuts": Mcmc(checked_nuts, draws=1000, tune=1000),
+        "enks-iterated": SAMPLERS["enks-iterated"],
+        "nuts": SAMPLERS["nuts"],
     }
     unstored = ("field",)
     holdout = AdvectionDiffusionHoldout()

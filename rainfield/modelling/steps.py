@@ -1,0 +1,102 @@
+"""The samplers that take any model of a latent field, and the choice between them."""
+
+from typing import Any, NamedTuple
+
+import pymc as pm
+
+from rainfield.distributions.fourier_field import SpectralFieldRV
+from rainfield.distributions.varying_wind import VaryingWindRV, check_densities
+from rainfield.errors import RainfieldError
+from rainfield.modelling.sampler_kinds import Mcmc, general_steps, nuts
+from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
+from rainfield.samplers.enks.iterated import IteratedEnKS
+from rainfield.samplers.exact.step import OVERRELAXATION, Exact
+
+_TRIAL = {"mode": "FAST_COMPILE"}
+"""For a step that is made only to see whether it takes the model."""
+
+
+def exact(
+    model: pm.Model, *, overrelaxation: float = OVERRELAXATION, joint: bool = True
+) -> list[Any]:
+    """The exact sampler, and steps for any discrete variables."""
+    return _completed(model, Exact(overrelaxation=overrelaxation, joint=joint, model=model))
+
+
+def iterated(
+    model: pm.Model,
+    *,
+    members: int = IteratedSmoother.members,
+    tolerance: float = IteratedSmoother.tolerance,
+    iterations: int = IteratedSmoother.iterations,
+) -> list[Any]:
+    """The iterated smoother, and steps for any discrete variables."""
+    step = IteratedEnKS(members=members, tolerance=tolerance, iterations=iterations, model=model)
+    return _completed(model, step)
+
+
+def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
+    """NUTS, unless a wind that varies makes the field's density too large to evaluate."""
+    check_densities(model)
+    return nuts(model, target_accept=target_accept)
+
+
+SAMPLERS = {
+    # On Johnson's case study a chain may take 400 sweeps to leave a minor peak of the velocity.
+    "exact": Mcmc(exact, draws=700, tune=500, most_draws=2100),
+    "enks-iterated": Mcmc(
+        iterated,
+        draws=3000,
+        tune=500,
+        approximation="an ensemble Kalman smoother drew the field, iterated to a tolerance. At the "
+        "default tolerance the bias is a small part of a posterior sd on simulated storms.",
+    ),
+    "nuts": Mcmc(checked_nuts, draws=1000, tune=1000),
+}
+
+
+class Choice(NamedTuple):
+    """How a model is best sampled."""
+
+    sampler: str
+    """Its name in `SAMPLERS`."""
+    steps: list[Any]
+    """For all free variables."""
+    reason: str
+    """Which sampler it is and why, for the user."""
+
+
+def steps_for(model: pm.Model) -> Choice:
+    """The fastest sampler that takes the model, with its default options."""
+    sampler, reason = choose_sampler(model)
+    return Choice(sampler, SAMPLERS[sampler].steps(model), reason)
+
+
+def choose_sampler(model: pm.Model) -> tuple[str, str]:
+    """The name and the reason of `steps_for`, without compiling any steps."""
+    fields = [v for v in model.free_RVs if isinstance(v.owner.op, SpectralFieldRV)]
+    if not fields:
+        return "nuts", (
+            "The sampler is nuts, because the faster ones need an AdvectionDiffusion or "
+            "AdvectedLayers field."
+        )
+    name = fields[0].name
+    if isinstance(fields[0].owner.op, VaryingWindRV):
+        sampler = "enks-iterated"
+        kind: Any = IteratedEnKS
+        cause = f"the wind of {name!r} varies in space"
+    else:
+        sampler = "exact"
+        kind = Exact
+        cause = f"the Fourier modes of {name!r} evolve independently"
+    try:
+        kind(model=model, compile_kwargs=_TRIAL)
+    except RainfieldError as refusal:
+        return "nuts", f"The sampler is nuts, which is slower, because {refusal}"
+    return sampler, f"The sampler is {sampler}, because {cause}."
+
+
+def _completed(model: pm.Model, step: Any) -> list[Any]:
+    """A step, and then steps for the variables that it leaves."""
+    rest = [value for value in model.value_vars if value not in step.vars]
+    return [step, *general_steps(model, rest)]
