@@ -37,7 +37,7 @@ _METRES_PER_KM = 1000
 
 
 class SeparableRV(ColouredRV):
-    """Its parameters are the mean, the variance, the decay per scan and the spatial correlation."""
+    """Its parameters are the mean, the decay per scan, the variance and the spatial correlation."""
 
     _print_name = ("SeparableProcess", r"\operatorname{SeparableProcess}")
 
@@ -52,7 +52,7 @@ class SeparableRV(ColouredRV):
         return {0: TimeAxis(-self.ndim_supp)}
 
     def colour(
-        self, white: np.ndarray, mean: np.ndarray, variance: Any, decay: Any, correlation: Any
+        self, white: np.ndarray, mean: np.ndarray, decay: Any, variance: Any, correlation: Any
     ) -> np.ndarray:
         """The process, from standard normal draws of its shape."""
         maps = np.sqrt(variance) * self._maps(white, correlation)
@@ -67,7 +67,7 @@ class SeparableRV(ColouredRV):
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The series goes on from its last map alone."""
-        mean, variance, decay, correlation = past
+        mean, decay, variance, correlation = past
         white = rng.standard_normal((scans, *field.shape[1:]))
         fresh = np.sqrt(variance) * self._maps(white, correlation)
         maps = np.concatenate([(field - mean)[-1:], fresh])
@@ -180,24 +180,24 @@ class SeparableProcess(Continuous):
         variance, spatial_decay, temporal_decay, interval = scalars
         mean = filled("mean", mean, sizes, len(sizes))
         correlation = pt.exp(-spatial_decay * distance)
-        parameters = [mean, variance, temporal_decay * interval, correlation]
+        parameters = [mean, temporal_decay * interval, variance, correlation]
         return super().dist(parameters, gridded=gridded, **kwargs)
 
     def support_point(rv: Any, size: Any, mean: Any, *_: Any) -> TensorVariable:
         return pt.zeros_like(rv) + mean
 
-    def logp(value: Any, mean: Any, variance: Any, decay: Any, correlation: Any) -> TensorVariable:
+    def logp(value: Any, mean: Any, decay: Any, variance: Any, correlation: Any) -> TensorVariable:
         # A single number has batch axes only, so the mean's others are the field's.
         gridded = mean.ndim - variance.ndim == 3
         blocks = mirror_blocks(*shape_of(correlation)[-2:]) if gridded else [WholeBlock()]
         signature = "(t,y,x),(),(),(y,x)->()" if gridded else "(t,s),(),(),(s,s)->()"
         density = pt.vectorize(partial(_log_density, blocks), signature)
-        logp = density(value - mean, variance, decay, correlation)
+        logp = density(value - mean, decay, variance, correlation)
         return check_parameters(logp, variance > 0, decay > 0, msg="variance > 0, decay rates > 0")
 
 
 def _log_density(
-    blocks: Sequence[Block], centred: Any, variance: Any, decay: Any, correlation: Any
+    blocks: Sequence[Block], centred: Any, decay: Any, variance: Any, correlation: Any
 ) -> TensorVariable:
     """That of the series' innovations, which are independent maps, times the Jacobian."""
     scans = centred.shape[0]
