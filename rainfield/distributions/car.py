@@ -160,11 +160,11 @@ class ShiftedCAR(pm.distributions.Continuous):
 
     rv_op = _ShiftedCARRV()
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
-        shift = args[2] if len(args) > 2 else kwargs.get("shift", ())
+    def __new__(cls, *args: Any, **kwargs: Any) -> TensorVariable:
+        shift = args[3] if len(args) > 3 else kwargs.get("shift", ())
         if kwargs.get("spacing") is None and _by_compass(shift):
-            kwargs["spacing"] = declared_spacing(name, kwargs.get("dims"), kwargs.get("shape"))
-        return super().__new__(cls, name, *args, **kwargs)
+            kwargs["spacing"] = declared_spacing(args, kwargs)
+        return super().__new__(cls, *args, **kwargs)
 
     @classmethod
     def dist(

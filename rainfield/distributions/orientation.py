@@ -23,16 +23,17 @@ ASCENDING = (1, 1)
 class Oriented(Continuous):
     """A field whose `spacing`, if left out, comes from the model that it is declared in."""
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
+    def __new__(cls, *args: Any, **kwargs: Any) -> TensorVariable:
         if kwargs.get("spacing") is None:
-            kwargs["spacing"] = declared_spacing(name, kwargs.get("dims"), kwargs.get("shape"))
-        return super().__new__(cls, name, *args, **kwargs)
+            kwargs["spacing"] = declared_spacing(args, kwargs)
+        return super().__new__(cls, *args, **kwargs)
 
 
-def declared_spacing(name: str, dims: Any, shape: Any) -> Spacing:
-    """That of a variable of the present model. A guess comes with a warning."""
-    found = known_spacing(shape, dims)
+def declared_spacing(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Spacing:
+    """That of the variable which these arguments declare. A guess comes with a warning."""
+    found = known_spacing(kwargs.get("shape"), kwargs.get("dims"))
     if found is None:
+        name = args[0] if args else kwargs.get("name")
         warnings.warn(
             f"Nothing says which way the rows of {name!r} run, so they are taken to run north. "
             "A storm's rows often run south, which would reverse the wind. Give "
