@@ -6,10 +6,12 @@ is the variable of its own name. If the declaration is changed to make one an ex
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.continuous import get_tau_sigma
 from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
@@ -19,11 +21,12 @@ from rainfield.numerics.advection_diffusion.evolution import PARAMETERS
 from rainfield.numerics.advection_diffusion.stencil import Stencil
 from rainfield.numerics.values import Values
 from rainfield.samplers.shared.agreement import declared_values, disagreement
-from rainfield.samplers.shared.fourier_graph import (
-    TobitArguments,
+from rainfield.samplers.shared.expressions import (
     autoregression_of,
     constant,
-    tobit_of,
+    given,
+    sources,
+    uniform,
 )
 
 PREFIX = "declared_"
@@ -52,13 +55,35 @@ def derived_arguments(model: pm.Model) -> Callable[[Values], Values]:
     return declared_values(model, derived)
 
 
+class TobitArguments(NamedTuple):
+    """reading = max(limit, θ + bias + sd × noise)."""
+
+    bias: TensorVariable
+    sd: TensorVariable
+    limit: float
+
+
 def instrument_of(model: pm.Model, name: str) -> TobitArguments:
-    """The arguments of the likelihood of "radar" or "gauge"."""
+    """The arguments of the likelihood of "radar" or "gauge", if predictions can follow them.
+
+    That the rest of the location is the field itself is left to the comparison of log-densities.
+    """
     variable = model.named_vars.get(name)
-    found = tobit_of(model, model["field"], variable) if variable in model.observed_RVs else None
-    if found is None:
+    if variable not in model.observed_RVs or not isinstance(variable.owner.op, CensoredRV):
         raise disagreement(USER, [name])
-    return found
+    normal, *limits = variable.owner.inputs
+    if not isinstance(normal.owner.op, pm.Normal):
+        raise disagreement(USER, [name])
+    field = model["field"]
+    location, spread = normal.owner.op.dist_params(normal.owner)
+    bias = uniform(given(model, location, field, pt.zeros(field.owner.op.grid)))
+    sd = uniform(spread)
+    lower, upper = (constant(model, limit) for limit in limits)
+    if bias is None or sd is None or lower is None or upper is None:
+        raise disagreement(USER, [name])
+    if lower.size > 1 or (upper < np.inf).any() or field in sources(model, sd):
+        raise disagreement(USER, [name])
+    return TobitArguments(bias, sd, lower.item())
 
 
 def _arguments(model: pm.Model) -> dict[str, TensorVariable]:
@@ -81,6 +106,8 @@ def _of_field(model: pm.Model) -> dict[str, TensorVariable]:
     if not isinstance(op, SpectralFieldRV) or not isinstance(op.dynamics, Stencil):
         raise disagreement(USER, ["field"])
     arguments = dict(zip(("mean", *PARAMETERS), op.dist_params(field.owner), strict=False))
+    if arguments["mean"].ndim:
+        raise disagreement(USER, ["field"])
     # A forecast carries the velocity on by its prior, and could not carry on an expression of it.
     if arguments["velocity"] is not model.named_vars.get("velocity"):
         raise disagreement(USER, ["velocity"])

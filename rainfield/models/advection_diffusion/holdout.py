@@ -19,8 +19,8 @@ from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.basis import ObservationOperator, fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
+from rainfield.numerics.normal import augment
 from rainfield.numerics.values import Values
-from rainfield.samplers.shared.fourier_step import impute
 
 _DENSE_READINGS = 4000
 """The most gauge readings whose covariance is written out: 128 MB, factorised for each draw."""
@@ -174,7 +174,8 @@ class Field:
         """The readings, with the dry and the missing ones drawn about `signal`."""
         sd = float(precision) ** -0.5
         observed = np.asarray(readings, float).ravel()
-        return impute(observed, signal.ravel(), sd, self.scale.limit, rng).reshape(signal.shape)
+        mean = signal.ravel()
+        return augment(mean, observed, mean, sd, self.scale.limit, 0.0, rng).reshape(signal.shape)
 
     def _velocities_after(
         self, last: np.ndarray, values: Values, rng: np.random.Generator

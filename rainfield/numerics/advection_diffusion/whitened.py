@@ -29,37 +29,32 @@ from rainfield.numerics.fourier.simd import WIDTH, complex_at, conj, dot, pair, 
 
 
 class Slopes(NamedTuple):
-    """A gradient with respect to the level and to the first three of `StencilParameters`."""
+    """A gradient with respect to y and to the first three of `StencilParameters`."""
 
-    level: float
+    y: np.ndarray
     persistence: float
     diffusion: float
     velocity: np.ndarray
 
 
 class WhitenedField:
-    """The zero-mean field x, given y = x + level + errors whose variance is a scan's nugget.
+    """The zero-mean field x, given y = x + errors whose variance is a scan's nugget.
 
     Fields are Fourier coefficients, and noise and its momentum are three such side by side.
     """
 
-    def __init__(
-        self, stencil: Stencil, fourier: FourierBasis, y: np.ndarray, nuggets: np.ndarray
-    ) -> None:
+    def __init__(self, stencil: Stencil, fourier: FourierBasis, nuggets: np.ndarray) -> None:
         self.stencil = stencil
         self.fourier = fourier
-        self._y = y
-        self._first = y[0, :, 0, 0].copy()
         self._nuggets = np.column_stack([nuggets, np.sqrt(nuggets)])
-        self._x = simd.zeros(*y.shape[:-1])
+        self._x, self._d_y = (simd.zeros(fourier.blocks, nuggets.size, 2) for _ in range(2))
         self._laplacian = _laplacian(fourier)
 
-    def set(self, p: StencilParameters, level: float) -> "WhitenedField":
-        """Move to these parameters."""
-        self._y[0, :, 0, 0] = self._first - level * np.sqrt(self.fourier.size)
+    def set(self, p: StencilParameters, y: np.ndarray) -> "WhitenedField":
+        """Move to these parameters and pseudo-observations."""
         self._p = p
         arguments = self.stencil._arguments(self.fourier, p)
-        self._problem = (arguments, self.fourier.parts, self._nuggets, self._y)
+        self._problem = (arguments, self.fourier.parts, self._nuggets, y)
         return self
 
     def noise_of(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -73,21 +68,28 @@ class WhitenedField:
     ) -> tuple[np.ndarray, float]:
         """Turn the noise and its momentum by `angle`, in place. Returns x, until the next call.
 
-        Also log p(y) but for a constant, if `evidence` is asked for.
+        Also log p(y) − log p(y | x) but for a constant, if `evidence` is asked for.
         """
-        return self._x, _draw(self._problem, noise, momentum, angle, evidence, self._x)
+        logp = _draw(self._problem, noise, momentum, angle, evidence, self._x)
+        if evidence:
+            errors = self._problem[-1] - self._x
+            logp += np.einsum("ktpl,ktpl->t", errors, errors) @ (0.5 / self._nuggets[:, 0])
+        return self._x, logp
 
     def kick(self, noise: np.ndarray, momentum: np.ndarray, w: np.ndarray, size: float) -> Slopes:
-        """Differentiate log p(y) + w · x. The momentum gains `size` times the noise's gradient."""
+        """After `draw`, differentiate log p(y) − log p(y | x) + w · x. That overwrites w.
+
+        The momentum gains `size` times the noise's gradient.
+        """
         p = self._p
-        by_wave = simd.zeros(self.fourier.blocks, 2)
+        by_wave = simd.zeros(self.fourier.blocks, 1)
         by_step = simd.zeros(*p.velocity.T.shape)
-        _kick(self._problem, noise, w, (momentum, size, by_wave, by_step))
-        d_g = by_wave[:, 1]
+        _kick(self._problem, noise, self._x, w, (momentum, size, self._d_y, by_wave, by_step))
+        d_g = by_wave[:, 0]
         d_drift = 2 * self.stencil.on_grid(by_step.sum(-1).T)
         d_spread = np.vdot(d_g, self._laplacian)
         return Slopes(
-            level=-np.sqrt(self.fourier.size) * by_wave[0, 0, 0],
+            y=self._d_y,
             persistence=d_g.sum() + p.diffusion * d_spread + np.vdot(d_drift, p.velocity),
             diffusion=p.persistence * d_spread,
             velocity=p.persistence * d_drift,
@@ -134,17 +136,23 @@ def _draw(problem: Any, noise: Any, momentum: Any, angle: float, evidence: bool,
 
 
 @njit(cache=simd.CACHE)
-def _kick(problem: Any, noise: np.ndarray, w: np.ndarray, out: Any) -> None:
+def _kick(problem: Any, noise: np.ndarray, x: np.ndarray, w: np.ndarray, out: Any) -> None:
     (each, drift, variances, steps), parts, r, y = problem
-    momentum, size, by_wave, by_step = out
-    system, gains, work, _ = _scratch(len(r))
+    momentum, size, d_y, by_wave, by_step = out
+    system, gains, work, pulls = _scratch(len(r))
     d_system = _scratch(len(r))[0]
     tape = _room(steps, 9)[0]
     for k in range(len(y)):
         _compose(each[k : k + 1], drift, variances, steps, system)
+        for t in range(len(r)):  # the slope of − log p(y | x) in x, and minus that in y
+            pull = (1 / r[t, 0]) * (complex_at(x, (k, t, 0)) - complex_at(y, (k, t, 0)))
+            put(pulls, (t, 0), pull)
+            put(w, (k, t, 0), complex_at(w, (k, t, 0)) + pull)
         surrogate.filter_block(system, r, y[k], noise[k], w[k], gains, work)
-        found = (d_system, by_wave[k], momentum[k], size)
+        found = (d_system, d_y[k], momentum[k], size)
         surrogate.gradient_block(system, gains, r, parts[k:], noise[k], w[k], work, found)
+        for t in range(len(r)):
+            put(d_y, (k, t, 0), complex_at(d_y, (k, t, 0)) - complex_at(pulls, (t, 0)))
         _pull_back(each[k : k + 1], drift, variances, d_system, tape, by_wave[k], by_step)
 
 
@@ -185,7 +193,7 @@ def _pull_back(
             d_b = conj(g) * d_b
             d_qc = conj(g) * d_carried
             twice_d_q1 *= dot(g, g)
-    put(by_wave, (1,), d_real_g)
+    put(by_wave, (0,), d_real_g)
 
 
 @njit(cache=simd.CACHE)
@@ -207,5 +215,5 @@ def _match(problem: Any, x: np.ndarray, noise: np.ndarray) -> None:
         for t in range(len(r)):
             put(w, (t, 0), complex_at(solved, (t, 0)) + (1 / r[t, 0]) * complex_at(w, (t, 0)))
         surrogate.filter_block(system, r, y[k], noise[k], w, gains, work)
-        found = (d_system, unused[0], noise[k], 1.0)
+        found = (d_system, unused, noise[k], 1.0)
         surrogate.gradient_block(system, gains, r, parts[k:], noise[k], w, work, found)

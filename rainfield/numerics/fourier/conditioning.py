@@ -1,100 +1,116 @@
-"""Correcting a draw of the field for a few readings at single cells."""
+"""Correcting a draw of the field for further readings, by kriging.
+
+The weights solve (H C H' + L L' + V) w = residuals. C is the field's covariance given the radar, H
+takes the field to the readings, L are the loadings of regression coefficients with unit variance,
+and V is the readings' own noise. Conjugate gradients need only products with that matrix.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from rainfield.numerics.fourier import simd
-from rainfield.numerics.fourier.basis import FourierBasis, ObservationOperator
+from rainfield.numerics.fourier.basis import ObservationOperator
 from rainfield.numerics.fourier.smoother import Smoother
+
+type Product = Callable[[np.ndarray], np.ndarray]
 
 _TOLERANCE = 1e-6
 """Of the residual, relative to the start: far below any Monte Carlo error."""
-_MOST_ITERATIONS = 1000
+_MOST_ITERATIONS = 10_000
 """A solve that takes more has lost to rounding, and is an error."""
 
 
+def kriging_weights(
+    covariance: Product,
+    approximate_inverse: Product,
+    variances: np.ndarray,
+    loadings: np.ndarray,
+    residuals: np.ndarray,
+) -> tuple[np.ndarray, int]:
+    """w, and the iterations that it took.
+
+    `covariance` multiplies a vector by H C H'. `approximate_inverse` multiplies a matrix (reading,
+    column) by something like (H C H' + V)⁻¹.
+    """
+    # Woodbury's identity takes the loadings into the preconditioner.
+    solved = approximate_inverse(loadings)
+    correction = solved @ np.linalg.inv(np.eye(loadings.shape[1]) + loadings.T @ solved)
+
+    def precondition(values: np.ndarray) -> np.ndarray:
+        return approximate_inverse(values[:, None])[:, 0] - correction @ (values @ solved)
+
+    def multiply(w: np.ndarray) -> np.ndarray:
+        return covariance(w) + loadings @ (w @ loadings) + variances * w
+
+    iterations: list[None] = []
+    shape = (residuals.size, residuals.size)
+    if not np.isfinite(residuals).all():
+        raise FloatingPointError("The residuals of the kriging are not finite.")
+    w, unfinished = cg(
+        LinearOperator(shape, multiply, dtype=float),
+        residuals,
+        M=LinearOperator(shape, precondition, dtype=float),
+        rtol=_TOLERANCE,
+        maxiter=_MOST_ITERATIONS,
+        callback=lambda _: iterations.append(None),
+    )
+    if unfinished:
+        raise FloatingPointError("The kriging did not converge.")
+    return w, len(iterations)
+
+
 class SiteReadings:
-    """Where and when some readings were taken. Several may share a cell."""
+    """Readings of single cells at a few sites, by their places in the flattened field.
 
-    def __init__(self, fourier: FourierBasis, scans: int, index: np.ndarray) -> None:
-        time, cell = np.divmod(index, fourier.size)
+    Several may share a cell.
+    """
+
+    def __init__(self, smoother: Smoother, index: np.ndarray) -> None:
+        time, cell = np.divmod(index, smoother.fourier.size)
         cells, site = np.unique(cell, return_inverse=True)
-        self.sites = ObservationOperator(fourier, cells)
+        self._smoother = smoother
+        self._sites = ObservationOperator(smoother.fourier, cells)
         self._place = time * cells.size + site
-        self._shape = (scans, cells.size)
-        self.counts = self.totals(np.ones(index.size))
-        self._buffer = simd.zeros(fourier.blocks, scans, 2)
+        self._shape = (smoother.scans, cells.size)
+        entries = (np.ones(index.size), (self._place, np.arange(index.size)))
+        self._totals = sparse.csr_array(entries, (smoother.scans * cells.size, index.size))
 
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """The sum of the readings' `values` for each (time, site)."""
-        return np.bincount(self._place, values, np.prod(self._shape)).reshape(self._shape)
+    def approximate_inverse(self, gains: np.ndarray, variances: np.ndarray) -> Product:
+        """(H C H' + V)⁻¹, if each scan depended on the last alone.
 
-    def each(self, table: np.ndarray) -> np.ndarray:
-        """The entry of a table (time, site) for each reading."""
-        return table.ravel()[self._place]
-
-    def spread(self, table: np.ndarray) -> np.ndarray:
-        """The coefficients of a field that has `table` at the sites, until the next call."""
-        return self.sites.spread(table, self._buffer)
-
-    def weights(
-        self, smoother: Smoother, variance: float, residuals: np.ndarray, loadings: np.ndarray
-    ) -> tuple[np.ndarray, int]:
-        """Solve (C + L L' + V) w = residuals by conjugate gradients; also count the iterations.
-
-        C is the field's covariance between the sites given the radar, L are the `loadings`
-        (time, column) of regression coefficients with unit variance, and V is the readings' noise.
-        The residuals are averaged within each (time, site), and w is a table of those.
+        The readings of one cell and scan are pooled into their mean, weighted by precision. How
+        they differ from that mean is their own noise.
         """
-        seen = self.counts > 0
-        noise = variance / np.maximum(self.counts, 1)
+        weights = (gains / variances)[:, None]
+        precision = self._totals @ (weights * gains[:, None])
+        seen = precision > 0
+        noise = 1 / np.where(seen, precision, 1)
+        by_scan = self._by_scan(seen.reshape(self._shape), noise.reshape(self._shape))
 
-        def multiply(w: np.ndarray) -> np.ndarray:
-            w = w.reshape(self._shape)
-            field = smoother.covariance_times(self.sites, w)
-            coefficients = loadings @ (w.sum(1) @ loadings)
-            return (seen * (field + coefficients[:, None] + noise * w)).ravel()
+        def apply(values: np.ndarray) -> np.ndarray:
+            totals = self._totals @ (weights * values)
+            shared = noise * (by_scan(noise * totals) - totals)
+            return values / variances[:, None] + weights * shared[self._place]
 
-        iterations: list[None] = []
-        size = (seen.size, seen.size)
-        w, unfinished = cg(
-            LinearOperator(size, multiply, dtype=float),
-            (self.totals(residuals) / np.maximum(self.counts, 1)).ravel(),
-            M=self._preconditioner(smoother, noise, loadings),
-            rtol=_TOLERANCE,
-            maxiter=_MOST_ITERATIONS,
-            callback=lambda _: iterations.append(None),
-        )
-        if unfinished:
-            raise FloatingPointError("The kriging of the gauges did not converge.")
-        return w.reshape(self._shape), len(iterations)
+        return apply
 
-    def _preconditioner(
-        self, smoother: Smoother, noise: np.ndarray, loadings: np.ndarray
-    ) -> LinearOperator:
-        """The inverse of the same matrix, if each scan depended on the last alone."""
-        seen = self.counts > 0
-        same, lagged = smoother.covariances(self.sites)
+    def _by_scan(self, seen: np.ndarray, noise: np.ndarray) -> Product:
+        """The same inverse for the pooled readings (time, site), as a Markov chain's precision."""
+        same, lagged = self._smoother.covariances(self._sites)
         same = same * (seen[:, :, None] & seen[:, None]) + noise[..., None] * np.eye(seen.shape[1])
         lagged = lagged[1:] * (seen[1:, :, None] & seen[:-1, None])
         regression = np.linalg.solve(same[:-1], lagged.mT).mT
         same[1:] -= regression @ lagged.mT
         precision = np.linalg.inv(same)
 
-        def by_scan(tables: np.ndarray) -> np.ndarray:
+        def apply(values: np.ndarray) -> np.ndarray:
+            tables = values.reshape(*seen.shape, values.shape[1])
             innovations = tables.copy()
             innovations[1:] -= regression @ tables[:-1]
             solved = precision @ innovations
             solved[:-1] -= regression.mT @ solved[1:]
-            return solved.reshape(seen.size, tables.shape[-1])
+            return solved.reshape(values.shape)
 
-        # Woodbury's identity takes in the loadings.
-        columns = seen[..., None] * loadings[:, None]
-        solved = by_scan(columns)
-        core = np.eye(loadings.shape[1]) + columns.reshape(solved.shape).T @ solved
-        correction = solved @ np.linalg.inv(core)
-
-        def apply(values: np.ndarray) -> np.ndarray:
-            return by_scan(values.reshape(*seen.shape, 1))[:, 0] - correction @ (values @ solved)
-
-        return LinearOperator((seen.size, seen.size), apply, dtype=float)
+        return apply

@@ -56,3 +56,10 @@ def zeros(*shape: int) -> np.ndarray:
     memory = np.zeros(size + _CACHE_LINE)
     skip = -memory.ctypes.data // 8 % _CACHE_LINE
     return memory[skip : skip + size].reshape(*shape, WIDTH)
+
+
+def copy(array: np.ndarray) -> np.ndarray:
+    """A copy that is aligned in memory as the kernels need."""
+    aligned = zeros(*array.shape[:-1])
+    aligned[:] = array
+    return aligned

@@ -93,11 +93,11 @@ class Smoother:
         kalman.solve(self.system.transition, self._gains, self.nugget, y, y)
         return y
 
-    def solve_level(self) -> np.ndarray:
-        """`solve` for ones at wavenumber zero, which is how a change of the mean enters."""
-        ones = simd.zeros(1, self.scans, 2)
-        ones[0, :, 0, 0] = 1
-        return self.solve(ones)[0, :, 0, 0]
+    def solve_level(self, levels: np.ndarray | float = 1.0) -> np.ndarray:
+        """`solve` for values at wavenumber zero, which is how a change of the mean enters."""
+        block = simd.zeros(1, self.scans, 2)
+        block[0, :, 0, 0] = levels
+        return self.solve(block)[0, :, 0, 0]
 
     def covariance_times(self, sites: ObservationOperator, w: np.ndarray) -> np.ndarray:
         """Cov(x | y) between some sites, times `w` (time, site)."""
@@ -116,6 +116,18 @@ class Smoother:
     def pull(self, noise: np.ndarray, w: np.ndarray) -> None:
         """Change `noise` as little as will add Cov(x | y) w to the draw."""
         kalman.pull(self.system, self._gains, self.nugget, w, noise)
+
+    def noise_of(self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """White noise, given that its draw is x: any noise, pulled by Cov(x | y)^-1 (x - draw)."""
+        nugget = self.nugget
+        noise = self.fourier.white(self.scans, 3, rng)
+        gap = simd.copy(x)
+        gap -= self.draw(y, noise)
+        # The draw's precision is the prior's plus that of y.
+        w = self.with_nugget(0.0).solve(simd.copy(gap))
+        w += gap / nugget
+        self.with_nugget(nugget).pull(noise, w)
+        return noise
 
     def covariances(self, sites: ObservationOperator) -> tuple[np.ndarray, np.ndarray]:
         """Cov(x | y) between some sites, (time, site, site): in one scan, and with the last."""

@@ -155,7 +155,7 @@ def gradient_block(
 ) -> None:
     """The gradient of log p(y) + w · draw, after `filter_block`; see `adjoint` for the algebra.
 
-    `out` takes the gradients for the system, but not for d and q2, and for a constant added to y.
+    `out` takes the gradients for the system, but not for d and q2, and for y.
     Then come an array and a factor: the array gains that factor times the gradient for the noise.
     """
     transition, innovation = system
@@ -164,7 +164,6 @@ def gradient_block(
     zero = pair(0.0, 0.0)
     drawn = data = back = (zero, zero)
     m = (zero.real, zero, zero.real)
-    d_shift = zero.real
     for t in range(len(work) - 1, -1, -1):
         gain = gain_at(gains, r[t, 0], 0, t)
         step = transition_at(transition, 0, t)
@@ -184,7 +183,7 @@ def gradient_block(
         put(d_innovation, (0, t, QC), d_qc)
 
         left = complex_at(w, (t, 0)) - solved
-        d_shift += left.real - u.real
+        put(d_y, (t, 0), left - u)
         put(pushed, (t, Z1), complex_at(pushed, (t, Z1)) + size * l1 * v1)
         put(pushed, (t, Z2), complex_at(pushed, (t, Z2)) + size * (conj(lc) * v1 + l2 * v2))
         put(pushed, (t, E), complex_at(pushed, (t, E)) - size * r[t, 1] * left)
@@ -204,4 +203,3 @@ def gradient_block(
             d_b -= weight * (g11 * conj(p21) + g12 * p22)
         put(d_transition, (0, t, A), d_a)
         put(d_transition, (0, t, B), d_b)
-    put(d_y, (0,), d_shift)

@@ -18,8 +18,8 @@ from rainfield.numerics.advection_diffusion.conjugate import Regression, draw_pa
 from rainfield.numerics.advection_diffusion.evolution import PARAMETERS, Evolution
 from rainfield.numerics.normal import draw_between
 from rainfield.samplers.enks.kernel_check import check_regression
-from rainfield.samplers.shared.fourier_graph import autoregression_of
-from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters
+from rainfield.samplers.enks.plain import FieldStep, Inputs, Parameters
+from rainfield.samplers.shared.expressions import autoregression_of
 from rainfield.samplers.shared.transforms import Point, Transforms
 
 _SCALARS: tuple[str, ...] = ("mean", "radar_bias", "persistence", "diffusion")

@@ -27,7 +27,7 @@ from rainfield.errors import RainfieldError, some
 from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS, EnsembleSmoother
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
 from rainfield.samplers.enks.kernel_check import checked_stencil
-from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters, impute
+from rainfield.samplers.enks.plain import FieldStep, Inputs, Parameters, impute
 from rainfield.samplers.shared.transforms import Point
 
 

@@ -27,9 +27,8 @@ from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Re
 from rainfield.numerics.advection_diffusion.noncentred import HeldNoise, censored_likelihood
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
 from rainfield.samplers.enks.kernel_check import check_member_step, checked_stencil
+from rainfield.samplers.enks.plain import FieldStep, Inputs, Instrument, Parameters, impute
 from rainfield.samplers.shared import hmc
-from rainfield.samplers.shared.fourier_graph import Instrument
-from rainfield.samplers.shared.fourier_step import FieldStep, Inputs, Parameters, impute
 from rainfield.samplers.shared.hmc import Hamiltonian, HamiltonianState
 from rainfield.samplers.shared.transforms import Point
 

@@ -22,8 +22,9 @@ from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParam
 from rainfield.numerics.fourier import simd
 from rainfield.samplers.exact.joint_metric import Metric, draw_momentum, speed
 from rainfield.samplers.exact.joint_target import JointTarget
-from rainfield.samplers.shared.fourier_graph import FieldGraph
-from rainfield.samplers.shared.fourier_step import Parameters
+from rainfield.samplers.exact.radar import Radar
+from rainfield.samplers.shared.field_likelihood import FieldLikelihood
+from rainfield.samplers.shared.fourier_step import Parameters, layout_of
 from rainfield.samplers.shared.hmc import DIVERGED, FLATTEST, FLATTEST_LOGARITHM, jitter
 from rainfield.samplers.shared.transforms import Point
 
@@ -39,6 +40,9 @@ phase, momentum, logp : where it has got to; `phase` is the noise and the noise'
 """
 
 _VELOCITY = StencilParameters._fields.index("velocity")
+
+_MOST_NUMBERS = 4
+"""Of a variable that counts among the scalars, as a steady wind does. Their metric is dense."""
 
 LEAST_TUNE = 150
 """With fewer sweeps of tuning the move cannot be learnt, and is left out."""
@@ -78,32 +82,42 @@ _SEARCH_DELAY = 8
 class JointMove:
     """The move of the field and those of `parameters` that it can take.
 
-    They are the velocity, and the scalars that make the mean, the biases, the persistence and the
-    diffusion and nothing else that the field or its instruments depend on.
+    They are the velocity, and the *scalars*: single numbers or a few, which make the mean, the
+    locations, the general terms, the persistence, the diffusion or the velocity, and nothing else
+    that the field or its instruments depend on.
     """
 
     def __init__(
-        self, graph: FieldGraph, parameters: list[TensorVariable], compile_kwargs: dict[str, Any]
+        self,
+        likelihood: FieldLikelihood,
+        radar: Radar,
+        parameters: list[TensorVariable],
+        compile_kwargs: dict[str, Any],
     ) -> None:
-        self.graph = graph
+        self.graph = graph = likelihood.graph
+        self._likelihood = likelihood
+        self._radar = radar
         self._compile_kwargs = compile_kwargs
         self.scalars: list[TensorVariable] = []
         self.paths: list[TensorVariable] = []
         if type(graph.op.dynamics) is Stencil:
-            radar = graph.radar
-            gauges = graph.gauges
-            persistence, diffusion, velocity, *others = graph.dynamics
-            held = graph.sources([radar.sd, gauges.sd, *others])
-            moved = graph.sources(
-                [graph.mean, radar.bias, gauges.bias, persistence, diffusion, velocity]
-            )
-            free = [v for v in parameters if v in moved - held]
-            self.scalars = [v for v in free if not v.ndim]
+            persistence, diffusion, velocity, *held = graph.dynamics
+            moved = [graph.mean, persistence, diffusion, velocity, *graph.direct]
+            for gain, offset, sd, nu in graph.inputs.instruments:
+                moved += [gain, offset]
+                held += [sd, nu]
+            movable = graph.sources(moved) - graph.sources(held)
+            free = [v for v in parameters if v in movable]
             plain = [v for v in free if graph.model.rvs_to_transforms[v] is None]
             self.paths = [v for v in plain if v is velocity]
-        self.alone = len(self.scalars + self.paths) == len(graph.model.free_RVs) - 1
+            few = [v for v in free if graph.probe.size(v) <= _MOST_NUMBERS]
+            self.scalars = [v for v in few if v not in self.paths]
+        self.numbers = sum(map(graph.probe.size, self.scalars))
+        """How many coordinates the scalars have."""
+        others = len(graph.values) - len(graph.weights) - len(self.scalars + self.paths)
+        self.alone = not others
         """Whether it moves every variable, so that nothing need interrupt a trajectory."""
-        self.field_name = graph.model.rvs_to_values[graph.field].name
+        self.field_name = graph.probe.field_name
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -113,16 +127,16 @@ class JointMove:
     @cached_property
     def target(self) -> JointTarget:
         """The density."""
-        return JointTarget(self.graph)
+        return JointTarget(self._likelihood, self._radar)
 
     @cached_property
     def metric(self) -> Metric:
         """The parameters' mass matrix."""
-        transforms = self.graph.model.rvs_to_transforms
+        transformed = layout_of(self.graph, self.scalars)[1]
         stencil = self.target.stencil
-        flattest = [FLATTEST if transforms[v] is None else FLATTEST_LOGARITHM for v in self.scalars]
+        flattest = np.where(transformed, FLATTEST_LOGARITHM, FLATTEST)
         shape = (2, stencil.states(self.graph.op.grid[0]) * len(self.paths))
-        return Metric(np.array(flattest), np.asarray(stencil.scans_of(_VELOCITY, shape)).ravel())
+        return Metric(flattest, np.asarray(stencil.scans_of(_VELOCITY, shape)).ravel())
 
     def start(self, tune: int) -> Memory | None:
         """The memory of a new chain; None if it is to do without this move."""
@@ -137,7 +151,7 @@ class JointMove:
             "counts": {},
             "log_sizes": [_FIRST_LOG_SIZE],
             "suffices": False,
-            "slopes": np.empty((0, len(self.scalars))),
+            "slopes": np.empty((0, self.numbers)),
         }
 
     def step(
@@ -175,12 +189,12 @@ class JointMove:
         memory["left"] -= 1
         self.target.use(memory["pseudo"], memory["nuggets"])
         factor = memory["factor"]
-        scalars = slice(len(self.scalars))
+        scalars = slice(self.numbers)
         memory["momentum"][scalars] = draw_momentum(factor, rng)[scalars]
 
         steps = min(round(_LEG * rng.uniform(*_LEG_LENGTHS) / size), _MOST_STEPS)
         size *= jitter(_USUAL_SIZES, _SHORT_SIZES, rng)
-        phase = [_copy(a) for a in memory["phase"]]
+        phase = [simd.copy(a) for a in memory["phase"]]
         momentum = memory["momentum"].copy()
         start = memory["logp"] - _energy(factor, phase, momentum)
         needed = -rng.standard_exponential()  # the log of the one uniform number for all legs
@@ -259,7 +273,7 @@ class JointMove:
             return self.parameters.prior(self.parameters.at(point, position))[1]
 
         moments = self.metric.moments(self.parameters.vector(point), gradient, prior)
-        memory["slopes"] = np.vstack([memory["slopes"], moments["slope"][: len(self.scalars)]])
+        memory["slopes"] = np.vstack([memory["slopes"], moments["slope"][: self.numbers]])
         _average(memory, moments)
 
 
@@ -271,13 +285,6 @@ def _average(memory: Memory, found: dict[str, np.ndarray]) -> None:
         counts[name] = counts.get(name, 0) + 1
         old = means.get(name, 0.0)
         means[name] = old + 2 / (counts[name] + 1) * (value - old)
-
-
-def _copy(array: np.ndarray) -> np.ndarray:
-    """A copy that is aligned in memory as the kernels need."""
-    aligned = simd.zeros(*array.shape[:-1])
-    aligned[:] = array
-    return aligned
 
 
 def _energy(factor: np.ndarray, phase: list[np.ndarray], momentum: np.ndarray) -> float:

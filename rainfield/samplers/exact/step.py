@@ -18,7 +18,6 @@ from rainfield.distributions.local_layers import LocalLayersRV
 from rainfield.samplers.exact.joint import JointMove, Memory
 from rainfield.samplers.exact.sweep import Sweep
 from rainfield.samplers.shared import hmc
-from rainfield.samplers.shared.fourier_step import Inputs
 from rainfield.samplers.shared.hmc import HamiltonianState
 from rainfield.samplers.shared.transforms import Point
 
@@ -40,13 +39,17 @@ class ExactState(StepMethodState):
     hamiltonian: HamiltonianState
     memory: Memory | None = None
     """The joint move's. A chain that was saved before there was such a move goes on without."""
+    noise_sizes: tuple[float, ...] = ()
+    radar_hamiltonian: HamiltonianState | None = None
 
 
 class Exact(Sweep):
     """An exact step method for a field with independent Fourier modes, and its parameters.
 
-    The parameters may have any differentiable priors and potentials. For `spectral` with local
-    dynamics, which no Kalman filter can follow, it gives NUTS instead.
+    The model may have any differentiable priors, potentials and likelihoods. It is fastest where
+    readings are normal, censored, rounded, zero-inflated or Student-t about an affine function of
+    the field. For `spectral` with local dynamics, which no Kalman filter can follow, it gives NUTS
+    instead.
 
     Parameters
     ----------
@@ -55,11 +58,12 @@ class Exact(Sweep):
     overrelaxation : float
         From 0 to 0.99. It changes how fast the chain mixes, and not what it samples. At 0, each
         draw of the field is independent of the last, given the imputed readings. It is 0 if another
-        step method moves a parameter of the field or of its instruments.
+        step method moves a parameter of the field or of its instruments, if the radar's noise is
+        not normal with one sd, or if a likelihood is of none of the kinds above.
     joint : bool
         Whether, given at least 150 tuning iterations, an advection-diffusion field moves together
-        with its velocity, persistence, diffusion, mean and biases, by Hamiltonian Monte Carlo. That
-        replaces overrelaxation, and mixes far better where it is dry.
+        with its velocity, persistence, diffusion, mean, biases and slopes, by Hamiltonian Monte
+        Carlo. That replaces overrelaxation, and mixes far better where it is dry.
     model, compile_kwargs, rng : optional
         As for PyMC's step methods.
 
@@ -109,28 +113,32 @@ class Exact(Sweep):
         graph = self.graph
         # A step that moves what the field depends on would leave the auxiliary variables behind,
         # and to overrelax only when it did not would bias the chain.
-        if graph.sources(Inputs.of(graph).flat()) - set(self.continuous):
+        shared = graph.sources(graph.inputs.flat()).intersection(graph.model.free_RVs)
+        if shared - set(self.continuous) or graph.general_terms or not self.radar.even:
             self.overrelaxation = 0.0
-        self.joint = JointMove(graph, self.continuous if joint else [], compile_kwargs or {})
+        moved = self.continuous if joint else []
+        self.joint = JointMove(self.likelihood, self.radar, moved, compile_kwargs or {})
         self.setup_chain(self.rng, 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the last chain."""
         super().setup_chain(rng, tune, draws)
         self.last: Point = {}
-        self.planned_tune = tune
         self.memory = self.joint.start(tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One draw."""
         # The auxiliary variables go with the last point, and not with a start.
         ours = bool(self.last) and all(np.array_equal(point[k], v) for k, v in self.last.items())
-        if self.memory is None:
-            self.hamiltonian.tune = self.planned_tune
-            correlation = -self.overrelaxation if ours else 0.0
-            point, stats = self._sweep(point, correlation, move_parameters=True)
-        else:
-            point, stats = self._with_joint_move(point, self.memory, ours)
+        with np.errstate(all="ignore"):
+            if self.memory is None:
+                self.hamiltonian.tune = self.planned_tune
+                correlation = -self.overrelaxation if ours else 0.0
+                point, stats = self._sweep(point, correlation, move_parameters=True)
+            else:
+                point, stats = self._with_joint_move(point, self.memory, ours)
+        if self.graph.weights:
+            point = self.draw_weights(point, self.parameters.inputs(point), self.likelihood)
         # A copy, since with several cores PyMC reuses the memory of the arrays it passes in.
         self.last = {variable.name: np.array(point[variable.name]) for variable in self.vars}
         return point, [stats]
@@ -149,7 +157,6 @@ class Exact(Sweep):
             joined = memory["sweeps"] >= memory["first"]
             correlation = -self.overrelaxation if ours and not joined else 0.0
             point, stats = self._sweep(point, correlation, move_parameters=not memory["suffices"])
-        with np.errstate(all="ignore"):
-            point, found = self.joint.step(memory, point, self.rng)
+        point, found = self.joint.step(memory, point, self.rng)
         diverging = stats["diverging"] or found.get("diverging", False)
         return point, stats | found | {"diverging": diverging}

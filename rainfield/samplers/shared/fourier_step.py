@@ -1,6 +1,7 @@
 """What the step methods for a Fourier field share, and the way from a point to their inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,20 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from rainfield.numerics.hessian import EVERY_SCAN
-from rainfield.numerics.normal import augment
-from rainfield.samplers.shared.fourier_graph import FieldGraph, Instrument, constant, parents
+from rainfield.samplers.shared.expressions import constant
+from rainfield.samplers.shared.field_likelihood import FieldLikelihood
+from rainfield.samplers.shared.fourier_graph import FieldGraph, Inputs, parameter_function
 from rainfield.samplers.shared.hmc import Hamiltonian
-from rainfield.samplers.shared.transforms import QUICK, Point, reproducible
+from rainfield.samplers.shared.instruments import Arguments
+from rainfield.samplers.shared.transforms import Point, reproducible
 
-
-def impute(
-    observed: np.ndarray, mean: np.ndarray, sd: float, limit: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Flat readings, with each dry one drawn below the limit, and each missing one anywhere."""
-    return augment(mean, observed, mean, sd, limit, 0.0, rng)
+_MOST_SHARED = 5000
+"""Coordinates of a Hamiltonian move that act on all scans. Each costs a gradient in its metric."""
 
 
 class NormalPrior(NamedTuple):
@@ -33,28 +33,6 @@ class NormalPrior(NamedTuple):
     upper: float = np.inf
 
 
-class Coefficients(NamedTuple):
-    """The mean and the biases that have normal priors.
-
-    The readings are linear in them, as in a regression, so they can be drawn with the field. Drawn
-    apart, they and the field's level would each hold the other nearly still.
-    """
-
-    names: list[str]
-    prior_mean: np.ndarray
-    prior_sd: np.ndarray
-    design: np.ndarray
-    """What each adds to the radar, and to the gauges: (2, coefficient)."""
-
-    def of(self, point: Point) -> np.ndarray:
-        """Their values at a point."""
-        return np.array([point[name] for name in self.names])
-
-    def at(self, point: Point, values: np.ndarray) -> Point:
-        """A new point at which they have these values."""
-        return point | dict(zip(self.names, map(np.array, values), strict=True))
-
-
 class FieldStep(BlockedStep):
     """A step for a model's field, and perhaps for some of its parameters."""
 
@@ -62,23 +40,38 @@ class FieldStep(BlockedStep):
 
     def __init__(self, vars: Any, model: pm.Model | None, rng: Any) -> None:
         model = pm.modelcontext(model)
-        asked = None if vars is None else list(np.atleast_1d(np.array(vars, object)))
-        self.graph = FieldGraph(model, type(self).__name__)
-        self.field_name: str = model.rvs_to_values[self.graph.field].name
-        self.asked: list[TensorVariable] = [
+        named = None if vars is None else list(np.atleast_1d(np.array(vars, object)))
+        asked = [
             v
             for v in model.free_RVs
-            if v is not self.graph.field
-            and (asked is None or v in asked or model.rvs_to_values[v] in asked)
+            if named is None or v in named or model.rvs_to_values[v] in named
         ]
-        """The parameters among `vars`; without `vars`, all."""
+        self.graph = graph = FieldGraph(model, type(self).__name__, asked)
+        self.field_name = graph.probe.field_name
+        ours = [graph.field, *(weights.variable for weights in graph.weights)]
+        self.asked: list[TensorVariable] = [v for v in asked if v not in ours]
+        """The parameters among `vars`; without `vars`, all. Gamma weights are not among them."""
+        self._weights_priors = [parameter_function(graph, w.prior) for w in graph.weights]
         self.rng = np.random.default_rng(rng)
         self.tune = True
 
     def assign(self, parameters: list[TensorVariable]) -> None:
-        """Tell PyMC that this step samples the field and these parameters."""
-        values = self.graph.model.rvs_to_values
-        self.vars = [values[variable] for variable in (self.graph.field, *parameters)]
+        """Tell PyMC that this step samples the field, these parameters, and any gamma weights."""
+        graph = self.graph
+        variables = [graph.field, *parameters, *(weights.variable for weights in graph.weights)]
+        self.vars = [graph.model.rvs_to_values[variable] for variable in variables]
+
+    def draw_weights(self, point: Point, inputs: Inputs, likelihood: FieldLikelihood) -> Point:
+        """New gamma weights. All other moves integrate them out, so this must end every step."""
+        graph = self.graph
+        field = point[self.field_name]
+        for weights, prior in zip(graph.weights, self._weights_priors, strict=True):
+            number = graph.instruments.index(weights.instrument)
+            read = field.reshape(len(field), -1)[:, likelihood.cells]
+            location = likelihood.location(number, read, inputs)
+            drawn = weights.draw(location, inputs.instruments[number], prior(point), self.rng)
+            point = point | {graph.model.rvs_to_values[weights.variable].name: drawn}
+        return point
 
     def normal_prior(self, variable: TensorVariable) -> NormalPrior | None:
         """A scalar's prior, if that is a fixed (truncated) normal."""
@@ -93,74 +86,26 @@ class FieldStep(BlockedStep):
             return None
         return NormalPrior(*map(float, np.array(values)))
 
-    def _coefficients(self, parameters: list[TensorVariable]) -> Coefficients:
-        """Those among these parameters."""
-        graph = self.graph
-        roles = [graph.mean, graph.radar.bias, graph.gauges.bias]
-        priors = {
-            v: prior
-            for v in parameters
-            if isinstance(v.owner.op, pm.Normal)
-            and graph.used_only_as(v, roles)
-            and (prior := self.normal_prior(v))
-        }
-        plays = np.array([[v is role for v in priors] for role in roles], float)
-        return Coefficients(
-            names=[variable.name for variable in priors],
-            prior_mean=np.array([prior.mean for prior in priors.values()]),
-            prior_sd=np.array([prior.sd for prior in priors.values()]),
-            design=plays[0] + plays[1:],  # each instrument reads the mean, and its own bias
-        )
 
-    def _layout(self, moving: list[TensorVariable]) -> tuple[np.ndarray, np.ndarray]:
-        """For each moving coordinate: the scan it acts on, and whether it is transformed."""
-        dynamics = self.graph.dynamics
-        scans = [np.empty(0, int)]
-        transformed = [np.empty(0, bool)]
-        for variable in moving:
-            transform = self.graph.model.rvs_to_transforms[variable]
-            value = transform.forward(variable, *variable.owner.inputs) if transform else variable
-            shape = tuple(value.shape.eval(mode="FAST_COMPILE"))
-            own = None
-            if variable in dynamics and transform is None:
-                own = self.graph.op.dynamics.scans_of(dynamics.index(variable), shape)
-            scans.append(np.full(shape, EVERY_SCAN if own is None else own).ravel())
-            transformed.append(np.full(scans[-1].size, transform is not None))
-        return np.concatenate(scans), np.concatenate(transformed)
-
-
-class Inputs(NamedTuple):
-    """What the field and its instruments depend on; or a gradient with respect to that."""
-
-    mean: Any
-    radar_bias: Any
-    radar_sd: Any
-    gauge_bias: Any
-    gauge_sd: Any
-    dynamics: Sequence[Any]
-
-    @property
-    def radar_level(self) -> Any:
-        """The mean of the radar's readings, before censoring."""
-        return self.mean + self.radar_bias
-
-    def instruments(self, graph: FieldGraph) -> list[tuple[Instrument, Any, Any]]:
-        """The radar and the gauges, each with its bias and its sd."""
-        return [
-            (graph.radar, self.radar_bias, self.radar_sd),
-            (graph.gauges, self.gauge_bias, self.gauge_sd),
-        ]
-
-    def flat(self) -> list[Any]:
-        """All in one list."""
-        return [*self[:-1], *self.dynamics]
-
-    @classmethod
-    def of(cls, graph: FieldGraph) -> "Inputs":
-        """As expressions of the model."""
-        radar = graph.radar
-        gauges = graph.gauges
-        return cls(graph.mean, radar.bias, radar.sd, gauges.bias, gauges.sd, graph.dynamics)
+def layout_of(graph: FieldGraph, moving: list[TensorVariable]) -> tuple[np.ndarray, np.ndarray]:
+    """For each coordinate of a Hamiltonian move: its scan, and whether it is transformed."""
+    dynamics = graph.dynamics
+    scans = [np.empty(0, int)]
+    transformed = [np.empty(0, bool)]
+    for variable in moving:
+        transform = graph.model.rvs_to_transforms[variable]
+        size = graph.probe.size(variable)
+        own = None
+        if variable in dynamics and transform is None:
+            own = graph.op.dynamics.scans_of(dynamics.index(variable), graph.probe.shapes[variable])
+        if own is None and size > _MOST_SHARED:
+            raise graph.refusal(
+                f"cannot move the {size} values of {variable.name!r} beside the field. Leave it "
+                "out of `vars`, and PyMC gives it another step"
+            )
+        scans.append(np.full(size, EVERY_SCAN) if own is None else np.ravel(own))
+        transformed.append(np.full(size, transform is not None))
+    return np.concatenate(scans), np.concatenate(transformed)
 
 
 class Parameters:
@@ -172,49 +117,70 @@ class Parameters:
     def __init__(
         self, graph: FieldGraph, moving: list[TensorVariable], compile_kwargs: dict[str, Any]
     ) -> None:
-        self._model = model = graph.model
-        values = [model.rvs_to_values[v] for v in model.free_RVs if v is not graph.field]
-        self._values = values
-        self._names = [value.name for value in values]
-        self.moving = [model.rvs_to_values[variable] for variable in moving]
-        self._inputs = self.function(Inputs.of(graph).flat())
-        if not moving:
-            return
-        terms = [t for t in graph.other_terms if {t, *parents(model, t)} & set(moving)]
-        log_prior = rewrite_pregrad(model.logp(terms))
-        # The kernels give the likelihood's gradient for the inputs. With those as the weights of a
-        # sum, PyTensor's chain rule carries it back through whatever made the inputs.
-        inputs = model.replace_rvs_by_values(Inputs.of(graph).flat())
-        weights = [pt.tensor(shape=(None,) * expression.ndim) for expression in inputs]
-        total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))
-        gradients = pt.grad(total, self.moving, disconnected_inputs="ignore")
-        gradient = pt.concatenate([g.ravel() for g in gradients])
-        options = {"on_unused_input": "ignore", **compile_kwargs}
-        with reproducible():
-            self._gradient = pm.compile([*values, *weights], [log_prior, gradient], **options)
+        self._graph = graph
+        self._moving = set(moving)
+        self._options = {"on_unused_input": "ignore", **compile_kwargs}
+        self.moving = [graph.model.rvs_to_values[variable] for variable in moving]
+        self._expressions = graph.inputs
+        flat = self._expressions.flat()
+        # Most inputs are plain numbers, which need not pass through the graph again and again.
+        self._known = {i: e.data for i, e in enumerate(flat) if isinstance(e, Constant)}
+        self._computed = [i for i in range(len(flat) - len(graph.direct)) if i not in self._known]
+        self._inputs = self.function([flat[i] for i in self._computed])
+        probed = self._flat(graph.probe.points[0])
+        self._shapes = {
+            i: np.shape(probed[i]) for i, e in enumerate(flat) if graph.sources([e]) & self._moving
+        }
+        """Of the inputs that move, by their place in the flat list."""
 
     def function(self, expressions: list[TensorVariable]) -> Callable[[Point], list[np.ndarray]]:
         """Small expressions of the parameters, as a function of a point."""
-        outputs = self._model.replace_rvs_by_values(expressions)
-        compiled = pm.compile(self._values, outputs, **QUICK)
-        return lambda point: compiled(*(point[name] for name in self._names))
+        return parameter_function(self._graph, expressions)
 
     def inputs(self, point: Point) -> Inputs:
         """The inputs at a point."""
-        values = self._inputs(point)
-        scalars = len(Inputs._fields) - 1
-        return Inputs._make([*map(float, values[:scalars]), values[scalars:]])
+        inputs = self._expressions.like(self._flat(point))
+        instruments = [Arguments._make(map(_plain, arguments)) for arguments in inputs.instruments]
+        return inputs._replace(mean=_plain(inputs.mean), instruments=instruments)
+
+    def _flat(self, point: Point) -> list[np.ndarray]:
+        found = self._known | dict(zip(self._computed, self._inputs(point), strict=True))
+        values = [point[value.name] for value in self._expressions.values]
+        return [*(found[i] for i in range(len(found))), *values]
 
     def with_prior(self, point: Point, gradient: Inputs) -> tuple[float, np.ndarray]:
         """The log prior, and its gradient plus a likelihood's, given that for the inputs."""
-        weights = (np.asarray(weight, float) for weight in gradient.flat())
-        log_prior, total = self._gradient(*(point[name] for name in self._names), *weights)
+        flat = gradient.flat()
+        weights = (
+            np.asarray(flat[i], float)
+            if np.shape(flat[i]) == shape
+            else np.full(shape, flat[i], float)
+            for i, shape in self._shapes.items()
+        )
+        values = (point[value.name] for value in self._graph.values)
+        log_prior, total = self._gradient(*values, *weights)
         return float(log_prior), total
 
     def prior(self, point: Point) -> tuple[float, np.ndarray]:
         """The log prior, and its gradient."""
-        no_likelihood = Inputs(0, 0, 0, 0, 0, [0 * p for p in self.inputs(point).dynamics])
-        return self.with_prior(point, no_likelihood)
+        return self.with_prior(point, self._expressions.zeros())
+
+    @cached_property
+    def _gradient(self) -> Callable[..., Any]:
+        graph = self._graph
+        model = graph.model
+        terms = [t for t in graph.other_terms if graph.involved(t) & self._moving]
+        log_prior = rewrite_pregrad(model.logp(terms)) if terms else pt.zeros(())
+        # The kernels give the likelihood's gradient for the inputs. With those as the weights of a
+        # sum, PyTensor's chain rule carries it back through whatever made the inputs.
+        flat = self._expressions.flat()
+        inputs = model.replace_rvs_by_values([flat[i] for i in self._shapes])
+        weights = [pt.tensor(shape=shape) for shape in self._shapes.values()]
+        total = log_prior + sum((w * x).sum() for w, x in zip(weights, inputs, strict=True))
+        gradients = pt.grad(total, self.moving, disconnected_inputs="ignore")
+        gradient = pt.concatenate([g.ravel() for g in gradients])
+        with reproducible():
+            return pm.compile([*graph.values, *weights], [log_prior, gradient], **self._options)
 
     def move(
         self,
@@ -250,3 +216,8 @@ class Parameters:
             moved[value.name] = vector[start : start + old.size].reshape(old.shape).copy()
             start += old.size
         return moved
+
+
+def _plain(value: np.ndarray) -> Any:
+    """A scalar as a float, which leaves an array of single precision as it is."""
+    return value if value.ndim else float(value)

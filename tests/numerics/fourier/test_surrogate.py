@@ -7,9 +7,9 @@ from scipy import stats
 
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.advection_diffusion.whitened import WhitenedField
-from rainfield.numerics.fourier import residual
+from rainfield.numerics.fourier import scores
 from rainfield.numerics.fourier.basis import fourier_basis
-from rainfield.numerics.normal import censored_logp
+from rainfield.numerics.latent_readings import LatentReadings
 from tests import dense
 from tests.monte_carlo import assert_gaussian
 
@@ -27,7 +27,7 @@ USED = np.flatnonzero(
 
 @pytest.fixture
 def field():
-    return WhitenedField(STENCIL, FOURIER, FOURIER.transform(Y), NUGGETS).set(PARAMETERS, LEVEL)
+    return WhitenedField(STENCIL, FOURIER, NUGGETS).set(PARAMETERS, FOURIER.transform(Y - LEVEL))
 
 
 def drawn(field, noise):
@@ -43,17 +43,22 @@ def test_the_draws_and_the_evidence_are_those_of_dense_conditioning(field):
     assert_allclose(mean, gain @ (Y.ravel() - LEVEL), atol=1e-9)
     assert_allclose(columns.T @ columns, prior - gain @ prior, atol=1e-9)
     evidence = field.draw(noise, noise.copy(), 0.0, True)[1] - Y.size * np.log(2 * np.pi) / 2
+    evidence -= ((Y.ravel() - LEVEL - mean) ** 2 / np.repeat(NUGGETS, CELLS)).sum() / 2
     assert_allclose(evidence, stats.multivariate_normal.logpdf(Y.ravel() - LEVEL, cov=total))
 
 
 def test_the_gradients_match_finite_differences(field):
     rng, w, momentum = np.random.default_rng(3), FOURIER.transform(X), np.zeros(SHAPE)
     noise = FOURIER.white(SCANS, 3, rng)
-    slopes = field.kick(noise, momentum, w, 1.0)
+    drawn(field, noise)
+    slopes = field.kick(noise, momentum, w.copy(), 1.0)
+    slopes = slopes._replace(y=FOURIER.field(slopes.y))
 
     def value(changes, noise):
         moved = (p + change for p, change in zip(PARAMETERS[:3], changes[1:], strict=True))
-        field.set(StencilParameters(*moved, *PARAMETERS[3:]), LEVEL + changes[0])
+        field.set(
+            StencilParameters(*moved, *PARAMETERS[3:]), FOURIER.transform(Y - LEVEL + changes[0])
+        )
         x, evidence = field.draw(noise, np.zeros(SHAPE), 0.0, True)
         return evidence + np.vdot(w, x)
 
@@ -62,9 +67,8 @@ def test_the_gradients_match_finite_differences(field):
         up, down = (value([s * change if j == i else 0 for j in range(4)], noise) for s in (1, -1))
         assert_allclose((up - down) / 2, np.vdot(slope, change), rtol=1e-5)
     change = FOURIER.white(SCANS, 3, rng)
-    assert_allclose(
-        value([0] * 4, noise + change) - value([0] * 4, noise), np.vdot(momentum, change)
-    )
+    up, down = (value([0] * 4, noise + s * change) for s in (1, -1))
+    assert_allclose((up - down) / 2, np.vdot(momentum, change))
 
 
 def test_the_noise_found_for_a_draw_gives_that_draw_and_is_white(field):
@@ -75,9 +79,11 @@ def test_the_noise_found_for_a_draw_gives_that_draw_and_is_white(field):
     assert_gaussian(noises, np.zeros(USED.size), np.eye(USED.size))
 
 
-@pytest.mark.parametrize("observed", [0.0, 1.5, np.nan])
-def test_the_tabulated_slope_is_that_of_the_censored_likelihood(observed):
-    mean, readings = np.linspace(-12, 15, 1001), np.full(1001, observed)
-    up, down = (censored_logp(readings, mean + step, 0.7, 0.2) for step in (1e-5, -1e-5))
-    exact = np.nan_to_num((up - down) / 2e-5)
-    assert_allclose(residual.scores(readings, mean, 0.7, 0.2), exact, atol=2e-5)
+@pytest.mark.parametrize(("noise", "nu"), [("normal", np.inf), ("student", 3.0)])
+@pytest.mark.parametrize("limits", [(-np.inf, 0.2), (1.5, 1.5), (0.2, np.inf)])
+def test_the_tabulated_slope_is_that_of_the_censored_likelihood(noise, nu, limits):
+    mean = np.linspace(-12, 15, 1001) if noise == "normal" else np.linspace(-5, 5, 1001)
+    readings = LatentReadings(noise, *(np.full(1001, limit) for limit in limits))
+    up, down = (readings.log_likelihood(mean + step, 0.7, nu).logp for step in (1e-5, -1e-5))
+    found = scores.TabulatedScores(readings)(mean, 0.7, nu)
+    assert_allclose(found, (up - down) / 2e-5, rtol=1e-6, atol=4e-5 if noise == "student" else 2e-5)

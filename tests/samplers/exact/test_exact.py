@@ -77,7 +77,7 @@ def test_the_gradient_of_the_parameters_target_matches_finite_differences(censor
         for change in 1e-6 * rng.normal(size=(5, position.size)):
             difference = (target(position + change)[0] - target(position - change)[0]) / 2
             targets.append((target(position)[1] @ change, difference))
-        return position, {}
+        return position, {"diverging": False}
 
     step.hamiltonian.move = check
     step.step(model.initial_point())
@@ -123,23 +123,3 @@ def test_it_shares_a_model_with_other_steps(censored):
         shared = pm.sample(1500, step=steps, random_seed=2, **options).posterior
     for name in ("radar_bias", "mean", "field"):
         assert_same_posterior(alone[name], shared[name], name)
-
-
-@pytest.mark.parametrize(
-    "add",
-    [
-        lambda field: pm.Potential("extra", -(field**2).sum()),
-        lambda field: pm.Potential("extra", field),
-        lambda field: pm.Normal("extra", field[0, 0, 0]),
-        lambda field: pm.StudentT("extra", nu=3, mu=field[0, 0], observed=np.ones(5)),
-        lambda field: pm.Normal("extra", 2 * field[0, 0], observed=np.ones(5)),
-        lambda field: pm.Normal("extra", field[0, 0] + np.arange(5), observed=np.ones(5)),
-        lambda field: pm.Normal("extra", field[0, 0], np.arange(1, 6), observed=np.ones(5)),
-        lambda field: pm.Normal("extra", field[0, 0], observed=np.ones(5)),
-    ],
-)
-def test_what_it_cannot_honour_is_refused_by_name(censored, add):
-    with advection_diffusion(censored, imputed_steps=1) as model:
-        add(model["field"])
-        with pytest.raises(rf.RainfieldError, match="extra"):
-            Exact()
