@@ -168,7 +168,16 @@ def field_variable(
 def field_maker(kind: type[SpectralFieldRV]) -> Any:
     """The `rv_op` of a distribution whose variables are of this kind."""
 
-    def make(*parameters: Any, size: Any = None, rng: Any = None, **properties: Any) -> Any:
+    def make(
+        *parameters: Any,
+        name: str,
+        dynamics: Dynamics,
+        grid: Any,
+        size: Any = None,
+        rng: Any = None,
+        **further: Any,
+    ) -> TensorVariable:
+        properties = {"name": name, "dynamics": dynamics, "grid": grid, **further}
         return field_variable(kind, parameters, properties, rng)
 
     return staticmethod(make)
