@@ -15,10 +15,11 @@ from .evaluation import validate as validate
 from .inference.convergence import diagnose as diagnose
 from .inference.fitting import fit as fit
 from .inference.online import update as update
+from .inference.opening import open_fit as open_fit
+from .inference.traces import from_trace as from_trace
 from .inference.whole import rebuild_model as rebuild_model
 from .inference.whole import whole_draws as whole_draws
 from .io.examples import load_example as load_example
-from .io.files import open_fit as open_fit
 from .io.files import open_storm as open_storm
 from .io.files import save as save
 from .io.preparation import from_pysteps as from_pysteps

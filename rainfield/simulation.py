@@ -12,8 +12,8 @@ from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
 from rainfield.inference.configuration import seed_or_fresh
 from rainfield.modelling.declaration import defaults
+from rainfield.modelling.lookup import Model, workflow_for
 from rainfield.modelling.priors import describe
-from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.workflow import Workflow
 
 _CELL_METRES = 1000.0
@@ -21,7 +21,7 @@ _INTERVAL = "10min"
 
 
 def simulate(
-    model: str = "advection-diffusion",
+    model: Model = "advection-diffusion",
     *,
     like: Storm | None = None,
     scans: int | None = None,
@@ -35,7 +35,7 @@ def simulate(
 
     Parameters
     ----------
-    model : str
+    model : str or callable
         The model's name.
     like : Storm, optional
         A storm whose grid, times and gauges to use. Otherwise grid cells are 1 km wide, scans are
@@ -61,7 +61,7 @@ def simulate(
     >>> storm.dataset["true_rain_rate"].shape
     (4, 8, 8)
     """
-    workflow = workflow_named(model)
+    workflow = workflow_for(model)
     check_settings(workflow, settings)
     seed = seed_or_fresh(random_seed)
     rng = np.random.default_rng(seed)

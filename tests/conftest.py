@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from rainfield.cli import demo
 from rainfield.modelling.sampler_kinds import Mcmc
+from rainfield.modelling.steps import SAMPLERS
 from rainfield.models import WORKFLOWS
 
 settings.register_profile(
@@ -37,14 +38,16 @@ def data():
 def short_runs(monkeypatch):
     """Default runs have a few draws, in one process, so that examples run as they are written."""
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+
+    def short(sampler):
+        most = {"most_draws": 0} if isinstance(sampler, Mcmc) else {}
+        return dataclasses.replace(sampler, draws=8, tune=2, **most)
+
     for workflow in WORKFLOWS.values():
-        short = {
-            name: dataclasses.replace(
-                sampler, draws=8, tune=2, **({"most_draws": 0} if isinstance(sampler, Mcmc) else {})
-            )
-            for name, sampler in workflow.samplers.items()
-        }
-        monkeypatch.setattr(workflow, "samplers", short)
+        samplers = {name: short(sampler) for name, sampler in workflow.samplers.items()}
+        monkeypatch.setattr(workflow, "samplers", samplers)
+    for name, sampler in SAMPLERS.items():
+        monkeypatch.setitem(SAMPLERS, name, short(sampler))
     for name in demo.RUNS:
         monkeypatch.setitem(demo.RUNS, name, (8, 2))
     sample = pm.sample

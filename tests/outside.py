@@ -8,7 +8,8 @@ import pytest
 from rainfield.modelling import registry
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "your-own-model.md").read_text(encoding="utf-8")
-SOURCE = re.findall(r"^```python\n(.*?)^```", MANUAL, re.M | re.S)[0]
+BLOCKS = re.findall(r"^```python\n(.*?)^```", MANUAL, re.M | re.S)
+SOURCE = next(block for block in BLOCKS if "@declares" in block)
 NAME = "mean-field-bias"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from rainfield.cli import evaluating, options
+from rainfield.cli.fits import pass_models_again
 from rainfield.errors import RainfieldError
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -13,6 +14,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 @click.command("compare")
 @click.argument("fits", nargs=-1, required=True, type=options.FILE)
+@options.models_again
 @evaluating.as_json
 @click.option(
     "-o",
@@ -39,6 +41,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 @click.option("--seed", type=int, default=0, show_default=True, help="Of the predictions.")
 def command(
     fits: tuple[Path, ...],
+    models: tuple[str, ...],
     as_json: bool,
     outputs: tuple[Path, ...],
     ranking: Path | None,
@@ -67,6 +70,7 @@ def command(
         check_output(ranking, [*fits])
         if ranking.suffix.lower() != ".csv" or ranking in outputs:
             raise RainfieldError(f"--ranking needs a .csv file of its own, not {ranking}.")
+    pass_models_again(fits, models)
     distinct = len({path.stem for path in fits}) == len(fits)
     comparison = compare(
         {path.stem: path for path in fits} if distinct else fits,

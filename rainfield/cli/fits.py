@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +17,15 @@ def run_arguments(options: dict[str, Any]) -> dict[str, Any]:
     names = ("sampler", "draws", "tune", "until_converged", "chains", "cores")
     given = {name: options[name] for name in names if options.get(name) is not None}
     return given | {"random_seed": options["seed"], "progressbar": not options["quiet"]}
+
+
+def pass_models_again(fits: Sequence[Path], models: Sequence[str]) -> None:
+    """Give each of `--model` to the stored fits that are of it."""
+    from rainfield.io.files import read_fit
+    from rainfield.modelling.lookup import pass_again
+
+    for model in models:
+        pass_again(map(read_fit, fits), model)
 
 
 def echo(line: str) -> None:

@@ -76,8 +76,16 @@ def output(meaning: str) -> Decorator:
 
 model = click.option(
     "--model",
-    metavar="NAME",
-    help=f"The model.  [default: {FORECAST_MODEL} for merge and nowcast, else {DEFAULT_MODEL}]",
+    metavar="NAME|FILE.py:FUNCTION",
+    help="The model, or a function that returns a StormModel.  "
+    f"[default: {FORECAST_MODEL} for merge and nowcast, else {DEFAULT_MODEL}]",
+)
+models_again = click.option(
+    "--model",
+    "models",
+    metavar="FILE.py:FUNCTION",
+    multiple=True,
+    help="The function of a fit's StormModel, since a fit holds no code. May be repeated.",
 )
 settings = click.option(
     "--set",

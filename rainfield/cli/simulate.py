@@ -32,14 +32,14 @@ def command(
     """
     from rainfield.io.files import check_whole, open_storm, save
     from rainfield.io.writing.atomic import check_output
-    from rainfield.modelling.registry import workflow_named
+    from rainfield.modelling.lookup import portable, workflow_for
     from rainfield.simulation import check_settings, simulate
 
     check_output(output, [like] if like else [])
     check_whole(output, "a storm")
-    name = options.chosen_model(model)
-    check_settings(workflow_named(name), settings)
+    workflow = workflow_for(options.chosen_model(model))
+    check_settings(workflow, settings)
     template = open_storm(like) if like else None
-    storm = simulate(name, like=template, random_seed=seed, **sizes, **settings)
+    storm = simulate(portable(workflow), like=template, random_seed=seed, **sizes, **settings)
     save(storm, output)
     click.echo(f"{storm}\nWrote {output}")

@@ -20,14 +20,14 @@ def command(fit: Path, storm: Path, until: str | None, quiet: bool, output: Path
     It goes on from what it has learnt. The settings, the sampler and the seed are the fit's.
     """
     from rainfield.inference.online import update
-    from rainfield.io.files import check_whole, open_fit, open_storm, save
+    from rainfield.io.files import check_whole, open_storm, read_fit, save
     from rainfield.io.writing.atomic import check_output
     from rainfield.jobs.outputs import claimed
 
     check_output(output, [storm])
     check_whole(output, "a fit")
     with claimed(output):
-        updated = update(open_fit(fit), open_storm(storm, until=until), progressbar=not quiet)
+        updated = update(read_fit(fit), open_storm(storm, until=until), progressbar=not quiet)
         save(updated, output)
     echo_summary(updated)
     click.echo(f"Wrote {output}")

@@ -287,6 +287,12 @@ def as_rate(latent: np.ndarray, thresholds: np.ndarray, scale: DepthScale) -> np
     return rounding.rounded(scale.depth(latent), thresholds) / scale.hours
 
 
+def steps_in_words(thresholds: np.ndarray, unit: str) -> str:
+    """Text that is equal for two likelihoods if they round alike. `thresholds` is (station, k)."""
+    fingerprint = zlib.crc32(thresholds.tobytes())
+    return f"gauge steps up to {thresholds.max():g} {unit} (thresholds {fingerprint:08x})"
+
+
 @dataclass(frozen=True)
 class RoundedReadings:
     """Rates (time, station) whose depths on `scale` are Gaussian at `location`, and rounded."""
@@ -311,10 +317,7 @@ class RoundedReadings:
         if not self.thresholds.size:
             return Measure(None)
         dry = self.thresholds[:, 0]
-        top = self.thresholds[:, -1]
-        fingerprint = zlib.crc32(self.thresholds.tobytes())
-        words = f"gauge steps up to {top.max():g} mm (thresholds {fingerprint:08x})"
-        return Measure(float(dry.max() / self.hours), words)
+        return Measure(float(dry.max() / self.hours), steps_in_words(self.thresholds, "mm"))
 
     def logp(self, observed: np.ndarray) -> np.ndarray:
         """The log-likelihood of rates in mm/h."""

@@ -23,7 +23,7 @@ from rainfield.evaluation.printing import as_text
 from rainfield.evaluation.scores import TERMS
 from rainfield.evaluation.sources import Source, named_fits, opened
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 
 _TASKS = {"gauge": "predicting gauges left out", "radar": "forecasting the radar's next scan"}
 HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}
@@ -208,7 +208,7 @@ class _HeldOut:
             return next_scan_scores(fit, origins, effort)
 
         try:
-            workflow_named(fit.name)
+            workflow_of(fit)
         except RainfieldError as error:
             self.notes.append(f"{name}: only the conditional criteria can be given. {error}")
             return

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from rainfield.errors import RainfieldError
-from rainfield.io.files import open_fit
+from rainfield.io.files import read_fit
 from rainfield.io.writing.atomic import PathLike
 
 type Source = xr.DataTree | PathLike
@@ -48,4 +48,4 @@ def _settings(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def opened(fit: Source) -> xr.DataTree:
     """The fit, read from its file if need be."""
-    return open_fit(fit) if isinstance(fit, str | os.PathLike) else fit
+    return read_fit(fit) if isinstance(fit, str | os.PathLike) else fit

@@ -5,7 +5,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
@@ -30,11 +30,11 @@ from rainfield.evaluation.holdout.validation import (
 )
 from rainfield.evaluation.json_types import as_json_types
 from rainfield.evaluation.printing import sentences, tabulated
-from rainfield.inference.configuration import seed_or_fresh
+from rainfield.inference.configuration import Configuration, Sampling, seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED
 from rainfield.inference.extending import time_limit
 from rainfield.inference.fitting import digest, fit_storm
-from rainfield.io.files import open_fit, save
+from rainfield.io.files import read_fit, save
 from rainfield.io.remarks import span
 from rainfield.io.writing.atomic import PathLike
 from rainfield.jobs.folder import JobFolder
@@ -42,7 +42,9 @@ from rainfield.jobs.kinds import SWEEP
 from rainfield.jobs.outputs import discard, wait_for_orphans
 from rainfield.jobs.tasks import Failure, Task, run_tasks
 from rainfield.modelling.declaration import defaults
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import Model, portable, workflow_for
+from rainfield.modelling.storm_model.probing import fingerprint
+from rainfield.modelling.storm_model.workflow import GraphWorkflow
 
 SCORES = ("crps", "rmse", "mae")
 
@@ -84,7 +86,7 @@ class Sweep:
 
 def sweep(
     storm: Storm,
-    model: str = "advection-diffusion",
+    model: Model = "advection-diffusion",
     *,
     vary: Mapping[str, Iterable[Any]],
     folder: PathLike,
@@ -111,8 +113,8 @@ def sweep(
     ----------
     storm : Storm
         The radar and gauge readings.
-    model : str
-        The model's name.
+    model : str or callable
+        The model's name, or a function from a storm to its `StormModel`.
     vary : dict
         A list of values for each setting to vary.
     folder : path
@@ -150,14 +152,15 @@ def sweep(
     """
     if not isinstance(storm, Storm):
         raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    workflow = workflow_named(model)
+    workflow = workflow_for(model)
     grid = _grid(vary, settings or {})
-    model = workflow.name
+    model = portable(workflow)
     rank_by = _criterion(rank_by, leave_out, design)
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
     if until_converged is not None:  # only then, since the names of stored files depend on it
         run["until_converged"] = span(time_limit(until_converged))
-    about = run | {"model": model, "data": digest(storm), "leave_out": leave_out, "design": design}
+    about = run | {"model": workflow.name, "data": digest(storm)}
+    about |= {"leave_out": leave_out, "design": design}
     about = json.loads(json.dumps(as_json_types(about), default=str))
     # Fits made under a model's former defaults must not be ranked beside new ones.
     today = defaults(workflow.build)
@@ -167,11 +170,13 @@ def sweep(
         about["seed"] = seed_or_fresh(random_seed)
         seed = store.join(about, resume=True, seeded=random_seed is not None)
         about["seed"] = run["random_seed"] = seed
-        plan = None if leave_out is None else planned(storm, model, leave_out, design, run)
+        plan = None
+        if leave_out is not None:
+            plan = planned(storm, model, leave_out, design, run, settings)
         tasks: dict[Path, Task] = {}
         files: dict[str, list[Path]] = {}
         for name, given in grid.items():
-            stem = store / _stem(name, about, changed | given)
+            stem = store / _stem(name, about, changed | given | _declaration(storm, model, given))
             if plan is None:
                 files[name] = [Path(f"{stem}.nc")]
                 # A cluster's workers may not see the folder.
@@ -230,6 +235,15 @@ def _criterion(rank_by: str | None, leave_out: str | None, design: Mapping[str, 
     return checks.choice("criterion", name, *allowed)
 
 
+def _declaration(storm: Storm, model: Model, settings: dict[str, Any]) -> dict[str, str]:
+    """What tells a StormModel from the one that its function built before it was edited."""
+    if isinstance(model, GraphWorkflow):
+        with suppress(Exception):  # its fit will fail in the same way, and say why
+            of = Configuration(model, settings, Sampling())
+            return {"declaration": fingerprint(model.build(storm, **of.settings))}
+    return {}
+
+
 def _stem(name: str, about: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """A readable start of file names, unique to these settings of this sweep."""
     text = json.dumps(as_json_types([about, settings]), sort_keys=True)
@@ -265,14 +279,18 @@ def _run_missing(
 
 
 def _fit(
-    storm: Storm, model: str, settings: dict[str, Any], run: dict[str, Any], checkpoint: str | None
+    storm: Storm,
+    model: Model,
+    settings: dict[str, Any],
+    run: dict[str, Any],
+    checkpoint: str | None,
 ) -> xr.DataTree:
     saving = {"checkpoint": checkpoint, "resume": checkpoint is not None}
     return fit_storm(storm, model, settings, **run, **saving, cores=1, progressbar=False)
 
 
 def _read(path: Path) -> Any:
-    return open_fit(path) if path.suffix == ".nc" else json.loads(path.read_text())
+    return read_fit(path) if path.suffix == ".nc" else json.loads(path.read_text())
 
 
 def _is_whole(store: JobFolder, name: str) -> bool:
@@ -285,7 +303,7 @@ def _is_whole(store: JobFolder, name: str) -> bool:
 
 
 def _by_criteria(files: dict[str, list[Path]], rank_by: str) -> tuple[Grid, list[str]]:
-    assessed = [Assessment(name, open_fit(path)) for name, (path,) in files.items()]
+    assessed = [Assessment(name, read_fit(path)) for name, (path,) in files.items()]
     comparison = criteria_of(assessed)
     table = comparison.table
     # The most readings that the most fits can be ranked on.

@@ -15,9 +15,10 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, unknown
 from rainfield.inference import memory
 from rainfield.modelling.declaration import defaults
+from rainfield.modelling.lookup import Model, portable, workflow_for
 from rainfield.modelling.priors import describe
-from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.sampler_kinds import Sampler
+from rainfield.modelling.storm_model.workflow import GraphWorkflow
 from rainfield.modelling.workflow import Workflow
 
 _LIBRARIES = ("rainfield", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba")
@@ -46,18 +47,23 @@ class Configuration:
     """`chosen` has settings of the model and options of its sampler."""
 
     def __init__(
-        self, name: str, chosen: Mapping[str, Any], sampling: Sampling, cores: int | None = None
+        self, model: Model, chosen: Mapping[str, Any], sampling: Sampling, cores: int | None = None
     ) -> None:
-        self.workflow = workflow_named(name)
+        self.workflow = workflow_for(model)
+        self.model = portable(self.workflow)
         self.sampling = sampling
         self.cores = cores
         self.sampler, self.method = sampler_of(self.workflow, sampling.sampler)
         self.chosen = {key.replace("-", "_"): value for key, value in chosen.items()}
         self.settings = defaults(self.workflow.build)
         self.options = self.method.options
+        known = self.settings | self.options
+        if sampling.sampler is None and isinstance(self.workflow, GraphWorkflow):
+            # Its sampler is not chosen until the model is built.
+            known |= {k: v for s in self.workflow.samplers.values() for k, v in s.options.items()}
         for key, value in self.chosen.items():
-            if key not in self.settings | self.options:
-                raise unknown(f"setting of {name}", key, self.settings | self.options)
+            if key not in known:
+                raise unknown(f"setting of {self.workflow.name}", key, known)
             (self.settings if key in self.settings else self.options)[key] = value
 
     @property

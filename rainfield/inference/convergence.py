@@ -15,7 +15,7 @@ from rainfield.errors import ConvergenceWarning, some
 from rainfield.inference import mixing
 from rainfield.inference.record import STATE
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.sampler_kinds import CARRIED, Sampler
 from rainfield.modelling.workflow import Workflow
 
@@ -168,7 +168,7 @@ def diagnose(fit: xr.DataTree) -> Diagnosis:
     ['mean', 'sd', '5%', '95%', 'r_hat', 'ess_bulk', 'ess_tail']
     """
     fitted = Fitted(fit)
-    workflow = workflow_named(fitted.name)
+    workflow = workflow_of(fitted)
     posterior = fitted.group("posterior")
     found = _judgement(fitted)
     tested = found.assessed if posterior.sizes.get("draw", 0) >= _LEAST_DRAWS else ()
@@ -194,7 +194,7 @@ def chained_variables(fit: Fitted) -> list[str]:
     """Those of the posterior that Markov chains drew."""
     if fit.group(STATE).attrs.get(CARRIED):
         return []
-    return chained(workflow_named(fit.name).samplers[fit.sampler], fit.group("posterior"))
+    return chained(workflow_of(fit).samplers[fit.sampler], fit.group("posterior"))
 
 
 def chained(sampler: Sampler, posterior: xr.Dataset) -> list[str]:
@@ -231,7 +231,7 @@ def divergences(stats: Mapping[Any, Any]) -> int:
 
 def _judgement(fitted: Fitted) -> Diagnosis:
     """A diagnosis with only what the verdict needs."""
-    workflow = workflow_named(fitted.name)
+    workflow = workflow_of(fitted)
     posterior = fitted.group("posterior")
     sampler = workflow.samplers[fitted.sampler]
     names = chained_variables(fitted)

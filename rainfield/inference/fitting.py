@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 from collections.abc import Mapping
 from datetime import timedelta
 from functools import partial
@@ -37,11 +38,16 @@ from rainfield.inference.resuming import as_it_was_started, joined
 from rainfield.inference.workers import Planner, run_chains
 from rainfield.io.files import stamp
 from rainfield.io.writing.atomic import PathLike
-from rainfield.modelling.changes import Changes, accepted, applied
+from rainfield.modelling.changes import Changes, applied
 from rainfield.modelling.declaration import constants, declaration, defaults, with_defaults
+from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import Model, portable, prepared
 from rainfield.modelling.priors import describe, prior_draws, scalars_of, support
-from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run
+from rainfield.modelling.steps import choose_sampler
+from rainfield.modelling.storm_model.probing import fingerprint
+from rainfield.modelling.storm_model.stored import write_record
+from rainfield.modelling.storm_model.workflow import GraphWorkflow
 from rainfield.modelling.workflow import Workflow
 
 _PRIOR_DRAWS = 1000
@@ -68,14 +74,15 @@ def fit(
     """Sample the posterior distribution of a model.
 
     Parameters may have been fixed by `pm.do`, `pm.observe` or `pm.set_data`. A change that
-    predictions would not follow, such as one to an input or to the readings, is refused.
+    predictions would not follow, such as one to the readings, is refused.
 
     Parameters
     ----------
     model : pymc.Model
-        A model from `rainfield.models`, or one that is registered there.
+        A `StormModel`, a model from `rainfield.models`, or one that is registered there.
     sampler : str, optional
-        One of the model's samplers; by default its fastest.
+        One of the model's samplers; by default its fastest. For a `StormModel` that is chosen by
+        its graph, and the fit's attribute `sampler_reason` says why.
     draws, tune : int, optional
         Draws and warm-up iterations of each chain. Without `draws`, the default samplers run for up
         to three times their usual length, until they have converged.
@@ -121,9 +128,13 @@ def fit(
     >>> fit.posterior["lag"].dims
     ('chain', 'draw')
     """
-    workflow = workflow_named(declaration(model).name)
+    model, workflow, changes = prepared(model)
     extension = None if until_converged is None else Extension(until_converged, workflow)
-    model, changes = accepted(model, workflow)
+    reason = ""
+    if sampler is None and isinstance(workflow, GraphWorkflow):
+        sampler, reason = choose_sampler(model)
+        if progressbar:
+            print(reason, file=sys.stderr)
     sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
     of = _configuration(model, workflow, sampling, options, cores)
     if resume and checkpoint is None:
@@ -145,22 +156,31 @@ def fit(
         attrs["tuning_steps"] = run.tune
         groups, seed = _sampled(model, of, run, extension, checkpoints, attrs)
 
-    tree = xr.DataTree.from_dict(_model_groups(model, groups["posterior"], seed) | groups)
-    tree.attrs = stamp("fit") | attrs | {"seed": seed, "approximation": of.method.approximation}
+    attrs |= {"seed": seed, "approximation": of.method.approximation}
+    tree = assembled(model, groups, attrs | ({"sampler_reason": reason} if reason else {}))
     judged(tree, extension.stopped if extension else "")
     if extension and tree.attrs["convergence"] == NOT_ASSESSED:
         say_no_chains(of.sampler)
     return tree
 
 
-def fit_storm(storm: Storm, name: str, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
-    """Build the model called `name` and fit it whole. `settings` may hold its sampler's options."""
+def assembled(model: pm.Model, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
+    """A fit, but for its verdict, from the groups that hold its draws."""
+    tree = xr.DataTree.from_dict(_model_groups(model, groups["posterior"], attrs["seed"]) | groups)
+    tree.attrs = stamp("fit") | attrs
+    if declaration(model).workflow:
+        write_record(Fitted(tree), model)
+    return tree
+
+
+def fit_storm(storm: Storm, model: Model, settings: Mapping[str, Any], **run: Any) -> xr.DataTree:
+    """Build a model of the storm and fit it whole. `settings` may hold its sampler's options."""
     sampling = Sampling(run.get("sampler"), chains=run.get("chains"))
-    of = Configuration(name, settings, sampling, run.get("cores"))
+    of = Configuration(model, settings, sampling, run.get("cores"))
     of.check_memory(storm)  # even building the model of a storm that is too large takes long
     of_model = {key: value for key, value in of.chosen.items() if key in of.settings}
-    model = of.workflow.build(storm.read() if isinstance(storm, UnreadStorm) else storm, **of_model)
-    return fit(model, **run, pieces=False, **{k: of.chosen[k] for k in of.chosen.keys() - of_model})
+    built = of.workflow.build(storm.read() if isinstance(storm, UnreadStorm) else storm, **of_model)
+    return fit(built, **run, pieces=False, **{k: of.chosen[k] for k in of.chosen.keys() - of_model})
 
 
 def digest(storm: Storm) -> str:
@@ -185,7 +205,7 @@ def _configuration(
     options = with_defaults(method.options, options, f"option of the {sampler} sampler")
     chosen = _not_usual(declaration(model).settings, defaults(workflow.build))
     chosen |= _not_usual(options, method.options)
-    of = Configuration(workflow.name, chosen, sampling, cores)
+    of = Configuration(portable(workflow), chosen, sampling, cores)
     of.options = options  # even one that shares its name with a setting
     return of
 
@@ -276,6 +296,8 @@ def _sampled(
     job = Job(model, workflow, method, of.options, run, checkpoints)
     if checkpoints:
         seeded = of.sampling.random_seed is not None
+        if isinstance(workflow, GraphWorkflow):  # whose name does not say what the model is
+            attrs = attrs | {"declaration": fingerprint(model)}
         job = joined(checkpoints, job, attrs, digest(storm), seeded)
     planner: Planner | None = extension.chain_length if extension else None
     is_default = of.sampling.draws is None and run.draws == method.draws < method.most_draws

@@ -19,8 +19,8 @@ from rainfield.inference.likelihood_layout import Groups, join_periods
 from rainfield.inference.record import STATE, combine, observer, recorded
 from rainfield.modelling.declaration import declaration, defaults
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.rebuilding import rebuilt
-from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.sampler_kinds import Filter, Mcmc, Run
 from rainfield.modelling.workflow import Workflow
 from rainfield.progress import progress_bars
@@ -59,7 +59,7 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     6
     """
     fitted = Fitted(fit)
-    workflow = workflow_named(fitted.name)
+    workflow = workflow_of(fitted)
     method = workflow.samplers[fitted.sampler]
     if isinstance(method, Mcmc):
         raise RainfieldError(

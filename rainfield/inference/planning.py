@@ -16,12 +16,14 @@ from rainfield.inference.configuration import Configuration, Sampling, seed_or_f
 from rainfield.inference.fitting import digest, fit_storm
 from rainfield.inference.pieces.starting import fit_all, pieced, say_if_idle, wants_pieces
 from rainfield.inference.summaries import fit_summary, pieces_summary
-from rainfield.io.files import check_whole, open_fit, save, unread_storm
+from rainfield.io.files import check_whole, read_fit, save, unread_storm
 from rainfield.io.writing.atomic import PathLike, check_output
 from rainfield.jobs.locks import InUseError
 from rainfield.jobs.outputs import beside, has_results
 from rainfield.jobs.tasks import Workers
 from rainfield.jobs.work import working
+from rainfield.modelling.lookup import Model, pass_again
+from rainfield.modelling.model_file import names_a_file
 from rainfield.modelling.priors import describe
 from rainfield.progress import Aside
 
@@ -40,7 +42,7 @@ _LARGE = (
 class Fitting:
     """How a storm is to be fitted. None is what the user has left open."""
 
-    model: str | None
+    model: Model | None
     settings: Mapping[str, Any] | None
     sampling: Sampling
     pieces: bool | None
@@ -49,22 +51,24 @@ class Fitting:
 
     def configuration(self, cores: int | None) -> Configuration:
         """The model and its sampler, with all their settings."""
-        name = self.model or FORECAST_MODEL
-        if not isinstance(name, str):
-            raise RainfieldError(
-                'model takes a model\'s name, such as "spectral". Give a model that you have built '
-                "to rainfield.fit."
-            )
         if not isinstance(self.settings, Mapping | None):
             raise RainfieldError(
                 f'settings must be a dictionary such as {{"padding": 8}}, not {self.settings!r}.'
             )
-        return Configuration(name, self.settings or {}, self.sampling, cores)
+        return Configuration(
+            self.model or FORECAST_MODEL, self.settings or {}, self.sampling, cores
+        )
 
     def check_fitted_already(self, fit: xr.DataTree, name: object) -> None:
-        """Refuse what only a storm can take. The fit's own model and sampler may be named."""
+        """Refuse what only a storm can take. The fit's own model and sampler may be named.
+
+        The fit of a StormModel is given that model again.
+        """
         given = {"model": self.model, "settings": self.settings or None, **self.sampling.given}
         given |= {"pieces": self.pieces, "until": self.until, "last": self.last}
+        is_name = isinstance(self.model, str) and not names_a_file(self.model)
+        if self.model is not None and not is_name:
+            pass_again([fit], given.pop("model"))
         for key in ("model", "sampler"):
             if given.get(key) == fit.attrs[key]:
                 del given[key]
@@ -139,7 +143,7 @@ def fit_to_file(path: PathLike, fitting: Fitting, running: Running) -> None:
             return
         if wants_pieces(storm, of, fitting.pieces, only_to_predict=True):
             running.say(Aside(_LARGE))
-        fit = fit_storm(storm, of.workflow.name, of.chosen, **of.run, **how)
+        fit = fit_storm(storm, of.model, of.chosen, **of.run, **how)
         save(fit, output)
     running.say(fit_summary(fit))
 
@@ -151,13 +155,12 @@ def whole_fit(
     say_if_idle(running.scheduler)
     if isinstance(storm, UnreadStorm):
         storm = storm.read()
-    name = of.workflow.name
     run = of.run | {"progressbar": running.progressbar}
     if checkpoint is None:
-        return fit_storm(storm, name, of.chosen, **run)
+        return fit_storm(storm, of.model, of.chosen, **run)
     seed = of.sampling.random_seed
     job = of.sampling.given | {
-        "model": name,
+        "model": of.workflow.name,
         "settings": describe(of.chosen),
         "data": digest(storm),
         "seed": seed_or_fresh(seed),
@@ -166,9 +169,11 @@ def whole_fit(
         run["random_seed"] = work.folder.join(job, resume=running.resume, seeded=seed is not None)
         if (work.folder / _SAVED_FIT).exists():
             with work.folder.reading(_SAVED_FIT) as path:
-                return open_fit(path)
+                saved = read_fit(path)
+            pass_again([saved], of.model)
+            return saved
         began = time.time()
-        fit = fit_storm(storm, name, of.chosen, **run, checkpoint=work.folder, resume=True)
+        fit = fit_storm(storm, of.model, of.chosen, **run, checkpoint=work.folder, resume=True)
         if time.time() - began > _WORTH_SAVING_SECONDS:
             save(fit, work.folder / _SAVED_FIT)
     return fit

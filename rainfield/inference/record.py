@@ -11,7 +11,7 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
-from rainfield.modelling.declaration import constants, declaration
+from rainfield.modelling.declaration import constants, declaration, dims_of
 from rainfield.modelling.draws import Draw, Labelled, keep_unstored
 from rainfield.modelling.sampler_kinds import Run, Sampled
 from rainfield.modelling.workflow import Workflow
@@ -124,12 +124,6 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
     longer = np.zeros((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
-
-
-def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
-    """A variable's dimensions, named as ArviZ would where the model names none."""
-    dims = model.named_vars_to_dims.get(name) or [None] * ndim
-    return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))
 
 
 def stored(model: pm.Model, workflow: Workflow, values: Values) -> Labelled:

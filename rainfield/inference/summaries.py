@@ -17,6 +17,8 @@ def fit_summary(fit: xr.DataTree, brief: bool = False) -> str:
     fitted = Fitted(fit)
     lines = [f"{fitted.name}, {fitted.sampler} sampler, seed {fit.attrs['seed']}"]
     lines.append(str(fitted.storm))
+    if "sampler_reason" in fit.attrs:
+        lines.append(fit.attrs["sampler_reason"])
     table = diagnosis.table
     if brief:
         table = table[table.index.isin(chained_variables(fitted))]

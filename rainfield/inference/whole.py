@@ -12,8 +12,8 @@ from rainfield.inference.record import dims_of, labelled
 from rainfield.modelling.changes import accepted
 from rainfield.modelling.declaration import constants, declaration, given
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import is_of_storm_model, pass_again, workflow_of
 from rainfield.modelling.rebuilding import evaluator, kept_values, rebuilt
-from rainfield.modelling.registry import workflow_named
 from rainfield.numerics.values import Values
 
 
@@ -39,7 +39,7 @@ def rebuild_model(fit: xr.DataTree) -> pm.Model:
     ['gauge']
     """
     fitted = Fitted(fit)
-    return rebuilt(workflow_named(fitted.name), fitted)
+    return rebuilt(workflow_of(fitted), fitted)
 
 
 def whole_draws(
@@ -56,7 +56,7 @@ def whole_draws(
     fit : xarray.DataTree
         A result of `fit` or `open_fit`.
     model : pymc.Model, optional
-        Needed only if the model cannot be rebuilt.
+        Needed only if the model cannot be rebuilt, as for the stored fit of a `StormModel`.
     random_seed : int, optional
         For drawing whatever the sampler integrated out; by default the fit's.
 
@@ -74,8 +74,10 @@ def whole_draws(
     ('chain', 'draw', 'time', 'site')
     """
     fitted = Fitted(fit)
-    workflow = workflow_named(fitted.name)
-    if model is None:
+    if model is not None and is_of_storm_model(fitted):
+        pass_again([fit], model)
+    workflow = workflow_of(fitted)
+    if model is None or is_of_storm_model(fitted):
         model = rebuilt(workflow, fitted)
     elif (declared := declaration(model)).name != fitted.name or digest(declared.storm) != digest(
         fitted.storm

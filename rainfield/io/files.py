@@ -161,28 +161,8 @@ def unread_storm(
         yield _unread(node, path, until, last)
 
 
-def open_fit(path: PathLike) -> xr.DataTree:
-    """Read a stored fit into memory.
-
-    Parameters
-    ----------
-    path : path
-        A NetCDF file or a Zarr store that holds a fit.
-
-    Returns
-    -------
-    xarray.DataTree
-        The fit.
-
-    Examples
-    --------
-    >>> import rainfield as rf
-    >>> storm = rf.load_example().select(last=6)
-    >>> fit = rf.fit(rf.models.spectral(storm), random_seed=1)
-    >>> rf.save(fit, "fit.nc")
-    >>> rf.open_fit("fit.nc").attrs["model"]
-    'spectral'
-    """
+def read_fit(path: PathLike) -> xr.DataTree:
+    """A stored fit, in memory."""
     tree = read_tree(path)
     if tree.attrs.get(KIND_ATTRIBUTE) not in ("fit", IN_PIECES):
         raise RainfieldError(

@@ -28,6 +28,7 @@ from rainfield.jobs.tasks import Workers
 from rainfield.live.gauges import GaugeTables
 from rainfield.live.scans import Arrival, ScanFolder
 from rainfield.live.window import WindowResults
+from rainfield.modelling.lookup import Model
 from rainfield.prediction.future_radar import check_future_radar
 
 _SPAN = pd.Timedelta(hours=2)
@@ -45,7 +46,7 @@ def watch(
     *,
     gauges: Any = None,
     stations: Any = None,
-    model: str = "spectral",
+    model: Model = "spectral",
     settings: Mapping[str, Any] | None = None,
     last: int | None = None,
     steps: int = 6,
@@ -70,8 +71,8 @@ def watch(
         The folder for merged_TIME.nc and nowcast_TIME.nc, whose rates are in mm/h.
     gauges, stations : path, optional
         Tables of readings and positions, which may grow.
-    model : str
-        The model's name.
+    model : str or callable
+        The model's name, or a function from a storm to its `StormModel`.
     settings : dict, optional
         Settings of the model and its sampler.
     last : int, optional

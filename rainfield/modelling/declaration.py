@@ -32,6 +32,8 @@ class Declaration:
     """Of the data and the observed variables."""
     parameters: frozenset[str]
     """The data that are fixed parameters, as opposed to inputs derived from the storm."""
+    workflow: Any = None
+    """That of a StormModel. Any other model's is registered under its `name`."""
 
 
 def declares[F: Callable[..., pm.Model]](name: str) -> Callable[[F], F]:
@@ -117,8 +119,9 @@ def declaration(model: pm.Model) -> Declaration:
     if len(found) != 1:
         raise RainfieldError(
             "This is not a model from rainfield.models, so rainfield does not know how it "
-            "predicts. Give a model of your own rainfield.models.declares and register, or sample "
-            "it with pm.sample and rainfield.samplers."
+            "predicts. Write a model of your own in `with rainfield.StormModel(storm)`, or give it "
+            "rainfield.models.declares and register, or sample it with pm.sample and "
+            "rainfield.samplers."
         )
     return found.pop()
 
@@ -133,6 +136,12 @@ def roles_of(model: pm.Model) -> dict[str, str]:
         "potential": model.potentials,
     }
     return {variable.name: role for role, variables in groups.items() for variable in variables}
+
+
+def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
+    """A variable's dimensions, named as ArviZ would where the model names none."""
+    dims = model.named_vars_to_dims.get(name) or [None] * ndim
+    return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))
 
 
 def given(model: pm.Model) -> Values:

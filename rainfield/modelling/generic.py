@@ -60,9 +60,16 @@ def rain_draws(workflow: Declared, fit: Fitted, rng: np.random.Generator) -> np.
 def gauge_draws(
     workflow: Declared, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Readings (sample, time, site), by the model of a storm that also has empty gauges there."""
+    """Readings (sample, time, site); or the rain in their cells, by a model of the radar alone."""
     if "gauge_record" not in fit.tree.children and "rain_rate_mean" in fit.group("summary"):
         return rain_draws(workflow, fit, rng)[:, :, *fit.storm.cells(x, y)]
+    return new_gauge_draws(workflow, fit, x, y, rng)
+
+
+def new_gauge_draws(
+    workflow: Declared, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Readings (sample, time, site), by the model of a storm that also has empty gauges there."""
     storm, stations = _with_gauges_at(fit.storm, x, y)
     old, new = (rebuilt(workflow, fit, s, same_density=False) for s in (fit.storm, storm))
     before, after = (evaluator(model, fit) for model in (old, new))

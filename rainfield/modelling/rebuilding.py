@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
@@ -17,8 +17,10 @@ from rainfield.modelling.prior_text import from_text, upgraded
 from rainfield.modelling.priors import MADE_BY_FUNCTION
 from rainfield.modelling.protocols.declared import Declared
 from rainfield.numerics.values import Values
+from rainfield.samplers.shared.agreement import declared_values
 
 
+@singledispatch
 def rebuilt(
     workflow: Declared, fit: Fitted, storm: Storm | None = None, *, same_density: bool = True
 ) -> pm.Model:
@@ -48,9 +50,7 @@ def evaluator(model: pm.Model, fit: Fitted) -> Callable[[Values], Values]:
     """A function from a draw of the free variables to the values of all the model's variables."""
     free = model.free_RVs
     fixed = constants(model)
-    evaluate = pytensor.function(
-        free, model.deterministics, mode="FAST_COMPILE", on_unused_input="ignore"
-    )
+    evaluate = declared_values(model, {v.name: v for v in model.deterministics})
 
     def whole(values: Values) -> Values:
         if missing := [variable.name for variable in free if variable.name not in values]:
@@ -59,8 +59,7 @@ def evaluator(model: pm.Model, fit: Fitted) -> Callable[[Values], Values]:
                 f"{some(missing)}. Fit with a sampler that keeps them."
             )
         drawn = {v.name: np.asarray(values[v.name], v.dtype) for v in free}
-        found = zip(model.deterministics, evaluate(*drawn.values()), strict=True)
-        return fixed | drawn | {variable.name: value for variable, value in found}
+        return fixed | drawn | evaluate(drawn)
 
     return whole
 

@@ -88,6 +88,11 @@ def workflow_named(name: str) -> Workflow:
     return _REGISTERED[name]
 
 
+def is_known(name: str) -> bool:
+    """Whether a workflow goes by this name."""
+    return any(name in names for names in (own_workflows(), _REGISTERED, _RECEIVED, _installed()))
+
+
 def packed() -> dict[str, bytes | str]:
     """The registered workflows, for a process that has not run the script that defines them.
 

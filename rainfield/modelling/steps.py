@@ -7,11 +7,16 @@ import pymc as pm
 from rainfield.distributions.fourier_field import SpectralFieldRV
 from rainfield.distributions.varying_wind import VaryingWindRV, check_densities
 from rainfield.errors import RainfieldError
+from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.sampler_kinds import Mcmc, general_steps, nuts
+from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
+from rainfield.samplers.enks.gibbs import EnKSGibbs
 from rainfield.samplers.enks.iterated import IteratedEnKS
 from rainfield.samplers.exact.step import OVERRELAXATION, Exact
 
+_MOST_SHORT = 0.01
+"""The share of the draws in which the smoother may stop short without a caution."""
 _TRIAL = {"mode": "FAST_COMPILE"}
 """For a step that is made only to see whether it takes the model."""
 
@@ -21,6 +26,23 @@ def exact(
 ) -> list[Any]:
     """The exact sampler, and steps for any discrete variables."""
     return _completed(model, Exact(overrelaxation=overrelaxation, joint=joint, model=model))
+
+
+def enks(
+    model: pm.Model,
+    *,
+    members: int = MEMBERS,
+    lag: int = LAG,
+    taper: float | None = None,
+    inflation: float = 1.0,
+) -> list[Any]:
+    """The paper's Gibbs scheme, and NUTS for any parameter that has no conjugate update."""
+    gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, inflation=inflation, model=model)
+    rest = [variable for variable in model.value_vars if variable not in gibbs.vars]
+    if not rest:
+        return [gibbs]
+    check_densities(model)
+    return [gibbs, pm.NUTS(rest, model=model)]
 
 
 def iterated(
@@ -44,6 +66,13 @@ def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
 SAMPLERS = {
     # On Johnson's case study a chain may take 400 sweeps to leave a minor peak of the velocity.
     "exact": Mcmc(exact, draws=700, tune=500, most_draws=2100),
+    "enks": Mcmc(
+        enks,
+        draws=1000,
+        tune=1000,
+        approximation="an ensemble Kalman smoother drew the field, which biases the parameters and "
+        "understates their uncertainty. The samplers exact and enks-iterated avoid that.",
+    ),
     "enks-iterated": Mcmc(
         iterated,
         draws=3000,
@@ -94,6 +123,19 @@ def choose_sampler(model: pm.Model) -> tuple[str, str]:
     except RainfieldError as refusal:
         return "nuts", f"The sampler is nuts, which is slower, because {refusal}"
     return sampler, f"The sampler is {sampler}, because {cause}."
+
+
+def ensemble_cautions(fit: Fitted) -> list[str]:
+    """A sentence if the iterated smoother often stopped before it reached its tolerance."""
+    stats = fit.group("sample_stats")
+    if "smoother_misfit" not in stats:
+        return []
+    share = float((stats["smoother_misfit"] > fit.options["tolerance"]).mean())
+    caution = (
+        f"The smoother stopped short of its tolerance in {share:.0%} of the draws, which biases "
+        "the parameters. Raise iterations or members."
+    )
+    return [caution] if share > _MOST_SHORT else []
 
 
 def _completed(model: pm.Model, step: Any) -> list[Any]:

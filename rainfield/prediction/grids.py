@@ -12,6 +12,7 @@ from rainfield.inference.configuration import Sampling
 from rainfield.inference.planning import Fitting, Running
 from rainfield.io.geometry.points import Points
 from rainfield.io.writing.atomic import PathLike
+from rainfield.modelling.lookup import Model
 from rainfield.prediction.catchments import Catchments
 from rainfield.prediction.periods import Accumulation
 from rainfield.prediction.plan import Plan, Products, StormOrFit
@@ -27,7 +28,7 @@ def merge(
     points: Points | None = None,
     quantiles: Sequence[float] = QUANTILES,
     thresholds: Sequence[float] | None = None,
-    model: str | None = None,
+    model: Model | None = None,
     settings: Mapping[str, Any] | None = None,
     sampler: str | None = None,
     draws: int | None = None,
@@ -72,8 +73,9 @@ def merge(
     thresholds : sequence of float, optional
         For the exceedance probabilities: by default 0.1, 1, 5 and 10 mm/h. With `accumulate` they
         are in mm, and the default adds 25 and 50.
-    model : str, optional
-        The model's name; by default "spectral".
+    model : str, callable or StormModel, optional
+        The model's name, by default "spectral"; or a function from a storm to its `StormModel`.
+        With the stored fit of a `StormModel`, it is that model again, as for `open_fit`.
     settings : dict, optional
         Settings of the model and its sampler.
     sampler, draws, tune, until_converged, chains : optional
@@ -147,7 +149,7 @@ def nowcast(
     points: Points | None = None,
     quantiles: Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
-    model: str | None = None,
+    model: Model | None = None,
     settings: Mapping[str, Any] | None = None,
     sampler: str | None = None,
     draws: int | None = None,

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.prediction.labels import described
 from rainfield.prediction.request import Request
 from rainfield.prediction.source import Marginals
@@ -39,7 +39,7 @@ def marginal_summaries(
 
 
 def _scans(fit: Fitted, seed: int) -> Iterator[np.ndarray]:
-    return (fields.rain for fields in workflow_named(fit.name).hindcast(fit, generator(seed)))
+    return (fields.rain for fields in workflow_of(fit).hindcast(fit, generator(seed)))
 
 
 def _running_sums(fit: Fitted, limits: list[float]) -> tuple[dict[str, np.ndarray], int]:

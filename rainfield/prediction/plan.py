@@ -26,7 +26,7 @@ from rainfield.io.writing.atomic import PathLike, check_output
 from rainfield.io.writing.outputs import CSV, GEOTIFF, series_beside
 from rainfield.jobs.work import working
 from rainfield.modelling.fitted import Fitted, is_in_pieces
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.prediction.catchments import Catchments
 from rainfield.prediction.future_radar import check_future_radar
 from rainfield.prediction.periods import Accumulation
@@ -108,7 +108,7 @@ class Plan:
             running.say(Aside(verdict["verdict"]))
         if is_in_pieces(tree):
             fit = PiecedFit.stored(tree)
-            check_future_radar(workflow_named(tree.attrs["model"]), self.radar is not None)
+            check_future_radar(workflow_of(tree), self.radar is not None)
             return self._in_pieces(fit, self._request(fit.storm, pieces=True), seed, checkpoint)
         fitted = Fitted(tree)
         request = self._request(fitted.storm, pieces=False)

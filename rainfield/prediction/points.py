@@ -13,7 +13,7 @@ from rainfield.data.storm import Storm, utc
 from rainfield.errors import RainfieldError
 from rainfield.inference.record import THRESHOLDS
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.workflow import Workflow, overrides
 from rainfield.prediction import whole_scans
 from rainfield.prediction.future_radar import check_future_radar, future_radar
@@ -86,7 +86,7 @@ def predict_sites(
     """
     levels, limits = checked_levels(quantiles, thresholds)
     fitted = Fitted(fit)
-    workflow = workflow_named(fitted.name)
+    workflow = workflow_of(fitted)
     storm = fitted.storm
     east, north = _locations(x, y)
     time = storm.time if time is None else utc(np.atleast_1d(time))
@@ -180,7 +180,7 @@ def forecast_at(
     (2, 1)
     """
     fitted = Fitted(fit)
-    workflow = workflow_named(fitted.name)
+    workflow = workflow_of(fitted)
     storm = fitted.storm
     levels, limits = checked_levels(quantiles, thresholds)
     east = _numbers("x", x)

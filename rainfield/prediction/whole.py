@@ -12,7 +12,7 @@ from rainfield.data.boxes import Box
 from rainfield.errors import RainfieldError
 from rainfield.modelling.draws import Fields
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.workflow import Workflow, overrides
 from rainfield.prediction.future_radar import check_future_radar, future_radar
 from rainfield.prediction.marginals import marginal_summaries
@@ -28,7 +28,7 @@ a smaller block saves memory, and costs more passes over the draws."""
 
 def joint_draws(fit: Fitted, seed: int, count: int = LEAST_DRAWS) -> Iterator[np.ndarray]:
     """The draws (time, y, x) of past rain in mm/h on which a merge with this seed rests."""
-    return workflow_named(fit.name).hindcast_members(fit, count, generator(seed))
+    return workflow_of(fit).hindcast_members(fit, count, generator(seed))
 
 
 def check_joint_draws(workflow: Workflow, sampler: str) -> None:
@@ -47,7 +47,7 @@ class _Whole(Source):
         super().__init__(fit.storm, request)
         self.fit = fit
         self.seed = seed
-        self.workflow = workflow_named(fit.name)
+        self.workflow = workflow_of(fit)
         request.check_memory(self.workflow, fit.storm)
 
     def provenance(self) -> dict[str, Any]:

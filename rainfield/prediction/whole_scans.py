@@ -13,7 +13,7 @@ from rainfield.errors import RainfieldError
 from rainfield.inference import memory
 from rainfield.io.remarks import moment
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 
 MEMBERS = 200
 """Each is a forecast of the whole grid, so there are fewer than a continuous model makes."""
@@ -50,7 +50,7 @@ def gauges_at(
         yield (slice(past, None),), rain
     for first in range(0, x.size if past else 0, _SITES_AT_ONCE):
         part = slice(first, first + _SITES_AT_ONCE)
-        readings = workflow_named(fit.name).predict_gauges(fit, x[part], y[part], rng)
+        readings = workflow_of(fit).predict_gauges(fit, x[part], y[part], rng)
         yield (slice(past), part), readings[:, whole[:past]]
 
 
@@ -66,7 +66,7 @@ def rain_ahead(
     """The rain in the places' cells, so many `scans` after the last. Zero is the last scan."""
     steps = _holding(scans)
     if (now := np.flatnonzero(steps == 0)).size:
-        (last,) = deque(workflow_named(fit.name).hindcast(fit, rng), maxlen=1)
+        (last,) = deque(workflow_of(fit).hindcast(fit, rng), maxlen=1)
         yield from (((lead,), last.rain[:, *fit.storm.cells(x, y)]) for lead in now.tolist())
     if (later := np.flatnonzero(steps > 0)).size:
         rain = _forecast(fit, x, y, steps[later], members, rng, radar)
@@ -95,12 +95,12 @@ def _forecast(
             f"A time is more than a day after the last scan, at {moment(storm.time[-1])} UTC. "
             "Check its date."
         )
-    memory.check_prediction(workflow_named(fit.name), storm, longest, 1)
+    memory.check_prediction(workflow_of(fit), storm, longest, 1)
     batch = max(1, int(_VALUES_AT_ONCE / (longest * storm.radar[0].size)))
     cells = storm.cells(x, y)
     parts = []
     for some in np.array_split(np.arange(members), -(-members // batch)):
         future = None if radar is None else radar[some % len(radar), :longest]
-        fields = workflow_named(fit.name).forecast(fit, longest, some.size, rng, future)
+        fields = workflow_of(fit).forecast(fit, longest, some.size, rng, future)
         parts.append(fields.rain[..., *cells][:, steps - 1])
     return np.concatenate(parts)

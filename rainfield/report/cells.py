@@ -12,7 +12,7 @@ from rainfield.data.storm import utc
 from rainfield.errors import RainfieldError
 from rainfield.io.geometry.map_lines import Outlines
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.numerics.rain_cells.process import present
 from rainfield.numerics.rain_cells.shapes import CENTRE, quadratic_form
 from rainfield.report.canvas import rain_map
@@ -51,7 +51,7 @@ def plot_cells(fit: xr.DataTree, time: Any = None, *, outlines: Outlines | None 
     >>> rf.report.plot_cells(fit).savefig("cells.png")
     """
     fitted = Fitted(fit)
-    motion = workflow_named(fitted.name).motion(fitted)
+    motion = workflow_of(fitted).motion(fitted)
     if motion is None or "cells" not in fitted.kept:
         raise RainfieldError(f"{fitted.name} has no rain cells to draw. Fit a model that has.")
     times = fitted.storm.time

@@ -10,8 +10,8 @@ from scipy.stats import rankdata
 from rainfield.errors import RainfieldError
 from rainfield.inference.convergence import chained_variables
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.meanings import Meaning
-from rainfield.modelling.registry import workflow_named
 from rainfield.report import facts, style
 
 _RANK_BINS = 10
@@ -44,10 +44,10 @@ def plot_traces(fit: xr.DataTree) -> Figure:
     >>> rf.report.plot_traces(fit).savefig("traces.png")
     """
     fitted = Fitted(fit)
-    if workflow_named(fitted.name).samplers[fitted.sampler].sequential:
+    if workflow_of(fitted).samplers[fitted.sampler].sequential:
         raise RainfieldError("A sequential filter made this fit, so it has no chains to trace.")
     chained = fitted.group("posterior")[chained_variables(fitted)]
-    meanings = workflow_named(fitted.name).parameter_meanings(fitted)
+    meanings = workflow_of(fitted).parameter_meanings(fitted)
     traces = [(*_slowest(v), meanings.get(str(k), Meaning())) for k, v in chained.items() if v.size]
     if not traces:
         raise RainfieldError(
@@ -101,7 +101,7 @@ def plot_priors(fit: xr.DataTree) -> Figure:
     if not names:
         raise RainfieldError("No parameter of this fit is a single number with a proper prior.")
     figure, axes = style.panels(len(names), height=2.1)
-    meanings = workflow_named(fitted.name).parameter_meanings(fitted)
+    meanings = workflow_of(fitted).parameter_meanings(fitted)
     for panel, name in zip(axes, names, strict=True):
         meaning = meanings.get(name, Meaning())
         before, after = (meaning.factor * draws[name].values for draws in (prior, posterior))

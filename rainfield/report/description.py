@@ -14,8 +14,8 @@ from rainfield.data.storm import Storm
 from rainfield.inference.convergence import Diagnosis
 from rainfield.io.remarks import moment
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.meanings import Meaning
-from rainfield.modelling.registry import workflow_named
 from rainfield.report import facts
 
 _SECTION = re.compile(r"\n\w[\w ]*\n-{3,}\n")
@@ -70,7 +70,7 @@ def _readings(rates: xr.DataArray) -> str:
 
 def model_summary(fit: Fitted) -> dict[str, Any]:
     """The model in words, its priors and fixed parameters in its own units, and the run."""
-    workflow = workflow_named(fit.name)
+    workflow = workflow_of(fit)
     attrs = fit.tree.attrs
     sizes = fit.group("posterior").sizes
     description = _SECTION.split(inspect.getdoc(workflow.build) or "")[0].strip()
@@ -89,6 +89,7 @@ def model_summary(fit: Fitted) -> dict[str, Any]:
         "fixed": {k: (v, meanings.get(k, Meaning())) for k, v in fixed.items()},
         "settings": {k: _setting(v) for k, v in (settings | fit.options).items()},
         "sampler": fit.sampler,
+        "sampler_reason": attrs.get("sampler_reason", ""),
         "chains": sizes.get("chain", 0),
         "draws": sizes.get("draw", 0),
         "tune": attrs["tuning_steps"],
@@ -108,7 +109,7 @@ def _setting(value: Any) -> str:
 def parameter_rows(fit: Fitted, diagnosis: Diagnosis) -> list[dict[str, Any]]:
     """The posterior's summary, in km, minutes and km/h where the model has grid cells and scans."""
     posterior = fit.group("posterior")
-    meanings = workflow_named(fit.name).parameter_meanings(fit)
+    meanings = workflow_of(fit).parameter_meanings(fit)
     rows = []
     for name, row in diagnosis.table.to_dict("index").items():
         meaning = meanings.get(name, Meaning())

@@ -8,7 +8,7 @@ import xarray as xr
 from rainfield.data.storm import Storm
 from rainfield.inference.convergence import NOT_CONVERGED, Diagnosis, limits
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import is_of_storm_model, workflow_of
 from rainfield.report import facts
 
 # Draws are piled against a bound if their 5 % point is within this share of their median distance
@@ -66,16 +66,17 @@ def pressed(posterior: np.ndarray, prior: np.ndarray, bound: float, width: float
 
 def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
     """What to do after reading the verdict."""
+    model = "FILE.py:FUNCTION" if is_of_storm_model(fitted) else fitted.name
     if diagnosis.status != NOT_CONVERGED:
         return (
             "These checks reuse the fitted readings, so they can show that the model is wrong but "
             "not that it predicts well. For a full cross-validation of the merged field, run "
-            f"`rainfield validate STORM --model {fitted.name}`."
+            f"`rainfield validate STORM --model {model}`."
         )
     sizes = fitted.group("posterior").sizes
     chains = sizes.get("chain", 1)
     draws = sizes.get("draw", 1)
-    workflow = workflow_named(fitted.name)
+    workflow = workflow_of(fitted)
     usual = workflow.samplers[fitted.sampler]
     scalars = [name for name in diagnosis.table.index if fitted.tree["posterior"][name].ndim == 2]
     least = diagnosis.table.loc[scalars, ["ess_bulk", "ess_tail"]].min(axis=None)
@@ -84,7 +85,7 @@ def next_step(fitted: Fitted, diagnosis: Diagnosis) -> str:
     draws = max(usual.draws, math.ceil(factor) * draws)
     tune = max(usual.tune, 2 * int(fitted.tree.attrs["tuning_steps"]))
     return (
-        f"Do not rely on these results yet. Fit again with `--model {fitted.name} --draws {draws} "
+        f"Do not rely on these results yet. Fit again with `--model {model} --draws {draws} "
         f"--tune {tune} --chains {max(2, chains)}`, and add a time limit such as "
         "`--until-converged 30min` to sample on until the chains converge. If that does not help, "
         "find the parameters whose chains disagree in the trace plots, and fix them or narrow "

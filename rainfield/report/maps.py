@@ -12,7 +12,7 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.io.geometry.map_lines import Outlines
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.report import canvas, facts, style
 from rainfield.report.geography import Geography
 
@@ -192,7 +192,7 @@ def plot_motion(fit: xr.DataTree, *, outlines: Outlines | None = None) -> Figure
 
 def motion_of(fitted: Fitted) -> xr.Dataset:
     """Draws of the storm's velocity, or an error if the model has none."""
-    motion = workflow_named(fitted.name).motion(fitted)
+    motion = workflow_of(fitted).motion(fitted)
     if motion is None or not motion["eastward"].size:
         raise RainfieldError(f"This fit of {fitted.name} does not estimate how the rain moves.")
     if motion.sizes.get("time", 1) > 1:

@@ -27,7 +27,7 @@ from rainfield.io.geometry.map_lines import COAST_CREDIT, Outlines
 from rainfield.io.writing.atomic import PathLike, check_output, replacing
 from rainfield.io.writing.outputs import HTML, format_for
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.prediction.catchments import Catchments, over_catchments
 from rainfield.prediction.future_radar import needs_radar_nowcast
 from rainfield.prediction.grids import nowcast
@@ -227,7 +227,7 @@ def _results(fit: Fitted, region: _Region, skill: Skill, steps: int, members: in
 
 
 def _nowcast(fit: Fitted, steps: int, members: int) -> xr.Dataset:
-    if needs_radar_nowcast(workflow_named(fit.name), fit.storm):
+    if needs_radar_nowcast(workflow_of(fit), fit.storm):
         raise RainfieldError(
             f"{fit.name} takes the radar as a covariate, so it cannot forecast by itself. "
             "Make a nowcast of the radar with `rainfield nowcast STORM --model spectral -o "

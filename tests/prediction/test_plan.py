@@ -135,7 +135,7 @@ def test_what_only_a_storm_can_take_is_refused_with_a_fit(keyword, value, flag):
         (FIRST.files / "merged.nc", {}, "holds a merged field"),
         (FIRST.storm, {"resume": True}, "name the output"),
         (FIRST.storm, {"pieces": "yes"}, "pieces must be"),
-        (FIRST.storm, {"model": rf.models.spectral}, "model's name"),
+        (FIRST.storm, {"model": ["spectral"]}, "model's name"),
         (FIRST.storm, {"settings": "padding=2"}, "settings must be a dictionary"),
         (FIRST.storm, {"settings": {"paddin": 2}}, "Did you mean 'padding'"),
         (FIRST.storm, {"model": "rain-cells", "members": 2}, "no joint draws"),

@@ -12,6 +12,7 @@ from rainfield.inference.intervals import intervals
 from rainfield.inference.likelihood_layout import as_records
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.holdout import Redraw
+from rainfield.modelling.lookup import is_of_storm_model
 from rainfield.modelling.registry import own_workflows
 from rainfield.numerics.moments import FLOOR
 
@@ -89,7 +90,7 @@ def scored(fit: xr.DataTree) -> dict[str, Scored]:
     """The instruments that a fit explains."""
     fitted = Fitted(fit)
     # A user's model need not be registered for its fit to be scored.
-    workflow = own_workflows().get(fitted.name)
+    workflow = None if is_of_storm_model(fit) else own_workflows().get(fitted.name)
     redraws = {"gauge": workflow.holdout.replicates(fitted)} if workflow else {}
     return {
         name: Scored(fitted.storm, name, record, redraws.get(name))

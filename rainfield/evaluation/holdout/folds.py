@@ -13,7 +13,7 @@ from rainfield import checks
 from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.workflow import Workflow
 from rainfield.prediction.future_radar import needs_radar_nowcast
 from rainfield.prediction.grids import nowcast
@@ -40,8 +40,7 @@ class GaugesOut:
 
     def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The storm without these gauges."""
-        others = np.delete(np.arange(storm.gauge.shape[1]), self.stations)
-        return Storm(_without_truth(storm).isel(station=others))
+        return workflow.without_gauges(Storm(_without_truth(storm)), self.stations)
 
     def cases(self, storm: Storm, fit: xr.DataTree, rng: np.random.Generator) -> Iterator[Case]:
         """What the gauges read."""
@@ -72,7 +71,7 @@ class FutureOut:
         cells = storm.gauge_cells
         last = radar[self.origin]
         frozen = None
-        workflow = workflow_named(fit.attrs["model"])
+        workflow = workflow_of(fit)
         if needs_radar_nowcast(workflow, Fitted(fit).storm):
             later = storm.radar[self.origin + 1 : self.origin + 1 + steps]
             frozen = later.copy(data=np.broadcast_to(last, later.shape))
@@ -81,7 +80,7 @@ class FutureOut:
         for lead in range(1, steps + 1):
             ahead = forecast.isel(time=lead - 1)
             scan = self.origin + lead
-            if not workflow.needs_future_radar:
+            if not _is_covariate(workflow):
                 yield Case("radar", radar[scan], ahead["radar"].values, {"persistence": last}, lead)
             baselines = {"radar": last[cells], "persistence": gauge[self.origin]}
             yield Case("gauge", gauge[scan], ahead["rain_rate"].values[:, *cells], baselines, lead)
@@ -110,7 +109,7 @@ class RandomOut:
         """The storm with those readings missing. A radar that is only a covariate stays whole."""
         radar, gauge = self.held(storm)
         return Storm(_without_truth(storm)).with_readings(
-            radar=None if workflow.needs_future_radar else np.where(radar, np.nan, storm.radar),
+            radar=None if _is_covariate(workflow) else np.where(radar, np.nan, storm.radar),
             gauge=np.where(gauge, np.nan, storm.gauge),
         )
 
@@ -118,18 +117,18 @@ class RandomOut:
         """The readings that were left out."""
         fitted = Fitted(fit)
         of_radar, of_gauges = self.held(storm)
-        workflow = workflow_named(fitted.name)
+        workflow = workflow_of(fitted)
         if of_gauges.any():
             yield _gauge_case(storm, of_gauges, fitted, rng)
-        if workflow.needs_future_radar:
+        if _is_covariate(workflow):
             return
         radar = storm.radar.values
         before = _a_scan_before(storm.radar.values)
-        for scan, fields in enumerate(workflow.hindcast(fitted, rng)):
+        for scan, readings in enumerate(workflow.hindcast_radar(fitted, rng)):
             held = of_radar[scan]
-            if fields.radar is not None:
+            if readings is not None:
                 baselines = {"persistence": before[scan][held]}
-                yield Case("radar", radar[scan][held], fields.radar[:, held], baselines)
+                yield Case("radar", radar[scan][held], readings[:, held], baselines)
 
 
 type Fold = GaugesOut | FutureOut | RandomOut
@@ -203,6 +202,11 @@ def random_folds(
     ]
 
 
+def _is_covariate(workflow: Workflow) -> bool:
+    """Whether the radar is only that to the model."""
+    return workflow.needs_future_radar or not workflow.explains_radar
+
+
 def _without_truth(storm: Storm) -> xr.Dataset:
     dataset = storm.dataset
     return dataset.drop_vars([name for name in dataset.variables if str(name).startswith(TRUTH)])
@@ -220,5 +224,5 @@ def _gauge_case(storm: Storm, held: np.ndarray, fit: Fitted, rng: np.random.Gene
         "radar": storm.radar.values[:, *storm.cells(x, y)],
         "persistence": _a_scan_before(gauge)[:, sites],
     }
-    draws = workflow_named(fit.name).predict_gauges(fit, x, y, rng)
+    draws = workflow_of(fit).predict_gauges(fit, x, y, rng)
     return Case("gauge", np.where(held, gauge, np.nan)[:, sites], draws, baselines)

@@ -28,7 +28,7 @@ from rainfield.inference.intervals import intervals
 from rainfield.jobs.tasks import Failure
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.holdout import LeftOut
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import workflow_of
 
 _MEMBERS = 2000
 """The predictive draws of each reading."""
@@ -111,7 +111,7 @@ def cross_validated(fit: Fitted, effort: Effort) -> tuple[GaugeLoo, Marginal]:
             f"A fit does not store {some(added)}, which were added to its model, so it cannot be "
             "cross-validated. Register the changed model under a name of its own."
         )
-    holdout = workflow_named(fit.name).holdout
+    holdout = workflow_of(fit).holdout
     draws = fit.kept.sizes["sample"]
     members = int(np.clip(_MOST_VALUES / gauge.size, 1, _MEMBERS))
     shortcut = holdout.gauges(fit, -(-members // draws), np.random.default_rng([effort.seed, 1]))

@@ -15,8 +15,8 @@ from rainfield.evaluation.holdout.refits import Effort
 from rainfield.inference.intervals import DRY
 from rainfield.jobs.tasks import Failure
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.rebuilding import rebuilt
-from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.workflow import Workflow, overrides
 
 _MEMBER_CELLS = 1e5
@@ -38,13 +38,14 @@ def origins_of(storm: Storm, count: int) -> list[int]:
 
 def forecasts_radar(fit: Fitted) -> bool:
     """Whether the model explains the radar at all, and can run on in time."""
-    workflow = workflow_named(fit.name)
-    return not workflow.needs_future_radar and overrides(workflow, Workflow.forecast)
+    workflow = workflow_of(fit)
+    explains = workflow.explains_radar and not workflow.needs_future_radar
+    return explains and overrides(workflow, Workflow.forecast)
 
 
 def next_scan_scores(fit: Fitted, origins: list[int], effort: Effort) -> xr.Dataset:
     """Sums of the scores over the cells of the scan after each origin, and their `readings`."""
-    workflow = workflow_named(fit.name)
+    workflow = workflow_of(fit)
     storm = fit.storm
     rng = np.random.default_rng([effort.seed, 2])
     build = partial(rebuilt, workflow, fit)

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.holdout.folds import FutureOut, GaugesOut
+from rainfield.evaluation.holdout.folds import Fold, FutureOut, GaugesOut
 from rainfield.inference import fitting
 from rainfield.jobs.tasks import Failure, run_tasks
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import Model, portable, workflow_for, workflow_of
 from rainfield.modelling.rebuilding import rebuilt
-from rainfield.modelling.registry import workflow_named
 
 DRAWS = 400
 """A fit keeps no more draws than this for prediction, so a refit is one chain of as many."""
@@ -37,15 +36,16 @@ def without_gauges(
     fit: Fitted, groups: Mapping[Any, GaugesOut], members: int, effort: Effort
 ) -> dict[Any, np.ndarray | Failure]:
     """For each group, at least so many predictions (member, time, gauge) of its readings."""
-    tasks = {k: partial(_gauges, _slim(fit), g, members, effort.seed) for k, g in groups.items()}
-    return _run(tasks, effort)
+    predict = partial(_gauges, _slim(fit), portable(workflow_of(fit)))
+    return _run({k: partial(predict, g, members, effort.seed) for k, g in groups.items()}, effort)
 
 
 def without_future(
     fit: Fitted, folds: Mapping[Any, FutureOut], effort: Effort
 ) -> dict[Any, np.ndarray | Failure]:
     """For each fold, forecasts (member, y, x) of the radar's next scan."""
-    return _run({k: partial(_scan, _slim(fit), f, effort.seed) for k, f in folds.items()}, effort)
+    predict = partial(_scan, _slim(fit), portable(workflow_of(fit)))
+    return _run({k: partial(predict, fold, effort.seed) for k, fold in folds.items()}, effort)
 
 
 def _run(tasks: Mapping[Any, Any], effort: Effort) -> dict[Any, Any]:
@@ -73,10 +73,11 @@ def _slim(fit: Fitted) -> xr.DataTree:
     return tree
 
 
-def _refitted(original: Fitted, storm: Storm, seed: int) -> Fitted:
+def _refitted(original: Fitted, model: Model, fold: Fold, seed: int) -> Fitted:
+    workflow = workflow_for(model)
     attrs = original.tree.attrs
     found = fitting.fit(
-        rebuilt(workflow_named(original.name), original, storm),
+        rebuilt(workflow, original, fold.training(original.storm, workflow)),
         sampler=original.sampler,
         draws=min(attrs["draws"], DRAWS),
         tune=int(attrs["tuning_steps"]),
@@ -89,11 +90,13 @@ def _refitted(original: Fitted, storm: Storm, seed: int) -> Fitted:
     return Fitted(found)
 
 
-def _gauges(tree: xr.DataTree, fold: GaugesOut, members: int, seed: int) -> np.ndarray:
+def _gauges(
+    tree: xr.DataTree, model: Model, fold: GaugesOut, members: int, seed: int
+) -> np.ndarray:
     original = Fitted(tree)
-    workflow = workflow_named(original.name)
     storm = original.storm
-    fit = _refitted(original, fold.training(storm, workflow), seed)
+    fit = _refitted(original, model, fold, seed)
+    workflow = workflow_of(fit)
     x, y = (storm.gauge[f"station_{axis}"].values[list(fold.stations)] for axis in "xy")
     rng = np.random.default_rng([seed, *fold.stations])
     draws = [workflow.predict_gauges(fit, x, y, rng)]
@@ -103,12 +106,10 @@ def _gauges(tree: xr.DataTree, fold: GaugesOut, members: int, seed: int) -> np.n
     return np.concatenate(draws).astype(np.float32)
 
 
-def _scan(tree: xr.DataTree, fold: FutureOut, seed: int) -> np.ndarray:
-    original = Fitted(tree)
-    workflow = workflow_named(original.name)
+def _scan(tree: xr.DataTree, model: Model, fold: FutureOut, seed: int) -> np.ndarray:
     rng = np.random.default_rng([seed, fold.origin])
-    fit = _refitted(original, fold.training(original.storm, workflow), seed)
-    radar = workflow.forecast(fit, 1, fold.members, rng, None).radar
+    fit = _refitted(Fitted(tree), model, fold, seed)
+    radar = workflow_of(fit).forecast(fit, 1, fold.members, rng, None).radar
     if radar is None:
         raise RainfieldError("Its forecasts do not say what the radar would read.")
     return radar[:, 0].astype(np.float32)

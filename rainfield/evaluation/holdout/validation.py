@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from rainfield import checks
@@ -26,15 +27,18 @@ from rainfield.evaluation.holdout.folds import (
 )
 from rainfield.evaluation.json_types import as_json_types
 from rainfield.evaluation.printing import sentences, tabulated
-from rainfield.inference.configuration import seed_or_fresh
+from rainfield.inference.configuration import Configuration, Sampling, seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status, worst
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.intervals import DRY
 from rainfield.inference.record import THRESHOLDS
 from rainfield.jobs.tasks import Failure, run_tasks
 from rainfield.modelling.declaration import defaults
-from rainfield.modelling.registry import workflow_named
+from rainfield.modelling.lookup import Model, has_own_graph, portable, workflow_for
+from rainfield.modelling.storm_model.model import as_storm_model
+from rainfield.modelling.storm_model.workflow import GraphWorkflow
 
+_USUAL_MODEL = "advection-diffusion"
 _DESIGNS: dict[str, Any] = {"gauges": gauge_folds, "future": future_folds, "random": random_folds}
 _BASELINES = {
     "gauges": "The baselines are the raw radar in a gauge's cell, and that gauge's own reading "
@@ -133,7 +137,7 @@ class Plan:
     """The folds of a storm, and how to fit and score each."""
 
     storm: Storm
-    model: str
+    model: str | GraphWorkflow
     leave_out: str
     folds: Sequence[Fold]
     thresholds: list[float]
@@ -144,8 +148,8 @@ class Plan:
 
 
 def validate(
-    storm: Storm,
-    model: str = "advection-diffusion",
+    storm: Storm | pm.Model,
+    model: Model = _USUAL_MODEL,
     *,
     leave_out: str = "gauges",
     settings: Mapping[str, Any] | None = None,
@@ -164,10 +168,11 @@ def validate(
 
     Parameters
     ----------
-    storm : Storm
-        The radar and gauge readings.
-    model : str
-        The model's name.
+    storm : Storm or StormModel
+        The radar and gauge readings; or a `StormModel`, which has its own, in place of `model`.
+    model : str, callable or StormModel
+        The model's name, a function from a storm to its `StormModel`, or that model. Leaving out
+        the future needs the name or the function.
     leave_out : {"gauges", "future", "random"}
         Whole gauges, for which the field that `merge` writes is scored too; the scans after rolling
         origins; or a random share of all readings.
@@ -202,9 +207,11 @@ def validate(
     """
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
     run["until_converged"] = until_converged
-    plan = planned(
-        storm, model, leave_out, design, run | {"random_seed": seed_or_fresh(random_seed)}
-    )
+    run["random_seed"] = seed_or_fresh(random_seed)
+    if isinstance(storm, pm.Model) and has_own_graph(storm) and model == _USUAL_MODEL:
+        model = storm
+        storm = as_storm_model(storm).storm
+    plan = planned(storm, model, leave_out, design, run, settings)
     plan = replace(plan, merging=True)
     tasks = {n: partial(score_fold, plan, n, dict(settings or {})) for n in range(len(plan.folds))}
     done = dict(run_tasks(tasks, cores=cores, scheduler=scheduler, progressbar=progressbar))
@@ -215,7 +222,12 @@ def validate(
 
 
 def planned(
-    storm: Storm, model: str, leave_out: str, design: Mapping[str, Any], run: dict[str, Any]
+    storm: Storm,
+    model: Model,
+    leave_out: str,
+    design: Mapping[str, Any],
+    run: dict[str, Any],
+    settings: Mapping[str, Any] | None = None,
 ) -> Plan:
     """The plan of a validation, with its arguments checked."""
     if not isinstance(storm, Storm):
@@ -232,13 +244,21 @@ def planned(
             f"{some(foreign)}. A model's own settings go in --set (settings=...)."
         )
     folds = make(storm, run["random_seed"], **design)
-    return Plan(storm, workflow_named(model).name, leave_out, folds, thresholds, run)
+    workflow = workflow_for(model)
+    if isinstance(workflow, GraphWorkflow):
+        of = Configuration(workflow, settings or {}, Sampling(run.get("sampler")))
+        # Built once here, the model shows its name, its instruments and any mistake in it.
+        workflow = replace(workflow.build(storm, **of.settings).declaration.workflow, whole=storm)
+        if leave_out == "future":
+            workflow.require_function("Leaving out the future")
+        workflow.check_gauges_can_be_hidden()
+    return Plan(storm, portable(workflow), leave_out, folds, thresholds, run)
 
 
 def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
     """Fit what one fold leaves in, and tally the predictions of what it leaves out."""
     fold = plan.folds[number]
-    training = fold.training(plan.storm, workflow_named(plan.model))
+    training = fold.training(plan.storm, workflow_for(plan.model))
     fit = fit_storm(training, plan.model, settings, **plan.run, cores=1, progressbar=False)
     rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
     sums: dict[str, dict[str, scores.Tally]] = {}
@@ -318,7 +338,8 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
     if any("coverage" not in o for o in outcomes if not isinstance(o, Failure)):
         notes.append(EARLIER_COVERAGE)
     seed = plan.run["random_seed"]
-    return Validation(plan.model, plan.leave_out, seed, table, details, folds, notes)
+    name = workflow_for(plan.model).name
+    return Validation(name, plan.leave_out, seed, table, details, folds, notes)
 
 
 def _fold_row(outcome: Outcome | Failure, instrument: str) -> dict[str, Any]:
@@ -334,9 +355,9 @@ def _fold_row(outcome: Outcome | Failure, instrument: str) -> dict[str, Any]:
     return {"readings": count, "crps": crps} | verdict | {"error": ""}
 
 
-def partly_assessed(model: str, sampler: str | None, statuses: Iterable[str]) -> list[str]:
+def partly_assessed(model: Model, sampler: str | None, statuses: Iterable[str]) -> list[str]:
     """A note, if the verdicts on these fits cover only some of their parameters."""
-    samplers = workflow_named(model).samplers
+    samplers = workflow_for(model).samplers
     name = sampler or next(iter(samplers))
     if not samplers[name].chained or set(statuses) == {NOT_ASSESSED}:
         return []
@@ -365,7 +386,7 @@ def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
     notes += partly_assessed(plan.model, plan.run.get("sampler"), folds["convergence"])
     if unpredicted:
         notes.append(f"The model predicts nothing for {unpredicted} readings: they are not scored.")
-    if workflow_named(plan.model).needs_future_radar and plan.leave_out != "gauges":
+    if workflow_for(plan.model).needs_future_radar and plan.leave_out != "gauges":
         how = "is held at the last scan" if plan.leave_out == "future" else "stays whole"
         notes.append(f"This model takes the radar as a covariate, so it {how} and is not scored.")
     return [

@@ -25,6 +25,7 @@ from rainfield.io.files import IN_PIECES, stamp
 from rainfield.io.remarks import moment
 from rainfield.jobs.work import Work
 from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.piecewise import Piecewise
 from rainfield.modelling.registry import workflow_named
 
@@ -182,7 +183,7 @@ def _piece(fit: Callable[[], xr.DataTree], where: dict[str, Any]) -> xr.Dataset:
         f"x {storm.x.min():.0f} to {storm.x.max():.0f} m, y {storm.y.min():.0f} to "
         f"{storm.y.max():.0f} m, {moment(storm.time[0])} to {moment(storm.time[-1])}"
     )
-    cautions = workflow_named(fitted.name).cautions(fitted) if gauged else []
+    cautions = workflow_of(fitted).cautions(fitted) if gauged else []
     piece.attrs = where | {key: fitted.tree.attrs[key] for key in ("convergence", "verdict")}
     piece.attrs |= {"place": place, "cautions": json.dumps(cautions)}
     return piece.assign_attrs(first_scan=str(storm.time[0]))

@@ -18,6 +18,8 @@ class GridPrediction(Sampling):
 
     needs_future_radar: bool = False
     """Whether `forecast` must be given a radar nowcast."""
+    explains_radar: bool = True
+    """False if the model has no likelihood for the radar, and so cannot predict its readings."""
     joint_hindcast: bool = False
     """Whether each draw of `hindcast` is one history of the rain, in all cells and scans."""
 
@@ -37,6 +39,23 @@ class GridPrediction(Sampling):
             For each fitted scan in turn, rates in mm/h: (sample, y, x).
         """
         return (Fields(rain, None) for rain in rain_draws(self, fit, rng).swapaxes(0, 1))
+
+    def hindcast_radar(self, fit: Fitted, rng: np.random.Generator) -> Iterator[np.ndarray | None]:
+        """Draw what the radar might have read. By default that is the `radar` of `hindcast`.
+
+        Parameters
+        ----------
+        fit : Fitted
+            A fit of this model.
+        rng : numpy.random.Generator
+            The source of all random numbers.
+
+        Yields
+        ------
+        numpy.ndarray or None
+            For each fitted scan in turn, rates in mm/h: (sample, y, x). None if it cannot say.
+        """
+        return (fields.radar for fields in self.hindcast(fit, rng))
 
     def hindcast_members(
         self, fit: Fitted, members: int, rng: np.random.Generator

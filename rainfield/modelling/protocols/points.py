@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.generic import gauge_draws
@@ -20,6 +21,24 @@ class PointPrediction(Declared):
     """The default members of the method `forecast_at`."""
     point_treatment: str = ""
     """How the model treats a time or a place, in words."""
+
+    def without_gauges(self, storm: Storm, stations: tuple[int, ...]) -> Storm:
+        """Leave some gauges out of a storm, so that `predict_gauges` can be scored on them.
+
+        Parameters
+        ----------
+        storm : Storm
+            The data.
+        stations : tuple of int
+            The gauges' numbers.
+
+        Returns
+        -------
+        Storm
+            With none of their readings. By default the gauges themselves are gone.
+        """
+        others = np.delete(np.arange(storm.gauge.shape[1]), stations)
+        return Storm(storm.dataset.isel(station=others))
 
     def predict_gauges(
         self, fit: Fitted, x: np.ndarray, y: np.ndarray, rng: np.random.Generator

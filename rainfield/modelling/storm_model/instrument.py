@@ -1,6 +1,7 @@
 """An instrument: its readings, the scale that it reads on, and its distribution there."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
 
+from rainfield.distributions.observation import MOST_RAIN
 from rainfield.distributions.tensors import value_of
 from rainfield.errors import RainfieldError
 from rainfield.modelling.storm_model.scales import ReadingScale
@@ -31,7 +33,7 @@ class Instrument:
     rates: np.ndarray
     """The readings in mm/h, with NaN for the missing ones."""
 
-    @property
+    @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The values on its scale at which it is censored; infinite where it is not."""
         node = self.distribution.owner
@@ -52,6 +54,11 @@ class Instrument:
         # Compared in the rates' own precision, where 0.1 in a file equals a limit of 0.1.
         dry = rates <= self.scale.rate(lower).astype(rates.dtype)
         return np.where(dry & (lower >= self.scale.of(np.zeros(()))), lower, values)
+
+    def read(self, values: np.ndarray) -> np.ndarray:
+        """Values of its distribution as rates in mm/h, with every dry one exactly zero."""
+        rates = np.minimum(self.scale.rate(values), MOST_RAIN)
+        return np.where(values <= self.limits[0], 0, rates)
 
     def check(self) -> None:
         """Refuse a distribution of the wrong shape, or one under which a reading is impossible."""

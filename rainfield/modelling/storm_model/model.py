@@ -1,6 +1,5 @@
 """A PyMC model that knows its storm."""
 
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,33 +8,23 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.model.fgraph import clone_model
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
 from rainfield.data.storm import Storm, filled
 from rainfield.distributions.rounded import RoundedLogNormalRV
-from rainfield.errors import RainfieldError, some, unknown
+from rainfield.distributions.tensors import value_of
+from rainfield.errors import RainfieldError, unknown
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.storm_model.indexing import elements_of
 from rainfield.modelling.storm_model.instrument import Instrument, shape_of
+from rainfield.modelling.storm_model.origin import Origin, attached, detached, origin_of
 from rainfield.modelling.storm_model.scales import scale_named
 
 STORMS_OWN = ("radar", "gauge")
 """The instruments whose readings every storm has, and that fits are scored on."""
-
-
-@dataclass(eq=False)
-class _Origin:
-    """What a copy needs to be a StormModel again. PyMC's copies keep only the variables' tags."""
-
-    storm: Storm
-    label: str | None
-    padding: int
-    instruments: dict[str, Instrument] = field(default_factory=dict)
-    """With a placeholder of the same name for each of the model's variables."""
 
 
 class StormModel(pm.Model):
@@ -86,7 +75,7 @@ class StormModel(pm.Model):
         self.storm = storm
         self.instruments: dict[str, Instrument] = {}
         """What `observe` was given, by the instruments' names."""
-        self.origin = _Origin(storm, name, checks.whole("padding", padding))
+        self.origin = Origin(storm, name, checks.whole("padding", padding))
         axes = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
         super().__init__(coords=axes | field_coords(storm, padding), model=None)
         self.add_coords(coords)
@@ -146,7 +135,8 @@ class StormModel(pm.Model):
             (time, y, x) for the radar and (time, station) for the gauges.
         scale : {"mm/h", "mm", "log1p", "log", "sqrt"}, optional
             What the distribution is of: the rate, the depth in one interval between scans, or that
-            function of the rate. By default "mm" for `RoundedLogNormal`, and otherwise "mm/h".
+            function of the rate. By default "mm/h"; but "mm" for a `RoundedLogNormal` without a
+            shift.
         readings : array, optional
             Of a further instrument, in mm/h and of any shape. NaN is missing.
 
@@ -158,7 +148,7 @@ class StormModel(pm.Model):
         rates = self._rates(name, readings)
         self._check_distribution(name, distribution)
         if scale is None:
-            scale = "mm" if isinstance(distribution.owner.op, RoundedLogNormalRV) else "mm/h"
+            scale = _usual_scale(distribution)
         if scale == "mm" and len(rates) != self.storm.shape[0]:
             raise RainfieldError(
                 f'The scale "mm" is of depths between two scans, and {name} has other times. Use '
@@ -178,9 +168,8 @@ class StormModel(pm.Model):
             self.add_coord(dim, range(seen[0].size))
             values = instrument.values(instrument.rates)[seen]
             variable = self.register_rv(part, name, observed=values, dims=(dim,))
-            variable.tag.observed_by = self.origin
         self.instruments[name] = instrument
-        self.origin.instruments[name] = _detached(instrument, self)
+        self.origin.instruments[name] = detached(instrument, self)
         return variable
 
     def add_named_variable(self, var: Any, dims: Any = None) -> None:
@@ -190,7 +179,7 @@ class StormModel(pm.Model):
 
     def copy(self) -> "StormModel":
         """A copy with variables of its own."""
-        return as_storm_model(clone_model(self))
+        return copy_of(self)
 
     def _gridded(self, field: Any, method: str) -> TensorVariable:
         field = pt.as_tensor(getattr(field, "values", field))
@@ -243,6 +232,15 @@ class StormModel(pm.Model):
             )
 
 
+def _usual_scale(distribution: TensorVariable) -> str:
+    node = distribution.owner
+    if not isinstance(node.op, RoundedLogNormalRV):
+        return "mm/h"
+    # A shift makes it a rounding of log(1 + mm/h), the scale of the fields.
+    shift = node.op.dist_params(node)[-1]
+    return "mm/h" if rvs_in_graph([shift]) or value_of(shift).any() else "mm"
+
+
 def as_storm_model(model: pm.Model) -> StormModel:
     """A StormModel, or the one that a copy made by `pm.do` or `pm.observe` stands for."""
     if isinstance(model, StormModel):
@@ -250,30 +248,35 @@ def as_storm_model(model: pm.Model) -> StormModel:
     origin = origin_of(model)
     if origin is None:
         raise RainfieldError("This model does not know its storm. Use rainfield.StormModel(storm).")
-    restored = with_variables_of(model, origin.storm)
+    return _restored(model, origin)
+
+
+def copy_of(model: StormModel) -> StormModel:
+    """With variables and data of its own, so that later changes to `model` do not reach it."""
+    # PyMC cannot copy a model that has initial values, so they are carried over here.
+    bare = with_variables_of(model, model.origin)
+    bare.rvs_to_initial_values.update(dict.fromkeys(model.free_RVs))
+    copy = _restored(clone_model(bare), model.origin)
+    copy.check_bounds = model.check_bounds
+    for variable, value in model.rvs_to_initial_values.items():
+        copy.rvs_to_initial_values[copy[variable.name]] = value
+    for variable in copy.named_vars.values():
+        variable.tag.storm_model = copy.origin
+    return copy
+
+
+def _restored(model: pm.Model, origin: Origin) -> StormModel:
+    restored = with_variables_of(model, origin)
     for name, instrument in origin.instruments.items():
         if name in model.named_vars or not np.isfinite(instrument.rates).any():
-            restored.instruments[name] = _attached(instrument, model)
+            restored.instruments[name] = attached(instrument, model)
             restored.origin.instruments[name] = instrument
     return restored
 
 
-def origin_of(model: object) -> _Origin | None:
-    """Of a StormModel or a copy of one; None for anything else."""
-    if isinstance(model, StormModel):
-        return model.origin
-    variables = model.named_vars.values() if isinstance(model, pm.Model) else ()
-    # Models may share their other variables, but the observed ones were made for this storm.
-    for tag in ("observed_by", "storm_model"):
-        if found := [getattr(v.tag, tag) for v in variables if hasattr(v.tag, tag)]:
-            return max(found, key=lambda origin: len(origin.instruments))
-    return None
-
-
-def with_variables_of(model: pm.Model, storm: Storm, without: tuple[str, ...] = ()) -> StormModel:
+def with_variables_of(model: pm.Model, origin: Origin, without: tuple[str, ...] = ()) -> StormModel:
     """A StormModel with no instruments yet, which shares the variables of one or of its copy."""
-    origin: Any = origin_of(model)
-    new = StormModel(storm, origin.label, padding=origin.padding)
+    new = StormModel(origin.storm, origin.label, padding=origin.padding)
     new.check_bounds = model.check_bounds
     dropped = [f"{name}_reading" for name in without]
     new._coords = {dim: v for dim, v in model.coords.items() if dim not in dropped}
@@ -289,31 +292,3 @@ def with_variables_of(model: pm.Model, storm: Storm, without: tuple[str, ...] = 
         new.rvs_to_transforms[variable] = model.rvs_to_transforms[variable]
     new.rvs_to_initial_values.update(model.rvs_to_initial_values)
     return new
-
-
-def _detached(instrument: Instrument, model: pm.Model) -> Instrument:
-    named = set(model.named_vars.values())
-    used = named.intersection(ancestors([instrument.distribution], blockers=named))
-    placeholders = {variable: variable.type(name=variable.name) for variable in used}
-    for placeholder in placeholders.values():
-        placeholder.tag.is_placeholder = True
-    return replace(instrument, distribution=_replaced(instrument.distribution, placeholders))
-
-
-def _attached(instrument: Instrument, model: pm.Model) -> Instrument:
-    variables = ancestors([instrument.distribution])
-    placeholders = [v for v in variables if hasattr(v.tag, "is_placeholder")]
-    # `pm.do` gives this name to an expression of the variable that it replaces.
-    named = dict(model.named_vars)
-    named |= {k.removeprefix("do_"): v for k, v in model.named_vars.items() if k.startswith("do_")}
-    if lost := [v.name for v in placeholders if v.name not in named]:
-        raise RainfieldError(
-            f"This copy of the model has lost {some(lost)}, on which {instrument.name} depends. "
-            "Keep every variable: leave out prune_vars."
-        )
-    own = {placeholder: named[placeholder.name] for placeholder in placeholders}
-    return replace(instrument, distribution=_replaced(instrument.distribution, own))
-
-
-def _replaced(graph: TensorVariable, replacements: dict[Any, Any]) -> TensorVariable:
-    return graph_replace(graph, replacements) if replacements else graph

@@ -18,11 +18,10 @@ from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.simulating import true_values
-from rainfield.modelling.steps import SAMPLERS
+from rainfield.modelling.steps import SAMPLERS, ensemble_cautions
 from rainfield.modelling.workflow import Workflow
 from rainfield.models.advection_diffusion import between_scans, kernel_check, motion
 from rainfield.models.advection_diffusion.arguments import as_declared, derived_arguments
-from rainfield.models.advection_diffusion.ensemble import ENKS, ensemble_cautions
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
 from rainfield.models.advection_diffusion.meanings import MEANINGS, VELOCITY
 from rainfield.models.advection_diffusion.model import LOCAL_DIMS, advection_diffusion
@@ -57,12 +56,7 @@ class AdvectionDiffusionWorkflow(Workflow):
     name = "advection-diffusion"
     build = staticmethod(advection_diffusion)
     meanings = MEANINGS
-    samplers = {  # noqa: RUF012
-        "exact": SAMPLERS["exact"],
-        "enks": ENKS,
-        "enks-iterated": SAMPLERS["enks-iterated"],
-        "nuts": SAMPLERS["nuts"],
-    }
+    samplers = SAMPLERS
     unstored = ("field",)
     holdout = AdvectionDiffusionHoldout()
     fixable_arrays = ("velocity", "wind_amplitudes")

@@ -3,7 +3,6 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -14,12 +13,6 @@ from rainfield.modelling.storm_model.model import as_storm_model
 from tests.storms import make_storm, shower
 
 CELLS = [(1, 1), (2, 3), (0, 4)]
-
-
-@pytest.fixture(autouse=True)
-def uncompiled():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,64 @@
+"""Predictions of a StormModel from the draws that its fit kept."""
+
+import numpy as np
+from pymc.distributions.shape_utils import change_dist_size
+
+from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError
+from rainfield.modelling.draws import Fields
+from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.forecasting import Forecaster
+from rainfield.modelling.storm_model.draws import RAIN
+from rainfield.modelling.storm_model.model import StormModel
+from rainfield.modelling.storm_model.readings import observation_model
+from rainfield.numerics.values import Values
+
+
+def kept_rain(fit: Fitted) -> np.ndarray:
+    """In mm/h: (sample, time, y, x)."""
+    if RAIN not in fit.group("kept"):
+        raise RainfieldError(
+            f"{fit.name} does not say what the rain on the grid is. Add "
+            f'pm.Deterministic("{RAIN}", ..., dims=("time", "y", "x")) in mm/h, and fit again.'
+        )
+    return fit.kept[RAIN].values
+
+
+def replicates(model: StormModel, name: str, fit: Fitted, rng: np.random.Generator) -> np.ndarray:
+    """What an instrument might have read, also where its readings are missing: (sample, ...)."""
+    given = observation_model(model, model.instruments[name])
+    return np.array([given(values).draw(rng) for values in each_draw(fit.kept)], np.float32)
+
+
+def stations_at(storm: Storm, x: np.ndarray, y: np.ndarray) -> list[int] | None:
+    """The numbers of the storm's gauges at these places; None unless each place has one.
+
+    Of gauges that share a place, those without readings come first, since they were left out.
+    """
+    gauge = storm.gauge
+    by_place: dict[tuple[float, float], list[int]] = {}
+    for station in np.argsort(gauge.notnull().any("time").values, kind="stable").tolist():
+        place = gauge["station_x"].values[station], gauge["station_y"].values[station]
+        by_place.setdefault(place, []).append(station)
+    stations = []
+    for place in zip(x, y, strict=True):
+        if place not in by_place:
+            return None
+        there = by_place[place]
+        stations.append(there.pop(0) if len(there) > 1 else there[0])
+    return stations
+
+
+def forecast(
+    model: StormModel, draws: list[Values], steps: int, rng: np.random.Generator
+) -> Fields:
+    """Each member carries one posterior draw on, with new noise."""
+    wanted = {RAIN: model[RAIN]}
+    radar = model.instruments.get("radar")
+    if radar:
+        wanted["radar"] = change_dist_size(radar.distribution, radar.rates.shape)
+    forecaster = Forecaster(model, wanted)
+    members = [forecaster.draw(values, steps, rng) for values in draws]
+    rain = np.clip([member[RAIN] for member in members], 0, np.finfo(np.float32).max)
+    readings = np.array([radar.read(member["radar"]) for member in members]) if radar else None
+    return Fields(rain, readings)
