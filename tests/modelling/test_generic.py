@@ -56,6 +56,9 @@ class Offsets(Workflow):
         scans = np.ones((model.declaration.storm.shape[0], 1))
         return lambda values: Draw(gauge=CensoredReadings(scans * values["mean"], NOISE, SCALE))
 
+    def check_kernels(self, model):
+        """Its readings have far less noise than the model's, so that they show the offsets."""
+
 
 def fitted(workflow=Offsets, **settings):
     rf.models.register(workflow)

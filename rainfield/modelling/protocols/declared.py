@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from rainfield.modelling.draw_check import check_draw
 from rainfield.modelling.draws import Draw
 from rainfield.modelling.fitted import Fitted
 from rainfield.numerics.values import Values
@@ -65,14 +66,15 @@ class Declared(ABC):
         """
         return {}
 
-    def check_kernels(self, model: pm.Model) -> None:  # noqa: B027
+    def check_kernels(self, model: pm.Model) -> None:
         """Refuse a model that this workflow's own code would not follow.
 
-        Every fit calls this as it starts. A workflow that predicts from the model's graph alone
-        has nothing to check.
+        Every fit calls this as it starts. By default it compares the likelihoods that
+        `generated_quantities` states with the model's.
 
         Parameters
         ----------
         model : pymc.Model
             What `build` returned.
         """
+        check_draw(model, self.generated_quantities(model))

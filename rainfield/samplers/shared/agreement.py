@@ -84,18 +84,20 @@ def disagreement(user: str, names: Sequence[str]) -> RainfieldError:
     )
 
 
-def declared_terms(model: pm.Model, names: Sequence[str]) -> Callable[[Values], Values]:
+def declared_terms(
+    model: pm.Model, names: Sequence[str], pointwise: bool = False
+) -> Callable[[Values], Values]:
     """A function from the free variables to these variables' log-densities, or else values."""
     given = _stand_ins(model)
     densities = conditional_logp(given, warn_rvs=False)
     terms = []
     for variable in (model[name] for name in names):
         if variable in given:
-            terms.append(densities[given[variable]].sum())
-        elif variable in model.potentials:
-            terms.append(clone_replace(variable, given, rebuild_strict=False).sum())
+            term = densities[given[variable]]
         else:
-            terms.append(clone_replace(variable, given, rebuild_strict=False))
+            term = clone_replace(variable, given, rebuild_strict=False)
+        is_density = variable in given or variable in model.potentials
+        terms.append(term.sum() if is_density and not pointwise else term)
     terms = rewrite_graph(terms, include=(), custom_rewrite=out2in(_softplus_in_numpy))
     # Rewriting a graph further would take longer than the few evaluations that it speeds up.
     return _compiled(model, given, dict(zip(names, terms, strict=True)), Mode("py", None))
