@@ -8,7 +8,6 @@ from datetime import timedelta
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -16,7 +15,7 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.data.unread import UnreadStorm
 from rainfield.errors import RainfieldError
-from rainfield.inference import memory
+from rainfield.inference import memory, prior_groups
 from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import Job, coords_of
 from rainfield.inference.checkpoint import Checkpoints, saving_chains
@@ -42,16 +41,13 @@ from rainfield.modelling.changes import Changes, applied
 from rainfield.modelling.declaration import constants, declaration, defaults, with_defaults
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.lookup import Model, portable, prepared
-from rainfield.modelling.priors import describe, prior_draws, scalars_of, support
+from rainfield.modelling.priors import describe
 from rainfield.modelling.sampler_kinds import Approximation, Filter, Mcmc, Run
 from rainfield.modelling.steps import choose_sampler
 from rainfield.modelling.storm_model.probing import fingerprint
 from rainfield.modelling.storm_model.stored import write_record
 from rainfield.modelling.storm_model.workflow import GraphWorkflow
 from rainfield.modelling.workflow import Workflow
-
-_PRIOR_DRAWS = 1000
-"""Of each scalar parameter, to be shown beside its posterior."""
 
 
 def fit(
@@ -69,6 +65,7 @@ def fit(
     until_converged: str | timedelta | None = None,
     pieces: bool | None = None,
     scheduler: Any = None,
+    prior_checks: bool = True,
     **options: Any,
 ) -> xr.DataTree:
     """Sample the posterior distribution of a model.
@@ -107,6 +104,8 @@ def fit(
         whole would not fit in memory.
     scheduler : optional
         A Dask address, cluster or client on which to fit the pieces.
+    prior_checks : bool
+        Whether to add the groups `prior_predictive` and `log_prior`, for ArviZ's checks of a prior.
     **options
         Options of the sampler.
 
@@ -137,6 +136,7 @@ def fit(
             print(reason, file=sys.stderr)
     sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
     of = _configuration(model, workflow, sampling, options, cores)
+    checks.flag("prior_checks", prior_checks)
     if resume and checkpoint is None:
         raise RainfieldError("To resume, name the folder of the checkpoint: checkpoint=...")
 
@@ -157,16 +157,26 @@ def fit(
         groups, seed = _sampled(model, of, run, extension, checkpoints, attrs)
 
     attrs |= {"seed": seed, "approximation": of.method.approximation}
-    tree = assembled(model, groups, attrs | ({"sampler_reason": reason} if reason else {}))
+    attrs |= {"sampler_reason": reason} if reason else {}
+    tree = assembled(model, workflow, groups, attrs, prior_checks)
     judged(tree, extension.stopped if extension else "")
     if extension and tree.attrs["convergence"] == NOT_ASSESSED:
         say_no_chains(of.sampler)
     return tree
 
 
-def assembled(model: pm.Model, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
+def assembled(
+    model: pm.Model,
+    workflow: Workflow,
+    groups: dict[str, xr.Dataset],
+    attrs: dict[str, Any],
+    prior_checks: bool = True,
+) -> xr.DataTree:
     """A fit, but for its verdict, from the groups that hold its draws."""
-    tree = xr.DataTree.from_dict(_model_groups(model, groups["posterior"], attrs["seed"]) | groups)
+    groups = _model_groups(model, groups["posterior"], attrs["seed"]) | groups
+    if prior_checks:
+        groups |= prior_groups.prior_checks(model, workflow, groups, attrs["seed"])
+    tree = xr.DataTree.from_dict(groups)
     tree.attrs = stamp("fit") | attrs
     if declaration(model).workflow:
         write_record(Fitted(tree), model)
@@ -312,21 +322,6 @@ def _model_groups(model: pm.Model, posterior: xr.Dataset, seed: int) -> dict[str
     groups = {
         "storm": declaration(model).storm.dataset,
         "constant_data": labelled(xr.Dataset(fixed), coords_of(model)),
-        "prior": _prior(model, posterior, seed),
+        "prior": prior_groups.prior(model, posterior, seed),
     }
     return {name: group for name, group in groups.items() if group.data_vars}
-
-
-def _prior(model: pm.Model, posterior: xr.Dataset, seed: int) -> xr.Dataset:
-    scalars = [v for v in scalars_of(model) if v.name in posterior]
-    draws = prior_draws(scalars, seed, _PRIOR_DRAWS)
-    prior = {
-        v.name: (
-            ("chain", "draw"),
-            draws[v.name][None],
-            {"prior": describe(v), "support": support(model, v)},
-        )
-        for v in scalars
-        if v.name in draws
-    }
-    return xr.Dataset(prior, {"chain": [0], "draw": np.arange(_PRIOR_DRAWS)})

@@ -16,6 +16,7 @@ from rainfield.inference.approximate import approximate_groups
 from rainfield.inference.chain import coords_of
 from rainfield.inference.convergence import judged
 from rainfield.inference.likelihood_layout import Groups, join_periods
+from rainfield.inference.prior_groups import prior_checks
 from rainfield.inference.record import STATE, combine, observer, recorded
 from rainfield.modelling.declaration import declaration, defaults
 from rainfield.modelling.fitted import Fitted
@@ -98,6 +99,10 @@ def update(fit: xr.DataTree, storm: Storm, *, progressbar: bool = False) -> xr.D
     else:
         state = fitted.group(STATE)
         groups |= approximate_groups(model, workflow, method, run, fitted.options, state)
+    # The earlier ones are of other draws and of fewer readings.
+    earlier = [groups.pop(name, None) for name in ("log_prior", "prior_predictive")]
+    if any(group is not None for group in earlier):
+        groups |= prior_checks(model, workflow, groups, seed)
     tree = xr.DataTree.from_dict({"storm": whole.dataset} | groups)
     tree.attrs = dict(attrs)
     return judged(tree)

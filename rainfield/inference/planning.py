@@ -155,7 +155,7 @@ def whole_fit(
     say_if_idle(running.scheduler)
     if isinstance(storm, UnreadStorm):
         storm = storm.read()
-    run = of.run | {"progressbar": running.progressbar}
+    run = of.run | {"progressbar": running.progressbar, "prior_checks": False}
     if checkpoint is None:
         return fit_storm(storm, of.model, of.chosen, **run)
     seed = of.sampling.random_seed

@@ -91,7 +91,7 @@ def from_trace(
     attrs = described(workflow, PYMC_SAMPLE, declaration(model).settings, {})
     attrs |= {"changes": json.dumps(vars(Changes()), sort_keys=True), "tuning_steps": tune}
     attrs |= {"seed": run.seed, "approximation": "", "sampler_reason": _REASON}
-    return judged(assembled(model, combine(records, coords_of(model)), attrs))
+    return judged(assembled(model, workflow, combine(records, coords_of(model)), attrs))
 
 
 def _posterior(trace: xr.DataTree, model: pm.Model) -> xr.Dataset:

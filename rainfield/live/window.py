@@ -143,7 +143,7 @@ class WindowResults:
     def _whole(self, storm: Storm) -> Iterator[Predict]:
         """A model that has no pieces is fitted afresh to each window, and merges all its scans."""
         run = self.of.run | {"random_seed": self._seed(storm), "progressbar": False}
-        fit = Fitted(fit_storm(storm, self.of.model, self.of.chosen, **run))
+        fit = Fitted(fit_storm(storm, self.of.model, self.of.chosen, prior_checks=False, **run))
         merged = predicted(fit, requested(storm))
 
         def predict(request: Request, path: Path) -> None:

@@ -85,6 +85,7 @@ def _refitted(original: Fitted, model: Model, fold: Fold, seed: int) -> Fitted:
         cores=1,
         random_seed=seed,
         progressbar=False,
+        prior_checks=False,
         **original.options,
     )
     return Fitted(found)

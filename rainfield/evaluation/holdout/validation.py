@@ -259,7 +259,8 @@ def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
     """Fit what one fold leaves in, and tally the predictions of what it leaves out."""
     fold = plan.folds[number]
     training = fold.training(plan.storm, workflow_for(plan.model))
-    fit = fit_storm(training, plan.model, settings, **plan.run, cores=1, progressbar=False)
+    run = plan.run | {"cores": 1, "progressbar": False, "prior_checks": False}
+    fit = fit_storm(training, plan.model, settings, **run)
     rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
     sums: dict[str, dict[str, scores.Tally]] = {}
     outcome = {"converged": status(fit) == CONVERGED, "convergence": status(fit), "sums": sums}

@@ -65,7 +65,8 @@ def pieced(storm: Storm, of: Configuration, fit_storm: Callable[..., xr.DataTree
     attrs = described(of.workflow, of.sampler, of.settings, of.options)
     attrs |= {"run": json.dumps(lengths), "seed": seed_or_fresh(sampling.random_seed)}
     attrs["approximation"] = f"{APPROXIMATION} Within a piece, {of.method.approximation}"
-    recipe = Recipe(partial(fit_storm, model=name, sampler=of.sampler, **lengths), of.chosen)
+    fit_piece = partial(fit_storm, model=name, sampler=of.sampler, prior_checks=False, **lengths)
+    recipe = Recipe(fit_piece, of.chosen)
     return PiecedFit(storm, attrs, recipe, seeded=sampling.random_seed is not None)
 
 
