@@ -55,7 +55,7 @@ class FourierFilter:
         evolution: Evolution,
         slots: GaugeSlots,
         radar_sd: float,
-        gauge_sd: float,
+        gauge_sd: Any,
         members: int,
         rng: np.random.Generator,
     ) -> None:
@@ -65,6 +65,7 @@ class FourierFilter:
         self.cells = self.shape[0] * self.shape[1]
         self.spans = evolution.stencil.spans(len(slots.used))
         self.gains, self.variances = self._run_ensemble(radar_sd, members, rng)
+        self.radar_sd = radar_sd
         self.covariances = radar_sd**2 * fft.irfft2(self.gains, self.shape)
         """Of θ and S with θ in the first cell, after each scan's radar: (time, 2, row, column)."""
 
@@ -73,7 +74,10 @@ class FourierFilter:
         scans = np.arange(len(apart))[:, None, None]
         both = slots.used[..., None] & slots.used[:, None]
         between = both * self.covariances[scans, 0, apart[..., 0], apart[..., 1]]
-        self.gauge_precisions = both * np.linalg.inv(between + gauge_sd**2 * np.eye(both.shape[1]))
+        variances = np.ones(slots.used.shape)
+        variances[slots.at] = np.square(gauge_sd)
+        errors = variances[..., None] * np.eye(both.shape[1])
+        self.gauge_precisions = both * np.linalg.inv(between + errors)
 
     def forward(self, states: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """Filter one member and return its innovations. `states` come in as its steps' noise."""
@@ -88,13 +92,17 @@ class FourierFilter:
             _update_by_gauges(state, innovations[t, n:], *self._gauges(t))
         return innovations
 
-    def backward(self, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
-        """The readings' gradient of `weights` · innovations. The noise's goes into `adjoints`."""
+    def backward(self, weights: np.ndarray, adjoints: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """The readings' gradient of `weights` · innovations - `pulls` · the filtered θ.
+
+        The noise's gradient goes into `adjoints`.
+        """
         gradient = weights.copy()
         n = self.cells
         adjoints[-1] = 0
         for t, (first, last) in reversed(list(enumerate(self.spans))):
             adjoint = adjoints[last]
+            adjoint[0] -= pulls[t]
             radar = gradient[t, :n].reshape(self.shape)
             _back_through_gauges(adjoint, gradient[t, n:], *self._gauges(t))
             pulled = self.gains[t].conj() * fft.rfft2(adjoint)
@@ -111,6 +119,11 @@ class FourierFilter:
         weighed[:, :n] = fft.irfft2(spectrum, self.shape).reshape(-1, n)
         weighed[:, n:] = (self.gauge_precisions @ innovations[:, n:, None])[..., 0]
         return weighed
+
+    def typical_error(self, rng: np.random.Generator) -> np.ndarray:
+        """A random field with each scan's covariance after its radar."""
+        white = fft.rfft2(rng.standard_normal((len(self.spans), *self.shape)))
+        return self.radar_sd * fft.irfft2(np.sqrt(self.gains[:, 0].real) * white, self.shape)
 
     def _gauges(self, t: int) -> tuple[np.ndarray, ...]:
         return self.places[t], self.covariances[t], self.gauge_precisions[t]

@@ -19,11 +19,14 @@ The least change that leaves e = 0 is
 
 B Σ B' is the innovations' covariance. With the true gains, different scans' innovations are
 independent. The ensemble's estimate for each scan is the conjugate gradients' preconditioner.
+
+Readings of averages get no gain. Their innovations are what the filtered states leave of them, and
+the iteration alone takes them in.
 """
 
-import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,16 +34,31 @@ from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import FourierFilter, GaugeSlots
 
 
+class Averages(NamedTuple):
+    """An instrument that reads any linear function A of θ - μ."""
+
+    values: np.ndarray
+    sd: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray]
+    """A times a field."""
+    spread: Callable[[np.ndarray], np.ndarray]
+    """A' times one weight a reading."""
+
+
 class Readings(NamedTuple):
-    """Readings of θ - μ plus some constants with normal priors, less those priors' means."""
+    """Readings of θ - μ plus some constants with normal priors, less those priors' means.
+
+    An sd or a loading is a number, or has one value a reading.
+    """
 
     radar: np.ndarray
     """Of every cell, (time, cell)."""
-    radar_sd: float
+    radar_sd: Any
     gauges: np.ndarray = np.empty(0)
-    gauge_sd: float = 1.0
-    loadings: np.ndarray = np.empty((0, 2))
-    """What one prior sd of each constant adds to the radar, and to the gauges."""
+    gauge_sd: Any = 1.0
+    loadings: Sequence[Sequence[Any]] = ()
+    """What one prior sd of each constant adds to the radar, the gauges, and any averages."""
+    averages: Sequence[Averages] = ()
 
 
 class Smoothed(NamedTuple):
@@ -68,18 +86,17 @@ class IteratedSmoother:
 
     def draw(self, evolution: Evolution, readings: Readings, rng: np.random.Generator) -> Smoothed:
         """The states at every step, and the constants, given the readings."""
-        errors = (readings.radar_sd, readings.gauge_sd)
-        passes = FourierFilter(evolution, self.slots, *errors, self.members, rng)
+        passes = _Passes(evolution, self.slots, readings, self.members, rng)
         noise_sd = evolution.noise_sd()
-        error_sd = self.slots.join(*errors, passes.cells)
+        error_sd = passes.error_sd
         shape = (len(noise_sd), 2, *evolution.shape)
-        regression = _Regression(passes, self.slots, readings.loadings, shape)
+        regression = _Regression(passes, readings.loadings, shape)
 
         # One member from the prior, filtered. The filter turns its noise into states, in place.
         states = noise_sd * rng.standard_normal(shape)
         constants = rng.standard_normal(len(readings.loadings))
-        perturbed = self.slots.join(readings.radar, readings.gauges, passes.cells)
-        perturbed -= error_sd * rng.standard_normal(error_sd.shape) + regression.added(constants)
+        errors = error_sd * rng.standard_normal(error_sd.shape)
+        perturbed = passes.values - (errors + regression.added(constants))
         innovations = passes.forward(states, perturbed)
 
         # Conjugate gradients. They move the member itself, so λ is never formed.
@@ -100,7 +117,7 @@ class IteratedSmoother:
             # Backwards: Σ B' direction, for the errors, the noise and the constants.
             error_change = error_sd**2 * passes.backward(direction, change)
             change *= noise_sd**2
-            constant_change = regression.effects @ direction.ravel()
+            constant_change = regression.effects @ direction
 
             # Forwards: what that explains of the innovations, and does to the filtered states.
             explained = passes.forward(change, error_change + regression.added(constant_change))
@@ -113,29 +130,92 @@ class IteratedSmoother:
             done += 1
 
 
+class _Passes:
+    """The filter, with the averages after it. Readings and innovations are flat vectors."""
+
+    def __init__(
+        self,
+        evolution: Evolution,
+        slots: GaugeSlots,
+        readings: Readings,
+        members: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.slots = slots
+        self.stencil = evolution.stencil
+        self.averages = averages = readings.averages
+        typical_sd = float(np.sqrt(np.mean(np.square(readings.radar_sd))))
+        self.filter = FourierFilter(evolution, slots, typical_sd, readings.gauge_sd, members, rng)
+        self._filtered = len(slots.used) * self.filter.cells + slots.used.size
+        self._ends = np.cumsum([self._filtered, *(each.values.size for each in averages)])
+
+        values = np.concatenate([[], *(each.values for each in averages)])
+        sds = np.concatenate([[], *(each.sd for each in averages)])
+        self.values = self.join(readings.radar, readings.gauges, values)
+        self.error_sd = self.join(readings.radar_sd, readings.gauge_sd, sds)
+        self._variances = [
+            each.sd**2 + np.mean(each.read(self.filter.typical_error(rng)) ** 2)
+            for each in averages
+        ]
+        """Of the averages' innovations, roughly."""
+
+    def join(self, radar: Any, gauges: Any, averages: Any = 0.0) -> np.ndarray:
+        """Values for the three kinds of reading, as one vector."""
+        joined = np.empty(self._ends[-1])
+        joined[: self._filtered] = self.slots.join(radar, gauges, self.filter.cells).ravel()
+        joined[self._filtered :] = averages
+        return joined
+
+    def forward(self, states: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Filter one member and return its innovations. `states` come in as its steps' noise."""
+        scans, averaged = self._split(readings)
+        innovations = self.filter.forward(states, scans)
+        field = self.stencil.at_scans(states)
+        left = [y - each.read(field) for y, each in zip(averaged, self.averages, strict=True)]
+        return np.concatenate([innovations.ravel(), *left])
+
+    def backward(self, weights: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        """The readings' gradient of `weights` · innovations. The noise's goes into `adjoints`."""
+        scans, averaged = self._split(weights)
+        pulls = np.zeros((len(scans), *self.filter.shape))
+        for each, own in zip(self.averages, averaged, strict=True):
+            pulls += each.spread(own).reshape(pulls.shape)
+        return np.concatenate([self.filter.backward(scans, adjoints, pulls).ravel(), *averaged])
+
+    def weigh(self, innovations: np.ndarray) -> np.ndarray:
+        """Divide innovations by their estimated covariance."""
+        scans, averaged = self._split(innovations)
+        divided = map(np.divide, averaged, self._variances)
+        return np.concatenate([self.filter.weigh(scans).ravel(), *divided])
+
+    def _split(self, vector: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The filter's part, (time, cell + gauge), and each averaging instrument's."""
+        filtered, *averaged = np.split(vector, self._ends[:-1])
+        return filtered.reshape(len(self.slots.used), -1), averaged
+
+
 class _Regression:
     """How the constants, such as the mean and the radar's bias, enter the innovations."""
 
     def __init__(
-        self, passes: FourierFilter, slots: GaugeSlots, loadings: np.ndarray, shape: tuple[int, ...]
+        self, passes: _Passes, loadings: Sequence[Sequence[Any]], shape: tuple[int, ...]
     ) -> None:
         count = len(loadings)
-        self.design = np.zeros((count, *slots.join(0.0, 0.0, passes.cells).shape))
+        self.design = np.zeros((count, passes.values.size))
         """What one prior sd of each adds to the readings."""
-        self.effects = np.zeros((count, math.prod(self.design.shape[1:])))
-        """U: what it adds to the innovations, flattened."""
-        self._weighed = np.zeros_like(self.effects)
-        for i, (on_radar, on_gauges) in enumerate(loadings):
-            self.design[i] = slots.join(on_radar, on_gauges, passes.cells)
-            effect = passes.forward(np.zeros(shape), self.design[i])
-            self.effects[i] = effect.ravel()
-            self._weighed[i] = passes.weigh(effect).ravel()
+        self.effects = np.zeros_like(self.design)
+        """U: what it adds to the innovations."""
+        self._weighed = np.zeros_like(self.design)
+        for i, loading in enumerate(loadings):
+            self.design[i] = passes.join(*loading)
+            self.effects[i] = passes.forward(np.zeros(shape), self.design[i])
+            self._weighed[i] = passes.weigh(self.effects[i])
         gram = np.eye(count) + self.effects @ self._weighed.T
-        self._solved = np.linalg.solve(gram, self._weighed)
+        self._inverse = np.linalg.inv(gram)
 
     def added(self, constants: np.ndarray) -> np.ndarray:
         """What these constants add to the readings."""
-        return (self.design.T @ constants).T
+        return constants @ self.design
 
     def correction(self, innovations: np.ndarray) -> np.ndarray:
         """What the constants' variance takes from the weighed innovations.
@@ -143,4 +223,4 @@ class _Regression:
         The ensemble's covariance C knows nothing of them. By Woodbury's identity,
         (C + U'U)⁻¹ = C⁻¹ - C⁻¹ U' (I + U C⁻¹ U')⁻¹ U C⁻¹.
         """
-        return ((self._weighed @ innovations.ravel()) @ self._solved).reshape(innovations.shape)
+        return self._inverse @ (self._weighed @ innovations) @ self._weighed

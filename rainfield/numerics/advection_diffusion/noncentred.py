@@ -9,14 +9,12 @@ would grow without bound; a `damping` a < 1 stops that, and the density of z the
     log p(z) = -|z - (1 - a) (G θ + S) / σ|² / 2 + constant.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from rainfield.numerics.advection_diffusion.evolution import Evolution, carry, carry_back, wrap
-from rainfield.numerics.normal import FAR_TAIL, LOG_ROOT_TWO_PI, censored_logp, tail_hazard
 
 
 class HeldNoise:
@@ -45,34 +43,6 @@ class HeldNoise:
 
 def _arguments(evolution: Evolution) -> tuple[np.ndarray, ...]:
     return evolution.rates, evolution.velocity, evolution.local
-
-
-@njit(cache=True, error_model="numpy")
-def censored_likelihood(
-    field: Any, index: Any, observed: Any, offset: float, sd: float, limit: float, slope: Any
-) -> tuple[float, float, float]:
-    """The log-likelihood of readings of `field[index] + offset`, and its slopes in offset and sd.
-
-    Its gradient in the field is added to `slope`.
-    """
-    logp = d_offset = d_sd = 0.0
-    constant = math.log(sd) + LOG_ROOT_TWO_PI
-    for i in range(index.size):
-        mean = field[index[i]] + offset
-        if observed[i] > limit:
-            z = pull = (observed[i] - mean) / sd
-            logp -= 0.5 * z * z + constant
-            d_sd -= 1
-        else:
-            z = (limit - mean) / sd
-            each = censored_logp(limit, mean, sd, limit)
-            far = z <= FAR_TAIL
-            pull = -(tail_hazard(z) if far else math.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - each))
-            logp += each
-        slope[index[i]] += pull / sd
-        d_offset += pull
-        d_sd += pull * z
-    return logp, d_offset / sd, d_sd / sd
 
 
 @njit(cache=True)

@@ -18,8 +18,10 @@ from rainfield.numerics.advection_diffusion.conjugate import Regression, draw_pa
 from rainfield.numerics.advection_diffusion.evolution import PARAMETERS, Evolution
 from rainfield.numerics.normal import draw_between
 from rainfield.samplers.enks.kernel_check import check_regression
-from rainfield.samplers.enks.plain import FieldStep, Inputs, Parameters
+from rainfield.samplers.enks.readings import Completed
 from rainfield.samplers.shared.expressions import autoregression_of
+from rainfield.samplers.shared.fourier_graph import Inputs
+from rainfield.samplers.shared.fourier_step import FieldStep, Parameters
 from rainfield.samplers.shared.transforms import Point, Transforms
 
 _SCALARS: tuple[str, ...] = ("mean", "radar_bias", "persistence", "diffusion")
@@ -39,7 +41,9 @@ class ConjugateUpdates:
         self.field_name = step.field_name
         graph = step.graph
         check_regression(graph)
-        roles = {"mean": graph.mean, "radar_bias": graph.radar.bias}
+        roles = {"mean": graph.mean}
+        if graph.radar is not None:
+            roles["radar_bias"] = graph.radar.arguments.offset
         roles |= dict(zip(PARAMETERS, graph.dynamics, strict=False))
         # A variable that also enters the model elsewhere has another full conditional.
         free = {k: v for k, v in roles.items() if v in candidates and graph.used_only_as(v, [v])}
@@ -62,21 +66,20 @@ class ConjugateUpdates:
         point: Point,
         inputs: Inputs,
         states: np.ndarray,
-        radar: np.ndarray,
+        completed: list[Completed],
         rng: np.random.Generator,
     ) -> Point:
-        """Each in turn, given the imputed `radar`. The states follow a new mean, in place."""
+        """Each in turn, given the pseudo-readings. The states follow a new mean, in place."""
         evolution = evolution_of(self.graph.op, inputs.dynamics)
         new: dict[str, Any] = {}
         if "mean" in self.variables:
             new["mean"] = self._draw("mean", *_mean_likelihood(evolution, states, inputs.mean), rng)
             states[:, 0] += inputs.mean - new["mean"]  # θ stays, so θ - μ moves
         if "radar_bias" in self.variables:
-            excess = radar - point[self.field_name].ravel()[self.graph.radar.index]
-            variance = inputs.radar_sd**2
-            new["radar_bias"] = self._draw(
-                "radar_bias", excess.size / variance, excess.sum() / variance, rng
-            )
+            values, precisions, _ = completed[0]
+            cells = point[self.field_name].ravel()[self.graph.instruments[0].index]
+            excess = values - inputs.instruments[0].gain * cells
+            new["radar_bias"] = self._draw("radar_bias", precisions.sum(), precisions @ excess, rng)
         new |= self._draw_stencil(point, evolution, states, rng)
         drawn = {variable.name: new[role] for role, variable in self.variables.items()}
         return point | self.transforms.point(drawn)

@@ -1,11 +1,13 @@
 """The ensemble Kalman smoother as a step method, and the Gibbs scheme of Johnson et al. (2021).
 
 A censored reading is not Gaussian, so no Kalman smoother can take it. But given the value that it
-would have had without censoring, the model is linear and Gaussian: the paper's (12).
+would have had without censoring, the model is linear and Gaussian: the paper's (12). The same
+holds for rounded readings, for Student's errors given their weights, and for zeros; see
+`numerics.latent_readings`.
 
 One sweep draws
 
-1. those values of the dry readings, given the field (section 5.1);
+1. those pseudo-readings, given the field (section 5.1);
 2. the states at every step, given them, by the smoother of `numerics.advection_diffusion.enks`;
 3. the parameters, given the states, by the updates of `conjugate`. `EnKS` leaves this to others.
 
@@ -27,7 +29,9 @@ from rainfield.errors import RainfieldError, some
 from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS, EnsembleSmoother
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
 from rainfield.samplers.enks.kernel_check import checked_stencil
-from rainfield.samplers.enks.plain import FieldStep, Inputs, Parameters, impute
+from rainfield.samplers.enks.readings import Completed, GaussianReadings
+from rainfield.samplers.shared.fourier_graph import Inputs
+from rainfield.samplers.shared.fourier_step import FieldStep, Parameters
 from rainfield.samplers.shared.transforms import Point
 
 
@@ -43,6 +47,9 @@ class EnKS(FieldStep):
 
     It imputes the dry readings, and draws the field given all parameters. The draw is exact only in
     the limit of many members, with a full lag and without tapering or inflation.
+
+    Any number of instruments may read any linear function of the field. Their errors may be normal
+    or Student's, and censored, rounded or zero-inflated.
 
     Parameters
     ----------
@@ -92,6 +99,7 @@ class EnKS(FieldStep):
             None if taper is None else checks.number("taper", taper, 1),
             checks.number("inflation", inflation, 1, 2),
         )
+        self.readings = GaussianReadings(self.graph, compile_kwargs or {})
         self.parameters = Parameters(self.graph, [], compile_kwargs or {})
         taken = self.updated()
         if vars is not None and (left := [v for v in self.asked if v not in taken]):
@@ -105,8 +113,9 @@ class EnKS(FieldStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
         inputs = self.parameters.inputs(point)
-        completed = self._impute(point[self.field_name], inputs)
-        y, precision = self._pool(completed, inputs)
+        field = point[self.field_name]
+        completed = self.readings.complete(field, inputs, self.rng)
+        y, precision = self.readings.pool(completed, field, inputs, self.rng)
         evolution = evolution_of(self.graph.op, inputs.dynamics)
         with np.errstate(all="ignore"):
             states = self.smoother.draw(evolution, y, precision, self.rng)
@@ -117,37 +126,16 @@ class EnKS(FieldStep):
                 "enks-iterated."
             )
         point = {**point, self.field_name: self.stencil.at_scans(states) + inputs.mean}
-        return self.update(point, inputs, states, completed), [{}]
-
-    def _impute(self, field: np.ndarray, inputs: Inputs) -> list[np.ndarray]:
-        """The radar's readings and the gauges', each dry one drawn from below the limit."""
-        completed = []
-        for instrument, bias, sd in inputs.instruments(self.graph):
-            mean = field.ravel()[instrument.index] + bias
-            completed.append(impute(instrument.observed, mean, sd, instrument.limit, self.rng))
-        return completed
-
-    def _pool(self, completed: list[np.ndarray], inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        """One reading of θ - μ for each cell and scan, and its precision: both (time, cell).
-
-        Several readings of one cell say as much as their mean, weighted by precision. That keeps
-        the smoother's matrices diagonal, however many gauges there are.
-        """
-        scans, rows, columns = self.graph.op.grid
-        size = scans * rows * columns
-        weighted = np.zeros(size)
-        precision = np.zeros(size)
-        instruments = inputs.instruments(self.graph)
-        for (instrument, bias, sd), readings in zip(instruments, completed, strict=True):
-            weighted += np.bincount(instrument.index, readings - bias - inputs.mean, size) / sd**2
-            precision += np.bincount(instrument.index, minlength=size) / sd**2
-        y = weighted / np.where(precision > 0, precision, 1)
-        return y.reshape(scans, -1), precision.reshape(scans, -1)
+        point = self.update(point, inputs, states, completed)
+        if self.graph.weights:
+            inputs = self.parameters.inputs(point)
+            point = self.draw_weights(point, inputs, self.readings.likelihood)
+        return point, [{}]
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
+        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[Completed]
     ) -> Point:
-        """Update the parameters, given the states at all steps and the imputed readings."""
+        """Update the parameters, given the states at all steps and the pseudo-readings."""
         return point
 
 
@@ -184,7 +172,7 @@ class EnKSGibbs(EnKS):
         return list(self.conjugate.variables.values())
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[np.ndarray]
+        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[Completed]
     ) -> Point:
         """Draw each parameter from its full conditional."""
-        return self.conjugate.draw(point, inputs, states, completed[0], self.rng)
+        return self.conjugate.draw(point, inputs, states, completed, self.rng)

@@ -1,7 +1,8 @@
 """The recommended ensemble Kalman smoother, with moves that suit it. One sweep draws
 
-1. the dry and missing readings, given the field;
-2. the states at every step, with the mean and the biases, by the iterated smoother;
+1. the pseudo-readings, such as the values of dry readings, given the field;
+2. the states at every step, with the mean, the biases and any other linear coefficients that have
+   normal priors, by the iterated smoother;
 3. the parameters that have conjugate updates, given those states;
 4. all parameters but those of 2, by a Hamiltonian move with the states' noise held.
 
@@ -10,7 +11,7 @@ the dynamics; step 4 alone is slow when they are not. Interweaving them (Yu and 
 both cases.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -23,12 +24,16 @@ from rainfield.distributions.varying_wind import evolution_of
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
-from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings, Smoothed
-from rainfield.numerics.advection_diffusion.noncentred import HeldNoise, censored_likelihood
+from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Smoothed
+from rainfield.numerics.advection_diffusion.noncentred import HeldNoise
+from rainfield.samplers.enks.arrangement import Arrangement
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
 from rainfield.samplers.enks.kernel_check import check_member_step, checked_stencil
-from rainfield.samplers.enks.plain import FieldStep, Inputs, Instrument, Parameters, impute
+from rainfield.samplers.enks.readings import Completed, GaussianReadings
 from rainfield.samplers.shared import hmc
+from rainfield.samplers.shared.coefficients import Coefficients, Design
+from rainfield.samplers.shared.fourier_graph import Inputs
+from rainfield.samplers.shared.fourier_step import FieldStep, Parameters, layout_of
 from rainfield.samplers.shared.hmc import Hamiltonian, HamiltonianState
 from rainfield.samplers.shared.transforms import Point
 
@@ -48,7 +53,8 @@ class IteratedEnKS(FieldStep):
 
     An ensemble, localised in Fourier space, gives the gains of a smoother of full lag. That is
     applied again and again to the remaining innovations, so the draws are exact as the tolerance
-    goes to zero. The wind may vary in space, and priors need only be differentiable.
+    goes to zero. The wind may vary in space, and priors need only be differentiable. It takes the
+    same likelihoods as `EnKS`.
 
     Parameters
     ----------
@@ -95,8 +101,9 @@ class IteratedEnKS(FieldStep):
         graph = self.graph
         self.stencil = checked_stencil(graph)
         check_member_step(graph)
+        self.readings = GaussianReadings(graph, compile_kwargs or {})
         self.smoother = IteratedSmoother(
-            GaugeSlots(graph.gauges.index, graph.op.grid),
+            GaugeSlots(np.empty(0, int), graph.op.grid),  # each sweep finds its own
             checks.whole("members", members, 2),
             checks.positive("tolerance", tolerance),
             checks.whole("iterations", iterations, 1),
@@ -104,12 +111,11 @@ class IteratedEnKS(FieldStep):
         parameters = [v for v in self.asked if v.dtype.startswith("float")]
         self.assign(parameters)
 
-        self.coefficients = self._coefficients(parameters)
-        moving = [v for v in parameters if v.name not in self.coefficients.names]
+        self.coefficients = Coefficients(graph, parameters)
+        moving = [v for v in parameters if v not in self.coefficients.variables]
         self.parameters = Parameters(graph, moving, compile_kwargs or {})
         self.conjugate = ConjugateUpdates(self, self.parameters, moving)
-        self.radar = graph.radar.on_grid(graph.op.grid).ravel()
-        self.layout = self._layout(moving)
+        self.layout = layout_of(graph, moving)
         self.setup_chain(self.rng, 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -124,61 +130,49 @@ class IteratedEnKS(FieldStep):
         stats = hmc.NO_MOVE
         with np.errstate(all="ignore"):
             inputs = self.parameters.inputs(point)
-            radar, gauges = self._impute(point[self.field_name], inputs)
-            point, drawn = self._draw_states(point, inputs, radar, gauges)
+            completed = self.readings.complete(point[self.field_name], inputs, self.rng)
+            point, drawn = self._draw_states(point, inputs, completed)
 
             inputs = self.parameters.inputs(point)  # the mean and the biases have moved
             point[self.field_name] = self.stencil.at_scans(drawn.states) + inputs.mean
             if self.conjugate.variables:
-                read = radar[self.graph.radar.index]
-                point = self.conjugate.draw(point, inputs, drawn.states, read, self.rng)
+                point = self.conjugate.draw(point, inputs, drawn.states, completed, self.rng)
             if self.parameters.moving:
                 point, stats = self._move_parameters(point, drawn.states)
+        if self.graph.weights:
+            inputs = self.parameters.inputs(point)
+            point = self.draw_weights(point, inputs, self.readings.likelihood)
         smoothing = {"smoother_iterations": drawn.iterations, "smoother_misfit": drawn.misfit}
         return point, [stats | smoothing]
 
-    def _impute(self, field: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        """Step 1. Missing radar cells are drawn too, since gains by wavenumber need them all."""
-        radar = self.graph.radar
-        gauges = self.graph.gauges
-        at_radar = field.ravel() + inputs.radar_bias
-        at_gauges = field.ravel()[gauges.index] + inputs.gauge_bias
-        return (
-            impute(self.radar, at_radar, inputs.radar_sd, radar.limit, self.rng),
-            impute(gauges.observed, at_gauges, inputs.gauge_sd, gauges.limit, self.rng),
-        )
-
     def _draw_states(
-        self, point: Point, inputs: Inputs, radar: np.ndarray, gauges: np.ndarray
+        self, point: Point, inputs: Inputs, completed: list[Completed]
     ) -> tuple[Point, Smoothed]:
         """Step 2. Returns a point with new coefficients, and the draw."""
         coefficients = self.coefficients
-        # The smoother wants the readings less their means under the coefficients' priors.
-        to_prior = coefficients.design @ (coefficients.prior_mean - coefficients.of(point))
-        biases = np.array([inputs.radar_bias, inputs.gauge_bias])
-        radar_level, gauge_level = inputs.mean + (to_prior + biases)
-        readings = Readings(
-            radar=radar.reshape(self.graph.op.grid[0], -1) - radar_level,
-            radar_sd=inputs.radar_sd,
-            gauges=gauges - gauge_level,
-            gauge_sd=inputs.gauge_sd,
-            loadings=(coefficients.design * coefficients.prior_sd).T,
-        )
+        # The smoother counts the coefficients in prior sds from their prior means.
+        prior_mean, prior_sd = coefficients.prior(point)
+        constants = (coefficients.of(point) - prior_mean) / prior_sd
+        in_mean, in_offsets = coefficients.design(point, inputs)
+        design = Design(in_mean * prior_sd, [in_offset * prior_sd for in_offset in in_offsets])
+        arranged = Arrangement(self.readings, inputs, completed, design, constants)
+        readings = arranged.readings(point[self.field_name], self.rng)
+        slots = GaugeSlots(arranged.gauge_index, self.graph.op.grid)
+        smoother = replace(self.smoother, slots=slots)
         failure = RainfieldError(
             "The ensemble overflowed: the precisions or the stencil are too extreme for so few "
             "members. Use more members or more imputed_steps, or values nearer the defaults."
         )
         try:
-            drawn = self.smoother.draw(self._evolution(inputs), readings, self.rng)
+            drawn = smoother.draw(self._evolution(inputs), readings, self.rng)
         except np.linalg.LinAlgError as error:
             raise failure from error
         if not np.isfinite(drawn.misfit):
             raise failure
-        values = coefficients.prior_mean + coefficients.prior_sd * drawn.constants
-        return coefficients.at(point, values), drawn
+        return coefficients.at(point, prior_mean + prior_sd * drawn.constants), drawn
 
     def _move_parameters(self, point: Point, states: np.ndarray) -> tuple[Point, dict[str, Any]]:
-        """Step 4. The readings count as they are, with the imputed ones integrated out."""
+        """Step 4. The readings count as they are, with the pseudo-readings integrated out."""
         evolution = self._evolution(self.parameters.inputs(point))
         # The move is exact for any damping, if that does not follow the parameters.
         if self.hamiltonian.sweeps < self.hamiltonian.tune or not self.damping.size:
@@ -195,23 +189,10 @@ class IteratedEnKS(FieldStep):
     def _likelihood(self, held: HeldNoise, inputs: Inputs) -> tuple[float, Inputs]:
         """log p(noise, readings | parameters), and its gradient."""
         evolution = self._evolution(inputs)
-        field = held.field(evolution)
-        d_field = np.zeros_like(field)
-
-        def read(instrument: Instrument, bias: float, sd: float) -> tuple[float, float, float]:
-            readings = (instrument.index, instrument.observed)
-            offset = inputs.mean + bias
-            return censored_likelihood(
-                field.ravel(), *readings, offset, sd, instrument.limit, d_field.ravel()
-            )
-
-        radar, gauges = inputs.instruments(self.graph)
-        radar_logp, d_radar_bias, d_radar_sd = read(*radar)
-        gauge_logp, d_gauge_bias, d_gauge_sd = read(*gauges)
+        field = held.field(evolution) + inputs.mean
+        logp, d_field, gradient = self.readings.gradient(field, inputs)
         noise_logp, d_dynamics = held.gradient(evolution, d_field)
-        d_mean = d_radar_bias + d_gauge_bias
-        gradient = Inputs(d_mean, d_radar_bias, d_radar_sd, d_gauge_bias, d_gauge_sd, d_dynamics)
-        return noise_logp + radar_logp + gauge_logp, gradient
+        return noise_logp + logp, gradient._replace(dynamics=d_dynamics)
 
     def _evolution(self, inputs: Inputs) -> Evolution:
         return evolution_of(self.graph.op, inputs.dynamics)

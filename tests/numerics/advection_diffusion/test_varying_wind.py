@@ -11,7 +11,7 @@ from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings
-from rainfield.numerics.advection_diffusion.noncentred import HeldNoise, censored_likelihood
+from rainfield.numerics.advection_diffusion.noncentred import HeldNoise
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.advection_diffusion.wind import function_names, wind_basis
 from tests import dense, dense_wind
@@ -178,17 +178,3 @@ def test_held_noise_keeps_the_dense_density_and_has_its_gradient(damped):
     logp, gradient = held.gradient(evolution(other), slope)
     assert_allclose(logp + np.vdot(slope, field), expected(other))
     assert_gradient(expected, other, gradient)
-
-
-def test_the_censored_likelihood_and_its_gradient():
-    index, observed = np.array([0, 1, 1, 2, 3]), np.array([0.7, 0.2, 1.5, 0.2, 0.2])
-
-    def expected(arguments):
-        field, offset, sd = arguments
-        normal = stats.norm(field[index] + offset, sd)
-        return np.where(observed > 0.2, normal.logpdf(observed), normal.logcdf(0.2)).sum()
-
-    at, slope = [np.array([0.1, 0.6, -2.0, 20.0]), -0.3, 0.5], np.zeros(4)
-    logp, *rest = censored_likelihood(at[0], index, observed, *at[1:], 0.2, slope)
-    assert_allclose(logp, expected(at))
-    assert_gradient(expected, at, [slope, *rest])

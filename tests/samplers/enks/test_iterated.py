@@ -55,7 +55,7 @@ def test_conjugate_updates_under_a_varying_wind_match_dense_algebra(tiny, name):
     offset = noise(0 * units[0])
     design = np.column_stack([noise(unit) - offset for unit in units])
     covariance = np.linalg.inv(design.T @ design + units / (1 if name == "mean" else 0.2) ** 2)
-    draws = [step.update(point, inputs, states.copy(), [np.empty(0)])[name] for _ in range(600)]
+    draws = [step.update(point, inputs, states.copy(), [])[name] for _ in range(600)]
     assert_gaussian(np.reshape(draws, (600, -1)), -covariance @ design.T @ offset, covariance)
 
 
