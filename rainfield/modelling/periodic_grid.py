@@ -20,24 +20,13 @@ class Observed(NamedTuple):
     coords: dict[str, Any]
 
 
-def readings_of(storm: Storm) -> tuple[Observed, Observed]:
-    """The radar's and the gauges'."""
-    radar = storm.radar.values
-    gauge = storm.gauge.values
-    seen = np.nonzero(np.isfinite(radar))
-    scan, station = np.nonzero(np.isfinite(gauge))
+def radar_readings(storm: Storm) -> Observed:
+    """Those of a storm, which must have some."""
     require_radar(storm)
-    rows, columns = storm.gauge_cells
-    return (
-        Observed(
-            tuple(map(pt.as_tensor, seen)), radar[seen], {"radar_reading": range(seen[0].size)}
-        ),
-        Observed(
-            tuple(map(pt.as_tensor, (scan, rows[station], columns[station]))),
-            gauge[scan, station],
-            {"gauge_reading": range(scan.size)} if scan.size else {},
-        ),
-    )
+    radar = storm.radar.values
+    seen = np.nonzero(np.isfinite(radar))
+    cells = tuple(map(pt.as_tensor, seen))
+    return Observed(cells, radar[seen], {"radar_reading": range(seen[0].size)})
 
 
 def field_coords(storm: Storm, padding: int, quick: bool = False) -> dict[str, Any]:

@@ -173,6 +173,9 @@ class GraphWorkflow(Workflow):
         """The deterministic `rain`, and the distributions that `observe` was given."""
         return drawer(as_storm_model(model), self.unstored)
 
+    def check_kernels(self, model: pm.Model) -> None:
+        """Nothing is restated."""
+
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that suits the readings."""
         return start_near_readings(model, rng)

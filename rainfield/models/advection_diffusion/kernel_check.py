@@ -1,29 +1,27 @@
 """Refusing a declaration that the predictions would not follow.
 
-They take every argument of the field and its instruments from the graph (see `arguments`). What
-they assume, and what is checked here, is the form: the grid and its stencil, the AR(1) velocity,
-and which cells each instrument reads, on which scale.
+They are made from a stored fit without its graph, so they take each parameter by its name, and
+assume the paper's equations. Here those are compared with the graph.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
+from rainfield.distributions.censored import CensoredReadings
+from rainfield.distributions.fourier_field import SpectralFieldRV
 from rainfield.distributions.varying_wind import modes_of
 from rainfield.modelling.declaration import constants, declaration
-from rainfield.modelling.draws import Draw
-from rainfield.models.advection_diffusion.arguments import (
-    USER,
-    as_declared,
-    derived_arguments,
-    instrument_of,
-)
+from rainfield.modelling.storm_model.model import STORMS_OWN, as_storm_model
+from rainfield.modelling.storm_model.readings import observation_model
+from rainfield.models.advection_diffusion.arguments import as_declared
 from rainfield.models.advection_diffusion.predictor import Predictor
-from rainfield.numerics.advection_diffusion.evolution import Evolution
+from rainfield.numerics.advection_diffusion.evolution import PARAMETERS, Evolution
 from rainfield.numerics.values import Values
 from rainfield.samplers.shared.agreement import (
+    TOLERANCE,
     Terms,
     check_agreement,
     declared_values,
@@ -31,54 +29,85 @@ from rainfield.samplers.shared.agreement import (
 )
 from rainfield.samplers.shared.stencil_check import check_stencil
 
-_POINTS = 2
-"""A term is known up to a constant, so it takes two random fields to compare it."""
-_FIELD_SD = 3.0
-"""Of those fields, which then reach from far below the dry limit to the heaviest rain."""
+USER = "The workflow of advection-diffusion"
+_POINTS = 4
+"""Enough for a parameter whose prior is centred on zero to take both signs."""
+_FAR = 10.0
+"""How far those go from zero, and the field too: from far below dry to beyond any rain."""
 
 
-def check_kernels(model: pm.Model, observe: Callable[[Values], Draw]) -> None:
-    """`observe` is the workflow's `generated_quantities` of this model."""
-    storm = declaration(model).storm
-    predictor = Predictor(storm, declaration(model).settings)
-    readings = {"radar": storm.radar.values, "gauge": storm.gauge.values}
-    readings = {name: rates for name, rates in readings.items() if np.isfinite(rates).any()}
-    _check_structure(model, predictor, list(readings))
-    check_stencil(model["field"], _forecast_step, USER)
-
-    derive = derived_arguments(model)
-    points = _points(model)
-    known = constants(model) | _computed_parameters(model, points[0])
-
-    def kernel(point: Values) -> Terms:
-        values = known | point
-        draw = observe(values)
-        terms: dict[str | tuple[str, ...], float] = {}
-        for name, rates in readings.items():
-            terms[name] = getattr(draw, name).logp(rates)[np.isfinite(rates)].sum()
-        if model["velocity"] in model.free_RVs:
-            terms["velocity"] = _velocity_logp(predictor, as_declared(values | derive(values)))
-        return terms
-
-    check_agreement(model, kernel, USER, points)
-
-
-def _check_structure(model: pm.Model, predictor: Predictor, instruments: list[str]) -> None:
-    """What predictions take from the settings, and a log-density might not show."""
+def check_kernels(model: pm.Model) -> None:
+    """The field, the instruments and the velocity, in turn."""
     declared = declaration(model)
+    predictor = Predictor(declared.storm, declared.settings)
+    _check_field(model, predictor)
+    check_stencil(model["field"], _forecast_step, USER)
+    points = list(_points(model))
+    _check_instruments(model, predictor, points)
+    _check_velocity(model, predictor, points[0])
+
+
+def _check_field(model: pm.Model, predictor: Predictor) -> None:
+    """Its grid and stencil must be those of the settings, and its arguments the variables."""
+    declared = declaration(model)
+    field = model.named_vars.get("field")
+    if field not in model.free_RVs or not isinstance(op := field.owner.op, SpectralFieldRV):
+        raise disagreement(USER, ["field"])
     scans, rows, columns = declared.storm.shape
     padding = declared.settings["padding"]
-    op = model["field"].owner.op
-    agrees = {
-        "field": op.grid == (scans, rows + padding, columns + padding)
-        and op.dynamics == predictor.stencil
-        and modes_of(op) == predictor.modes,
-        "velocity": predictor.steady == (declared.roles["velocity"] == "data"),
-    }
-    for name in instruments:
-        agrees[name] = instrument_of(model, name).limit == predictor.scale.limit
-    if differing := [name for name, same in agrees.items() if not same]:
-        raise disagreement(USER, differing)
+    grid = (scans, rows + padding, columns + padding)
+    if (op.grid, op.dynamics, modes_of(op)) != (grid, predictor.stencil, predictor.modes):
+        raise disagreement(USER, ["field"])
+    arguments = zip(("mean", *PARAMETERS), op.dist_params(field.owner), strict=False)
+    if others := [name for name, given in arguments if given is not model.named_vars.get(name)]:
+        raise disagreement(USER, others)
+
+
+def _check_instruments(model: pm.Model, predictor: Predictor, points: list[Values]) -> None:
+    storm = declaration(model).storm
+    instruments = as_storm_model(model).instruments
+    _, rows, columns = storm.shape
+    cells = {"radar": np.s_[:, :rows, :columns], "gauge": np.s_[:, *storm.gauge_cells]}
+    for name in STORMS_OWN:
+        if name not in instruments:
+            raise disagreement(USER, [name])
+        given = observation_model(model, instruments[name])
+        for point in points if instruments[name].rates.size else ():
+            restated = getattr(predictor, name)(point["field"][cells[name]], point)
+            if not _same(given(point), restated):
+                raise disagreement(USER, [name])
+
+
+def _same(declared: object, restated: CensoredReadings) -> bool:
+    if not isinstance(declared, CensoredReadings):
+        return False
+    pairs = (
+        (declared.location, restated.location),
+        (declared.sd, restated.sd),
+        (declared.scale.limit, restated.scale.limit),
+    )
+    return all(np.allclose(*pair, rtol=TOLERANCE, atol=0) for pair in pairs)
+
+
+def _check_velocity(model: pm.Model, predictor: Predictor, point: Values) -> None:
+    """A forecast carries it on as an AR(1) process, or holds it steady."""
+    if predictor.steady != (declaration(model).roles["velocity"] == "data"):
+        raise disagreement(USER, ["velocity"])
+    if model["velocity"] not in model.free_RVs:
+        return
+
+    def logp(draw: Values) -> Terms:
+        """Of the path given its first value, from the noise that a forecast would need."""
+        before = draw["velocity"][:, :-1]
+        expected = predictor.next_velocity(before, 0.0, draw)
+        sd = predictor.next_velocity(before, 1.0, draw) - expected
+        noise = (draw["velocity"][:, 1:] - expected) / sd
+        return {"velocity": -0.5 * float(np.sum(noise**2))}
+
+    # A term is known up to a constant, so it takes two paths to compare it.
+    other = point["velocity"].copy()
+    other[:, 1:] *= -0.5
+    check_agreement(model, logp, USER, [point, point | {"velocity": other}])
 
 
 def _forecast_step(evolution: Evolution, step: int, states: np.ndarray) -> np.ndarray:
@@ -88,40 +117,23 @@ def _forecast_step(evolution: Evolution, step: int, states: np.ndarray) -> np.nd
     return np.moveaxis(np.array(carried), 1, -1)
 
 
-def _velocity_logp(predictor: Predictor, draw: Values) -> float:
-    """Of the path given its first value, from the noise that a forecast would need to follow it."""
-    before = draw["velocity"][:, :-1]
-    expected = predictor.next_velocity(before, 0.0, draw)
-    sd = predictor.next_velocity(before, 1.0, draw) - expected
-    noise = (draw["velocity"][:, 1:] - expected) / sd
-    return -0.5 * float(np.sum(noise**2))
-
-
-def _points(model: pm.Model) -> list[Values]:
-    """Points that differ only in what predictions draw: the field, and the later velocities."""
+def _points(model: pm.Model) -> Iterator[Values]:
+    """Draws in which no two parameters are equal, and none has a value such as 0 that hides it."""
     op = model["field"].owner.op
     shapes = {"field": op.grid, "velocity": (2, op.dynamics.states(op.grid[0]))}
     # PyMC would take longer over these two's starting values than over all the rest.
     arrays = {v: np.zeros(shapes[v.name]) for v in model.free_RVs if v.name in shapes}
     typical = make_initial_point_fn(model=model, overrides=arrays, return_transformed=False)(0)
-    # This moves a parameter off 0, which would hide it, and keeps a precision positive.
-    for name, value in typical.items():
-        if value.dtype.kind == "f":
-            typical[name] = np.asarray(0.9 * value + 0.01)
-
-    rng = np.random.default_rng(0)
-    points = []
-    for _ in range(_POINTS):
-        point = typical | {"field": rng.normal(0, _FIELD_SD, typical["field"].shape)}
-        if "velocity" in typical:
-            point["velocity"] = typical["velocity"].copy()
-            point["velocity"][:, 1:] = rng.standard_normal(point["velocity"][:, 1:].shape)
-        points.append(point)
-    return points
-
-
-def _computed_parameters(model: pm.Model, point: Values) -> Values:
-    """Those whose prior was given as a function that makes a `pm.Deterministic`."""
+    # A prior that was given as a function may have made its parameter a deterministic.
     settings = declaration(model).settings
-    computed = {v.name: v for v in model.deterministics if v.name in settings}
-    return declared_values(model, computed)(point)
+    made = {v.name: v for v in model.deterministics if v.name in settings}
+    computed = declared_values(model, made)
+    fixed = constants(model)
+    rng = np.random.default_rng(0)
+    for number in range(_POINTS):
+        point = dict(typical)
+        for name, value in typical.items():
+            if value.dtype.kind == "f":
+                far = np.where(value == 0, (-1) ** number * _FAR, value)
+                point[name] = np.asarray(far * rng.uniform(0.5, 1, value.shape))
+        yield as_declared(fixed | point | computed(point))

@@ -11,14 +11,15 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from rainfield import checks
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, require_radar
 from rainfield.distributions.fourier_field import AdvectionDiffusion, stencil_of
-from rainfield.distributions.tobit import Log1pScale, Tobit
+from rainfield.distributions.tobit import Tobit
 from rainfield.distributions.varying_wind import VaryingAdvectionDiffusion, wind_functions
 from rainfield.errors import RainfieldError, some
 from rainfield.modelling.declaration import declares
-from rainfield.modelling.periodic_grid import field_coords, readings_of
+from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.storm_model.model import StormModel
 
 VELOCITY_DIMS = ("component", "step")
 LOCAL_DIMS = ("component", "wind_function")
@@ -104,14 +105,15 @@ def advection_diffusion(
     ['radar', 'gauge']
     """
     states = stencil_of(imputed_steps, storm.spacing).states(storm.shape[0])
-    coords = field_coords(storm, padding) | {"component": ["east", "north"], "step": range(states)}
-    functions = wind_functions(wind_modes, (len(coords["row"]), len(coords["column"])))
+    grid = field_coords(storm, padding)
+    functions = wind_functions(wind_modes, (len(grid["row"]), len(grid["column"])))
+    coords = {"component": ["east", "north"], "step": range(states)}
     coords |= {"wind_function": functions} if functions else {}
     fixed = None if wind_amplitudes is None else _amplitudes(wind_amplitudes, functions)
-    scale = Log1pScale(checks.number("dry_threshold", dry_threshold, 0))
-    radar, gauge = readings_of(storm)
+    dry = np.log1p(checks.number("dry_threshold", dry_threshold, 0))
+    require_radar(storm)
 
-    with pm.Model(coords=coords | radar.coords | gauge.coords) as model:
+    with StormModel(storm, padding=padding, coords=coords) as model:
         # The velocity is the same in every cell, and changes slowly: the last line of (8).
         if velocity is None:
             alpha_nu = parameter("velocity_persistence", velocity_persistence, low=-1, high=1)
@@ -160,7 +162,6 @@ def advection_diffusion(
             initial_field_sd=first_field_sd,
             initial_source_sd=first_source_sd,
             imputed_steps=imputed_steps,
-            spacing=storm.spacing,
             dims=("time", "row", "column"),
         )
         # The field is too large to store, so this shows whether it has converged.
@@ -173,23 +174,10 @@ def advection_diffusion(
 
         # Both read the field, and read zero where it is dry. The radar (10) is biased; the gauges
         # (9) are not, which is what ties θ to the rain at the ground.
-        Tobit(
-            "radar",
-            theta[radar.cells] + mu_r,
-            phi_r,
-            limit=scale.limit,
-            observed=scale.latent(radar.rates),
-            dims="radar_reading",
-        )
-        if gauge.rates.size:
-            Tobit(
-                "gauge",
-                theta[gauge.cells],
-                phi_g,
-                limit=scale.limit,
-                observed=scale.latent(gauge.rates),
-                dims="gauge_reading",
-            )
+        radar = Tobit.dist(model.on_grid(theta) + mu_r, phi_r, limit=dry)
+        gauge = Tobit.dist(model.at_gauges(theta), phi_g, limit=dry)
+        model.observe("radar", radar, scale="log1p")
+        model.observe("gauge", gauge, scale="log1p")
     return model
 
 

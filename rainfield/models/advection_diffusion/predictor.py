@@ -1,7 +1,7 @@
 """The model's equations in NumPy, run forwards from one draw. Every prediction goes through them.
 
-A *draw* here has passed through `arguments.as_declared`. As a fit starts, `agreement` checks these
-methods against the model's log-density.
+A *draw* here has passed through `arguments.as_declared`. As a fit starts, `kernel_check` compares
+these methods with the model's graph.
 """
 
 from collections.abc import Mapping

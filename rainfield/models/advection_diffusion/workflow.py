@@ -1,6 +1,7 @@
 """How the advection-diffusion model is sampled, and how it predicts."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,14 @@ from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.steps import SAMPLERS, ensemble_cautions
+from rainfield.modelling.storm_model.draws import drawer
+from rainfield.modelling.storm_model.model import as_storm_model
 from rainfield.modelling.workflow import Workflow
 from rainfield.models.advection_diffusion import between_scans, kernel_check, motion
-from rainfield.models.advection_diffusion.arguments import as_declared, derived_arguments
+from rainfield.models.advection_diffusion.arguments import as_declared
 from rainfield.models.advection_diffusion.holdout import AdvectionDiffusionHoldout
 from rainfield.models.advection_diffusion.meanings import MEANINGS, VELOCITY
-from rainfield.models.advection_diffusion.model import LOCAL_DIMS, advection_diffusion
+from rainfield.models.advection_diffusion.model import advection_diffusion
 from rainfield.models.advection_diffusion.predictor import Predictor
 from rainfield.numerics.advection_diffusion.stencil import (
     STABLE_DIFFUSION,
@@ -67,7 +70,7 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def check_kernels(self, model: pm.Model) -> None:
         """The predictions. Each step method checks for itself, as it is made."""
-        kernel_check.check_kernels(model, self.generated_quantities(model))
+        kernel_check.check_kernels(model)
 
     def start(self, model: pm.Model, rng: np.random.Generator) -> Values:
         """Parameters from their priors, and a field that such a radar might have read."""
@@ -83,34 +86,24 @@ class AdvectionDiffusionWorkflow(Workflow):
         return start | {"field": field - start.get("radar_bias", 0)}
 
     def generated_quantities(self, model: pm.Model) -> Callable[[Values], Draw]:
-        """The rain and the readings' distributions."""
+        """The readings' distributions from the graph; the rain; and what a forecast starts from."""
         storm = declaration(model).storm
         predictor = Predictor(storm, declaration(model).settings)
-        derive = derived_arguments(model)
+        from_graph = drawer(as_storm_model(model), ())
         _, rows, columns = storm.shape
-        gauged = storm.gauge_cells
 
         def observe(values: Values) -> Draw:
-            derived = derive(values)
-            draw = as_declared(values | derived)
-            field = draw["field"][:, :rows, :columns]
-            at_gauges = field[:, *gauged]
+            field = values["field"]
 
             def keep(rng: np.random.Generator) -> Labelled:
-                source = predictor.last_source(draw, rng)
-                kept: Labelled = {
-                    "field": (("time", "row", "column"), draw["field"].astype(np.float32)),
+                source = predictor.last_source(values, rng)
+                return {
+                    "field": (("time", "row", "column"), field.astype(np.float32)),
                     "last_source": (("row", "column"), source.astype(np.float32)),
                 }
-                # Of the arguments that may be expressions, only the local wind is an array.
-                return kept | {k: (LOCAL_DIMS if v.ndim else (), v) for k, v in derived.items()}
 
-            return Draw(
-                radar=predictor.radar(field, draw),
-                gauge=predictor.gauge(at_gauges, draw) if at_gauges.size else None,
-                rain=predictor.scale.rate(field),
-                keep=keep,
-            )
+            rain = predictor.scale.rate(field[:, :rows, :columns])
+            return replace(from_graph(values), rain=rain, keep=keep)
 
         return observe
 

@@ -10,7 +10,7 @@ from rainfield.distributions.layers import AdvectedLayers
 from rainfield.distributions.tipping import tipping_gauge
 from rainfield.distributions.tobit import Tobit
 from rainfield.modelling.declaration import declares
-from rainfield.modelling.periodic_grid import field_coords, readings_of
+from rainfield.modelling.periodic_grid import field_coords, radar_readings
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
 from rainfield.models.spectral.additive import declare_additive
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs, gauges_of, power_scale
@@ -153,7 +153,7 @@ def spectral(
     dynamics = checks.choice("dynamics", dynamics, "auto", "local", "uniform")
     scale = power_scale("power", power, dry_threshold)
     gauges = gauges_of(storm, ground, gauge_power, dry_threshold)
-    radar, _ = readings_of(storm)
+    radar = radar_readings(storm)
     coords = field_coords(storm, padding, quick=True) | radar.coords | gauges.coords
     coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
 

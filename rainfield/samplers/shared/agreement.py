@@ -79,8 +79,8 @@ def disagreement(user: str, names: Sequence[str]) -> RainfieldError:
     """The error for terms of a declaration that some code would not follow."""
     return RainfieldError(
         f"{user} cannot follow this model's declaration of {', '.join(names)}, which differs from "
-        "what its kernels compute. Undo the change, or sample the changed model with pm.sample, "
-        "or give it a Workflow of its own."
+        "what its kernels compute. Undo the change; or write the changed model as a "
+        "rainfield.StormModel, without `declares`, and it is fitted by its graph alone."
     )
 
 

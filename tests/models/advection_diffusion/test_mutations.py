@@ -13,8 +13,9 @@ import rainfield as rf
 from rainfield.distributions import fourier_field, tobit
 from rainfield.modelling.changes import accepted
 from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.storm_model.model import as_storm_model
 from rainfield.models.advection_diffusion import model as declaration
-from rainfield.models.advection_diffusion.arguments import PREFIX, as_declared, derived_arguments
+from rainfield.models.advection_diffusion.arguments import PREFIX, as_declared
 from rainfield.models.advection_diffusion.workflow import WORKFLOW
 from rainfield.numerics.advection_diffusion import conjugate, ensemble, evolution
 from rainfield.samplers import EnKS, EnKSGibbs, Exact, IteratedEnKS
@@ -65,54 +66,32 @@ def assert_same_predictions(first, second):
         assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5, err_msg=kind)
 
 
-def test_expressions_predict_as_the_settings_that_they_equal(tmp_path, monkeypatch):
-    monkeypatch.setattr(type(WORKFLOW), "start", lambda *_: {"field": np.log1p(RADAR)})
+def test_a_fit_of_release_2_that_kept_expressions_predicts_by_them():
+    same = {"persistence": 0.81, "radar_bias": 0.2, "gauge_precision": 2.0}
+    plain = rf.fit(edited()(STORM, **FIXED | same, velocity=(0.1, -0.05)), **RUN)
+    former = plain.copy()
+    for name, value in same.items():
+        former["constant_data"][name] = 0.5
+        former["kept"][PREFIX + name] = 0 * plain["kept"]["draw_index"].variable + value
+    assert_same_predictions(former, plain)
+
+
+@pytest.mark.long
+def test_an_edited_copy_without_declares_is_fitted_and_forecast_by_its_graph():
     build = edited(
-        ("mean=mu,", "mean=mu + 1,"),
+        ('@declares("advection-diffusion")', ""),
         ("persistence=alpha,", "persistence=alpha**2,"),
-        ("source_diffusion=beta_star,", "source_diffusion=beta,"),
-        ("+ mu_r,", "- mu_r,"),
-        ("            phi_r,", "            4 * phi_r,"),
-        ("                phi_g,", "                phi_r,"),
+        ("+ mu_r, phi_r", "- mu_r, phi_r / 1e-8"),
+        (
+            "    return model\n",
+            '        pm.Deterministic("rain", pt.expm1(theta))\n    return model\n',
+        ),
     )
-    steady = FIXED | {"velocity": (0.1, -0.05)}
-    same = {"mean": 1.4, "persistence": 0.81, "source_diffusion": 0.12, "radar_bias": 0.2}
-    same |= {"radar_precision": 8.0, "gauge_precision": 2.0}
-    rf.save(rf.fit(build(STORM, **steady), **RUN), tmp_path / "fit.nc")
-    plain = rf.fit(edited()(STORM, **steady | same), **RUN)
-    assert set(plain["kept"].data_vars) & {PREFIX + name for name in same} == set()
-    assert_same_predictions(rf.open_fit(tmp_path / "fit.nc"), plain)
-
-
-@pytest.mark.long
-def test_so_do_those_of_the_velocity_and_of_a_local_wind():
-    build = edited(
-        ("[alpha_nu], tau=phi_nu", "[-alpha_nu], sigma=10 / phi_nu"),
-        ("wind_amplitudes=local", "wind_amplitudes=2 * local"),
-    )
-    settings = FIXED | {"wind_modes": 1}
-    same = {"velocity_persistence": -0.95, "velocity_precision": 4e4, "wind_amplitudes": 2 * LOCAL}
-    models = build(STORM, **settings, wind_amplitudes=LOCAL), edited()(STORM, **settings, **same)
-    assert_same_predictions(*(rf.fit(model, sampler="enks", **RUN) for model in models))
-
-
-@pytest.mark.long
-def test_a_bias_that_is_added_to_the_gauges_is_predicted():
-    # Raising the field and lowering both instruments by as much changes nothing that they read.
-    build = edited(("theta[gauge.cells],", "theta[gauge.cells] - 1,"))
-    steady = FIXED | {"velocity": (0.1, -0.05)}
-    ours = predictions(rf.fit(build(STORM, **steady | {"mean": 1.4, "radar_bias": -1.2}), **RUN))
-    theirs = predictions(rf.fit(edited()(STORM, **steady), **RUN))
-    for kind in ("gauges", "likelihood", "left out", "next scan"):
-        assert_allclose(ours[kind], theirs[kind], rtol=1e-4, atol=1e-4, err_msg=kind)
-
-
-@pytest.mark.long
-def test_an_expression_of_free_parameters_is_kept_draw_by_draw():
-    build = edited(("+ mu_r,", "+ mu_r * mu,"))
-    kept = Fitted(rf.fit(build(STORM, velocity=(0, 0)), sampler="enks-iterated", **RUN)).kept
-    assert kept["mean"].std() > 0
-    assert_allclose(as_declared(kept)["radar_bias"], kept["radar_bias"] * kept["mean"])
+    fit = rf.fit(build(STORM, **FIXED), **RUN)
+    ahead = np.log1p(rf.nowcast(fit, steps=2, members=4))
+    bias = (ahead["radar"] - ahead["rain_rate"]).values[ahead["rain_rate"] > 0]
+    assert bias.size
+    assert_allclose(bias, -FIXED["radar_bias"], atol=1e-3)
 
 
 def long(*values):
@@ -122,27 +101,28 @@ def long(*values):
 @pytest.mark.parametrize(
     ("old", "new", "name"),
     [
-        ("theta[radar.cells] + mu_r", "1.1 * theta[radar.cells] + mu_r", "radar"),
+        ("model.on_grid(theta) + mu_r", "1.1 * model.on_grid(theta) + mu_r", "radar"),
         ("velocity=nu,", "velocity=-nu,", "velocity"),
-        ("spacing=storm.spacing,", "spacing=(1, 1),", "field"),
-        long("theta[radar.cells] + mu_r", "pt.exp(mu_r) * theta[radar.cells]", "radar"),
-        long("theta[gauge.cells],", "theta[:, ::-1][gauge.cells],", "gauge"),
-        long("theta[gauge.cells],", "theta[gauge.cells] + 0.1 * gauge.cells[0],", "gauge"),
-        long("scale.latent(gauge.rates)", "np.sqrt(gauge.rates)", "gauge"),
-        long("phi_r,\n            limit=scale.limit", "phi_r,\n            limit=-1.0", "radar"),
-        long("if gauge.rates.size:", "if False:", "gauge"),
+        ("velocity=nu,", "velocity=nu, spacing=(1, 1),", "field"),
+        ("persistence=alpha,", "persistence=alpha**2,", "persistence"),
+        long("+ mu_r, phi_r", "+ abs(mu_r), phi_r", "radar"),
+        long("+ mu_r, phi_r", "+ mu, phi_r", "radar"),
+        long("+ mu_r, phi_r", "+ mu_r, 4 * phi_r", "radar"),
+        long("model.on_grid(theta) + mu_r", "pt.exp(mu_r) * model.on_grid(theta)", "radar"),
+        long("at_gauges(theta),", "at_gauges(theta[:, ::-1]),", "gauge"),
+        long("at_gauges(theta),", "at_gauges(theta) - 1,", "gauge"),
+        long("at_gauges(theta),", "at_gauges(pt.maximum(theta, -8)),", "gauge"),
+        long('gauge, scale="log1p"', 'gauge, scale="sqrt"', "gauge"),
+        long("phi_r, limit=dry", "phi_r, limit=-1.0", "radar"),
+        long('model.observe("gauge", gauge, scale="log1p")', "", "gauge"),
+        long("[alpha_nu],", "[-alpha_nu],", "velocity"),
         long("[alpha_nu],", "[0.1, alpha_nu], constant=True,", "velocity"),
         long(
             'pm.AR("velocity", [alpha_nu], tau=phi_nu, init_dist=first,',
             'pm.Normal("velocity", 0, 0.1,',
             "velocity",
         ),
-        long(
-            'Tobit(\n            "radar",\n            theta[radar.cells] + mu_r,\n'
-            "            phi_r,\n            limit=scale.limit,",
-            'pm.StudentT("radar", nu=4, mu=theta[radar.cells] + mu_r, lam=phi_r,',
-            "radar",
-        ),
+        long("radar = Tobit.dist(", "radar = pm.StudentT.dist(4, mu=theta)  # ", "radar"),
     ],
 )
 def test_another_form_is_refused_by_name_even_under_nuts(old, new, name):
@@ -182,10 +162,10 @@ def with_added_terms(model):
         ),
     ],
 )
-def test_what_the_predictions_follow_is_accepted_and_needs_no_more_variables(build):
+def test_what_the_predictions_follow_is_accepted(build):
     model, _ = accepted(build(), WORKFLOW)
     WORKFLOW.check_kernels(model)
-    assert derived_arguments(model)({}) == {}
+    assert {"radar", "gauge"} <= set(as_storm_model(model).instruments)
 
 
 @pytest.mark.parametrize("step", [EnKS, IteratedEnKS])
@@ -215,22 +195,16 @@ def test_a_fit_refuses_a_forecast_step_that_is_not_the_fields(wind_modes, monkey
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("theta[gauge.cells],", "pt.maximum(theta[gauge.cells], -8),", "support 'gauge'"),
-        ("mean=mu,", "mean=mu, transform=pm.distributions.transforms.log,", "transform of 'field'"),
-    ],
-)
-def test_a_step_refuses_what_only_looks_like_the_field(old, new, message):
-    with pytest.raises(rf.RainfieldError, match=message):
-        Exact(model=edited((old, new))(STORM))
+def test_a_step_refuses_a_transformed_field():
+    build = edited(("mean=mu,", "mean=mu, transform=pm.distributions.transforms.log,"))
+    with pytest.raises(rf.RainfieldError, match="transform of 'field'"):
+        Exact(model=build(STORM))
 
 
 HELPERS = [
     declaration._steady,
     declaration._amplitudes,
-    tobit.Tobit.__new__,
+    tobit.Tobit.dist.__func__,
     fourier_field._field_logp,
 ]
 
