@@ -28,6 +28,7 @@ from rainfield.distributions.orientation import (
 )
 from rainfield.errors import RainfieldError
 from rainfield.numerics.car_shift import lattice, shifts
+from rainfield.numerics.innovations import Innovations, LatticeInnovations, ShiftedInnovations
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 
 type Sources = tuple[TensorVariable, TensorVariable]
@@ -44,6 +45,9 @@ class _LatticeCARRV(ColouredRV):
         white: np.ndarray, mu: np.ndarray, precision: float, dependence: float
     ) -> np.ndarray:
         return mu + lattice.power_times(white, dependence, -0.5) / np.sqrt(precision)
+
+    def innovations(self, shape: tuple[int, ...], *parameters: np.ndarray) -> Innovations:
+        return LatticeInnovations(shape, *parameters)
 
 
 class LatticeCAR(pm.distributions.Continuous):
@@ -96,7 +100,12 @@ class _ShiftedCARRV(ColouredRV):
     ) -> np.ndarray:
         *car, smooth = others
         inputs = forcing + shifts.innovations_from(white, *car)
-        return _evolved(inputs, persistence, shift, smooth)
+        return shifts.evolve(inputs, persistence, _typed(shift, smooth))
+
+    def innovations(self, shape: tuple[int, ...], *parameters: np.ndarray) -> Innovations:
+        persistence, shift, precision, dependence, smooth = parameters
+        shift = _typed(shift, smooth)
+        return ShiftedInnovations(shape, float(persistence), shift, precision, dependence)
 
     @property
     def time_axes(self) -> dict[int, TimeAxis]:
@@ -115,12 +124,13 @@ class _ShiftedCARRV(ColouredRV):
         forcing, persistence, shift, *car, smooth = ahead
         white = rng.standard_normal((1 + scans, *field.shape[1:]))
         inputs = np.concatenate([field[-1:], forcing + shifts.innovations_from(white, *car)[1:]])
-        return _evolved(inputs, float(persistence), shift, smooth)[1:]
+        return shifts.evolve(inputs, float(persistence), _typed(shift, smooth))[1:]
 
 
-def _evolved(inputs: np.ndarray, persistence: float, shift: np.ndarray, smooth: Any) -> np.ndarray:
+def _typed(shift: np.ndarray, smooth: Any) -> np.ndarray:
+    """A shift as the kernels take it: its type says how it interpolates."""
     shift = np.array(shift, float)
-    return shifts.evolve(inputs, persistence, shift.view(shifts.Smooth) if smooth else shift)
+    return shift.view(shifts.Smooth) if smooth else shift
 
 
 class ShiftedCAR(pm.distributions.Continuous):

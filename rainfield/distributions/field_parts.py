@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from rainfield.errors import RainfieldError
+from rainfield.numerics.innovations import Innovations
 
 
 class TimeAxis(NamedTuple):
@@ -45,6 +46,12 @@ class ColouredRV(RandomVariable):
     """Arrays shaped like the first parameter, each made from white noise by `colour`."""
 
     dtype = "floatX"
+    gridded = True
+    """Whether its last two axes are y and x."""
+
+    def innovations(self, shape: tuple[int, ...], *parameters: np.ndarray) -> Innovations:
+        """The density of a field (time, y, x) as operators, given all parameters but the first."""
+        raise NotImplementedError
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *parameters, size = arguments

@@ -28,6 +28,7 @@ from rainfield.distributions.field_parts import (
 from rainfield.distributions.orientation import Spacing, model_storm
 from rainfield.errors import RainfieldError
 from rainfield.numerics import kriging
+from rainfield.numerics.innovations import Innovations, SeparableInnovations, spatial_modes
 from rainfield.numerics.normal import LOG_ROOT_TWO_PI
 from rainfield.numerics.symmetry import Block, WholeBlock, mirror_blocks
 
@@ -84,6 +85,7 @@ class SeparableRV(ColouredRV):
 class _AtSitesRV(SeparableRV):
     name = "separable_at_sites"
     signature = "(t,s),(),(),(s,s)->(t,s)"
+    gridded = False
 
     @staticmethod
     def blocks(shape: tuple[int, ...]) -> Sequence[Block]:
@@ -99,6 +101,11 @@ class _OnGridRV(SeparableRV):
     @staticmethod
     def blocks(shape: tuple[int, ...]) -> Sequence[Block]:
         return mirror_blocks(*shape)
+
+    def innovations(self, shape: tuple[int, ...], *parameters: np.ndarray) -> Innovations:
+        decay, variance, correlation = parameters
+        modes = spatial_modes(correlation)
+        return SeparableInnovations(shape[0], float(decay), float(variance), modes)
 
 
 def _separable(*parameters: Any, gridded: bool, size: Any = None, rng: Any = None) -> Any:

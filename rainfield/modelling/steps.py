@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 
-from rainfield.distributions.fourier_field import SpectralFieldRV
 from rainfield.distributions.varying_wind import VaryingWindRV, check_densities
 from rainfield.errors import RainfieldError
 from rainfield.modelling.fitted import Fitted
@@ -14,6 +13,7 @@ from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
 from rainfield.samplers.enks.gibbs import EnKSGibbs
 from rainfield.samplers.enks.iterated import IteratedEnKS
 from rainfield.samplers.exact.step import OVERRELAXATION, Exact
+from rainfield.samplers.field_gibbs.step import FieldGibbs
 
 _MOST_SHORT = 0.01
 """The share of the draws in which the smoother may stop short without a caution."""
@@ -57,13 +57,18 @@ def iterated(
     return _completed(model, step)
 
 
+def field_gibbs(model: pm.Model) -> list[Any]:
+    """The full conditional of a CAR or separable field, and PyMC's steps for its parameters."""
+    return _completed(model, FieldGibbs(model=model))
+
+
 def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
     """NUTS, unless a wind that varies makes the field's density too large to evaluate."""
     check_densities(model)
     return nuts(model, target_accept=target_accept)
 
 
-SAMPLERS = {
+ADVECTION_SAMPLERS = {
     # On Johnson's case study a chain may take 400 sweeps to leave a minor peak of the velocity.
     "exact": Mcmc(exact, draws=700, tune=500, most_draws=2100),
     "enks": Mcmc(
@@ -82,6 +87,8 @@ SAMPLERS = {
     ),
     "nuts": Mcmc(checked_nuts, draws=1000, tune=1000),
 }
+"""Those that take an `AdvectionDiffusion` field."""
+SAMPLERS = ADVECTION_SAMPLERS | {"field-gibbs": Mcmc(field_gibbs, tune=300, most_draws=3000)}
 
 
 class Choice(NamedTuple):
@@ -103,21 +110,26 @@ def steps_for(model: pm.Model) -> Choice:
 
 def choose_sampler(model: pm.Model) -> tuple[str, str]:
     """The name and the reason of `steps_for`, without compiling any steps."""
-    fields = [v for v in model.free_RVs if isinstance(v.owner.op, SpectralFieldRV)]
-    if not fields:
-        return "nuts", (
-            "The sampler is nuts, because the faster ones need an AdvectionDiffusion or "
-            "AdvectedLayers field."
-        )
-    name = fields[0].name
-    if isinstance(fields[0].owner.op, VaryingWindRV):
+    fourier = [v for v in model.free_RVs if Exact.kind.includes(v)]
+    others = [v for v in model.free_RVs if FieldGibbs.kind.includes(v)]
+    kind: Any
+    if fourier and isinstance(fourier[0].owner.op, VaryingWindRV):
         sampler = "enks-iterated"
-        kind: Any = IteratedEnKS
-        cause = f"the wind of {name!r} varies in space"
-    else:
+        kind = IteratedEnKS
+        cause = f"the wind of {fourier[0].name!r} varies in space"
+    elif fourier:
         sampler = "exact"
         kind = Exact
-        cause = f"the Fourier modes of {name!r} evolve independently"
+        cause = f"the Fourier modes of {fourier[0].name!r} evolve independently"
+    elif others:
+        sampler = "field-gibbs"
+        kind = FieldGibbs
+        cause = f"the readings of {others[0].name!r} are conditionally Gaussian"
+    else:
+        return "nuts", (
+            "The sampler is nuts, because the faster ones need one of rainfield's latent fields "
+            "with the dims (time, y, x)."
+        )
     try:
         kind(model=model, compile_kwargs=_TRIAL)
     except RainfieldError as refusal:

@@ -19,7 +19,7 @@ from rainfield.modelling.meanings import Meaning
 from rainfield.modelling.periodic_grid import field_coords
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.simulating import true_values
-from rainfield.modelling.steps import SAMPLERS, ensemble_cautions
+from rainfield.modelling.steps import ADVECTION_SAMPLERS, ensemble_cautions
 from rainfield.modelling.storm_model.draws import drawer
 from rainfield.modelling.storm_model.model import as_storm_model
 from rainfield.modelling.workflow import Workflow
@@ -59,7 +59,7 @@ class AdvectionDiffusionWorkflow(Workflow):
     name = "advection-diffusion"
     build = staticmethod(advection_diffusion)
     meanings = MEANINGS
-    samplers = SAMPLERS
+    samplers = ADVECTION_SAMPLERS
     unstored = ("field",)
     holdout = AdvectionDiffusionHoldout()
     fixable_arrays = ("velocity", "wind_amplitudes")

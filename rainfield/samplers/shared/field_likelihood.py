@@ -28,7 +28,7 @@ class Function:
     def __init__(
         self, graph: FieldGraph, expression: TensorVariable, name: str, options: dict[str, Any]
     ) -> None:
-        self._grid = graph.op.grid
+        self._grid = graph.probe.grid
         self._options = {"on_unused_input": "ignore", **options}
         self._inputs = [graph.model.rvs_to_values[graph.field], *graph.inputs.values]
         self._output = rewrite_pregrad(expression)
@@ -97,7 +97,7 @@ class FieldLikelihood:
             names = some(repr(term.name) for term in graph.general_terms)
             self.general = Function(graph, model.logp(graph.general_terms), names, compile_kwargs)
 
-        scans, rows, columns = graph.op.grid
+        scans, rows, columns = graph.probe.grid
         size = rows * columns
         self.cells = np.arange(size)
         if not (every_cell or self.general or self._functions):

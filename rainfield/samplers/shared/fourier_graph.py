@@ -55,6 +55,16 @@ class Inputs(NamedTuple):
         return self.like([a + b for a, b in zip(self.flat(), other.flat(), strict=True)])
 
 
+class FieldKind(NamedTuple):
+    """The variables that a step can take for its field."""
+
+    example: str
+    includes: Callable[[TensorVariable], bool]
+
+
+FOURIER = FieldKind("AdvectionDiffusion", lambda v: isinstance(v.owner.op, SpectralFieldRV))
+
+
 class FieldGraph:
     """Every term of the model's log-density is in one of its lists, so none can be ignored.
 
@@ -62,18 +72,22 @@ class FieldGraph:
     """
 
     def __init__(
-        self, model: pm.Model, step: str, asked: Collection[TensorVariable] | None = None
+        self,
+        model: pm.Model,
+        step: str,
+        asked: Collection[TensorVariable] | None = None,
+        kind: FieldKind = FOURIER,
     ) -> None:
         self.model = model
         self.step = step
-        self.field = self._only_field()
+        self.field = self._only_field(kind)
         self.op: SpectralFieldRV = self.field.owner.op
         self.probe = Probe(model, self.field)
         self.values = [model.rvs_to_values[v] for v in model.free_RVs if v is not self.field]
         """The value variables of all parameters."""
         mean, *self.dynamics = self.op.dist_params(self.field.owner)
         level = uniform(mean)
-        self.mean = pt.broadcast_to(mean, self.op.grid) if level is None else level
+        self.mean = pt.broadcast_to(mean, self.probe.grid) if level is None else level
 
         self.instruments: list[Instrument] = []
         """The conditionally Gaussian readings. The radar's come first, if there is a radar."""
@@ -131,13 +145,11 @@ class FieldGraph:
         """The error for a model that this step cannot sample."""
         return RainfieldError(f"{self.step} {reason}. Change that, or sample with NUTS.")
 
-    def _only_field(self) -> TensorVariable:
+    def _only_field(self, kind: FieldKind) -> TensorVariable:
         model = self.model
-        fields = [v for v in model.free_RVs if isinstance(v.owner.op, SpectralFieldRV)]
+        fields = [v for v in model.free_RVs if kind.includes(v)]
         if len(fields) != 1:
-            raise self.refusal(
-                f"needs one field, such as AdvectionDiffusion, but found {len(fields)}"
-            )
+            raise self.refusal(f"needs one field, such as {kind.example}, but found {len(fields)}")
         field = fields[0]
         if model.rvs_to_transforms[field] is not None:
             raise self.refusal(f"does not support a transform of {field.name!r}")
@@ -191,7 +203,7 @@ class FieldGraph:
         index = instrument.index
         if index is None or np.bincount(index).max() > 1:
             return False
-        cover = index.size / np.prod(self.op.grid)
+        cover = index.size / np.prod(self.probe.grid)
         if instrument.variable.name != "radar" and cover < _LEAST_COVER:
             return False
         gains = self.probe.function([instrument.arguments.gain])

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from rainfield.numerics.hessian import EVERY_SCAN
 from rainfield.samplers.shared.expressions import constant
 from rainfield.samplers.shared.field_likelihood import FieldLikelihood
-from rainfield.samplers.shared.fourier_graph import FieldGraph, Inputs, parameter_function
+from rainfield.samplers.shared.fourier_graph import FOURIER, FieldGraph, Inputs, parameter_function
 from rainfield.samplers.shared.hmc import Hamiltonian
 from rainfield.samplers.shared.instruments import Arguments
 from rainfield.samplers.shared.transforms import Point, reproducible
@@ -37,6 +37,7 @@ class FieldStep(BlockedStep):
     """A step for a model's field, and perhaps for some of its parameters."""
 
     name: str
+    kind = FOURIER
 
     def __init__(self, vars: Any, model: pm.Model | None, rng: Any) -> None:
         model = pm.modelcontext(model)
@@ -46,7 +47,7 @@ class FieldStep(BlockedStep):
             for v in model.free_RVs
             if named is None or v in named or model.rvs_to_values[v] in named
         ]
-        self.graph = graph = FieldGraph(model, type(self).__name__, asked)
+        self.graph = graph = FieldGraph(model, type(self).__name__, asked, self.kind)
         self.field_name = graph.probe.field_name
         ours = [graph.field, *(weights.variable for weights in graph.weights)]
         self.asked: list[TensorVariable] = [v for v in asked if v not in ours]

@@ -1,6 +1,7 @@
 """Learning what an expression of a model does, by evaluating it at a few arbitrary points."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -8,6 +9,7 @@ import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.tensor import TensorVariable
 
+from rainfield.distributions.field_parts import shape_of
 from rainfield.samplers.shared.transforms import Point
 
 WIDE = 1e3
@@ -28,7 +30,7 @@ class Probe:
         self.model = model
         self.field = field
         self.field_name: str = model.rvs_to_values[field].name
-        self.grid: tuple[int, int, int] = field.owner.op.grid
+        self.grid: Any = shape_of(field)
         self.rng = np.random.default_rng(0)
         shapes = model.eval_rv_shapes()
         self.shapes = {v: tuple(map(int, shapes[v.name])) for v in model.free_RVs}

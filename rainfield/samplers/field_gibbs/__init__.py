@@ -1,0 +1,1 @@
+"""A Gibbs step for the fields that have no Fourier form: the CARs and the separable process."""
