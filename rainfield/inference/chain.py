@@ -24,6 +24,7 @@ from rainfield.modelling.declaration import constants, declaration
 from rainfield.modelling.sampler_kinds import Mcmc, Run
 from rainfield.modelling.workflow import Workflow
 from rainfield.numerics.values import Values
+from rainfield.samplers.shared.agreement import IN_NUMPY
 from rainfield.samplers.shared.transforms import reproducible
 
 type Report = Callable[[int, int], bool]
@@ -62,7 +63,7 @@ class Chains:
         self.evaluate = pytensor.function(
             model.value_vars,
             [pytensor.Out(v, borrow=True) for v in model.replace_rvs_by_values(self.variables)],
-            mode="FAST_COMPILE",
+            mode=IN_NUMPY,
             on_unused_input="ignore",
         )
 

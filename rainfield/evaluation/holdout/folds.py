@@ -80,7 +80,7 @@ class FutureOut:
         for lead in range(1, steps + 1):
             ahead = forecast.isel(time=lead - 1)
             scan = self.origin + lead
-            if not _is_covariate(workflow):
+            if "radar" in ahead and not _is_covariate(workflow):
                 yield Case("radar", radar[scan], ahead["radar"].values, {"persistence": last}, lead)
             baselines = {"radar": last[cells], "persistence": gauge[self.origin]}
             yield Case("gauge", gauge[scan], ahead["rain_rate"].values[:, *cells], baselines, lead)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import pymc as pm
@@ -12,11 +13,13 @@ from rainfield.modelling.declaration import dims_of
 from rainfield.modelling.draws import Draw, Labelled
 from rainfield.modelling.storm_model.instrument import shape_of
 from rainfield.modelling.storm_model.model import STORMS_OWN, StormModel
+from rainfield.modelling.storm_model.motion import speeds_of
 from rainfield.modelling.storm_model.readings import observation_model
 from rainfield.numerics.values import Values
 from rainfield.samplers.shared.agreement import declared_values
 
 RAIN = "rain"
+MOTION = "motion_km_per_hour"
 GRID = ("time", "y", "x")
 _MOST_STORED = 5000
 """The values of a variable whose every draw is stored: 160 MB in two chains of 2,000 draws."""
@@ -73,6 +76,7 @@ def drawer(model: StormModel, unstored: tuple[str, ...]) -> Callable[[Values], D
     instruments = [model.instruments[name] for name in STORMS_OWN if name in model.instruments]
     readings = {one.name: observation_model(model, one) for one in instruments if one.rates.size}
     compute = declared_values(model, {RAIN: model[RAIN]} if RAIN in model.named_vars else {})
+    speeds = cache(partial(speeds_of, model))
     sampled = [v for v in model.free_RVs if v.name in unstored]
 
     def draw(values: Values) -> Draw:
@@ -81,8 +85,10 @@ def drawer(model: StormModel, unstored: tuple[str, ...]) -> Callable[[Values], D
             rain = np.maximum(rain, 0.0)
 
         def keep(rng: np.random.Generator) -> Labelled:
-            """The free variables, which imply all others; and the rain, for want of the graph."""
+            """The free variables, which imply all others; and what a report needs of those."""
             kept = {} if rain is None else {RAIN: (GRID, rain.astype(np.float32))}
+            if speed := speeds():
+                kept[MOTION] = ("east_north", "time"), speed(values)
             for variable in sampled:
                 value = values[variable.name]
                 # Single precision could put a bounded variable on its bound.

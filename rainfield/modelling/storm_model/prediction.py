@@ -1,7 +1,10 @@
 """Predictions of a StormModel from the draws that its fit kept."""
 
+import warnings
+
 import numpy as np
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor import TensorVariable
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
@@ -53,12 +56,22 @@ def forecast(
     model: StormModel, draws: list[Values], steps: int, rng: np.random.Generator
 ) -> Fields:
     """Each member carries one posterior draw on, with new noise."""
-    wanted = {RAIN: model[RAIN]}
+
+    def members(wanted: dict[str, TensorVariable]) -> Values:
+        forecaster = Forecaster(model, wanted)
+        drawn = [forecaster.draw(values, steps, rng) for values in draws]
+        found = {name: np.array([member[name] for member in drawn]) for name in wanted}
+        return found | {RAIN: np.clip(found[RAIN], 0, np.finfo(np.float32).max)}
+
     radar = model.instruments.get("radar")
-    if radar:
-        wanted["radar"] = change_dist_size(radar.distribution, radar.rates.shape)
-    forecaster = Forecaster(model, wanted)
-    members = [forecaster.draw(values, steps, rng) for values in draws]
-    rain = np.clip([member[RAIN] for member in members], 0, np.finfo(np.float32).max)
-    readings = np.array([radar.read(member["radar"]) for member in members]) if radar else None
-    return Fields(rain, readings)
+    if radar is None:
+        return Fields(members({RAIN: model[RAIN]})[RAIN], None)
+    readings = change_dist_size(radar.distribution, radar.rates.shape)
+    try:
+        both = members({RAIN: model[RAIN], "radar": readings})
+    except RainfieldError as error:
+        # The radar may need a covariate that is not known ahead, and that the rain does not need.
+        rain = members({RAIN: model[RAIN]})[RAIN]
+        warnings.warn(f"The forecast is of the rain alone. {error}", stacklevel=2)
+        return Fields(rain, None)
+    return Fields(both[RAIN], radar.read(both["radar"]))

@@ -74,17 +74,18 @@ class Likelihood:
 
     def __init__(self, model: pm.Model, instrument: Instrument) -> None:
         self.instrument = instrument
+        shape = instrument.rates.shape
         self._inputs: list[TensorVariable] = []
         varying: dict[str, TensorVariable] = {}
 
         def as_input(parameter: TensorVariable, core: int) -> TensorVariable:
             if not rvs_in_graph([parameter]):
-                return parameter
+                # PyTensor may make a scalar constant read-only, and SciPy then fails on its views.
+                return pt.constant(np.array(value_of(parameter), ndmin=len(shape) + core))
             varying[str(len(varying))] = parameter
             self._inputs.append(parameter.type())
             return self._inputs[-1]
 
-        shape = instrument.rates.shape
         self._distribution = with_parameters(instrument.distribution, as_input, shape)
         self._parameters = declared_values(model, varying)
         self._value = pt.tensor("value", shape=shape)

@@ -8,8 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
@@ -19,13 +21,14 @@ from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, derived
 from rainfield.modelling.holdout import Builder, Holdout
 from rainfield.modelling.priors import describe, prior_draws
+from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.rebuilding import rebuilt
 from rainfield.modelling.sampler_kinds import Mcmc, Sampler
 from rainfield.modelling.starting import start_near_readings
 from rainfield.modelling.steps import SAMPLERS, ensemble_cautions, steps_for
 from rainfield.modelling.storm_model import hiding, prediction
-from rainfield.modelling.storm_model.draws import drawer, made_ready
+from rainfield.modelling.storm_model.draws import MOTION, drawer, made_ready
 from rainfield.modelling.storm_model.model import StormModel, as_storm_model, copy_of
 from rainfield.modelling.storm_model.origin import origin_of
 from rainfield.modelling.workflow import Workflow
@@ -59,7 +62,8 @@ class _Refitting(Holdout):
         rng: np.random.Generator,
     ) -> None:
         self.workflow.require_function("A forecast from earlier scans")
-        self.workflow.forecast(fit, 1, 1, rng, None)
+        if self.workflow.forecast(fit, 1, 1, rng, None).radar is None:
+            raise RainfieldError("Its forecasts do not say what the radar would read.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,10 @@ class GraphWorkflow(Workflow):
     from_trace: bool = False
 
     joint_hindcast = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A PyMC model needs cloudpickle's own rules, and a pool of workers has others."""
+        return _unpickled, (cloudpickle.dumps(vars(self)),)
 
     @property
     def samplers(self) -> Mapping[str, Sampler]:  # type: ignore[override]
@@ -188,6 +196,12 @@ class GraphWorkflow(Workflow):
         """Those of its sampler."""
         return ensemble_cautions(fit)
 
+    def motion(self, fit: Fitted) -> xr.Dataset | None:
+        """That of an advected field, as the fit kept it."""
+        if MOTION not in fit.group("kept"):
+            return None
+        return motion_dataset(*fit.kept[MOTION].values.swapaxes(0, 1), time=fit.storm.time)
+
     def without_gauges(self, storm: Storm, stations: tuple[int, ...]) -> Storm:
         """They stay, without readings, so that their own distributions predict them."""
         return hiding.with_gauges_missing(storm, stations)
@@ -260,6 +274,10 @@ class GraphWorkflow(Workflow):
 
     def _model_of_fit(self, fit: Fitted) -> StormModel:
         return self.model_of(fit.storm)
+
+
+def _unpickled(content: bytes) -> GraphWorkflow:
+    return GraphWorkflow(**cloudpickle.loads(content))
 
 
 @rebuilt.register

@@ -5,13 +5,11 @@ import xarray as xr
 
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.protocols.describing import motion_dataset
+from rainfield.modelling.storm_model.motion import mean_by_scan, stencil_speeds
 from rainfield.models.advection_diffusion.arguments import as_declared
 from rainfield.models.advection_diffusion.model import LOCAL_DIMS, VELOCITY_DIMS
 from rainfield.models.advection_diffusion.predictor import Predictor
 from rainfield.numerics.advection_diffusion.wind import wind_basis
-
-_KM_PER_HOUR = 3.6
-"""In one metre a second."""
 
 
 def in_km_per_hour(fit: Fitted) -> xr.Dataset:
@@ -19,10 +17,8 @@ def in_km_per_hour(fit: Fitted) -> xr.Dataset:
     storm = fit.storm
     scans, rows, columns = storm.shape
     predictor = Predictor(storm, fit.settings)
-    velocity = _velocity(fit)[..., :-1]  # the last one leads beyond the last scan
-    firsts, lasts = np.transpose(predictor.stencil.spans(scans))
-    mean = np.add.reduceat(velocity, firsts, -1) / (lasts - firsts)
-    dy, dx = speed_units(fit)
+    mean = mean_by_scan(_velocity(fit), predictor.stencil, scans)
+    dx, dy = speed_units(fit)
     if not predictor.modes:
         return motion_dataset(dx * mean[:, 0], dy * mean[:, 1], time=storm.time)
     local = _local_wind(fit)[..., :rows, :columns]
@@ -34,10 +30,8 @@ def in_km_per_hour(fit: Fitted) -> xr.Dataset:
 
 
 def speed_units(fit: Fitted) -> np.ndarray:
-    """The km/h, northward and eastward, of a velocity ν of one, which is two cells in a step."""
-    storm = fit.storm
-    cells_per_scan = 2 * Predictor(storm, fit.settings).stencil.steps
-    return np.abs(storm.spacing) * (cells_per_scan * _KM_PER_HOUR / storm.interval.total_seconds())
+    """The km/h, eastward and northward, of a velocity ν of one."""
+    return stencil_speeds(fit.storm, Predictor(fit.storm, fit.settings).stencil)
 
 
 def amplifying_share(fit: Fitted) -> float:

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import ParameterValueError
-from pytensor.compile.mode import Mode
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
@@ -111,7 +111,7 @@ def declared_values(
         return lambda point: {}
     given = _stand_ins(model)
     outputs = clone_replace(list(expressions.values()), given, rebuild_strict=False)
-    return _compiled(model, given, dict(zip(expressions, outputs, strict=True)), "FAST_COMPILE")
+    return _compiled(model, given, dict(zip(expressions, outputs, strict=True)), IN_NUMPY)
 
 
 def trial_points(model: pm.Model) -> list[Values]:
@@ -155,6 +155,17 @@ def _softplus_in_numpy(graph: FunctionGraph, node: Apply) -> list[TensorVariable
     """Uncompiled, softplus is a Python call for each element, and these are whole-array calls."""
     (x,) = node.inputs
     return [(pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))).astype(node.outputs[0].dtype)]
+
+
+@node_rewriter([pt.clip])
+def _clip_in_numpy(graph: FunctionGraph, node: Apply) -> list[TensorVariable]:
+    """So is clip."""
+    x, lower, upper = node.inputs
+    return [pt.switch(x < lower, lower, pt.minimum(x, upper)).astype(node.outputs[0].dtype)]
+
+
+IN_NUMPY = get_mode("FAST_COMPILE").register((out2in(_softplus_in_numpy, _clip_in_numpy), 10))
+"""Compiles at once, and is quick enough for an expression of a whole field at every draw."""
 
 
 def _agree(ours: np.ndarray, theirs: np.ndarray, exactly: bool, tolerance: float) -> bool:

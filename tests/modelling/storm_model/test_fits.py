@@ -2,19 +2,27 @@
 
 import inspect
 import json
+import pickle
 import sys
+from itertools import cycle
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from loky.backend import reduction
 from scipy import stats
 
 import rainfield as rf
 from rainfield.cli import main
+from rainfield.evaluation.holdout.folds import GaugesOut
+from rainfield.evaluation.holdout.refits import Effort, without_gauges
 from rainfield.modelling.lookup import workflow_of
+from rainfield.modelling.storm_model.probing import fingerprint
 from tests import own_models
+from tests.combinations import FIELDS, LIKELIHOODS, combined
 from tests.own_models import QUICK, shifted_radar, with_a_field
 
 
@@ -107,13 +115,18 @@ def test_what_predictions_would_not_follow_is_refused(gauged):
         rf.fit(model)
 
 
+def test_a_workflow_can_be_sent_to_a_pool_of_workers(fit, gauged):
+    sent = pickle.loads(reduction.dumps(workflow_of(fit)))
+    assert fingerprint(sent.model_of(gauged)) == fingerprint(rf.rebuild_model(fit))
+
+
 def test_a_storm_is_simulated_from_a_function(gauged):
     storm = rf.simulate(shifted_radar, like=gauged, sd=1e-6, own_sd=1e-6, random_seed=1)
     rain = storm.dataset["true_rain_rate"].values[:, *storm.gauge_cells]
     np.testing.assert_allclose(storm.gauge, rain, atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_unnamed_models_are_refitted_each_as_itself(fit, gauged):
     vague = rf.fit(shifted_radar(gauged, sd=2.0), **QUICK)
     ranking = rf.compare([vague, fit], cores=1).ranking
@@ -138,7 +151,8 @@ def test_a_trace_becomes_a_fit(gauged):
     fit = rf.from_trace(trace, model, random_seed=1)
     rain = trace.posterior["rain"].clip(0).mean(("chain", "draw"))
     np.testing.assert_allclose(rf.merge(fit)["rain_rate_mean"], rain, rtol=1e-5, atol=1e-6)
-    assert rf.evaluation.loo_gauges(fit, cores=1).scores["refitted"].all()
+    refits = without_gauges(rf.models.Fitted(fit), {0: GaugesOut("", (0,))}, 1, Effort())
+    assert refits[0].shape == (24, 4, 1)
     with pytest.raises(rf.RainfieldError, match="not of this model"):
         rf.from_trace(trace, shifted_radar(gauged.with_readings(gauge=2 * gauged.gauge)))
 
@@ -168,7 +182,7 @@ def test_an_error_in_the_users_file_comes_with_its_line(run, tmp_path, source, m
     assert message in result.output
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_commands_take_a_function_in_a_file(run, another_process):
     model = "--model mine.py:shifted_radar"
     short = "--draws 6 --tune 4 --chains 1 --cores 1 --seed 1 --quiet"
@@ -191,7 +205,11 @@ def test_a_model_of_a_field_goes_from_fit_to_report(gauged, tmp_path, another_pr
     fit = rf.fit(with_a_field(gauged), **QUICK)
     assert fit.attrs["sampler"] == "exact"
     assert "field_level" in fit.posterior
-    assert set(fit["kept"]) == {"field", "rain"}
+    assert set(fit["kept"]) == {"field", "rain", "motion_km_per_hour"}
+    kept = rf.models.Fitted(fit)
+    # A wind of one is two cells of 1 km in a scan of 10 minutes.
+    motion = workflow_of(fit).motion(kept).isel(time=-1).to_dataarray().T
+    np.testing.assert_allclose(motion, 12 * kept.kept["wind"])
     assert rf.merge(fit, accumulate="all", members=3).sizes["member"] == 3
     ahead = rf.nowcast(fit, steps=2, members=3)
     assert ahead["radar"].shape == ahead["rain_rate"].shape == (3, 2, 6, 6)
@@ -207,10 +225,38 @@ def test_a_model_of_a_field_goes_from_fit_to_report(gauged, tmp_path, another_pr
 
 @pytest.mark.slow
 @pytest.mark.parametrize("leave_out", ["gauges", "future", "random"])
-def test_a_model_of_a_field_is_validated_in_other_processes(gauged, leave_out):
+def test_a_model_of_a_field_is_validated(gauged, leave_out):
     design = {"gauges": {"folds": 2}, "future": {"origins": 1}, "random": {"repeats": 1}}
     model = with_a_field if leave_out == "future" else with_a_field(gauged)
     run = QUICK | {"cores": 2, "chains": 1}
     found = rf.validate(gauged, model, leave_out=leave_out, **design[leave_out], **run)
     assert not found.folds["error"].any()
     assert found.headline["crps"] < gauged.radar.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("field", "likelihood"), list(zip(cycle(FIELDS), LIKELIHOODS)))
+def test_every_field_and_every_likelihood_is_scored_and_forecast(
+    field, likelihood, another_process
+):
+    fit = rf.fit(combined(field, likelihood), **QUICK | {"chains": 1, "prior_checks": False})
+    for name in ("radar", "gauge"):
+        assert np.isfinite(rf.evaluation.dic(fit, name).dic)
+        assert np.isfinite(rf.evaluation.waic(fit, name, intervals=True).elpd)
+    another_process()
+    rf.whole_draws(fit, combined(field, likelihood))
+    assert (rf.nowcast(fit, steps=2, members=2)["radar"] >= 0).all()
+
+
+@pytest.mark.long
+def test_the_rain_is_forecast_though_the_radar_needs_a_covariate(gauged):
+    with rf.StormModel(gauged) as model:
+        field = rf.distributions.LatticeCAR("field", 0.5, 1.0, 0.9, dims=("time", "y", "x"))
+        pm.Deterministic("rain", pt.clip(pt.softplus(field), 0.6, 0.9))
+        drift = pm.Data("drift", np.arange(4.0), dims="time")
+        model.observe("radar", pm.Normal.dist(field + drift[:, None, None]), "log1p")
+    fit = rf.fit(model, **QUICK | {"chains": 1, "draws": 4, "tune": 2})
+    rain = np.clip(np.logaddexp(0, fit["kept"]["field"]), 0.6, 0.9)
+    np.testing.assert_allclose(fit["kept"]["rain"], rain, rtol=1e-6)
+    with pytest.warns(UserWarning, match="rain alone.*'drift'"):
+        assert "radar" not in rf.nowcast(fit, steps=1, members=2)
