@@ -14,9 +14,11 @@ class Centred:
     Scalars act on wavenumber zero alone, and so need no new FFT.
     """
 
-    def __init__(self, fourier: FourierBasis, data: np.ndarray) -> None:
+    def __init__(self, fourier: FourierBasis, data: np.ndarray, gain_moves: bool) -> None:
         self.fourier = fourier
         self.data = data
+        self.gain_moves = gain_moves
+        """If not, its gradient is left at zero."""
         self._transformed_at = np.nan
         """The gain, if `_y` is still that of scalars."""
 
@@ -42,5 +44,5 @@ class Centred:
         by_cell = self.fourier.field(d_y, precision) if np.ndim(offset) or np.ndim(mean) else None
         d_offset = by_cell if np.ndim(offset) else total
         d_mean: Any = by_cell if np.ndim(mean) else total
-        d_gain = float(np.vdot(d_y, self._y) + np.sum(d_mean * mean))
+        d_gain = float(np.vdot(d_y, self._y) + np.sum(d_mean * mean)) if self.gain_moves else 0.0
         return -d_gain / gain, np.divide(d_offset, -gain), -d_mean

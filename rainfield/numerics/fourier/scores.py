@@ -42,12 +42,14 @@ class TabulatedScores:
 
     def __call__(self, location: np.ndarray, sd: Any, nu: float) -> np.ndarray:
         """Each reading's slope."""
+        bound = self._bound
+        location = location.astype(np.float32, copy=False)
         per_sd = np.asarray(1 / sd, np.float32)
-        z = self._bound - location.astype(np.float32, copy=False)
-        z *= per_sd
-        _pull(z, self._side, np.float32(1 / nu), _hazards(nu))
-        z *= per_sd
-        return z
+        noise = (np.float32(1 / nu), _hazards(nu))
+        if per_sd.ndim:
+            standard = np.float32(1)
+            return per_sd * _slopes(per_sd * bound, self._side, per_sd * location, standard, *noise)
+        return _slopes(bound, self._side, location, per_sd[()], *noise)
 
 
 @lru_cache(4)
@@ -58,23 +60,31 @@ def _hazards(nu: float) -> np.ndarray:
 
 
 @njit(cache=True, error_model="numpy")
-def _pull(z: np.ndarray, side: np.ndarray, per_nu: float, hazards: np.ndarray) -> None:
-    """Replace each z by its slope. `side` is 1 for a reading below its bound, and -1 above."""
+def _slopes(
+    bound: Any, side: Any, location: Any, per_sd: float, per_nu: float, hazards: Any
+) -> np.ndarray:
+    """`side` is 1 for a reading below its bound, and -1 for one above."""
     one = np.float32(1)
     lowest = np.float32(_LOWEST)
     highest = np.float32(_HIGHEST)
     steepness = np.float32(per_nu == 0)  # in the far tail, where Student's hazard is nearly flat
-    # Without branches, so that the loop compiles to vector instructions.
-    for i in range(z.size):
-        below = side[i] * z[i]
+    slopes = np.empty(bound.size, np.float32)
+    places = np.empty(bound.size, np.float32)
+    # Without branches or the table, this loop compiles to vector instructions.
+    for i in range(bound.size):
+        z = (bound[i] - location[i]) * per_sd
+        below = side[i] * z
         within = below if below > lowest else lowest
-        place = ((within if within < highest else highest) - lowest) * np.float32(_PER_UNIT)
-        entry = np.int32(place)
+        places[i] = ((within if within < highest else highest) - lowest) * np.float32(_PER_UNIT)
+        exact = (one - abs(side[i])) * z * (one + per_nu) / (one + per_nu * z * z)
+        slopes[i] = exact - side[i] * steepness * (within - below)
+    for i in range(bound.size):
+        entry = np.int32(places[i])
         low = hazards[np.uint32(entry)]
         high = hazards[np.uint32(entry + 1)]
-        hazard = low + (place - np.float32(entry)) * (high - low) + steepness * (within - below)
-        exact = z[i] * (one + per_nu) / (one + per_nu * z[i] * z[i])
-        z[i] = exact if side[i] == 0 else -side[i] * hazard
+        hazard = low + (places[i] - np.floor(places[i])) * (high - low)
+        slopes[i] = (slopes[i] - side[i] * hazard) * per_sd
+    return slopes
 
 
 @njit(cache=True)

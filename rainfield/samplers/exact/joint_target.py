@@ -15,7 +15,6 @@ import numpy as np
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.advection_diffusion.whitened import WhitenedField
 from rainfield.numerics.fourier.basis import fourier_basis
-from rainfield.numerics.fourier.centring import Centred
 from rainfield.samplers.exact.radar import Radar
 from rainfield.samplers.shared.field_likelihood import FieldLikelihood, summed
 from rainfield.samplers.shared.fourier_graph import Inputs
@@ -71,7 +70,7 @@ class JointTarget:
         if pseudo is not self.pseudo:
             self.pseudo = pseudo
             self.nuggets = nuggets
-            self._centred = Centred(self.fourier, pseudo.reshape(self.grid))
+            self._centred = self.radar.centred(pseudo)
             self._whitened = WhitenedField(self.stencil, self.fourier, nuggets)
 
     def noise_of(self, field: np.ndarray, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Constant
 
+from rainfield.numerics.fourier.basis import fourier_basis
+from rainfield.numerics.fourier.centring import Centred
 from rainfield.numerics.latent_readings import impute
 from rainfield.samplers.shared.coefficients import Design
 from rainfield.samplers.shared.fourier_graph import FieldGraph, Inputs
@@ -37,11 +40,13 @@ class Radar:
         self._lower = np.full(self.grid, -np.inf)
         self._upper = np.full(self.grid, np.inf)
         self.even = True
+        self._gain_moves = False
         if radar is not None:
             self._lower.flat[self.index] = radar.readings.lower
             self._upper.flat[self.index] = radar.readings.upper
             gain, _, sd, _ = radar.arguments
             self.even = radar.readings.noise == "normal" and not gain.ndim and not sd.ndim
+            self._gain_moves = not isinstance(gain, Constant)
         self._nugget = np.nan
         """Of an uneven radar's latest completion."""
 
@@ -58,6 +63,10 @@ class Radar:
         """The variance of the completed readings, in the field's units."""
         gain, _, sd, _ = self.arguments(inputs)
         return float(np.square(np.divide(sd, gain))) if self.even else self._nugget
+
+    def centred(self, readings: np.ndarray) -> Centred:
+        """Readings of every cell in the units of the completed ones, as a view of the field."""
+        return Centred(fourier_basis(*self.grid[1:]), readings.reshape(self.grid), self._gain_moves)
 
     def on_grid(self, offset: Any, gain: Any) -> Any:
         """The readings' offset as that of the completed ones. A missing cell has its scan's mean.

@@ -160,7 +160,7 @@ class Sweep(FieldStep):
             change = self.fourier.transform(old - new)
             change /= self.radar.line(inputs)[0] * smoother.nugget
             smoother.pull(self.noise, change)
-        return Centred(self.fourier, new)
+        return self.radar.centred(new)
 
     def _draw_noise(
         self, point: Point, inputs: Inputs, radar: Centred, correlation: float

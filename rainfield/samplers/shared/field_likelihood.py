@@ -114,8 +114,7 @@ class FieldLikelihood:
         """Of an instrument's readings."""
         if number in self._functions:
             return self._functions[number](field, inputs)
-        arguments = inputs.instruments[number]
-        return arguments.gain * field.ravel()[self._places[number]] + arguments.offset
+        return self.linear(number, field, inputs) + inputs.instruments[number].offset
 
     def linear(self, number: int, field: np.ndarray, inputs: Inputs) -> np.ndarray:
         """A θ: the location less its offset."""
@@ -124,7 +123,7 @@ class FieldLikelihood:
             # The offset is added and taken away again, which would drown a field of small numbers.
             scale = np.abs(field).max() or 1.0
             return scale * (self._functions[number](field / scale, inputs) - arguments.offset)
-        return arguments.gain * field.ravel()[self._places[number]]
+        return _times(arguments.gain, field.ravel()[self._places[number]])
 
     def spread(self, number: int, weights: np.ndarray, inputs: Inputs, out: np.ndarray) -> None:
         """Add A' times the weights to the field `out`."""
@@ -132,7 +131,7 @@ class FieldLikelihood:
             out += self._functions[number].pull_back(out, inputs, weights)[1].reshape(out.shape)
             return
         places = self._places[number]
-        weights = inputs.instruments[number].gain * weights
+        weights = _times(inputs.instruments[number].gain, weights)
         if isinstance(places, slice):
             out += weights.reshape(out.shape)
         else:
@@ -198,6 +197,11 @@ class FieldLikelihood:
             number: None if i.arguments.nu.ndim else TabulatedScores.of(i.readings)
             for number, i in instruments.items()
         }
+
+
+def _times(gain: Any, values: np.ndarray) -> np.ndarray:
+    """Most gains are one, and then a pass over the whole field is saved."""
+    return values if isinstance(gain, float) and gain == 1 else gain * values
 
 
 def summed(slopes: np.ndarray, argument: Any) -> Any:

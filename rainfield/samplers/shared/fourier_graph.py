@@ -114,6 +114,10 @@ class FieldGraph:
         values = [self.model.rvs_to_values[variable] for variable in self.direct]
         return Inputs(self.mean, self.dynamics, arguments, values)
 
+    def arrays(self, point: Point) -> list[np.ndarray]:
+        """A point's `values`, of such types that a compiled function need not check them."""
+        return [np.asarray(point[value.name], value.type.dtype) for value in self.values]
+
     def sources(self, expressions: Sequence[TensorVariable]) -> set[TensorVariable]:
         """The random variables that these expressions are, or are made from."""
         named = self.model.values_to_rvs
@@ -216,6 +220,6 @@ def parameter_function(
     """Small expressions of the parameters, as a function of a point."""
     if not expressions:
         return lambda point: []
-    compiled = pm.compile(graph.values, graph.model.replace_rvs_by_values(expressions), **QUICK)
-    names = [value.name for value in graph.values]
-    return lambda point: compiled(*(point[name] for name in names))
+    outputs = graph.model.replace_rvs_by_values(expressions)
+    compiled = pm.compile(graph.values, outputs, trust_input=True, **QUICK)
+    return lambda point: compiled(*graph.arrays(point))

@@ -120,7 +120,7 @@ class Parameters:
     ) -> None:
         self._graph = graph
         self._moving = set(moving)
-        self._options = {"on_unused_input": "ignore", **compile_kwargs}
+        self._options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         self.moving = [graph.model.rvs_to_values[variable] for variable in moving]
         self._expressions = graph.inputs
         flat = self._expressions.flat()
@@ -158,8 +158,7 @@ class Parameters:
             else np.full(shape, flat[i], float)
             for i, shape in self._shapes.items()
         )
-        values = (point[value.name] for value in self._graph.values)
-        log_prior, total = self._gradient(*values, *weights)
+        log_prior, total = self._gradient(*self._graph.arrays(point), *weights)
         return float(log_prior), total
 
     def prior(self, point: Point) -> tuple[float, np.ndarray]:
