@@ -25,6 +25,8 @@ from rainfield.samplers.shared.instruments import Arguments
 
 _ABSENT = Arguments(gain=1.0, offset=0.0, sd=1e3, nu=np.inf)
 """Any sd is exact. A smaller one would hold the field back, and a larger one lose to rounding."""
+_NEARLY_ZERO = 1e-4
+"""In place of a gain of exactly zero, at which a chain may start and which cannot be divided by."""
 
 
 class Radar:
@@ -52,7 +54,10 @@ class Radar:
 
     def arguments(self, inputs: Inputs) -> Arguments:
         """The radar's among the inputs."""
-        return _ABSENT if self.instrument is None else inputs.instruments[0]
+        if self.instrument is None:
+            return _ABSENT
+        own = inputs.instruments[0]
+        return own._replace(gain=own.gain + _NEARLY_ZERO * (own.gain == 0))
 
     def line(self, inputs: Inputs) -> tuple[float, Any]:
         """The gain and the offset of the completed readings."""
@@ -98,7 +103,7 @@ class Radar:
         gradient = inputs.zeros()
         if self.instrument is None:
             return gradient
-        gain, offset, _, _ = inputs.instruments[0]
+        gain, offset, _, _ = self.arguments(inputs)
         if np.ndim(d_offset):
             by_scan = d_offset.sum((1, 2), dtype=float)
             d_offset = d_offset.ravel()

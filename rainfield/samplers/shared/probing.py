@@ -35,13 +35,14 @@ class Probe:
         shapes = model.eval_rv_shapes()
         self.shapes = {v: tuple(map(int, shapes[v.name])) for v in model.free_RVs}
         """Of the free variables, on their own scales."""
+        zeros = np.zeros(self.grid)
         self.points: list[Point] = [
             {
                 value.name: self.rng.uniform(*_PARAMETERS, shapes[value.name]).astype(value.dtype)
                 for value in model.value_vars
                 if value.name != self.field_name
             }
-            | {self.field_name: np.zeros(self.grid)}
+            | {self.field_name: zeros}
             for _ in range(_POINTS)
         ]
 

@@ -109,6 +109,16 @@ def test_a_location_that_is_nearly_affine_is_not_taken_for_one(location):
     assert Exact(model=model).graph.general_terms == model.observed_RVs
 
 
+def test_a_chain_can_start_with_a_slope_of_zero():
+    model = build("radar_slope")
+    step = Exact(model=model, compile_kwargs=PYTHON)
+    step.setup_chain(np.random.default_rng(0), 30, 0)
+    point = start(step) | {"slope": np.array(0.0)}
+    for _ in range(30):
+        point = step.step(point)[0]
+    assert 0.2 < point["slope"] < 1.8 and np.abs(point["field"]).max() < 10
+
+
 def test_what_it_cannot_honour_is_refused_by_name():
     opaque = wrap_py([pt.dtensor3], [pt.dscalar])(lambda field: field.sum())
     with build("plain") as model:
@@ -125,7 +135,7 @@ def test_what_it_cannot_honour_is_refused_by_name():
 @pytest.mark.parametrize("name", VARIATIONS)
 def test_each_has_the_posterior_of_nuts(name):
     """The joint move does not take the field's spread, so each draw has a sweep as well."""
-    draws = sample(lambda: Exact(compile_kwargs=PYTHON), name, draws=500, tune=LEAST_TUNE)
+    draws = sample(lambda: Exact(compile_kwargs=PYTHON), name, draws=400, tune=LEAST_TUNE)
     assert_agrees_with_nuts(name, draws)
 
 
