@@ -80,7 +80,8 @@ def _parts(variable: TensorVariable, observed: np.ndarray) -> list[LatentNormal]
     op = node.op
     _rule_out(np.isinf(observed), "infinite")
     if isinstance(op, CensoredRV):
-        return _censored(*node.inputs, observed)
+        base, lower, upper = node.inputs
+        return _censored(base, lower, upper, observed)
     if isinstance(op, _HurdleRV):
         _, weights, _, amount = node.inputs
         if not isinstance(amount.owner.op, pm.LogNormal):
@@ -88,7 +89,8 @@ def _parts(variable: TensorVariable, observed: np.ndarray) -> list[LatentNormal]
         mu, sigma = amount.owner.op.dist_params(amount.owner)
         return _zero_inflated(_log_odds(weights)[..., 0], mu, sigma, observed)
     if isinstance(op, ZeroInflatedLogNormal):
-        return _zero_inflated(*op.dist_params(node), observed)
+        logit_zero, mu, sigma = op.dist_params(node)
+        return _zero_inflated(logit_zero, mu, sigma, observed)
     if isinstance(op, RoundedLogNormalRV | RoundedBoxCoxRV):
         return _rounded(op, *op.dist_params(node), observed=observed)
     if isinstance(op, pm.Normal):

@@ -1,4 +1,4 @@
-"""The normal distribution's tails: interval probabilities, truncated draws, data augmentation."""
+"""The normal distribution's tails: interval probabilities and truncated draws."""
 
 import math
 
@@ -69,36 +69,6 @@ def censored_logp(value: float, mean: float, sd: float, limit: float) -> float:
         tail = 0.5 * math.erfc(abs(z) / math.sqrt(2))
         return math.log1p(-tail) if z > 0 else math.log(tail)
     return -0.5 * z * z - LOG_ROOT_TWO_PI - math.log(tail_hazard(z))
-
-
-@njit(cache=True)
-def augment(
-    values: np.ndarray,
-    observed: np.ndarray,
-    mean: np.ndarray,
-    sd: float,
-    limit: float,
-    correlation: float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """`observed` where that is above the limit, else a draw about the mean (Tanner and Wong, 1987).
-
-    A dry reading is drawn below the limit and a missing one (NaN) anywhere. With `correlation` at
-    zero the draws are independent of the old `values`. Otherwise those that the limit hardly bounds
-    have that correlation with the old ones, and stay put if they would cross it: a Metropolis
-    move that overrelaxes when `correlation` is negative.
-    """
-    new = np.empty(values.size)
-    fresh = sd * np.sqrt(1 - correlation * correlation)
-    for i in range(values.size):
-        if observed[i] > limit:
-            new[i] = observed[i]
-        elif np.isnan(observed[i]) or (correlation != 0 and mean[i] < limit - sd):
-            moved = mean[i] + correlation * (values[i] - mean[i]) + fresh * rng.standard_normal()
-            new[i] = moved if moved <= limit or np.isnan(observed[i]) else values[i]
-        else:
-            new[i] = mean[i] + sd * draw_below((limit - mean[i]) / sd, rng)
-    return new
 
 
 @njit(cache=True, error_model="numpy")

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
 from rainfield.numerics import student
 from rainfield.numerics.latent_readings import LatentReadings, impute
-from rainfield.numerics.normal import augment
 from tests.monte_carlo import FALSE_ALARM, limit
 
 INTERVALS = {
@@ -99,17 +98,25 @@ def test_censored_student_values_have_the_truncated_distribution(bound, nu):
     assert stats.kstest(shares, "uniform").pvalue > FALSE_ALARM
 
 
-@pytest.mark.parametrize("correlation", [0.0, -0.8])
-def test_dry_readings_are_imputed_as_a_tobits_are(correlation):
-    rng = np.random.default_rng(3)
-    observed = rng.choice([0.0, 0.7, np.nan], 200)
-    mean = rng.normal(0, 2, 200)
-    previous = -rng.random(200)
-    lower = np.where(observed > 0, observed, -np.inf)
-    upper = np.where(np.isnan(observed), np.inf, observed)
-    ours = impute(lower, upper, mean, 0.6, np.random.default_rng(4), previous, correlation)
-    tobit = augment(previous, observed, mean, 0.6, 0.0, correlation, np.random.default_rng(4))
-    assert_array_equal(ours, tobit)
+@pytest.mark.parametrize("correlation", [0.0, -0.9])
+@pytest.mark.parametrize("ends", [(-np.inf, 0.0), (-2.0, 0.5)])
+@pytest.mark.parametrize("mean", [-3.0, -0.6, 0.0, 0.4, 12.0])
+def test_imputing_keeps_the_truncated_distribution(mean, ends, correlation):
+    rng = np.random.default_rng(0)
+    expected = stats.truncnorm(*(np.array(ends) - mean) / 0.5, mean, 0.5)
+    lower, upper = (np.full(20000, end) for end in ends)
+    values = expected.rvs(20000, random_state=rng)
+    for _ in range(3):
+        values = impute(lower, upper, mean, 0.5, rng, values, correlation)
+    assert stats.kstest(values, expected.cdf).pvalue > FALSE_ALARM
+
+
+def test_missing_readings_are_not_bounded_and_exact_ones_stay():
+    lower = np.repeat([-np.inf, 1.5], 5000)
+    upper = np.repeat([np.inf, 1.5], 5000)
+    values = impute(lower, upper, 0.3, 0.5, np.random.default_rng(0))
+    assert stats.kstest(values[:5000], stats.norm(0.3, 0.5).cdf).pvalue > FALSE_ALARM
+    assert (values[5000:] == 1.5).all()
 
 
 @pytest.mark.parametrize("noise", INTERVALS)

@@ -19,7 +19,7 @@ from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.basis import ObservationOperator, fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
-from rainfield.numerics.normal import augment
+from rainfield.numerics.latent_readings import impute
 from rainfield.numerics.values import Values
 
 _DENSE_READINGS = 4000
@@ -173,9 +173,10 @@ class Field:
     ) -> np.ndarray:
         """The readings, with the dry and the missing ones drawn about `signal`."""
         sd = float(precision) ** -0.5
-        observed = np.asarray(readings, float).ravel()
-        mean = signal.ravel()
-        return augment(mean, observed, mean, sd, self.scale.limit, 0.0, rng).reshape(signal.shape)
+        observed = np.asarray(readings, float).reshape(signal.shape)
+        lower = np.where(observed > self.scale.limit, observed, -np.inf)
+        upper = np.where(np.isnan(observed), np.inf, np.maximum(observed, self.scale.limit))
+        return impute(lower, upper, signal, sd, rng)
 
     def _velocities_after(
         self, last: np.ndarray, values: Values, rng: np.random.Generator

@@ -56,7 +56,7 @@ class Arrangement:
         self.radar: _Centred | None = None
         self.gauges: list[_Centred] = []
         self.others: dict[int, _Centred] = {}
-        indices = [np.empty(0, int)]
+        indices: list[Any] = [np.empty(0, int)]
         for number, instrument in enumerate(graph.instruments):
             centred = self._centred(number, completed[number], design)
             gain = inputs.instruments[number].gain
