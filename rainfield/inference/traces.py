@@ -65,8 +65,8 @@ def from_trace(
             "from_trace takes a trace and then its StormModel. Sample a model that has a name in "
             "rainfield.models with rainfield.fit."
         )
-    model, workflow, _ = prepared(model)
-    workflow = replace(workflow, from_trace=True)
+    model, _, _ = prepared(model)
+    workflow = replace(declaration(model).workflow, from_trace=True)
     model.declaration = replace(declaration(model), workflow=workflow)
     posterior = _posterior(trace, model)
     tune = int(posterior.attrs.get("tuning_steps", _TUNE))

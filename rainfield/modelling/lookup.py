@@ -19,7 +19,12 @@ from rainfield.modelling.registry import is_known, workflow_named
 from rainfield.modelling.storm_model import stored
 from rainfield.modelling.storm_model.model import as_storm_model, copy_of
 from rainfield.modelling.storm_model.origin import origin_of
-from rainfield.modelling.storm_model.workflow import GraphWorkflow, ModelFunction, of_function
+from rainfield.modelling.storm_model.workflow import (
+    UNNAMED,
+    GraphWorkflow,
+    ModelFunction,
+    of_function,
+)
 from rainfield.modelling.workflow import Workflow
 
 type Model = str | ModelFunction | pm.Model | GraphWorkflow
@@ -107,9 +112,9 @@ def _of_storm_model(model: pm.Model) -> GraphWorkflow:
         if declared.workflow:
             return declared.workflow
         return replace(of_function(declared.build), settings=declared.settings)
-    workflow = GraphWorkflow(model=copy_of(as_storm_model(model)))
-    name = workflow.model.origin.label or (declared.name if declared else workflow.name)
-    return replace(workflow, name=name)
+    copy = copy_of(as_storm_model(model))
+    name = copy.origin.label or (declared.name if declared else UNNAMED)
+    return GraphWorkflow(name, model=copy)
 
 
 def _declaration(model: Any) -> Declaration | None:

@@ -56,7 +56,8 @@ def _check_readings(model: StormModel) -> None:
     for name, instrument in model.instruments.items():
         seen = np.isfinite(instrument.rates)
         variable = model.named_vars.get(name)
-        found = value_of(model.rvs_to_values[variable]) if variable in model.observed_RVs else []
+        is_observed = variable in model.observed_RVs
+        found = value_of(model.rvs_to_values[variable]) if is_observed else np.empty(0)
         if not np.array_equal(found, instrument.values(instrument.rates)[seen]):
             raise RainfieldError(
                 f"The readings of {name}, or their limits, were changed after observe, but "
@@ -86,7 +87,7 @@ def drawer(model: StormModel, unstored: tuple[str, ...]) -> Callable[[Values], D
 
         def keep(rng: np.random.Generator) -> Labelled:
             """The free variables, which imply all others; and what a report needs of those."""
-            kept = {} if rain is None else {RAIN: (GRID, rain.astype(np.float32))}
+            kept: Labelled = {} if rain is None else {RAIN: (GRID, rain.astype(np.float32))}
             if speed := speeds():
                 kept[MOTION] = ("east_north", "time"), speed(values)
             for variable in sampled:

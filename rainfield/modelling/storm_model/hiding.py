@@ -85,7 +85,7 @@ def check_hidden(model: StormModel, whole: Storm) -> None:
     for name, array in _arrays(model):
         if "radar" in model.instruments and _holds(array, whole.radar.values, hidden["radar"]):
             raise _leak(f"{name} holds the radar's readings")
-        for station in stations if array.size <= gauge.size else ():
+        for station in stations.tolist() if array.size <= gauge.size else ():
             if any(
                 _is_made_of(s, gauge[:, station], hours) for s in _series(array, gauge, station)
             ):

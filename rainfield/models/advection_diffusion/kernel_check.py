@@ -86,7 +86,7 @@ def _same(declared: object, restated: CensoredReadings) -> bool:
         (declared.sd, restated.sd),
         (declared.scale.limit, restated.scale.limit),
     )
-    return all(np.allclose(*pair, rtol=TOLERANCE, atol=0) for pair in pairs)
+    return all(np.allclose(ours, theirs, rtol=TOLERANCE, atol=0) for ours, theirs in pairs)
 
 
 def _check_velocity(model: pm.Model, predictor: Predictor, point: Values) -> None:
