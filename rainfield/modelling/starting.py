@@ -24,8 +24,8 @@ _START_SD = 0.5
 """Between those cells."""
 _FIELD_SD = 2.0
 """How far the readings may pull the field from there: the initial sd of Johnson et al. (2021)."""
-_ITERATIONS = 15
-"""Of the search for a field near the readings. A start need not be an optimum."""
+_ITERATIONS = 100
+"""Of the search for a field near the readings. Heavy tails pull weakly, and need most of them."""
 _ATTEMPTS = 5
 
 

@@ -46,4 +46,4 @@ def test_each_pair_moves_recovers_the_field_and_forecasts(field, likelihood):
     assert np.sqrt(np.mean(error**2)) < 0.1
 
     ahead = rf.nowcast(fit, steps=2, members=4, random_seed=1)
-    assert np.isfinite(ahead["rain_rate_mean"]).all()
+    assert np.isfinite(ahead["rain_rate"]).all()
