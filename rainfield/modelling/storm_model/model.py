@@ -44,6 +44,8 @@ class StormModel(pm.Model):
         periodic field. Such a field has the dims (time, row, column); see `on_grid`.
     coords : dict, optional
         Further coords, as for `pm.Model`.
+    model : pymc.Model, optional
+        One that gets all these variables too. By default none does, not even an enclosing one.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class StormModel(pm.Model):
         *,
         padding: int = 0,
         coords: dict[str, Any] | None = None,
+        model: pm.Model | None = None,
     ) -> None:
         if not isinstance(storm, Storm):
             raise RainfieldError(
@@ -77,7 +80,7 @@ class StormModel(pm.Model):
         """What `observe` was given, by the instruments' names."""
         self.origin = Origin(storm, name, checks.whole("padding", padding))
         axes = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
-        super().__init__(coords=axes | field_coords(storm, padding), model=None)
+        super().__init__(coords=axes | field_coords(storm, padding), model=model)
         self.add_coords(coords)
 
     def at_gauges(self, field: Any) -> TensorVariable:

@@ -113,7 +113,8 @@ def advection_diffusion(
     dry = np.log1p(checks.number("dry_threshold", dry_threshold, 0))
     require_radar(storm)
 
-    with StormModel(storm, padding=padding, coords=coords) as model:
+    enclosing = pm.Model.get_context(error_if_none=False)
+    with StormModel(storm, padding=padding, coords=coords, model=enclosing) as model:
         # The velocity is the same in every cell, and changes slowly: the last line of (8).
         if velocity is None:
             alpha_nu = parameter("velocity_persistence", velocity_persistence, low=-1, high=1)
