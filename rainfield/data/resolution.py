@@ -30,8 +30,8 @@ def gauge_resolution(storm: Storm) -> np.ndarray:
 
     Returns
     -------
-    xarray.DataArray
-        Depths in mm along `station`; NaN for a gauge whose readings show no resolution.
+    numpy.ndarray
+        Depths in mm, one for each gauge; NaN for a gauge whose readings show no resolution.
 
     Examples
     --------

@@ -9,6 +9,7 @@ log-likelihoods must *change* alike from one value of the parameters to another.
 import warnings
 from collections.abc import Callable
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -54,7 +55,7 @@ def check_draw(model: pm.Model, generate: Callable[[Values], Draw]) -> None:
 
 def _stated_change(draws: list[Draw], instrument: str, observed: np.ndarray) -> np.ndarray | None:
     """In each scored reading's log-likelihood; None if the draws give none of the right shape."""
-    distributions = [getattr(draw, instrument, None) for draw in draws]
+    distributions: list[Any] = [getattr(draw, instrument, None) for draw in draws]
     if not all(hasattr(distribution, "logp") for distribution in distributions):
         return None
     with np.errstate(all="ignore"):
