@@ -42,7 +42,7 @@ class Centred:
         gain, offset, mean = self._line
         total = float(np.sqrt(self.fourier.size) * d_y[0, :, 0, 0].sum())
         by_cell = self.fourier.field(d_y, precision) if np.ndim(offset) or np.ndim(mean) else None
-        d_offset = by_cell if np.ndim(offset) else total
+        d_offset: Any = by_cell if np.ndim(offset) else total
         d_mean: Any = by_cell if np.ndim(mean) else total
         d_gain = float(np.vdot(d_y, self._y) + np.sum(d_mean * mean)) if self.gain_moves else 0.0
         return -d_gain / gain, np.divide(d_offset, -gain), -d_mean

@@ -37,7 +37,7 @@ class Regression:
         """The information and the score."""
         self._nugget = smoother.nugget
         self._solved_levels = np.zeros_like(self._levels)
-        for number in np.flatnonzero(self._levels.any(1)):
+        for number in np.flatnonzero(self._levels.any(1)).tolist():
             self._solved_levels[number] = smoother.solve_level(self._levels[number])
         information = self.fourier.size * self._solved_levels @ self._levels.T
         score = np.sqrt(self.fourier.size) * self._solved_levels @ y[0, :, 0, 0]

@@ -44,7 +44,9 @@ class JointTarget:
         self.fourier = fourier_basis(*op.grid[1:])
         self.pseudo = self.nuggets = np.empty(0)
         self.stencil = cast("Stencil", op.dynamics)
-        self._signs = np.random.default_rng(0).choice(np.float32([-1, 1]), likelihood.shape)
+        self._signs = np.random.default_rng(0).choice(
+            np.array([-1, 1], np.float32), likelihood.shape
+        )
 
     def moments(self, field: np.ndarray, inputs: Inputs) -> dict[str, np.ndarray]:
         """The radar's mean, and the log-likelihood's slope in each cell and curvature by scan."""

@@ -172,7 +172,7 @@ class FieldLikelihood:
             instrument = self.graph.instruments[number]
             gain, offset, sd, nu = inputs.instruments[number]
             location = self.location(number, field, inputs)
-            d_sd = d_nu = d_gain = d_offset = 0.0
+            d_gain, d_offset, d_sd, d_nu = d_instruments[number]
             if quick and (table := self._tables[number]) is not None:
                 scores = table(location, sd, nu)
             else:
