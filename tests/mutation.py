@@ -16,6 +16,7 @@ import rainfield as rf
 from rainfield.samplers.shared.agreement import declared_terms, trial_points
 
 RUN = {"draws": 6, "tune": 4, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+RUN |= {"prior_checks": False}
 _DRAWN = ("posterior", "kept", "log_likelihood")
 
 

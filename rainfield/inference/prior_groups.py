@@ -39,10 +39,23 @@ def prior(model: pm.Model, posterior: xr.Dataset, seed: int) -> xr.Dataset:
 
 def prior_checks(model: pm.Model, workflow: Workflow, groups: Groups, seed: int) -> Groups:
     """The groups `log_prior` and `prior_predictive` of a fit, where they can be had."""
-    found = {
-        "log_prior": _log_prior(model, groups["posterior"]),
-        "prior_predictive": _prior_predictive(model, workflow, groups, seed),
+    makers = {
+        "log_prior": lambda: _log_prior(model, groups["posterior"]),
+        "prior_predictive": lambda: _prior_predictive(model, workflow, groups, seed),
     }
+    found = {}
+    for name, make in makers.items():
+        try:
+            with np.errstate(all="ignore"):
+                found[name] = make()
+        except NotImplementedError:  # an improper prior has no draws
+            continue
+        except Exception as error:  # a vague prior can overflow anywhere, and must not cost the fit
+            warnings.warn(
+                f"The fit has no group {name}, because its priors could not be evaluated "
+                f"({type(error).__name__}: {error}). Check their arguments, or narrow them.",
+                stacklevel=4,
+            )
     return {name: group for name, group in found.items() if group.data_vars}
 
 
@@ -62,8 +75,7 @@ def _log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     densities = [pm.logp(v, value, warn_rvs=False).sum() for v, value in one.items()]
     draws = {v: pt.constant(posterior[v.name].values, dtype=v.dtype) for v in stored}
     terms = vectorize_graph(densities, draws | {one[v]: draws[v] for v in chosen})
-    with np.errstate(all="ignore"):
-        found = pytensor.function([], terms, Mode("py", None))()
+    found = pytensor.function([], terms, Mode("py", None))()
 
     coords = {dim: posterior[dim] for dim in _SAMPLE}
     group = xr.Dataset(coords=coords)
@@ -93,24 +105,13 @@ def _is_parameter(model: pm.Model, variable: TensorVariable) -> bool:
 def _prior_predictive(model: pm.Model, workflow: Workflow, groups: Groups, seed: int) -> xr.Dataset:
     """Readings in mm/h from the prior, for those in `observed_data`.
 
-    Draw n is made from draw n of the group `prior`. An improper prior has no draws.
+    Draw n is made from draw n of the group `prior`.
     """
     if "observed_data" not in groups:
         return xr.Dataset()
     ((instrument, observed),) = groups["observed_data"].data_vars.items()
     (reading,) = observed.dims
-    try:
-        with np.errstate(all="ignore"):
-            readings = _simulated(model, workflow, groups, str(instrument), seed)
-    except NotImplementedError:
-        return xr.Dataset()
-    except Exception as error:  # a vague prior can overflow anywhere, and must not cost the fit
-        warnings.warn(
-            f"The fit has no group prior_predictive, because a draw from the prior failed "
-            f"({type(error).__name__}: {error}). Narrower priors may mend that.",
-            stacklevel=5,
-        )
-        return xr.Dataset()
+    readings = _simulated(model, workflow, groups, str(instrument), seed)
     values = readings[:, observed[reading].values][None]
     coords = {"chain": [0], "draw": np.arange(len(readings)), reading: observed[reading]}
     return xr.Dataset({instrument: ((*_SAMPLE, reading), values, observed.attrs)}, coords)

@@ -84,6 +84,13 @@ def test_prior_predictive_draws_follow_the_priors_draws():
     assert (abs(np.log(depth) - intercept) < 5 * fixed["noise_variance"] ** 0.5).all()
 
 
+def test_a_prior_that_cannot_be_evaluated_does_not_cost_the_fit(monkeypatch):
+    monkeypatch.setattr(prior_groups, "_log_prior", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="no group log_prior.*ZeroDivisionError"):
+        fit = rf.fit(build("rounded-gauge"), **RUN)
+    assert {"posterior", "prior_predictive"} <= set(fit.children)
+
+
 def test_the_groups_can_be_left_out():
     fit = rf.fit(build("rounded-gauge"), prior_checks=False, **RUN)
     assert "prior" in fit.children
