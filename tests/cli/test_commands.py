@@ -96,6 +96,7 @@ def stop_with_limit(extension, *_):
     raise rf.RainfieldError(f"It has a limit of {extension.limit.total_seconds():g} s.")
 
 
+@pytest.mark.long
 def test_set_reaches_priors_and_the_samplers_options():
     options = '--sampler enks --set members=10 --set lag=1 --set "mean=Normal(5, 0.001)"'
     call(f"fit storm.nc {QUICK} {options} -o fit.nc")

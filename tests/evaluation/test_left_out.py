@@ -118,6 +118,7 @@ def test_every_model_is_ranked_with_gaps_in_its_readings(name):
     assert len(printed["forecasts"]) == (not workflow_named(name).needs_future_radar)
 
 
+@pytest.mark.long
 def test_without_gauges_the_forecasts_are_the_headline():
     dry_land = rf.Storm(storm().dataset.drop_dims("station"))
     fits = [rf.fit(build(name, dry_land), **RUN) for name in ("spectral", "rain-cells")]

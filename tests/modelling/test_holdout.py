@@ -140,6 +140,7 @@ def test_spectral_sums_over_the_unreliability_of_the_gauge_left_out():
     assert found == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", [{"interpolate": True, "smooth": False}, {"smooth": True}])
 def test_car_shift_integrates_the_cell_of_the_gauge_left_out(fits, form):
     fit, rng, count = fits("car-shift"), np.random.default_rng(0), 200_000

@@ -77,6 +77,7 @@ def test_a_report_is_written(release, name):
     assert FITS[name][0] in page and page.count("data:image/") >= 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["rain-cells", "spectral"])
 def test_an_update_takes_in_the_later_scans(release, name):
     run("update", release.unpack(name), release.later, "--quiet", "-o", "updated.nc")

@@ -146,6 +146,7 @@ def test_what_is_not_assessed_is_not_called_unconverged(
     assert "rainfield validate STORM --model advection-diffusion" in text
 
 
+@pytest.mark.long
 def test_one_chain_of_a_dry_storm_without_gauges(dry_fit, tmp_path):
     rf.save(dry_fit, tmp_path / "fit.nc")
     arguments = ["report", str(tmp_path / "fit.nc"), "--steps", "1", "-o", str(tmp_path / "r.html")]

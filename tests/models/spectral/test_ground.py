@@ -75,6 +75,7 @@ def test_a_blocked_gauge_is_named_and_does_no_more_harm_than_a_missing_one(weath
     assert total[5:8, 5:8] == pytest.approx(missing[5:8, 5:8], rel=0.1)
 
 
+@pytest.mark.long
 def test_a_cloudburst_at_one_gauge_stays_in_its_cell(weather, sound):
     burst = np.bincount([8, 9, 10], [48, 96, 36], 36)
     total, _, notes = merged(weather, weather[2][:, MIDDLE] + burst)
@@ -82,6 +83,7 @@ def test_a_cloudburst_at_one_gauge_stays_in_its_cell(weather, sound):
     assert total.sum() == pytest.approx(sound[0].sum(), rel=0.1) and "blocked" not in notes
 
 
+@pytest.mark.long
 def test_a_lone_reading_under_a_dry_radar_stays_in_its_cell_and_bends_nothing(weather, sound):
     total, mean, notes = merged(weather, weather[2][:, MIDDLE] + 6.0 * (np.arange(36) == 30))
     assert f"left out of the fit: {MIDDLE}." in notes

@@ -41,6 +41,7 @@ def test_it_approaches_the_dense_posterior_as_members_grow():
     assert_gaussian(draws[-1], mean, covariance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lag", [0, 1, 3])
 def test_each_state_has_seen_just_the_scans_within_its_lag(lag):
     rng, n = np.random.default_rng(0), 6

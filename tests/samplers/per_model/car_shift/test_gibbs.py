@@ -115,6 +115,7 @@ def full():
     return Storm(dataset)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("smooth", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_field_matches_the_dense_posterior_under_an_interpolated_shift(tiny, smooth):
     field = chain(car_shift(tiny, motion=(8, 3), smooth=smooth, **GAUSSIAN), 3000)["log_rain"]

@@ -175,6 +175,7 @@ def test_a_shower_that_enters_is_born_and_one_that_fades_dies(sampler):
     assert rain[-1, 14, 6] == pytest.approx(5, abs=0.3)
 
 
+@pytest.mark.long
 @both
 def test_motion_of_many_widths_a_scan_is_found_from_two_scans(sampler):
     scans = [[(3 + 9 * t, 15 - 6 * t, 5, 1), (6 + 9 * t, 9 - 6 * t, 3, 1)] for t in range(2)]
@@ -216,6 +217,7 @@ def test_a_part_that_the_radar_never_sees_may_be_wet(sampler):
     assert chance[:, :10].mean() < 0.002
 
 
+@pytest.mark.long
 def test_the_single_draw_shortcut_understates_the_winds_variance():
     storm, sizes = seen(drifting()), {"draws": 150, "tune": 20}
     joint, single = (

@@ -75,6 +75,7 @@ def test_an_update_carries_particles_and_says_that_they_are_not_assessed(
     assert rf.update(fit, storm_of(4)).posterior.equals(updated.posterior)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limit", ["_MOST_GROWTH", "_LEAST_EFFECTIVE"])
 def test_the_search_is_renewed_after_much_rain_or_a_surprise(fit, limit, monkeypatch):
     def searched_with():
@@ -85,6 +86,7 @@ def test_the_search_is_renewed_after_much_rain_or_a_surprise(fit, limit, monkeyp
     assert searched_with() == 7
 
 
+@pytest.mark.long
 def test_a_fit_without_particles_runs_its_chains_again(fit):
     fit = fit.copy()
     fit["filter_state"] = fit["filter_state"].to_dataset().drop_dims("particle")
