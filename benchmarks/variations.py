@@ -4,7 +4,7 @@ python -m benchmarks.variations [NAME]... [--size SCANS SIDE] [--draws N] [--nut
 
 The figure is the least bulk ESS of the scalar parameters, over the CPU seconds of sampling; tuning
 and compiling are free. The variations are those of `tests/samplers/variations.py`, on a storm that
-is simulated from the plain model. Each should give a fifth of the plain model's figure or more.
+is simulated from the plain model.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     rainfield fit storm.nc --model examples/johnson.py:radar_slope -o fit.nc
 
-The field θ is log(1 + rain in mm/h). docs/examples.md says which variations predict better.
+The field θ is log(1 + rain in mm/h). docs/examples.md says how to compare them.
 """
 
 import numpy as np
