@@ -142,7 +142,7 @@ def test_a_refusal_in_a_worker_reaches_the_caller(storm):
     with rf.models.advection_diffusion(storm) as model:
         pm.Potential("flat_top", -model["field"].max())
     with pytest.raises(rf.RainfieldError, match="flat_top"):
-        rf.fit(model, **RUN | {"cores": 2})
+        rf.fit(model, **RUN | {"cores": 2, "sampler": "enks-iterated"})
 
 
 @pytest.mark.parametrize(
