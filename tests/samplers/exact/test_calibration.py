@@ -37,8 +37,9 @@ def test_the_truth_ranks_uniformly_among_the_draws():
         radar[0, 0] = np.nan
         storm = storm.with_readings(radar=radar)
         run = {"draws": THIN * (RANKS - 1), "tune": 60, "chains": 1, "progressbar": False}
+        run |= {"prior_checks": False}
         fit = rf.fit(rf.models.advection_diffusion(storm, **settings), random_seed=seed, **run)
-        draws = quantities(rf.models.fitted.Fitted(fit).kept, storm)[:, THIN - 1 :: THIN]
+        draws = quantities(rf.models.Fitted(fit).kept, storm)[:, THIN - 1 :: THIN]
         ranks.append((draws < quantities(storm.dataset, storm, "true_")[:, None]).sum(1))
 
     # Spread within its bin, a rank is uniform, so its normal score has mean 0 and variance 1.
