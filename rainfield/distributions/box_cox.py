@@ -38,10 +38,8 @@ class PowerScale(Scale):
         return (self.power - 1) * np.log(self.floored(rate))
 
 
-def power_gauge(
-    name: str, mu: Any, sigma: Any, scale: PowerScale, step: np.ndarray, **kwargs: Any
-) -> TensorVariable:
-    """Add readings in mm/h to the current model, whose values on `scale` are Normal(mu, sigma).
+def power_gauge(mu: Any, sigma: Any, scale: PowerScale, step: np.ndarray) -> TensorVariable:
+    """The distribution of readings in mm/h, whose values on `scale` are Normal(mu, sigma).
 
     A reading has the probability of the values that give it, or if it is exact, their density.
     """
@@ -69,6 +67,4 @@ def power_gauge(
     def random(mu: Any, sigma: Any, step: Any, rng: Any = None, size: Any = None) -> np.ndarray:
         return scale.read(rng.normal(mu, sigma, size), step)
 
-    return pm.CustomDist(
-        name, mu, sigma, step, logp=logp, random=random, class_name="PowerGauge", **kwargs
-    )
+    return pm.CustomDist.dist(mu, sigma, step, logp=logp, random=random, class_name="PowerGauge")

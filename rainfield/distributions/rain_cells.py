@@ -66,24 +66,22 @@ def rain_of(cells: TensorVariable, process: CellProcess) -> TensorVariable:
     return pt.exp(log_rate(cells[:, None, None], x, y, process.elliptical, pt)).sum(-1)
 
 
-def radar_readings(
-    name: str, rain: TensorVariable, error: RadarError, **kwargs: Any
-) -> TensorVariable:
-    """Readings of `rain` in mm/h: a density where they are wet, and a probability where dry."""
+def radar_readings(rain: TensorVariable, error: RadarError) -> TensorVariable:
+    """The distribution of readings in mm/h: a density if they are wet, and a probability if dry."""
 
     def logp(reading: Any, rain: Any, sd: Any, relative_sd: Any, dry: Any) -> TensorVariable:
         error = RadarError(sd, relative_sd, dry, pt)
         log_dry = pm.logcdf(pm.Normal.dist(error.standardised(rain)), error.standardised(dry))
-        return pt.where(reading > dry, error.log_wet(reading, rain), log_dry)
+        # A file's 0.1 has single precision, and must still equal a threshold of 0.1.
+        is_wet = (reading > dry) & pt.neq(reading, dry.astype("float32"))
+        return pt.where(is_wet, error.log_wet(reading, rain), log_dry)
 
     def random(rain: Any, sd: Any, relative_sd: Any, dry: Any, rng: Any, size: Any) -> np.ndarray:
         rain = rain if size is None else np.broadcast_to(rain, size)
         return RadarError(sd, relative_sd, dry).draw(rain, rng)
 
     parameters = rain, error.sd, error.relative_sd, error.dry
-    return pm.CustomDist(
-        name, *parameters, logp=logp, random=random, class_name="RadarReadings", **kwargs
-    )
+    return pm.CustomDist.dist(*parameters, logp=logp, random=random, class_name="RadarReadings")
 
 
 @dataclass(frozen=True)

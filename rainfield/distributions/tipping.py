@@ -93,15 +93,9 @@ def tipped(rain: np.ndarray, step: Any, rng: np.random.Generator) -> np.ndarray:
 
 
 def tipping_gauge(
-    name: str,
-    mu: Any,
-    sigma: Any,
-    scale: ShiftedPowerScale,
-    step: np.ndarray,
-    working: Any,
-    **kwargs: Any,
+    mu: Any, sigma: Any, scale: ShiftedPowerScale, step: np.ndarray, working: Any
 ) -> TensorVariable:
-    """Add readings in mm/h to the current model, of rain that is Normal(mu, sigma) on `scale`.
+    """The distribution of readings in mm/h, of rain that is Normal(mu, sigma) on `scale`.
 
     A reading has the probability of the rain that gives it, or if it is exact, a density.
     """
@@ -136,9 +130,7 @@ def tipping_gauge(
         return working * tipped(scale.rate(rng.normal(mu, sigma, size)), step, rng)
 
     arguments = mu, sigma, step, working
-    return pm.CustomDist(
-        name, *arguments, logp=logp, random=random, class_name="TippingGauge", **kwargs
-    )
+    return pm.CustomDist.dist(*arguments, logp=logp, random=random, class_name="TippingGauge")
 
 
 @dataclass(frozen=True)

@@ -1,40 +1,29 @@
-"""A storm's readings and coordinates, for the models of a field on a padded, periodic grid."""
+"""The padded grid of a periodic field. The padding follows the storm's last row and column."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import fft
 
 from rainfield import checks
-from rainfield.data.storm import Storm, require_radar
+from rainfield.data.storm import Storm
+
+type Padding = int | tuple[int, int]
+"""The unobserved cells along both axes; or the rows, and then the columns."""
 
 
-class Observed(NamedTuple):
-    """An instrument's readings that are not missing."""
-
-    cells: tuple[TensorVariable, ...]
-    """Their scans, rows and columns. PyTensor is slow to index by plain arrays."""
-    rates: np.ndarray
-    coords: dict[str, Any]
-
-
-def radar_readings(storm: Storm) -> Observed:
-    """Those of a storm, which must have some."""
-    require_radar(storm)
-    radar = storm.radar.values
-    seen = np.nonzero(np.isfinite(radar))
-    cells = tuple(map(pt.as_tensor, seen))
-    return Observed(cells, radar[seen], {"radar_reading": range(seen[0].size)})
+def padded_shape(storm: Storm, padding: Padding) -> tuple[int, int]:
+    """The field's rows and columns."""
+    is_pair = isinstance(padding, tuple) and len(padding) == 2
+    more_rows, more_columns = padding if is_pair else (padding, padding)  # type: ignore[misc]
+    _, rows, columns = storm.shape
+    rows += checks.whole("padding", more_rows)
+    columns += checks.whole("padding", more_columns)
+    return rows, columns
 
 
-def field_coords(storm: Storm, padding: int, quick: bool = False) -> dict[str, Any]:
-    """The field's scans, rows and columns. The padding follows the storm's last row and column.
-
-    With `quick`, any padding grows to the next size that an FFT is quick at.
-    """
-    rows, columns = (size + checks.whole("padding", padding) for size in storm.shape[1:])
-    if quick and padding:
-        rows, columns = (fft.next_fast_len(size, real=True) for size in (rows, columns))
-    return {"time": storm.time, "row": range(rows), "column": range(columns)}
+def quick_padding(storm: Storm, least: int) -> tuple[int, int]:
+    """Any padding, grown to the next sizes that an FFT is quick at."""
+    if not checks.whole("padding", least):
+        return 0, 0
+    _, rows, columns = storm.shape
+    more_rows = fft.next_fast_len(rows + least, real=True) - rows
+    more_columns = fft.next_fast_len(columns + least, real=True) - columns
+    return more_rows, more_columns

@@ -58,7 +58,9 @@ def test_the_log_density_is_scipys_in_numpy_and_in_pymc(power):
     ]
     assert_allclose(CensoredReadings(0.3, 0.4, scale, step).logp(rates), expected)
     with pm.Model() as model:
-        gauge = power_gauge("gauge", pm.Flat("mu"), 0.4, scale, step, observed=rates)
+        gauge = model.register_rv(
+            power_gauge(pm.Flat("mu"), 0.4, scale, step), "gauge", observed=rates
+        )
     logp = model.compile_logp(gauge, sum=False, mode="FAST_COMPILE")({"mu": 0.3})[0]
     assert_allclose(logp, expected, rtol=1e-6)
     assert np.isfinite(model.compile_dlogp(mode="FAST_COMPILE")({"mu": 0.3})).all()

@@ -51,8 +51,7 @@ def test_pymc_and_numpy_agree_on_tips_exact_readings_and_blocked_gauges(power):
     scale, mu = ShiftedPowerScale(power, 0.1), np.linspace(-1, 3, 7)
     readings, step = np.array([0, 1.2, 24, 0, 0.7, 0, 1.2]), np.array([1.2, 1.2, 1.2, 0, 0, 1.2, 0])
     working = np.arange(7) < 5
-    with pm.Model():
-        gauge = tipping_gauge("gauge", mu, 0.8, scale, step, working)
+    gauge = tipping_gauge(mu, 0.8, scale, step, working)
     expected = TippingReadings(mu, np.array(0.8), scale, step, working).logp(readings)
     assert_allclose(pm.logp(gauge, readings).eval(mode="FAST_COMPILE"), expected, 1e-6)
     assert expected[5] == 0 and expected[6] == -np.inf

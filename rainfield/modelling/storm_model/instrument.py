@@ -32,6 +32,8 @@ class Instrument:
     scale: ReadingScale
     rates: np.ndarray
     """The readings in mm/h, with NaN for the missing ones."""
+    dim: str
+    """Of the observed variable, which holds the others."""
 
     @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:

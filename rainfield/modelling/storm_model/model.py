@@ -12,16 +12,15 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from rainfield import checks
 from rainfield.data.storm import Storm, filled
 from rainfield.distributions.rounded import RoundedLogNormalRV
 from rainfield.distributions.tensors import value_of
 from rainfield.errors import RainfieldError, unknown
-from rainfield.modelling.periodic_grid import field_coords
+from rainfield.modelling.periodic_grid import Padding, padded_shape
 from rainfield.modelling.storm_model.indexing import elements_of
 from rainfield.modelling.storm_model.instrument import Instrument, shape_of
 from rainfield.modelling.storm_model.origin import Origin, attached, detached, origin_of
-from rainfield.modelling.storm_model.scales import scale_named
+from rainfield.modelling.storm_model.scales import ReadingScale, scale_of
 
 STORMS_OWN = ("radar", "gauge")
 """The instruments whose readings every storm has, and that fits are scored on."""
@@ -39,7 +38,7 @@ class StormModel(pm.Model):
         The readings, with their grid and times.
     name : str, optional
         What the fit, comparisons and reports call the model. Its variables' names are unchanged.
-    padding : int
+    padding : int or (int, int)
         Unobserved cells after the last row and column, which keep apart the opposite edges of a
         periodic field. Such a field has the dims (time, row, column); see `on_grid`.
     coords : dict, optional
@@ -64,7 +63,7 @@ class StormModel(pm.Model):
         storm: Storm,
         name: str | None = None,
         *,
-        padding: int = 0,
+        padding: Padding = 0,
         coords: dict[str, Any] | None = None,
         model: pm.Model | None = None,
     ) -> None:
@@ -78,9 +77,10 @@ class StormModel(pm.Model):
         self.storm = storm
         self.instruments: dict[str, Instrument] = {}
         """What `observe` was given, by the instruments' names."""
-        self.origin = Origin(storm, name, checks.whole("padding", padding))
+        self.origin = Origin(storm, name, padding)
+        rows, columns = padded_shape(storm, padding)
         axes = {"time": storm.time, "y": storm.y, "x": storm.x, "station": storm.gauge["station"]}
-        super().__init__(coords=axes | field_coords(storm, padding), model=model)
+        super().__init__(coords=axes | {"row": range(rows), "column": range(columns)}, model=model)
         self.add_coords(coords)
 
     def at_gauges(self, field: Any) -> TensorVariable:
@@ -120,9 +120,10 @@ class StormModel(pm.Model):
         self,
         name: str,
         distribution: TensorVariable,
-        scale: str | None = None,
+        scale: str | float | ReadingScale | None = None,
         *,
         readings: ArrayLike | None = None,
+        dim: str | None = None,
     ) -> TensorVariable | None:
         """Add an instrument's likelihood.
 
@@ -136,12 +137,14 @@ class StormModel(pm.Model):
         distribution : TensorVariable
             Of all the readings, from a `.dist()`. It must broadcast to their shape, which is
             (time, y, x) for the radar and (time, station) for the gauges.
-        scale : {"mm/h", "mm", "log1p", "log", "sqrt"}, optional
-            What the distribution is of: the rate, the depth in one interval between scans, or that
-            function of the rate. By default "mm/h"; but "mm" for a `RoundedLogNormal` without a
-            shift.
+        scale : {"mm/h", "mm", "log1p", "log", "sqrt"} or float, optional
+            What the distribution is of: the rate, the depth in one interval between scans, that
+            function of the rate, or its Box-Cox transform with a power from 0 to 1. By default
+            "mm/h"; but "mm" for a `RoundedLogNormal` without a shift.
         readings : array, optional
             Of a further instrument, in mm/h and of any shape. NaN is missing.
+        dim : str, optional
+            The dimension of the observed variable. By default its name and "_reading".
 
         Returns
         -------
@@ -157,7 +160,13 @@ class StormModel(pm.Model):
                 f'The scale "mm" is of depths between two scans, and {name} has other times. Use '
                 'scale="mm/h".'
             )
-        return self.add(Instrument(name, distribution, scale_named(scale, self.storm), rates))
+        dim = f"{name}_reading" if dim is None else dim
+        if not isinstance(dim, str) or dim in self.coords:
+            raise RainfieldError(
+                f"The readings of {name} need a dimension of their own, not {dim!r}. Give dim a "
+                "name that the model does not have yet."
+            )
+        return self.add(Instrument(name, distribution, scale_of(scale, self.storm), rates, dim))
 
     def add(self, instrument: Instrument) -> TensorVariable | None:
         """What `observe` does once it has read its arguments."""
@@ -166,11 +175,10 @@ class StormModel(pm.Model):
         seen = np.nonzero(np.isfinite(instrument.rates))
         variable = None
         if seen[0].size:
-            dim = f"{name}_reading"
             part = elements_of(instrument.distribution, seen)
-            self.add_coord(dim, range(seen[0].size))
+            self.add_coord(instrument.dim, range(seen[0].size))
             values = instrument.values(instrument.rates)[seen]
-            variable = self.register_rv(part, name, observed=values, dims=(dim,))
+            variable = self.register_rv(part, name, observed=values, dims=(instrument.dim,))
         self.instruments[name] = instrument
         self.origin.instruments[name] = detached(instrument, self)
         return variable
@@ -187,9 +195,8 @@ class StormModel(pm.Model):
     def _gridded(self, field: Any, method: str) -> TensorVariable:
         field = pt.as_tensor(getattr(field, "values", field))
         rows, columns = self.storm.shape[1:]
-        padding = self.origin.padding
         shape = shape_of(field)
-        if shape[-2:] not in ((rows, columns), (rows + padding, columns + padding)):
+        if shape[-2:] not in ((rows, columns), padded_shape(self.storm, self.origin.padding)):
             raise RainfieldError(
                 f"{method} needs an array whose last two axes are the grid's {(rows, columns)}, "
                 f"not one of the shape {shape}. If that is padded, give StormModel the padding."
@@ -233,6 +240,11 @@ class StormModel(pm.Model):
                 f"observe needs readings of {name} that are independent given the model's "
                 "variables. Add what they share to their location, as a variable."
             )
+
+
+def enclosing_model() -> pm.Model | None:
+    """The model whose `with` block is open. The package's models nest in it, as PyMC's do."""
+    return pm.Model.get_context(error_if_none=False)
 
 
 def _usual_scale(distribution: TensorVariable) -> str:
@@ -281,7 +293,7 @@ def with_variables_of(model: pm.Model, origin: Origin, without: tuple[str, ...] 
     """A StormModel with no instruments yet, which shares the variables of one or of its copy."""
     new = StormModel(origin.storm, origin.label, padding=origin.padding)
     new.check_bounds = model.check_bounds
-    dropped = [f"{name}_reading" for name in without]
+    dropped = [origin.instruments[name].dim for name in without]
     new._coords = {dim: v for dim, v in model.coords.items() if dim not in dropped}
     new._dim_lengths = {dim: v for dim, v in model.dim_lengths.items() if dim not in dropped}
     for group in ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars"):

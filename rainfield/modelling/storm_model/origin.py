@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
+from rainfield.modelling.periodic_grid import Padding
 from rainfield.modelling.storm_model.instrument import Instrument
 
 
@@ -19,7 +20,7 @@ class Origin:
 
     storm: Storm
     label: str | None
-    padding: int
+    padding: Padding
     instruments: dict[str, Instrument] = field(default_factory=dict)
     """With a placeholder of the same name for each of the model's variables."""
 

@@ -1,8 +1,10 @@
 """The scales on which a likelihood may take rain rates."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
+from scipy.special import boxcox, inv_boxcox, xlogy
 
 from rainfield import checks
 from rainfield.data.resolution import hours
@@ -62,7 +64,29 @@ class ReadingScale:
         return np.full(rate.shape, np.log(self.hours))
 
 
-def scale_named(name: str, storm: Storm) -> ReadingScale:
-    """The scale of this name, for this storm's interval."""
-    name = checks.choice("scale", name, *SCALES)
+@dataclass(frozen=True)
+class BoxCoxScale(ReadingScale):
+    """(rate^power − 1) / power, for a power above 0."""
+
+    power: float = 1.0
+
+    def of(self, rate: np.ndarray) -> np.ndarray:
+        return boxcox(np.asarray(rate, float), self.power)
+
+    def rate(self, value: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.where(self.power * value <= -1, 0, inv_boxcox(value, self.power))
+
+    def log_slope(self, rate: np.ndarray) -> np.ndarray:
+        return xlogy(self.power - 1, np.asarray(rate, float))
+
+
+def scale_of(scale: str | float | ReadingScale, storm: Storm) -> ReadingScale:
+    """That of a name, for this storm's interval; or that of a Box-Cox power."""
+    if isinstance(scale, ReadingScale):
+        return scale
+    if isinstance(scale, Real):
+        power = checks.number("The Box-Cox power in scale", scale, 0, 1)
+        return BoxCoxScale(f"Box-Cox {power:.3g}", power=power) if power else ReadingScale("log")
+    name = checks.choice("scale", scale, *SCALES)
     return ReadingScale(name, hours(storm) if name == "mm" else 1.0)

@@ -17,9 +17,9 @@ from rainfield.distributions.tobit import Tobit
 from rainfield.distributions.varying_wind import VaryingAdvectionDiffusion, wind_functions
 from rainfield.errors import RainfieldError, some
 from rainfield.modelling.declaration import declares
-from rainfield.modelling.periodic_grid import field_coords
+from rainfield.modelling.periodic_grid import padded_shape
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
-from rainfield.modelling.storm_model.model import StormModel
+from rainfield.modelling.storm_model.model import StormModel, enclosing_model
 
 VELOCITY_DIMS = ("component", "step")
 LOCAL_DIMS = ("component", "wind_function")
@@ -105,16 +105,14 @@ def advection_diffusion(
     ['radar', 'gauge']
     """
     states = stencil_of(imputed_steps, storm.spacing).states(storm.shape[0])
-    grid = field_coords(storm, padding)
-    functions = wind_functions(wind_modes, (len(grid["row"]), len(grid["column"])))
+    functions = wind_functions(wind_modes, padded_shape(storm, checks.whole("padding", padding)))
     coords = {"component": ["east", "north"], "step": range(states)}
     coords |= {"wind_function": functions} if functions else {}
     fixed = None if wind_amplitudes is None else _amplitudes(wind_amplitudes, functions)
     dry = np.log1p(checks.number("dry_threshold", dry_threshold, 0))
     require_radar(storm)
 
-    enclosing = pm.Model.get_context(error_if_none=False)
-    with StormModel(storm, padding=padding, coords=coords, model=enclosing) as model:
+    with StormModel(storm, padding=padding, coords=coords, model=enclosing_model()) as model:
         # The velocity is the same in every cell, and changes slowly: the last line of (8).
         if velocity is None:
             alpha_nu = parameter("velocity_persistence", velocity_persistence, low=-1, high=1)

@@ -1,5 +1,6 @@
 """How the advection-diffusion model is sampled, and how it predicts."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from rainfield.modelling.declaration import constants, declaration
 from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.meanings import Meaning
-from rainfield.modelling.periodic_grid import field_coords
+from rainfield.modelling.periodic_grid import padded_shape
 from rainfield.modelling.priors import prior_draws
 from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.steps import ADVECTION_SAMPLERS, ensemble_cautions
@@ -201,8 +202,7 @@ class AdvectionDiffusionWorkflow(Workflow):
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
         """The field's arrays; for the EnKS, also the states of all steps and the ensembles."""
-        coords = field_coords(storm, settings["padding"])
-        cells = len(coords["row"]) * len(coords["column"])
+        cells = math.prod(padded_shape(storm, settings["padding"]))
         scans = storm.shape[0]
         per_scan = stencil_of(settings["imputed_steps"], storm.spacing).steps
         steps = per_scan * scans

@@ -16,6 +16,7 @@ from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.storm_model.model import StormModel, enclosing_model
 from rainfield.models.car_shift.inputs import CarSettings, design_for, pair
 from rainfield.numerics.car_shift.design import CarDesign
 
@@ -141,7 +142,8 @@ def car_shift(
     if radar_exponent is None:
         radar_exponent = f"Gamma({_EXPONENT_SHAPE}, {_EXPONENT_SHAPE / b})" if calibrated else b
 
-    with pm.Model(coords=_coords(storm, design)) as model:
+    screened = storm.with_readings(gauge=design.gauge) if screen_gauges else storm
+    with StormModel(screened, coords=_coords(design), model=enclosing_model()) as model:
         # The latent field's priors (the paper's stage 2).
         rho = parameter("persistence", persistence, low=0, high=1)
         weights = _motion_weights(design, motion, motion_sd, motion_spread)
@@ -160,7 +162,7 @@ def car_shift(
         velocity = pt.tensordot(weights, design.motion_basis, 1)[None]
         if has_wind:
             velocity += alpha * design.motion.wind
-        displacement = velocity * design.motion.cells[:, None, None]
+        displacement = velocity * abs(design.motion.cells)[:, None, None]
         if not interpolate:
             displacement = pt.round(displacement, "half_to_even")
 
@@ -194,16 +196,12 @@ def car_shift(
         sigma_radar = positive_parameter("radar_noise", radar_noise)
 
         # It may read zero in any rain. Otherwise log Z = c₁ + c₂ Y + ε, which is the Z-R relation.
-        seen = np.nonzero(np.isfinite(design.reflectivity))
-        model.add_coord("radar_reading", length=seen[0].size)
-        ZeroInflatedLogNormal(
-            "reflectivity",
-            logit_zero=a_radar + b_radar * log_rain[seen],
-            mu=c1 + bias_surface[seen[1:]] + c2 * log_rain[seen],
+        radar = ZeroInflatedLogNormal.dist(
+            logit_zero=a_radar + b_radar * log_rain,
+            mu=c1 + bias_surface + c2 * log_rain,
             sigma=sigma_radar,
-            observed=design.reflectivity[seen],
-            dims="radar_reading",
         )
+        model.observe("reflectivity", radar, readings=design.reflectivity, dim="radar_reading")
 
         if np.isfinite(design.gauge).any():
             # The gauges' priors (stage 1).
@@ -212,17 +210,13 @@ def car_shift(
             sigma_gauge = positive_parameter("gauge_noise", gauge_noise)
 
             # A wet gauge has no bias, which is what gives Y its level and its scale.
-            places, _ = design.gauge_readings
-            at_gauges = log_rain.ravel()[places]
-            model.add_coord("gauge_reading", length=places.size)
-            ZeroInflatedLogNormal(
-                "gauge",
+            at_gauges = model.at_gauges(log_rain)
+            gauge = ZeroInflatedLogNormal.dist(
                 logit_zero=a_gauge + b_gauge * at_gauges,
                 mu=at_gauges,
                 sigma=sigma_gauge,
-                observed=design.gauge[np.isfinite(design.gauge)],
-                dims="gauge_reading",
             )
+            model.observe("gauge", gauge)
 
     # The tag, unlike the attribute, is kept by copies of the model.
     model.design = log_rain.tag.design = design
@@ -250,11 +244,8 @@ def _dependence(name: str, prior: Prior) -> TensorVariable:
     return parameter(name, prior, low=0, high=1)
 
 
-def _coords(storm: Storm, design: CarDesign) -> dict[str, Any]:
+def _coords(design: CarDesign) -> dict[str, Any]:
     coords: dict[str, Any] = {
-        "time": storm.time,
-        "y": storm.y,
-        "x": storm.x,
         "component": ["east", "north"],
         "motion_function": range(len(design.motion_basis)),
         "bias_function": range(len(design.bias_basis)),

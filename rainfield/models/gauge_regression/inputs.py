@@ -1,11 +1,11 @@
 """A storm as the models that regress gauges on the radar see it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.spatial.distance import cdist
 
@@ -19,6 +19,7 @@ from rainfield.distributions.rounded import (
     as_depth,
 )
 from rainfield.errors import RainfieldError, some
+from rainfield.modelling.storm_model.scales import ReadingScale
 from rainfield.models.gauge_regression.equations import regression_mean
 from rainfield.numerics.gauge_regression.scale import DepthScale
 
@@ -26,6 +27,17 @@ type Depths = float | Sequence[float] | None
 
 USUAL_STEP = 0.1
 """In mm. It is assumed where nothing shows a step, as in a storm without rain."""
+
+
+@dataclass(frozen=True)
+class _Depths(ReadingScale):
+    """Depths in mm, with `dry_depth` in the place of zero."""
+
+    dry_depth: float = 0.0
+
+    def of(self, rate: np.ndarray) -> np.ndarray:
+        depth = super().of(rate)
+        return np.where(depth == 0, self.dry_depth, depth)
 
 
 class NetworkData(NamedTuple):
@@ -118,7 +130,7 @@ class Network:
         """The dimensions of a model. A site is named after its first gauge."""
         names = self.names[self.used]
         sites = names[np.unique(self.site_of, return_index=True)[1]]
-        return {"time": self.storm.time, "used_station": names, "site": sites, "other_site": sites}
+        return {"used_station": names, "site": sites, "other_site": sites}
 
     def transformed(self, radar: np.ndarray) -> np.ndarray:
         """Radar rates (time, ...) in mm/h as the covariate: floored, filled in and transformed."""
@@ -130,35 +142,36 @@ class Network:
         """(time, used_station)."""
         return self.covariate[:, *self.storm.gauge_cells].astype(float)[:, self.used]
 
+    def observed(self) -> Storm:
+        """The storm with only the gauges that have readings."""
+        return self.storm if self.used.all() else Storm(self.storm.dataset.isel(station=self.used))
+
+    @property
+    def in_mm(self) -> ReadingScale:
+        """The readings as the likelihood takes them. Uncensored, a zero counts as `dry_depth`."""
+        return _Depths("mm", self.hours, 0.0 if self.censored else self.dry_depth)
+
     def data(self) -> NetworkData:
-        """Put the network into the current model."""
-        return NetworkData(
-            pm.Data("log_radar", self.covariate_at_gauges(), dims=("time", "used_station")),
+        """Put the network into the current model. `GaugeGibbs` finds it there by these names."""
+        by_gauge = ("time", "used_station")
+        data = NetworkData(
+            pm.Data("log_radar", self.covariate_at_gauges(), dims=by_gauge),
             pm.Data("distance", self.distance, dims=("site", "other_site")),
             pm.Data("interval", self.hours),
             pm.Data("site_of", self.site_of, dims="used_station"),
         )
+        pm.Data("seen", np.isfinite(self.depth[:, self.used]).astype(np.int8), dims=by_gauge)
+        return data
 
-    def observe(self, name: str, mean: TensorVariable, variance: TensorVariable) -> TensorVariable:
-        """Add the readings, in mm, of latent values with this mean (time, used_station)."""
-        depth = self.depth[:, self.used]
-        # PyMC would impute a missing reading, so only those that were seen are observed.
-        seen = np.isfinite(depth)
-        mean = mean[pm.Data("seen", seen.astype(np.int8), dims=("time", "used_station")).nonzero()]
-        pm.modelcontext(None).add_coord("reading", np.arange(seen.sum()))
-        sd = pt.sqrt(variance)
-        depth = depth[seen]
-        thresholds = self.thresholds[self.used][seen.nonzero()[1]]
-        if not self.censored:
-            depth = np.where(depth == 0, self.dry_depth, depth)
-            # A power gives zero a probability. One threshold under every reading holds that.
-            thresholds = np.array([1e-9 * self.dry_depth])
-        data: dict[str, Any] = {"observed": depth, "dims": "reading"}
+    def rounded(self, mean: TensorVariable, sd: TensorVariable) -> TensorVariable:
+        """The distribution of the readings in mm, whose latent values are Normal(mean, sd)."""
+        # A power gives zero a probability. Uncensored, a threshold under every reading holds that.
+        thresholds = self.thresholds[self.used] if self.censored else [1e-9 * self.dry_depth]
         if self.scale.power:
-            return RoundedBoxCox(name, mean, sd, self.scale, thresholds, **data)
+            return RoundedBoxCox.dist(mean, sd, self.scale, thresholds)
         if self.censored:
-            return RoundedLogNormal(name, mean, sd, thresholds, **data)
-        return pm.LogNormal(name, mean, sd, **data)
+            return RoundedLogNormal.dist(mean, sd, thresholds)
+        return pm.LogNormal.dist(mean, sd)
 
     def readings(self, values: Mapping[str, np.ndarray]) -> RoundedReadings:
         """The distribution of all stations' readings, given a draw's variables and constants."""

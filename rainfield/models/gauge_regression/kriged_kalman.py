@@ -4,12 +4,14 @@ from numbers import Real
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.storm_model.model import StormModel, enclosing_model
 from rainfield.models.gauge_regression.equations import (
     correlation,
     kriging_functions,
@@ -92,8 +94,9 @@ def kriged_kalman(
     walk_rate = checks.positive("walk_rate", walk_rate)
     first_weight_sd = checks.positive("first_weight_sd", first_weight_sd)
     basis_decay = _checked_basis_decay(basis_decay, spatial_decay)
+    coords = network.coords | {"basis": range(p), "other_basis": range(p)}
 
-    with pm.Model(coords=network.coords | {"basis": range(p), "other_basis": range(p)}) as model:
+    with StormModel(network.observed(), coords=coords, model=enclosing_model()) as model:
         radar, distance, _, site_of = network.data()
 
         # A few smooth maps, eq. 7. Predictions need their decay, to extend them between the gauges.
@@ -125,7 +128,9 @@ def kriged_kalman(
         radar_slope = parameter("radar_slope", radar_slope if network.has_radar else 0.0)
         noise_variance = positive_parameter("noise_variance", noise_variance)
         intercept = (weights @ basis.T + process)[:, site_of]
-        network.observe("gauge", regression_mean(intercept, radar_slope, radar), noise_variance)
+        mean = regression_mean(intercept, radar_slope, radar)
+        gauge = network.rounded(mean, pt.sqrt(noise_variance))
+        model.observe("gauge", gauge, scale=network.in_mm, dim="reading")
     return model
 
 

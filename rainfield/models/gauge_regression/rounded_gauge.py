@@ -1,12 +1,14 @@
 """The Gaussian random-effect model of Sahu, Jona Lasinio, Orasi and Mardia (2005)."""
 
 import pymc as pm
+import pytensor.tensor as pt
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.distributions.separable import SeparableProcess
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.storm_model.model import StormModel, enclosing_model
 from rainfield.models.gauge_regression.equations import regression_mean
 from rainfield.models.gauge_regression.inputs import Depths, Network
 
@@ -81,7 +83,7 @@ def rounded_gauge(
         storm, censored, resolution, rounded_steps, thresholds, dry_depth, radar_floor, power
     )
 
-    with pm.Model(coords=network.coords) as model:
+    with StormModel(network.observed(), coords=network.coords, model=enclosing_model()) as model:
         radar, distance, interval, site_of = network.data()
 
         # The regression on the radar, eq. 2.
@@ -109,5 +111,6 @@ def rounded_gauge(
 
         # Each gauge adds its own noise, eq. 1, and then rounds its depth.
         noise_variance = positive_parameter("noise_variance", noise_variance)
-        network.observe("gauge", mean, noise_variance)
+        gauge = network.rounded(mean, pt.sqrt(noise_variance))
+        model.observe("gauge", gauge, scale=network.in_mm, dim="reading")
     return model

@@ -1,6 +1,5 @@
 """The rain-cell model of Cornford (2004) and Botnen (2009)."""
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -9,8 +8,8 @@ from rainfield.data.storm import Storm, require_radar
 from rainfield.distributions.rain_cells import cell_paths, radar_readings, rain_of
 from rainfield.modelling.declaration import declares
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
+from rainfield.modelling.storm_model.model import StormModel, enclosing_model
 from rainfield.models.rain_cells.inputs import Geometry
-from rainfield.numerics.rain_cells.radar_error import widened
 
 _CRITICAL_PIXELS = 0.4
 """The default critical width, in pixels. A narrower cell can hide between their centres."""
@@ -96,10 +95,9 @@ def rain_cells(
     if critical_width is None:
         critical_width = _CRITICAL_PIXELS * float(geometry.grid.pixel.mean())
     critical_width = checks.number("critical_width", critical_width)
-    radar = widened(storm.radar.values, checks.positive("critical_rate", critical_rate))
-    seen = np.isfinite(radar)
+    critical_rate = checks.positive("critical_rate", critical_rate)
 
-    with pm.Model(coords=geometry.coords) as model:
+    with StormModel(storm, coords=geometry.coords, model=enclosing_model()) as model:
         parameters = [
             # What a newborn cell is like.
             positive_parameter("height", height),
@@ -140,5 +138,5 @@ def rain_cells(
 
         # The rain R is their sum (eq. 10), and the radar reads it with an error.
         rain = geometry.flipped(rain_of(paths, process))
-        radar_readings("radar", rain[np.nonzero(seen)], process.error, observed=radar[seen])
+        model.observe("radar", radar_readings(rain, process.error), dim="radar_dim_0")
     return model

@@ -19,7 +19,7 @@ from rainfield.numerics.spectral.surface_equations import (
 )
 
 
-def declare_additive(
+def additive_gauges(
     gauges: AdditiveInputs,
     radar_footprint: TensorVariable,
     *,
@@ -30,8 +30,8 @@ def declare_additive(
     own_sd: Prior,
     bias_duration: Prior,
     gauge_sd: Prior,
-) -> None:
-    """Add the gauges to the current model: a linear regression on the radar, plus a bias."""
+) -> TensorVariable:
+    """The gauges' distribution: a linear regression on the radar, plus a bias."""
     # Priors. A gauge's unreliability scales both its local bias and its independent error.
     intercept = parameter("intercept", intercept)
     slope = parameter("slope", slope)
@@ -48,13 +48,4 @@ def declare_additive(
     # The footprint is already on the gauges' scale, and the errors' scale is one.
     rain_mean = regression_mean(slope, radar_footprint, 1, intercept) + bias
     reading_sd = error_sd(1, gauge_sd, unreliability, pt)
-    scan, station = gauges.seen
-    power_gauge(
-        "gauge",
-        rain_mean[scan, station],
-        reading_sd[station],
-        gauges.scale,
-        gauges.step[station],
-        observed=gauges.rates[scan, station],
-        dims="gauge_reading",
-    )
+    return power_gauge(rain_mean, reading_sd, gauges.scale, gauges.step)

@@ -57,7 +57,9 @@ def _faults(fit: Fitted, gauges: ScaledInputs) -> Iterator[str]:
     faults = fit.kept["fault"].values
     names = []
     blocked = (faults > 0).mean(0) > 0.5
-    for station, drawn in zip(gauges.coords["station"][blocked], faults.T[blocked], strict=True):
+    for station, drawn in zip(
+        gauges.storm.gauge["station"].values[blocked], faults.T[blocked], strict=True
+    ):
         onset = int(np.median(drawn[drawn > 0])) - 1
         since = f" (from {pd.Timestamp(fit.storm.time[onset]):%Y-%m-%d %H:%M})"
         names.append(f"{station}{since if onset else ''}")

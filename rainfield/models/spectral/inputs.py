@@ -100,13 +100,6 @@ class GaugeInputs[S: Scale]:
         """The scans and stations of the readings that count."""
         return np.nonzero(np.isfinite(self.rates))
 
-    @property
-    def coords(self) -> dict[str, Any]:
-        """The gauges' dimensions in a model."""
-        stations = self.storm.gauge["station"].values
-        readings = range(self.seen[0].size)
-        return {"gauge_reading": readings, "station": stations} if self.any else {}
-
     def readings(self, values: Values) -> CensoredReadings:
         """The distribution of the gauges' readings."""
         mean, scale = self.at(values, self.locations)

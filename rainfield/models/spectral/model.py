@@ -5,14 +5,15 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from rainfield import checks
-from rainfield.data.storm import Storm
+from rainfield.data.storm import Storm, require_radar
 from rainfield.distributions.layers import AdvectedLayers
 from rainfield.distributions.tipping import tipping_gauge
 from rainfield.distributions.tobit import Tobit
 from rainfield.modelling.declaration import declares
-from rainfield.modelling.periodic_grid import field_coords, radar_readings
+from rainfield.modelling.periodic_grid import quick_padding
 from rainfield.modelling.priors import Prior, parameter, positive_parameter
-from rainfield.models.spectral.additive import declare_additive
+from rainfield.modelling.storm_model.model import StormModel, enclosing_model
+from rainfield.models.spectral.additive import additive_gauges
 from rainfield.models.spectral.inputs import UNRELIABILITY, AdditiveInputs, gauges_of, power_scale
 from rainfield.models.spectral.local import LocalPriors, declare_local
 from rainfield.numerics.spectral.faults import fault_prior, works
@@ -153,11 +154,12 @@ def spectral(
     dynamics = checks.choice("dynamics", dynamics, "auto", "local", "uniform")
     scale = power_scale("power", power, dry_threshold)
     gauges = gauges_of(storm, ground, gauge_power, dry_threshold)
-    radar = radar_readings(storm)
-    coords = field_coords(storm, padding, quick=True) | radar.coords | gauges.coords
-    coords |= {"component": ["east", "north"], "axis": ["east", "north-east"]}
+    require_radar(storm)
+    screened = storm.with_readings(gauge=gauges.rates) if gauges.any else storm
+    margins = quick_padding(storm, padding)
+    coords = {"component": ["east", "north"], "axis": ["east", "north-east"]}
 
-    with pm.Model(coords=coords) as model:
+    with StormModel(screened, padding=margins, coords=coords, model=enclosing_model()) as model:
         # Priors of the radar's field: short-lived cells, and a slower envelope round them.
         speed = pm.Data("speed_sd", checks.positive("speed_sd", speed_sd))
         stretch = pm.Data("stretch_sd", checks.positive("stretch_sd", stretch_sd))
@@ -211,15 +213,9 @@ def spectral(
         # The radar reads the field with noise, which under local dynamics follows the roughness.
         # Of a dry reading it is known only that it lies under a limit.
         radar_sd = positive_parameter("radar_sd", radar_sd)
-        radar_noise = radar_sd if dynamics == "uniform" else radar_sd * noise_scale[radar.cells]
-        Tobit(
-            "radar",
-            field[radar.cells],
-            radar_noise**-2,
-            limit=scale.limit,
-            observed=scale.latent(radar.rates),
-            dims="radar_reading",
-        )
+        radar_noise = radar_sd if dynamics == "uniform" else radar_sd * model.on_grid(noise_scale)
+        radar = Tobit.dist(model.on_grid(field), radar_noise**-2, limit=scale.limit)
+        model.observe("radar", radar, scale=scale.power)
         if not gauges.any:
             return model
 
@@ -231,7 +227,7 @@ def spectral(
         blur = positive_parameter("blur", blur)
         radar_footprint = gauges.footprint(lag, lag_spread, shift_east, shift_north, blur)
         if isinstance(gauges, AdditiveInputs):
-            declare_additive(
+            gauge = additive_gauges(
                 gauges,
                 radar_footprint,
                 intercept=intercept,
@@ -242,6 +238,7 @@ def spectral(
                 bias_duration=bias_duration,
                 gauge_sd=gauge_sd,
             )
+            model.observe("gauge", gauge)
             return model
 
         # Priors of the regression on the radar. Its bias is a separable Gaussian process, which is
@@ -278,17 +275,8 @@ def spectral(
         rain_sd = error_sd(spread, gauge_sd, unreliability, xp=pt)
 
         # A gauge counts that rain in whole tips, unless it is blocked.
-        scan, station = gauges.seen
-        tipping_gauge(
-            "gauge",
-            rain_mean[scan, station],
-            rain_sd[scan, station],
-            gauges.scale,
-            gauges.step[station],
-            works(fault, scans)[scan, station],
-            observed=gauges.rates[scan, station],
-            dims="gauge_reading",
-        )
+        gauge = tipping_gauge(rain_mean, rain_sd, gauges.scale, gauges.step, works(fault, scans))
+        model.observe("gauge", gauge)
     return model
 
 

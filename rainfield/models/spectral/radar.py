@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from rainfield.data.storm import Storm
 from rainfield.distributions.censored import CensoredReadings
 from rainfield.distributions.orientation import signs
-from rainfield.modelling.periodic_grid import field_coords
+from rainfield.modelling.periodic_grid import padded_shape, quick_padding
 from rainfield.models.spectral.inputs import gauge_inputs, is_local, power_scale
 from rainfield.numerics.fourier.basis import fourier_basis
 from rainfield.numerics.fourier.smoother import Smoother
@@ -35,8 +35,7 @@ class PaddedGrid:
         dry = settings["dry_threshold"]
         self.scale = power_scale("power", settings["power"], dry)
         self.gauges = gauge_inputs(storm, settings)
-        coords = field_coords(storm, settings["padding"], quick=True)
-        self.shape: tuple[int, ...] = (len(coords["row"]), len(coords["column"]))
+        self.shape: tuple[int, ...] = padded_shape(storm, quick_padding(storm, settings["padding"]))
         self.dynamics = Layers(*signs(storm.spacing))
         self.local = is_local(settings)
         self.basis = FlowBasis(storm.shape[1:], settings["flow_range"] if self.local else 1.0)

@@ -39,10 +39,10 @@ def tobit_logp(rates, location, sd):
     return terms[np.isfinite(rates)].sum()
 
 
-@pytest.mark.parametrize("padding", [0, 2])
+@pytest.mark.parametrize("padding", [0, 2, (1, 3)])
 def test_the_likelihood_is_that_of_the_readings_that_are_there(storm, padding):
     model = declared(storm, padding=padding)
-    field = np.random.default_rng(1).normal(size=(3, 4 + padding, 5 + padding))
+    field = np.random.default_rng(1).normal(size=(3, *np.add((4, 5), padding)))
     own = np.array([0.1, -0.2, 0.3])
     expected = tobit_logp(storm.radar.values, field[:, :4, :5] + 0.4, 0.5)
     expected += tobit_logp(storm.gauge.values, field[:, *np.transpose(CELLS)] + own, 0.2)
@@ -117,6 +117,10 @@ def test_a_copy_keeps_the_storm_and_the_instruments(storm, copied):
         (lambda m, f: m.observe("radar", pm.LogNormal.dist(f)), "outside the support"),
         (lambda m, f: m.observe("radar", pm.Normal.dist(f), "log"), "no density"),
         (lambda m, f: m.observe("radar", pm.Normal.dist(f), "sqrt"), "no density"),
+        (lambda m, f: m.observe("radar", pm.Normal.dist(f), 0.5), "no density"),
+        (lambda m, f: m.observe("radar", Tobit.dist(f, 1), 2), "Box-Cox power"),
+        (lambda m, f: m.observe("radar", Tobit.dist(f, 1), True), "Box-Cox power"),
+        (lambda m, f: m.observe("radar", Tobit.dist(f, 1), dim="time"), "dim"),
         (lambda m, f: m.observe("radar", pm.Poisson.dist(1)), "whole numbers"),
         (lambda m, f: m.observe("radar", pm.Censored.dist(pm.Normal.dist(), f)), "are random"),
         (lambda m, f: m.observe("radar", Tobit.dist(f, 1), readings=[1.0]), "with_readings"),

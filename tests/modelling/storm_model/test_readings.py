@@ -6,6 +6,7 @@ import pytest
 
 import rainfield as rf
 from rainfield.distributions import RoundedLogNormal, Tobit, ZeroInflatedLogNormal
+from rainfield.distributions.box_cox import PowerScale
 from rainfield.distributions.rounded import RoundedReadings
 from rainfield.distributions.zero_inflated import ZeroInflatedReadings
 from rainfield.inference.intervals import intervals
@@ -32,6 +33,11 @@ def declared(distribution, scale, rates=RATES):
             lambda m: Tobit.dist(m, 4.0, limit=np.log1p(0.1)),
             "log1p",
             CensoredReadings(LOCATION, 0.5, Log1pScale(0.1)),
+        ),
+        (
+            lambda m: Tobit.dist(m, 4.0, limit=PowerScale(1 / 3, 0.1).limit),
+            1 / 3,
+            CensoredReadings(LOCATION, 0.5, PowerScale(1 / 3, 0.1)),
         ),
         (
             lambda m: RoundedLogNormal.dist(m, 0.7, THRESHOLDS[0]),
@@ -63,6 +69,7 @@ def test_it_is_that_of_our_own_models_with_the_same_likelihood(distribution, sca
         (lambda m: pm.Censored.dist(pm.StudentT.dist(4, mu=m), 0), "log1p", Measure(0.0)),
         (lambda m: Tobit.dist(m, 1.0, limit=np.log(0.1)), "log", Measure(0.1)),
         (lambda m: Tobit.dist(m, 1.0), "sqrt", Measure(0.0)),
+        (lambda m: Tobit.dist(m, 1.0, limit=-2.0), 0.5, Measure(0.0)),
         (lambda m: pm.Normal.dist(m, 0.5), "mm", Measure(None)),
         (lambda m: pm.HurdleGamma.dist(0.7, 2.0, np.exp(m)), "mm", Measure(0.0)),
     ],

@@ -236,12 +236,3 @@ def test_a_prior_may_be_text_an_object_or_a_function():
         logp = pm.logp(model[f"{name}_precision"], 3.0).eval(mode="FAST_COMPILE")
         assert_allclose(logp, stats.gamma(4, scale=2).logpdf(3), rtol=1e-6)
     assert model["radar_precision"] is not model["gauge_precision"]
-
-
-def test_it_nests_in_an_enclosing_model_as_any_pymc_model_does():
-    storm = make_storm(np.ones((2, 4, 4)))
-    with pm.Model() as outer:
-        level = pm.Normal("level")
-        advection_diffusion(storm, mean=lambda name: pm.Normal(name, level, 1))
-    assert {"level", "mean", "field"} <= {variable.name for variable in outer.free_RVs}
-    assert [variable.name for variable in outer.observed_RVs] == ["radar"]

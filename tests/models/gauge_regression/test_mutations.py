@@ -23,14 +23,14 @@ from tests.gauges import gauge_storm
 from tests.mutation import RUN, Mutations
 
 STORM = gauge_storm()
-SHARED = [equations.regression_mean, Network.data, Network.observe]
+SHARED = [equations.regression_mean, Network.data, Network.rounded]
 KALMAN = partial(kriged_kalman, functions=2)
 VARIANTS = {
     "rounded": (rounded_gauge, [rounded_gauge, *SHARED]),
     "kalman": (KALMAN, [kriged_kalman, equations.correlation, equations.kriging_functions]),
-    "power": (partial(rounded_gauge, power=0.5, random_effect=False), [Network.observe]),
-    "exact": (partial(rounded_gauge, censored=False, random_effect=False), [Network.observe]),
-    "exact power": (partial(KALMAN, censored=False, power=0.5), [Network.observe]),
+    "power": (partial(rounded_gauge, power=0.5, random_effect=False), [Network.rounded]),
+    "exact": (partial(rounded_gauge, censored=False, random_effect=False), [Network.rounded]),
+    "exact power": (partial(KALMAN, censored=False, power=0.5), [Network.rounded]),
 }
 
 

@@ -59,7 +59,7 @@ def forecast(fit):
 @pytest.mark.parametrize(
     ("function", "old", "new", "name"),
     [
-        (rain_cells, "rain[np.nonzero", "10 * rain[np.nonzero", "radar"),
+        (rain_cells, "readings(rain,", "readings(10 * rain,", "radar"),
         (CellProcess.log_path, "weights[1:]", "weights[:-1]", "cells"),
         *(
             pytest.param(*case, marks=pytest.mark.long)
@@ -69,7 +69,7 @@ def forecast(fit):
                 (rain_cells, "process, advection,", "process, -advection,", "cells"),
                 (rain_cells, "rain_of(paths, process)", "rain_of(paths, process)[::-1]", "radar"),
                 (rain_cells, "active(paths).sum", "active(paths).mean", "active_cells"),
-                (rain_cells, "process.error,", "type(process.error)(1, 0, 0.1),", "radar"),
+                (rain_cells, "process.error)", "type(process.error)(1, 0, 0.1))", "radar"),
                 (rain_cells, "eddy_length, divergent_share)", "1.0, divergent_share)", "gusts"),
                 (radar_readings, "reading > dry", "reading > 1.01 * dry", "radar"),
                 (CellProcess.log_path, "self.active(before)", "before[..., 2] > -15", "cells"),
@@ -87,7 +87,7 @@ def test_an_edited_equation_is_refused_by_name(storm, monkeypatch, function, old
 @pytest.mark.long
 @pytest.mark.parametrize("sampler", ["mcmc", "nuts"])
 def test_an_edited_copy_of_the_function_is_refused_by_every_sampler(storm, sampler):
-    source = inspect.getsource(rain_cells).replace("rain[np.nonzero", "2 * rain[np.nonzero")
+    source = inspect.getsource(rain_cells).replace("readings(rain,", "readings(2 * rain,")
     names = dict(vars(inspect.getmodule(rain_cells)))
     exec(source, names)
     with pytest.raises(rf.RainfieldError, match="declaration of radar"):
@@ -126,6 +126,6 @@ UNCHANGED = {
 @pytest.mark.parametrize("case", UNCHANGED)
 def test_the_check_tells_an_unchanged_declaration_from_an_edited_one(storm, monkeypatch, case):
     WORKFLOW.check_kernels(UNCHANGED[case](storm))
-    edit(monkeypatch, rain_cells, "rain[np.nonzero", "1.01 * rain[np.nonzero")
+    edit(monkeypatch, rain_cells, "readings(rain,", "readings(1.01 * rain,")
     with pytest.raises(rf.RainfieldError, match="declaration of radar,"):
         WORKFLOW.check_kernels(UNCHANGED[case](storm))
