@@ -88,6 +88,7 @@ def test_nuts_gets_finite_gradients_far_into_the_tails(name):
             assert np.isfinite(found).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["rounded", "shifted", "box-cox", "zero-inflated"])
 def test_the_cdf_is_that_of_the_draws(name):
     count = 5000

@@ -62,7 +62,9 @@ LIKELIHOODS = {
 }
 
 
-@pytest.mark.parametrize("kind", LIKELIHOODS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=pytest.mark.long) if k == "mixture" else k for k in LIKELIHOODS]
+)
 def test_the_observed_variable_is_the_same_distribution_indexed(storm, kind):
     with rf.StormModel(storm) as model:
         location = pm.Normal("location", dims=("time", "station"))

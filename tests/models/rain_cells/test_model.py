@@ -111,6 +111,7 @@ def test_motion_and_gauges(fit):
     assert read[:, -1].mean() == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.long
 def test_the_direction_of_the_axes_changes_nothing():
     storm = seen(drifting(2))
     turned = rf.Storm(storm.dataset.isel(y=slice(None, None, -1), x=slice(None, None, -1)))
