@@ -29,16 +29,17 @@ from rainfield.numerics.fourier.simd import WIDTH, complex_at, conj, dot, pair, 
 
 
 class Slopes(NamedTuple):
-    """A gradient with respect to y and to the first three of `StencilParameters`."""
+    """A gradient with respect to y, the first three of `StencilParameters`, and log(scale)."""
 
     y: np.ndarray
     persistence: float
     diffusion: float
     velocity: np.ndarray
+    log_scale: float
 
 
 class WhitenedField:
-    """The zero-mean field x, given y = x + errors whose variance is a scan's nugget.
+    """The zero-mean field x, given y = x + errors whose variance is a scan's nugget × a scale.
 
     Fields are Fourier coefficients, and noise and its momentum are three such side by side.
     """
@@ -46,13 +47,17 @@ class WhitenedField:
     def __init__(self, stencil: Stencil, fourier: FourierBasis, nuggets: np.ndarray) -> None:
         self.stencil = stencil
         self.fourier = fourier
-        self._nuggets = np.column_stack([nuggets, np.sqrt(nuggets)])
+        self._unscaled = nuggets
+        self._size = nuggets.size * fourier.size
         self._x, self._d_y = (simd.zeros(fourier.blocks, nuggets.size, 2) for _ in range(2))
         self._laplacian = _laplacian(fourier)
 
-    def set(self, p: StencilParameters, y: np.ndarray) -> "WhitenedField":
-        """Move to these parameters and pseudo-observations."""
+    def set(self, p: StencilParameters, y: np.ndarray, scale: float = 1.0) -> "WhitenedField":
+        """Move to these parameters, pseudo-observations and scale."""
         self._p = p
+        self._scale = scale
+        nuggets = scale * self._unscaled
+        self._nuggets = np.column_stack([nuggets, np.sqrt(nuggets)])
         arguments = self.stencil._arguments(self.fourier, p)
         self._problem = (arguments, self.fourier.parts, self._nuggets, y)
         return self
@@ -74,6 +79,7 @@ class WhitenedField:
         if evidence:
             errors = self._problem[-1] - self._x
             logp += np.einsum("ktpl,ktpl->t", errors, errors) @ (0.5 / self._nuggets[:, 0])
+            logp += 0.5 * self._size * np.log(self._scale)
         return self._x, logp
 
     def kick(self, noise: np.ndarray, momentum: np.ndarray, w: np.ndarray, size: float) -> Slopes:
@@ -84,7 +90,9 @@ class WhitenedField:
         p = self._p
         by_wave = simd.zeros(self.fourier.blocks, 1)
         by_step = simd.zeros(*p.velocity.T.shape)
-        _kick(self._problem, noise, self._x, w, (momentum, size, self._d_y, by_wave, by_step))
+        d_scale = simd.zeros(self.fourier.blocks)
+        out = (momentum, size, self._d_y, by_wave, by_step, d_scale)
+        _kick(self._problem, noise, self._x, w, out)
         d_g = by_wave[:, 0]
         d_drift = 2 * self.stencil.on_grid(by_step.sum(-1).T)
         d_spread = np.vdot(d_g, self._laplacian)
@@ -93,6 +101,7 @@ class WhitenedField:
             persistence=d_g.sum() + p.diffusion * d_spread + np.vdot(d_drift, p.velocity),
             diffusion=p.persistence * d_spread,
             velocity=p.persistence * d_drift,
+            log_scale=d_scale.sum() + 0.5 * self._size,
         )
 
 
@@ -138,7 +147,7 @@ def _draw(problem: Any, noise: Any, momentum: Any, angle: float, evidence: bool,
 @njit(cache=simd.CACHE)
 def _kick(problem: Any, noise: np.ndarray, x: np.ndarray, w: np.ndarray, out: Any) -> None:
     (each, drift, variances, steps), parts, r, y = problem
-    momentum, size, d_y, by_wave, by_step = out
+    momentum, size, d_y, by_wave, by_step, d_scale = out
     system, gains, work, pulls = _scratch(len(r))
     d_system = _scratch(len(r))[0]
     tape = _room(steps, 9)[0]
@@ -150,9 +159,12 @@ def _kick(problem: Any, noise: np.ndarray, x: np.ndarray, w: np.ndarray, out: An
             put(w, (k, t, 0), complex_at(w, (k, t, 0)) + pull)
         surrogate.filter_block(system, r, y[k], noise[k], w[k], gains, work)
         found = (d_system, d_y[k], momentum[k], size)
-        surrogate.gradient_block(system, gains, r, parts[k:], noise[k], w[k], work, found)
+        total = surrogate.gradient_block(system, gains, r, parts[k:], noise[k], w[k], work, found)
         for t in range(len(r)):
-            put(d_y, (k, t, 0), complex_at(d_y, (k, t, 0)) - complex_at(pulls, (t, 0)))
+            pull = complex_at(pulls, (t, 0))
+            put(d_y, (k, t, 0), complex_at(d_y, (k, t, 0)) - pull)
+            total -= 0.5 * r[t, 0] * dot(pull, pull)
+        put(d_scale, (k,), total)
         _pull_back(each[k : k + 1], drift, variances, d_system, tape, by_wave[k], by_step)
 
 

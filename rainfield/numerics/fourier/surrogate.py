@@ -152,11 +152,12 @@ def evidence_block(gains: np.ndarray, parts: np.ndarray, work: np.ndarray) -> fl
 @njit(cache=simd.CACHE)
 def gradient_block(
     system: System, gains: Any, r: Any, parts: Any, noise: Any, w: Any, work: Any, out: Any
-) -> None:
+) -> Any:
     """The gradient of log p(y) + w · draw, after `filter_block`; see `adjoint` for the algebra.
 
     `out` takes the gradients for the system, but not for d and q2, and for y.
     Then come an array and a factor: the array gains that factor times the gradient for the noise.
+    Returns each wavenumber's gradient for the logarithm of a factor on all nuggets.
     """
     transition, innovation = system
     (d_transition, d_innovation), d_y, pushed, size = out
@@ -164,13 +165,14 @@ def gradient_block(
     zero = pair(0.0, 0.0)
     drawn = data = back = (zero, zero)
     m = (zero.real, zero, zero.real)
+    d_scale = zero.real
     for t in range(len(work) - 1, -1, -1):
         gain = gain_at(gains, r[t, 0], 0, t)
         step = transition_at(transition, 0, t)
-        _, (u1, u2), drawn = _smoothed(work, t, _DRAWN, drawn, gain, step)
+        residual, (u1, u2), drawn = _smoothed(work, t, _DRAWN, drawn, gain, step)
         u, (y1, y2), data = _smoothed(work, t, _DATA, data, gain, step)
         solved, (v1, v2), back = _smoothed(work, t, _BACK, back, gain, step)
-        n = variances_at(m, gains, r[t, 0], 0, t)[0]
+        n, variance_of_u = variances_at(m, gains, r[t, 0], 0, t)
 
         z1 = complex_at(noise, (t, Z1))
         z2 = complex_at(noise, (t, Z2))
@@ -187,6 +189,8 @@ def gradient_block(
         put(pushed, (t, Z1), complex_at(pushed, (t, Z1)) + size * l1 * v1)
         put(pushed, (t, Z2), complex_at(pushed, (t, Z2)) + size * (conj(lc) * v1 + l2 * v2))
         put(pushed, (t, E), complex_at(pushed, (t, E)) - size * r[t, 1] * left)
+        d_scale += 0.5 * r[t, 0] * (dot(u, u) - weight * variance_of_u)  # of log p(y)
+        d_scale -= dot(left, r[t, 0] * residual + 0.5 * r[t, 1] * complex_at(noise, (t, E)))
 
         d_a = d_b = zero
         if t > 0:
@@ -203,3 +207,4 @@ def gradient_block(
             d_b -= weight * (g11 * conj(p21) + g12 * p22)
         put(d_transition, (0, t, A), d_a)
         put(d_transition, (0, t, B), d_b)
+    return d_scale

@@ -32,7 +32,8 @@ _DENSE = 0.75
 class JointTarget:
     """The density above, less the priors of the parameters and of the noise.
 
-    The pseudo-observations are in the radar's units, so the field follows its gain and its offset.
+    The pseudo-observations and their variances are in the radar's units. So the field follows the
+    radar's gain and offset, and its spread narrows as the gain grows, as the posterior's does.
     Methods take the noise and its momentum as a pair `phase`, which they change in place.
     """
 
@@ -60,15 +61,16 @@ class JointTarget:
         of_radar = 0.0 if self.radar.instrument is None else np.max((own.gain / own.sd) ** 2)
         most = max(of_radar, np.quantile(curvature, _DENSE))
         by_scan = _FIRMER * np.minimum(curvature, most).mean(1)
+        by_scan = np.maximum(np.minimum(by_scan, most), _LEAST_INFORMATION * (most or 1))
         gain, offset = self.radar.line(inputs)
         return {
             "centre": (gain * field + offset).reshape(table.shape),
-            "score": gain * score,
-            "curvature": np.maximum(np.minimum(by_scan, most), _LEAST_INFORMATION * (most or 1)),
+            "score": score / gain,
+            "curvature": by_scan / gain**2,
         }
 
     def use(self, pseudo: np.ndarray, nuggets: np.ndarray) -> None:
-        """Take pseudo-observations (time, cell), and their variances in the field's units."""
+        """Take pseudo-observations (time, cell), and each scan's variance."""
         if pseudo is not self.pseudo:
             self.pseudo = pseudo
             self.nuggets = nuggets
@@ -103,11 +105,13 @@ class JointTarget:
         found = whitened.kick(phase[0], phase[1], w, size)
 
         d_gain, d_offset, d_mean = self._centred.pull_back(found.y, np.float32)
+        d_gain -= 2 * found.log_scale / self.radar.line(inputs)[0]
         of_surrogate = self.radar.pull_back(inputs, d_gain, d_offset)
-        dynamics = [*found[1:], *gradient.dynamics[3:]]
+        dynamics = [found.persistence, found.diffusion, found.velocity, *gradient.dynamics[3:]]
         d_mean = d_mean + summed(score, inputs.mean)
         return gradient.plus(of_surrogate._replace(mean=d_mean, dynamics=dynamics))
 
     def _at(self, inputs: Inputs, precision: type = np.float64) -> WhitenedField:
-        y = self._centred.at(*self.radar.line(inputs), inputs.mean, precision)
-        return self._whitened.set(StencilParameters(*inputs.dynamics), y)
+        gain, offset = self.radar.line(inputs)
+        y = self._centred.at(gain, offset, inputs.mean, precision)
+        return self._whitened.set(StencilParameters(*inputs.dynamics), y, 1 / gain**2)

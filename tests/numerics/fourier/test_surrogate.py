@@ -55,19 +55,18 @@ def test_the_gradients_match_finite_differences(field):
     slopes = slopes._replace(y=FOURIER.field(slopes.y))
 
     def value(changes, noise):
-        moved = (p + change for p, change in zip(PARAMETERS[:3], changes[1:], strict=True))
-        field.set(
-            StencilParameters(*moved, *PARAMETERS[3:]), FOURIER.transform(Y - LEVEL + changes[0])
-        )
+        moved = (p + change for p, change in zip(PARAMETERS[:3], changes[1:4], strict=True))
+        y = FOURIER.transform(Y - LEVEL + changes[0])
+        field.set(StencilParameters(*moved, *PARAMETERS[3:]), y, np.exp(changes[4]))
         x, evidence = field.draw(noise, np.zeros(SHAPE), 0.0, True)
         return evidence + np.vdot(w, x)
 
     for i, slope in enumerate(slopes):
         change = 1e-6 * rng.normal(size=np.shape(slope))
-        up, down = (value([s * change if j == i else 0 for j in range(4)], noise) for s in (1, -1))
+        up, down = (value([s * change if j == i else 0 for j in range(5)], noise) for s in (1, -1))
         assert_allclose((up - down) / 2, np.vdot(slope, change), rtol=1e-5)
     change = FOURIER.white(SCANS, 3, rng)
-    up, down = (value([0] * 4, noise + s * change) for s in (1, -1))
+    up, down = (value([0] * 5, noise + s * change) for s in (1, -1))
     assert_allclose((up - down) / 2, np.vdot(momentum, change))
 
 
