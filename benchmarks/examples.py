@@ -43,7 +43,7 @@ def main() -> None:
     storm = wettest(options.event, 6)
     ensemble = other_gauges(storm)
     by_gauge = {}
-    names = "CRPS", "Less the paper's", "Less the ensemble's", "RMSE", "In 90 %", "Merged RMSE"
+    names = "CRPS", "Minus the paper's", "Minus the ensemble's", "RMSE", "In 90 %", "Merged RMSE"
     row("", *names)
     row("---", *["---:"] * len(names))
     row("The other gauges as an ensemble", f"{ensemble.mean():.2f}", *[""] * (len(names) - 1))
