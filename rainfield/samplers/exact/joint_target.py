@@ -105,7 +105,7 @@ class JointTarget:
         found = whitened.kick(phase[0], phase[1], w, size)
 
         d_gain, d_offset, d_mean = self._centred.pull_back(found.y, np.float32)
-        d_gain -= 2 * found.log_scale / self.radar.line(inputs)[0]
+        d_gain -= 2 * found.log_scale / self.radar.gain(inputs)  # the scale is 1 / gain²
         of_surrogate = self.radar.pull_back(inputs, d_gain, d_offset)
         dynamics = [found.persistence, found.diffusion, found.velocity, *gradient.dynamics[3:]]
         d_mean = d_mean + summed(score, inputs.mean)

@@ -59,10 +59,15 @@ class Radar:
         own = inputs.instruments[0]
         return own._replace(gain=own.gain + _NEARLY_ZERO * (own.gain == 0))
 
+    def gain(self, inputs: Inputs) -> float:
+        """The gain of the completed readings."""
+        gain = self.arguments(inputs).gain
+        return 1.0 if np.ndim(gain) else gain
+
     def line(self, inputs: Inputs) -> tuple[float, Any]:
         """The gain and the offset of the completed readings."""
         gain, offset, _, _ = self.arguments(inputs)
-        return 1.0 if np.ndim(gain) else gain, self.on_grid(offset, gain)
+        return self.gain(inputs), self.on_grid(offset, gain)
 
     def nugget(self, inputs: Inputs) -> float:
         """The variance of the completed readings, in the field's units."""
