@@ -32,4 +32,5 @@ from .prediction.grids import merge as merge
 from .prediction.grids import nowcast as nowcast
 from .prediction.points import forecast_at as forecast_at
 from .prediction.points import predict_sites as predict_sites
+from .samplers.enks.assimilation import assimilate as assimilate
 from .simulation import simulate as simulate

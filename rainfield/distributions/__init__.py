@@ -5,6 +5,7 @@ from rainfield.distributions.fourier_field import AdvectionDiffusion
 from rainfield.distributions.layers import AdvectedLayers
 from rainfield.distributions.rounded import RoundedLogNormal
 from rainfield.distributions.separable import SeparableProcess
+from rainfield.distributions.state_space import StateSpace
 from rainfield.distributions.tobit import Tobit
 from rainfield.distributions.zero_inflated import ZeroInflatedLogNormal
 from rainfield.numerics.spectral.layers import Layer
@@ -17,6 +18,7 @@ __all__ = [
     "RoundedLogNormal",
     "SeparableProcess",
     "ShiftedCAR",
+    "StateSpace",
     "Tobit",
     "ZeroInflatedLogNormal",
 ]

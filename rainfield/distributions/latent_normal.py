@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
 from pymc.distributions.mixture import _HurdleRV
 from pymc.pytensorf import constant_fold
 from pytensor.compile.ops import ViewOp
@@ -54,6 +54,8 @@ class LatentNormal(LatentReadings):
     location: TensorVariable
     sd: TensorVariable
     nu: TensorVariable | None = None
+    log_slope: Any = 0.0
+    """The log of the derivative of an exact reading's latent value by the reading."""
 
 
 class _ImpossibleError(Exception):
@@ -79,6 +81,11 @@ def _parts(variable: TensorVariable, observed: np.ndarray) -> list[LatentNormal]
     node = variable.owner
     op = node.op
     _rule_out(np.isinf(observed), "infinite")
+    if isinstance(op, PartialObservedRV):  # PyMC has split the missing readings off
+        whole, mask = node.inputs
+        readings = np.full(value_of(mask).shape, np.nan)
+        readings[~value_of(mask)] = observed
+        return _parts(whole, readings)
     if isinstance(op, CensoredRV):
         base, lower, upper = node.inputs
         return _censored(base, lower, upper, observed)
@@ -97,7 +104,7 @@ def _parts(variable: TensorVariable, observed: np.ndarray) -> list[LatentNormal]
         return [LatentNormal("normal", *_points(observed), *op.dist_params(node))]
     if isinstance(op, pm.LogNormal):
         _rule_out(observed <= 0, "not above zero")
-        return [LatentNormal("normal", *_points(np.log(observed)), *op.dist_params(node))]
+        return [_log_normal(observed, *op.dist_params(node))]
     if isinstance(op, pm.StudentT):
         nu, mu, sigma = op.dist_params(node)
         return [LatentNormal("student", *_points(observed), mu, sigma, nu)]
@@ -124,13 +131,18 @@ def _censored(
     return [replace(part, lower=low, upper=high)]
 
 
+def _log_normal(observed: np.ndarray, mu: TensorVariable, sigma: TensorVariable) -> LatentNormal:
+    logs = np.log(observed)
+    return LatentNormal("normal", *_points(logs), mu, sigma, log_slope=-logs)
+
+
 def _zero_inflated(
     logit_zero: TensorVariable, mu: TensorVariable, sigma: TensorVariable, observed: np.ndarray
 ) -> list[LatentNormal]:
     """A zero says nothing of the amount."""
     _rule_out(observed < 0, "below zero")
     wet = observed > 0
-    amounts = LatentNormal("normal", *_points(np.log(np.where(wet, observed, np.nan))), mu, sigma)
+    amounts = _log_normal(np.where(wet, observed, np.nan), mu, sigma)
     return [amounts, _logistic(logit_zero, observed == 0, wet)]
 
 
@@ -148,8 +160,9 @@ def _rounded(
         limits = rounding.limits(observed, thresholds, scale)
     else:
         thresholds, shift = known
-        limits = rounding.limits(observed + shift, thresholds + shift[..., None], DepthScale())
-    return [LatentNormal("normal", *limits, mu, sigma)]
+        scale = DepthScale()
+        limits = rounding.limits(observed + shift, thresholds + shift[..., None], scale)
+    return [LatentNormal("normal", *limits, mu, sigma, log_slope=scale.log_slope(limits[1]))]
 
 
 def _logistic(log_odds: TensorVariable, yes: np.ndarray, no: np.ndarray) -> LatentNormal:

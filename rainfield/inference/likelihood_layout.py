@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from rainfield.numerics.ties import untied
+
 INSTRUMENTS = ("gauge", "radar")
 
 type Groups = dict[str, xr.Dataset]
@@ -83,11 +85,3 @@ def _joined(periods: list[tuple[int, xr.Dataset | None]], name: str) -> xr.Datas
     joined = xr.concat(sums, "time").reindex(time=np.arange(first)).drop_vars("time")
     joined = joined.assign(xr.concat(tables, reading, join="inner").data_vars)
     return joined.assign(total=sum(totals[1:], totals[0])).assign_attrs(sequential=1)
-
-
-def untied(logp: np.ndarray) -> np.ndarray:
-    """Log-likelihoods less a billionth at most, in the columns that ArviZ would reject as flat."""
-    flat = logp.reshape(-1, logp.shape[-1]).copy()
-    tied = (flat - flat.min(0) < 1e-14).sum(0) >= min(5, len(flat))
-    flat[:, tied] -= np.linspace(0, 1e-9, len(flat))[:, None]
-    return flat.reshape(logp.shape)

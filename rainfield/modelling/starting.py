@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 from rainfield.distributions.field_parts import ColouredRV, shape_of
 from rainfield.distributions.fourier_field import SpectralFieldRV
+from rainfield.distributions.state_space import StateSpaceRV
 from rainfield.modelling.generic import jittered_start
 from rainfield.numerics.values import Values
 
@@ -31,7 +32,8 @@ _ATTEMPTS = 5
 
 def start_near_readings(model: pm.Model, rng: np.random.Generator) -> Values:
     """All free variables on their own scales: parameters from their priors, and a field to suit."""
-    fields = [v for v in model.free_RVs if isinstance(v.owner.op, SpectralFieldRV | ColouredRV)]
+    kinds = SpectralFieldRV | ColouredRV | StateSpaceRV
+    fields = [v for v in model.free_RVs if isinstance(v.owner.op, kinds)]
     if not fields:
         return jittered_start(model, rng)
     field = max(fields, key=lambda variable: np.prod(shape_of(variable)))

@@ -1,22 +1,31 @@
 """The samplers that take any model of a latent field, and the choice between them."""
 
+import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 
+from rainfield.distributions.state_space import StateSpaceRV
 from rainfield.distributions.varying_wind import VaryingWindRV, check_densities
-from rainfield.errors import RainfieldError
+from rainfield.errors import ConvergenceWarning, RainfieldError
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.sampler_kinds import Mcmc, general_steps, nuts
-from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother
+from rainfield.samplers.enks.ensemble import MEMBERS, PERTURBED, SQUARE_ROOT, Settings
+from rainfield.samplers.enks.ensemble_step import MOST_DIVERGED, REMEDY
 from rainfield.samplers.enks.gibbs import EnKSGibbs
 from rainfield.samplers.enks.iterated import IteratedEnKS
+from rainfield.samplers.enks.marginal import MOST_NOISE, NOISY, MarginalEnKS
+from rainfield.samplers.enks.processes import PAPERS_LAG
 from rainfield.samplers.exact.step import OVERRELAXATION, Exact
 from rainfield.samplers.field_gibbs.step import FieldGibbs
 
 _MOST_SHORT = 0.01
 """The share of the draws in which the smoother may stop short without a caution."""
+_RAIN_MEMBERS = 40
+_RAIN_TAPER = 6.0
+"""A grid has far more cells than an ensemble has members, so it needs localisation."""
 _TRIAL = {"mode": "FAST_COMPILE"}
 """For a step that is made only to see whether it takes the model."""
 
@@ -32,17 +41,35 @@ def enks(
     model: pm.Model,
     *,
     members: int = MEMBERS,
-    lag: int = LAG,
+    lag: int = PAPERS_LAG,
+    analysis: str = PERTURBED,
     taper: float | None = None,
-    inflation: float = 1.0,
+    inflation: float | str = 1.0,
 ) -> list[Any]:
     """The paper's Gibbs scheme, and NUTS for any parameter that has no conjugate update."""
-    gibbs = EnKSGibbs(members=members, lag=lag, taper=taper, inflation=inflation, model=model)
+    settings = Settings(members, lag, analysis, taper, inflation)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the fit says that it is approximate
+        gibbs = EnKSGibbs(**settings._asdict(), model=model)
     rest = [variable for variable in model.value_vars if variable not in gibbs.vars]
     if not rest:
         return [gibbs]
     check_densities(model)
     return [gibbs, pm.NUTS(rest, model=model)]
+
+
+def marginal(
+    model: pm.Model,
+    *,
+    members: int = _RAIN_MEMBERS,
+    lag: int = PAPERS_LAG,
+    analysis: str = SQUARE_ROOT,
+    taper: float | None = _RAIN_TAPER,
+    inflation: float | str = 1.0,
+) -> list[Any]:
+    """Parameters by the ensemble filter's likelihood, and steps for any discrete variables."""
+    settings = Settings(members, lag, analysis, taper, inflation)
+    return _completed(model, MarginalEnKS(**settings._asdict(), model=model))
 
 
 def iterated(
@@ -88,7 +115,15 @@ ADVECTION_SAMPLERS = {
     "nuts": Mcmc(checked_nuts, draws=1000, tune=1000),
 }
 """Those that take an `AdvectionDiffusion` field."""
-SAMPLERS = ADVECTION_SAMPLERS | {"field-gibbs": Mcmc(field_gibbs, tune=300, most_draws=3000)}
+SAMPLERS = ADVECTION_SAMPLERS | {
+    "field-gibbs": Mcmc(field_gibbs, tune=300, most_draws=3000),
+    "enks-marginal": Mcmc(
+        marginal,
+        tune=300,
+        approximation="an ensemble Kalman filter gave the likelihood, and takes each forecast to "
+        "be normal. Fit again with twice the members to see whether they are enough.",
+    ),
+}
 
 
 class Choice(NamedTuple):
@@ -112,6 +147,7 @@ def choose_sampler(model: pm.Model) -> tuple[str, str]:
     """The name and the reason of `steps_for`, without compiling any steps."""
     fourier = [v for v in model.free_RVs if Exact.kind.includes(v)]
     others = [v for v in model.free_RVs if FieldGibbs.kind.includes(v)]
+    states = [v for v in model.free_RVs if isinstance(v.owner.op, StateSpaceRV)]
     kind: Any
     if fourier and isinstance(fourier[0].owner.op, VaryingWindRV):
         sampler = "enks-iterated"
@@ -121,6 +157,10 @@ def choose_sampler(model: pm.Model) -> tuple[str, str]:
         sampler = "exact"
         kind = Exact
         cause = f"the Fourier modes of {fourier[0].name!r} evolve independently"
+    elif states:
+        sampler = "enks-marginal"
+        kind = MarginalEnKS
+        cause = f"the transition of {states[0].name!r} may be any function"
     elif others:
         sampler = "field-gibbs"
         kind = FieldGibbs
@@ -138,16 +178,22 @@ def choose_sampler(model: pm.Model) -> tuple[str, str]:
 
 
 def ensemble_cautions(fit: Fitted) -> list[str]:
-    """A sentence if the iterated smoother often stopped before it reached its tolerance."""
+    """A sentence for each sign that an ensemble was too small."""
     stats = fit.group("sample_stats")
-    if "smoother_misfit" not in stats:
-        return []
-    share = float((stats["smoother_misfit"] > fit.options["tolerance"]).mean())
-    caution = (
-        f"The smoother stopped short of its tolerance in {share:.0%} of the draws, which biases "
-        "the parameters. Raise iterations or members."
-    )
-    return [caution] if share > _MOST_SHORT else []
+    cautions = []
+    if "smoother_misfit" in stats:
+        tolerance = fit.options.get("tolerance", IteratedSmoother.tolerance)
+        if (share := float((stats["smoother_misfit"] > tolerance).mean())) > _MOST_SHORT:
+            cautions.append(
+                f"The smoother stopped short of its tolerance in {share:.0%} of the draws, which "
+                "biases the parameters. Raise iterations or members."
+            )
+    if (share := float(np.mean(stats.get("filter_diverged", 0)))) > MOST_DIVERGED:
+        cautions.append(f"The ensemble filter diverged in {share:.0%} of the draws. {REMEDY}")
+    if "log_likelihood_noise" in stats:
+        noise = float(stats["log_likelihood_noise"].isel(draw=-1).mean())
+        cautions += [NOISY.format(noise)] * (noise > MOST_NOISE)
+    return cautions
 
 
 def _completed(model: pm.Model, step: Any) -> list[Any]:

@@ -197,20 +197,27 @@ def _normal_likelihood(lower: Any, upper: Any, location: Any, sd: Any) -> tuple[
             d_location[i] = high * per_sd
             d_sd[i] = (high * high - 1) * per_sd
         elif lower[i] > -np.inf or upper[i] < np.inf:
-            # Far to the right, Φ rounds to 1 at both ends. Such an interval is mirrored.
-            side = -1.0 if low > -high else 1.0
-            near, far = (-low, -high) if side < 0 else (high, low)
-            logp[i], pull = _log_cdf_and_hazard(near)
-            stretch = pull * near
-            if far > -np.inf:
-                log_far, far_pull = _log_cdf_and_hazard(far)
-                inside = -math.expm1(log_far - logp[i])  # the interval's share of Φ(near)
-                logp[i] += math.log(inside)
-                pull = (pull - (1 - inside) * far_pull) / inside
-                stretch = (stretch - (1 - inside) * far_pull * far) / inside
-            d_location[i] = -side * pull * per_sd
-            d_sd[i] = -stretch * per_sd
+            logp[i], pull, stretch = normal_interval(low, high)
+            d_location[i] = pull * per_sd
+            d_sd[i] = stretch * per_sd
     return logp, d_location, d_sd
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def normal_interval(low: float, high: float) -> tuple[float, float, float]:
+    """log P(low < z < high) for a standard normal z, and its slopes in z's mean and in its sd."""
+    # Far to the right, Φ rounds to 1 at both ends. Such an interval is mirrored.
+    side = -1.0 if low > -high else 1.0
+    near, far = (-low, -high) if side < 0 else (high, low)
+    logp, pull = _log_cdf_and_hazard(near)
+    stretch = pull * near
+    if far > -np.inf:
+        log_far, far_pull = _log_cdf_and_hazard(far)
+        inside = -math.expm1(log_far - logp)  # the interval's share of Φ(near)
+        logp += math.log(inside)
+        pull = (pull - (1 - inside) * far_pull) / inside
+        stretch = (stretch - (1 - inside) * far_pull * far) / inside
+    return logp, -side * pull, -stretch
 
 
 @njit(cache=True, inline="always")

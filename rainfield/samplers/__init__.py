@@ -2,6 +2,7 @@
 
 from rainfield.samplers.enks.gibbs import EnKS, EnKSGibbs
 from rainfield.samplers.enks.iterated import IteratedEnKS
+from rainfield.samplers.enks.marginal import MarginalEnKS
 from rainfield.samplers.exact.step import Exact
 from rainfield.samplers.field_gibbs.step import FieldGibbs
 from rainfield.samplers.per_model.car_shift.gibbs import CarShiftGibbs
@@ -15,4 +16,5 @@ __all__ = [
     "FieldGibbs",
     "GaugeGibbs",
     "IteratedEnKS",
+    "MarginalEnKS",
 ]

@@ -11,10 +11,11 @@ from rainfield.inference import likelihood
 from rainfield.inference.checkpoint import Checkpoints
 from rainfield.inference.intervals import DRY, intervals
 from rainfield.inference.likelihood import LikelihoodRecord, likelihood_groups
-from rainfield.inference.likelihood_layout import as_records, join_periods, untied
+from rainfield.inference.likelihood_layout import as_records, join_periods
 from rainfield.modelling.draws import Draw
 from rainfield.modelling.sampler_kinds import Run
 from rainfield.numerics.moments import add_log_likelihoods, pooled_log_likelihoods
+from rainfield.numerics.ties import untied
 from tests.conjugate import make_fit, make_storm
 
 

@@ -17,7 +17,7 @@ from rainfield.data.resolution import hours
 from rainfield.errors import RainfieldError
 from rainfield.evaluation.criteria.records import Scored, moments
 from rainfield.evaluation.scores import PSIS_DRAWS, pareto_limit
-from rainfield.inference.likelihood_layout import untied
+from rainfield.numerics.ties import untied
 
 WAIC_VARIANCE = 0.4
 """Above this variance of a reading's log-likelihood, WAIC's approximation fails."""
@@ -91,7 +91,7 @@ def waic_of(one: Scored, shared: bool = False) -> Estimate:
     lppd, excess, draws = _waic_terms(one, shared)
     wide = int((one.sums("logp_variance") > WAIC_VARIANCE).sum())
     fault = f"{wide} of {lppd.size} {one.instrument} readings have a variance above {WAIC_VARIANCE}"
-    return _pointwise(-2 * lppd, 2 * excess, excess.sum(), draws, faults=(fault,) * bool(wide))
+    return pointwise(-2 * lppd, 2 * excess, excess.sum(), draws, faults=(fault,) * bool(wide))
 
 
 def loo_of(one: Scored, shared: bool = False) -> Estimate:
@@ -110,7 +110,7 @@ def loo_of(one: Scored, shared: bool = False) -> Estimate:
     bad = int((pareto_k > limit).sum())
     fault = f"{bad} of {gap.size} {one.instrument} readings have Pareto k above {limit:.2f}"
     faults = (fault,) * bool(bad)
-    return _pointwise(-2 * lppd, 2 * excess, excess.sum(), draws, faults=faults, pareto_k=pareto_k)
+    return pointwise(-2 * lppd, 2 * excess, excess.sum(), draws, faults=faults, pareto_k=pareto_k)
 
 
 def _smoothed_loo(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -124,12 +124,12 @@ def _smoothed_loo(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray]:
         )
     if draws not in one.smoothed:
         fitted = one.record["log_likelihood"].sel(draw=target[target.dims[1]].values)
-        one.smoothed[draws] = _log_weights(fitted.values)
+        one.smoothed[draws] = log_weights(fitted.values)
     weights, pareto_k = one.smoothed[draws]
     return logsumexp(weights + target.values.reshape(draws, -1).T, axis=1), pareto_k
 
 
-def _log_weights(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_weights(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Normalised log-weights (reading, draw) and Pareto k, from (chain, draw, reading)."""
     draws = fitted.shape[0] * fitted.shape[1]
     uneven = np.ptp(fitted, axis=(0, 1)) > _EVEN_WEIGHTS
@@ -152,7 +152,7 @@ def dic_of(one: Scored) -> Estimate:
     excess = deviance + 2 * one.sums("logp_at_mean")
     fault = f"p_D of the {one.instrument} is negative, so the posterior mean is a poor estimate"
     faults = (fault,) * bool(excess.sum() < -1e-3)
-    return _pointwise(deviance, excess, excess.sum(), one.draws(), faults=faults)
+    return pointwise(deviance, excess, excess.sum(), one.draws(), faults=faults)
 
 
 def dic_variance_of(*instruments: Scored) -> Estimate:
@@ -171,7 +171,7 @@ def pmcc_of(one: Scored) -> Estimate:
     """The replicates' variances plus the squared errors of their means, of log(1 + mm/h)."""
     mean, spread = one.replicate_moments()
     misfit = (np.log1p(one.observed) - mean) ** 2
-    return _pointwise(misfit, spread, math.nan, one.draws("replicate"))
+    return pointwise(misfit, spread, math.nan, one.draws("replicate"))
 
 
 def log_depth_pmcc_of(gauges: Scored) -> Estimate:
@@ -182,7 +182,7 @@ def log_depth_pmcc_of(gauges: Scored) -> Estimate:
 
     mean, spread = moments(log_depth(gauges.replicates))
     misfit = (log_depth(gauges.observed) - mean) ** 2
-    return _pointwise(misfit, spread, math.nan, gauges.draws("replicate"))
+    return pointwise(misfit, spread, math.nan, gauges.draws("replicate"))
 
 
 def _waic_terms(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray, int]:
@@ -191,7 +191,7 @@ def _waic_terms(one: Scored, shared: bool) -> tuple[np.ndarray, np.ndarray, int]
     return one.sums("lppd"), one.sums("logp_variance"), one.draws()
 
 
-def _pointwise(
+def pointwise(
     misfit: np.ndarray,
     penalty: np.ndarray,
     parameters: float,
@@ -199,6 +199,7 @@ def _pointwise(
     faults: tuple[str, ...] = (),
     pareto_k: np.ndarray | None = None,
 ) -> Estimate:
+    """A criterion that is a sum over readings."""
     return Estimate(
         misfit=float(misfit.sum()),
         penalty=float(penalty.sum()),

@@ -3,6 +3,8 @@
 `instrument` is "gauge", "radar" or "both", and by default all that the model explains. Every
 criterion conditions on the model's latent field, if it has one. `az.compare` cannot know whether
 two fits treat zeros and rounding alike: `compare` checks that, and `intervals=True` ensures it.
+
+`waic`, `loo` and `dic` also take the trace of a state-space model, whose states they integrate out.
 """
 
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from arviz_stats.utils import ELPDData
 
 from rainfield import checks
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.criteria import estimates
+from rainfield.evaluation.criteria import estimates, one_step
 from rainfield.evaluation.criteria.estimates import Estimate, together
 from rainfield.evaluation.criteria.records import Scored, scored
 from rainfield.evaluation.scores import pareto_limit
@@ -82,7 +84,8 @@ def waic(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = F
     Parameters
     ----------
     fit : xarray.DataTree
-        A result of `fit` or `open_fit`.
+        A result of `fit` or `open_fit`; or a trace after `MarginalEnKS.compute_log_likelihood`,
+        whose criterion has the states integrated out.
     instrument : {"gauge", "radar", "both"}, optional
         Which readings to score; by default all that the model has a likelihood for.
     intervals : bool
@@ -103,6 +106,8 @@ def waic(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = F
     >>> rf.evaluation.waic(fit, "gauge").elpd_i.size
     66
     """
+    if (densities := one_step.densities_of(fit, instrument, intervals)) is not None:
+        return Waic(**_for_arviz(one_step.waic_of(densities)))
     parts = [estimates.waic_of(one, intervals) for one in _chosen(fit, instrument, intervals)]
     return Waic(**_for_arviz(together(parts)))
 
@@ -117,7 +122,8 @@ def loo(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = Fa
     Parameters
     ----------
     fit : xarray.DataTree
-        A result of `fit` or `open_fit`.
+        A result of `fit` or `open_fit`; or a trace after `MarginalEnKS.compute_log_likelihood`,
+        whose criterion has the states integrated out.
     instrument : {"gauge", "radar", "both"}, optional
         Which readings to score; by default all that the model has a likelihood for.
     intervals : bool
@@ -138,8 +144,11 @@ def loo(fit: xr.DataTree, instrument: str | None = None, *, intervals: bool = Fa
     >>> rf.evaluation.loo(fit).pareto_k.size
     66
     """
-    chosen = _chosen(fit, instrument, intervals)
-    estimate = together([estimates.loo_of(one, intervals) for one in chosen])
+    if (densities := one_step.densities_of(fit, instrument, intervals)) is not None:
+        estimate = one_step.loo_of(densities)
+    else:
+        chosen = _chosen(fit, instrument, intervals)
+        estimate = together([estimates.loo_of(one, intervals) for one in chosen])
     found = Loo(**_for_arviz(estimate))
     found.good_k = pareto_limit(estimate.draws)
     found.pareto_k = xr.DataArray(estimate.pareto_k, dims="smoothed_reading")
@@ -152,7 +161,8 @@ def dic(fit: xr.DataTree, instrument: str | None = None) -> Dic:
     Parameters
     ----------
     fit : xarray.DataTree
-        A result of `fit` or `open_fit`.
+        A result of `fit` or `open_fit`; or a trace after `MarginalEnKS.compute_log_likelihood`,
+        whose criterion has the states integrated out.
     instrument : {"gauge", "radar", "both"}, optional
         Which readings to score; by default all that the model has a likelihood for.
 
@@ -170,9 +180,12 @@ def dic(fit: xr.DataTree, instrument: str | None = None) -> Dic:
     >>> rf.evaluation.dic(fit).n_data_points
     66
     """
-    chosen = _chosen(fit, instrument, False)
-    plug_in = together([estimates.dic_of(one) for one in chosen])
-    variance = estimates.dic_variance_of(*chosen)
+    if (densities := one_step.densities_of(fit, instrument, False)) is not None:
+        plug_in, variance = one_step.dics_of(densities)
+    else:
+        chosen = _chosen(fit, instrument, False)
+        plug_in = together([estimates.dic_of(one) for one in chosen])
+        variance = estimates.dic_variance_of(*chosen)
     return Dic(
         **_for_arviz(plug_in),
         mean_deviance=plug_in.misfit,

@@ -1,4 +1,4 @@
-"""An ensemble's forecast step, the paper's (5) and (6), and its random numbers.
+"""An ensemble's forecast step, the paper's (5) and (6).
 
 This is where an ensemble smoother spends its time, so it has a compiled stencil of its own, which
 the step methods check against the model as they start. `evolution.spread` is the one to read.
@@ -15,15 +15,43 @@ import numpy as np
 from numba import njit
 
 from rainfield.numerics.advection_diffusion.evolution import Evolution
-
-_CHUNK = 2**15
-"""Random numbers are made and used in pieces that stay in the processor's cache. A seed's draws
-depend on it."""
+from rainfield.numerics.ensemble.noise import CHUNK, Noise, PlainNoise, polar
+from rainfield.numerics.ensemble.system import Dynamics
 
 
-def fast_bits(rng: np.random.Generator) -> np.random.BitGenerator:
-    """NumPy's quickest source of random bits, seeded from `rng`."""
-    return np.random.SFC64(rng.integers(2**63, size=4))
+class StencilDynamics(Dynamics):
+    """The state is θ - μ and then S. The first scan is one step after the initial state."""
+
+    def __init__(self, evolution: Evolution) -> None:
+        self.evolution = evolution
+        self.steps = len(evolution.velocity)
+        self.size = 2 * math.prod(evolution.shape)
+
+    def forecast(self, ensemble: np.ndarray, step: int) -> np.ndarray:
+        """The stencil."""
+        if not step:
+            return np.zeros((self.size, ensemble.shape[1]), np.float32)
+        return self._stepped(ensemble, step, bits=None)
+
+    def noise_sd(self, step: int) -> np.ndarray:
+        """One sd for all of θ, and one for all of S."""
+        sds = self.evolution.sd[:2] if step else self.evolution.sd[2:]
+        return np.repeat(sds.astype(np.float32), self.size // 2)[:, None]
+
+    def advance(self, ensemble: np.ndarray, step: int, noise: Noise) -> np.ndarray:
+        """Plain noise is made inside the stencil's own loop, which is quicker."""
+        if not isinstance(noise, PlainNoise):
+            return super().advance(ensemble, step, noise)
+        if not step:
+            shape = (self.size, ensemble.shape[1])
+            return self.noise_sd(step) * noise.rng.standard_normal(shape, np.float32)
+        return self._stepped(ensemble, step, noise.bits)
+
+    def _stepped(self, ensemble: np.ndarray, step: int, bits: Any) -> np.ndarray:
+        before = ensemble.reshape(2, *self.evolution.shape, -1)
+        after = np.empty_like(before)
+        forecast(before, after, self.evolution, step - 1, bits)
+        return after.reshape(ensemble.shape)
 
 
 def forecast(
@@ -37,12 +65,12 @@ def forecast(
     _, rows, columns, members = before.shape
     weights = _weights(evolution, step)
     sd = evolution.sd[:2].astype(np.float32)
-    chunk = max(1, _CHUNK // (columns * members))
+    chunk = max(1, CHUNK // (columns * members))
     for first in range(0, rows, chunk):
         stop = min(rows, first + chunk)
         count = (stop - first) * columns * members
-        polar = (np.zeros(count, np.float32),) * 3 if bits is None else _polar(bits, count)
-        _step(before, after, weights, sd, first, stop, *polar)
+        pairs = (np.zeros(count, np.float32),) * 3 if bits is None else polar(bits, count)
+        _step(before, after, weights, sd, first, stop, *pairs)
     if evolution.modes:
         drift = (evolution.p.persistence * evolution.local).astype(np.float32)
         _add_local_drift(before[0], after[0], drift)
@@ -55,41 +83,6 @@ def _weights(evolution: Evolution, step: int) -> np.ndarray:
     field = alpha * np.array([1 - 4 * beta, beta + vx, beta - vx, beta + vy, beta - vy])
     source = source_alpha * np.array([1 - 4 * source_beta, source_beta])
     return np.array([*field, *source], np.float32)
-
-
-def _polar(bits: np.random.BitGenerator, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log u, cos and sin, for Box and Muller's pairs of normals.
-
-    For uniform u and a uniform angle, √(-2 log u) times the cosine, and times the sine, are two
-    independent normals. NumPy's vectorised functions make these four times faster than its own
-    normals.
-    """
-    uniform, angle = _uniforms(bits.random_raw(count).view(np.uint32))
-    return np.log(uniform, out=uniform), np.cos(angle), np.sin(angle, out=angle)
-
-
-def normals(bits: np.random.BitGenerator, count: int) -> np.ndarray:
-    """So many standard normals, in single precision."""
-    pairs = math.ceil(count / 2)
-    drawn = np.empty((math.ceil(pairs / _CHUNK), 2, min(_CHUNK, pairs)), np.float32)
-    for piece in drawn:
-        log, piece[0], piece[1] = _polar(bits, piece.shape[1])
-        piece *= np.sqrt(-2 * log)
-    return drawn.ravel()[:count]
-
-
-@njit(cache=True)
-def _uniforms(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From 32 bits each: u, which is never 0, of the first half, and an angle of the second."""
-    count = bits.size // 2
-    uniform = np.empty(count, np.float32)
-    angle = np.empty(count, np.float32)
-    for i in range(count):
-        uniform[i] = (np.float32(bits[i]) + np.float32(0.5)) * np.float32(2.0**-32)
-    rest = bits[count:]
-    for i in range(count):
-        angle[i] = np.float32(rest[i]) * np.float32(2 * np.pi * 2.0**-32)
-    return uniform, angle
 
 
 @njit(cache=True, fastmath=True)

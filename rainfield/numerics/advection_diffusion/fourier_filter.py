@@ -20,8 +20,9 @@ import numpy as np
 from numba import njit
 from scipy import fft
 
-from rainfield.numerics.advection_diffusion.ensemble import fast_bits, forecast, normals
+from rainfield.numerics.advection_diffusion.ensemble import forecast
 from rainfield.numerics.advection_diffusion.evolution import Evolution
+from rainfield.numerics.ensemble.noise import fast_bits, normals
 
 
 class GaugeSlots:

@@ -8,30 +8,35 @@ holds for rounded readings, for Student's errors given their weights, and for ze
 One sweep draws
 
 1. those pseudo-readings, given the field (section 5.1);
-2. the states at every step, given them, by the smoother of `numerics.advection_diffusion.enks`;
+2. the states at every step, given them, by the smoother of `numerics.ensemble.enks`;
 3. the parameters, given the states, by the updates of `conjugate`. `EnKS` leaves this to others.
 
 Step 2 is approximate, and step 3 takes its states for known. So the chain's limit is not quite the
-posterior; `iterated` mends that.
+posterior; `marginal` and `iterated` mend that.
 """
 
+import warnings
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pytensor.tensor import TensorVariable
 
-from rainfield import checks
-from rainfield.distributions.varying_wind import evolution_of
-from rainfield.errors import RainfieldError, some
-from rainfield.numerics.advection_diffusion.enks import LAG, MEMBERS, EnsembleSmoother
+from rainfield.errors import ConvergenceWarning, some
+from rainfield.numerics.ensemble.enks import run_filter, smooth_one
+from rainfield.numerics.ensemble.noise import PlainNoise
+from rainfield.numerics.ensemble.system import NormalReadings
+from rainfield.samplers.enks import ensemble_step
 from rainfield.samplers.enks.conjugate import ConjugateUpdates
-from rainfield.samplers.enks.kernel_check import checked_stencil
+from rainfield.samplers.enks.ensemble import MEMBERS, PERTURBED, Schedule, Settings
+from rainfield.samplers.enks.ensemble_step import EnsembleStep
+from rainfield.samplers.enks.filtering import by_step
+from rainfield.samplers.enks.processes import Stencilled
 from rainfield.samplers.enks.readings import Completed, GaussianReadings
 from rainfield.samplers.shared.fourier_graph import Inputs
-from rainfield.samplers.shared.fourier_step import FieldStep, Parameters
 from rainfield.samplers.shared.transforms import Point
 
 
@@ -42,27 +47,35 @@ class EnsembleState(StepMethodState):
     tune: bool
 
 
-class EnKS(FieldStep):
-    """The ensemble Kalman smoother, as a step method for an `AdvectionDiffusion` field.
+class EnKS(EnsembleStep):
+    """The ensemble Kalman smoother, as a step method that draws the states given all parameters.
 
-    It imputes the dry readings, and draws the field given all parameters. The draw is exact only in
-    the limit of many members, with a full lag and without tapering or inflation.
+    The states are a `StateSpace`, an `AdvectionDiffusion` field, a `pm.GaussianRandomWalk` or a
+    `pm.AR`. Any number of instruments may read any function of the state at one time, or any linear
+    function of all states. Their errors may be normal or Student's, and censored, rounded or
+    zero-inflated.
 
-    Any number of instruments may read any linear function of the field. Their errors may be normal
-    or Student's, and censored, rounded or zero-inflated.
+    For linear models the draw is exact in the limit of many members, with a long lag and without
+    tapering or inflation. Parameters that other steps draw given it are biased by its error, so it
+    warns if there are any: `MarginalEnKS` avoids that.
 
     Parameters
     ----------
     vars : list, optional
-        The field.
+        The variable that holds the states.
     members : int
         The ensemble's size.
-    lag : int
-        How many earlier scans each scan updates.
+    lag : int, optional
+        How many later times with readings update a state. By default 1.5 √members, or 3 for an
+        `AdvectionDiffusion` field.
+    analysis : {"perturbed", "square-root"}
+        Whether the ensemble is narrowed by giving each member readings with errors of its own, or
+        by a deterministic transform.
     taper : float, optional
-        The localisation radius, in grid cells.
-    inflation : float
-        The factor on the ensemble's spread before each scan.
+        The distance beyond which a reading does not update the state: in grid cells, or in the
+        units of a `StateSpace`'s positions. By default there is no localisation.
+    inflation : float or "adaptive"
+        The factor on the ensemble's spread before each analysis, from 1 to 2.
     model, compile_kwargs, rng : optional
         As for PyMC's step methods.
 
@@ -70,70 +83,96 @@ class EnKS(FieldStep):
     --------
     >>> import pymc as pm
     >>> import rainfield as rf
-    >>> storm = rf.simulate("advection-diffusion", scans=3, rows=6, columns=6, random_seed=1)
-    >>> with rf.models.advection_diffusion(storm):
+    >>> with pm.Model():
+    ...     level = pm.GaussianRandomWalk("level", 0, 0.3, init_dist=pm.Normal.dist(), shape=5)
+    ...     y = pm.Normal("y", level, 0.5, observed=[0.1, 0.5, 0.2, 1.1, 1.4])
     ...     trace = pm.sample(step=rf.samplers.EnKS(members=50), progressbar=False)
     """
 
     name = "enks"
     _state_class = EnsembleState
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = ensemble_step.STATISTICS
 
     def __init__(
         self,
         vars: Any = None,
         *,
         members: int = MEMBERS,
-        lag: int = LAG,
+        lag: int | None = None,
+        analysis: str = PERTURBED,
         taper: float | None = None,
-        inflation: float = 1.0,
+        inflation: float | str = 1.0,
         model: pm.Model | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         rng: Any = None,
     ) -> None:
-        super().__init__(vars, model, rng)
-        self.stencil = checked_stencil(self.graph)
-        self.smoother = EnsembleSmoother(
-            self.graph.op.grid[1:],
-            checks.whole("members", members, 2),
-            checks.whole("lag", lag),
-            None if taper is None else checks.number("taper", taper, 1),
-            checks.number("inflation", inflation, 1, 2),
-        )
-        self.readings = GaussianReadings(self.graph, compile_kwargs or {})
-        self.parameters = Parameters(self.graph, [], compile_kwargs or {})
+        settings = Settings(members, lag, analysis, taper, inflation)
+        super().__init__(vars, settings, model, compile_kwargs, rng)
+        self.readings = GaussianReadings(self.likelihood)
         taken = self.updated()
         if vars is not None and (left := [v for v in self.asked if v not in taken]):
             raise self.graph.refusal(f"has no update for {some(left)}")
         self.assign(taken)
+        self._warn_of_bias()
 
     def updated(self) -> list[TensorVariable]:
-        """The parameters that this step updates beside the field."""
+        """The parameters that this step updates beside the states."""
         return []
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One sweep."""
         inputs = self.parameters.inputs(point)
-        field = point[self.field_name]
-        completed = self.readings.complete(field, inputs, self.rng)
-        y, precision = self.readings.pool(completed, field, inputs, self.rng)
-        evolution = evolution_of(self.graph.op, inputs.dynamics)
-        with np.errstate(all="ignore"):
-            states = self.smoother.draw(evolution, y, precision, self.rng)
-        if not np.isfinite(states[-1]).all():
-            raise RainfieldError(
-                "The ensemble overflowed, because the stencil amplifies Fourier modes faster "
-                "than so few members can correct them. Use more members, a taper, or the sampler "
-                "enks-iterated."
+        scheme = self.ensemble.scheme
+        with self.ensemble.explained():
+            completed = self.readings.complete(point[self.field_name], inputs, self.rng)
+            schedule = self._schedule(point, inputs, completed)
+            dynamics = self.process.dynamics(inputs.dynamics)
+            path = np.empty((dynamics.steps, dynamics.size))
+            steps = run_filter(dynamics, schedule, scheme, PlainNoise(self.rng))
+            innovations = by_step(smooth_one(path, steps, scheme))
+        field = self.process.of_path(path, self.process.by_time(inputs.mean))
+        point = self.update(point | {self.field_name: field}, inputs, path, completed)
+        stats = self.judged([innovations[step] for step in self.process.steps])
+        return self.completed(point), [stats]
+
+    def _schedule(self, point: Point, inputs: Inputs, completed: list[Completed]) -> Schedule:
+        """The pseudo-readings of each step. All but those of operators are pooled by cell."""
+        process = self.process
+        pooled = {n: one for n, one in enumerate(completed) if n not in self.ensemble.operators}
+        found = self.readings.pool(pooled, point[self.field_name], inputs, self.rng)
+        schedule: Schedule = defaultdict(list)
+        for step, y, precision in zip(process.steps, *map(process.by_time, found), strict=True):
+            # The paper's scheme analyses every cell of every scan, and a seed's draws depend on it.
+            cells = np.flatnonzero((precision > 0) | isinstance(process, Stencilled))
+            if cells.size:
+                schedule[step].append(NormalReadings(cells, None, y[cells], precision[cells]))
+        for read in self.ensemble.through_operators(point, inputs.mean):
+            values, precisions, _ = (part[read.numbers] for part in completed[read.instrument])
+            readings = NormalReadings(read.cells, read.operator, values, precisions)
+            schedule[process.steps[read.time]].append(readings)
+        return schedule
+
+    def _warn_of_bias(self) -> None:
+        graph = self.graph
+        conditioned = graph.involved(graph.field).union(
+            *(graph.involved(instrument.variable) for instrument in graph.instruments)
+        )
+        conditioned -= {graph.field, *(weights.variable for weights in graph.weights)}
+        if names := [repr(v.name) for v in graph.model.free_RVs if v in conditioned]:
+            better = (
+                "Exact or IteratedEnKS" if isinstance(self.process, Stencilled) else "MarginalEnKS"
             )
-        point = {**point, self.field_name: self.stencil.at_scans(states) + inputs.mean}
-        point = self.update(point, inputs, states, completed)
-        if self.graph.weights:
-            inputs = self.parameters.inputs(point)
-            point = self.draw_weights(point, inputs, self.readings.likelihood)
-        return point, [{}]
+            warnings.warn(
+                f"{graph.step} draws {graph.field.name!r} approximately, and {some(names)} will be "
+                "drawn as if that were exact. The errors of all steps add up, and can bias them by "
+                f"many posterior sds. Sample with {better}, or measure the bias with this step's "
+                "check_members(trace).",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[Completed]
+        self, point: Point, inputs: Inputs, path: np.ndarray, completed: list[Completed]
     ) -> Point:
         """Update the parameters, given the states at all steps and the pseudo-readings."""
         return point
@@ -142,15 +181,15 @@ class EnKS(FieldStep):
 class EnKSGibbs(EnKS):
     """The sampler of Johnson et al. (2021): `EnKS`, then conjugate updates given all time steps.
 
-    It updates the mean, the radar's bias, the persistence and the diffusion where their priors are
-    normal or truncated normal, an AR(1) velocity, and the amplitudes of a wind that varies in
-    space. `pm.sample` assigns other steps to the other parameters.
+    Of an `AdvectionDiffusion` field, it updates the mean, the radar's bias, the persistence and the
+    diffusion where their priors are normal or truncated normal, an AR(1) velocity, and the
+    amplitudes of a wind that varies in space. `pm.sample` gives the rest to other steps.
 
     Parameters
     ----------
     vars : list, optional
         The variables to sample. One without a conjugate update is an error.
-    members, lag, taper, inflation : optional
+    members, lag, analysis, taper, inflation : optional
         As for `EnKS`.
     model, compile_kwargs, rng : optional
         As for PyMC's step methods.
@@ -168,11 +207,16 @@ class EnKSGibbs(EnKS):
 
     def updated(self) -> list[TensorVariable]:
         """The parameters with conjugate updates."""
+        if not isinstance(self.process, Stencilled):
+            return []
         self.conjugate = ConjugateUpdates(self, self.parameters, self.asked)
         return list(self.conjugate.variables.values())
 
     def update(
-        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[Completed]
+        self, point: Point, inputs: Inputs, path: np.ndarray, completed: list[Completed]
     ) -> Point:
         """Draw each parameter from its full conditional."""
+        if not isinstance(self.process, Stencilled):
+            return point
+        states = path.reshape(len(path), 2, *self.process.state)
         return self.conjugate.draw(point, inputs, states, completed, self.rng)

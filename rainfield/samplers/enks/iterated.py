@@ -21,7 +21,7 @@ from pymc.step_methods.compound import StepMethodState
 
 from rainfield import checks
 from rainfield.distributions.varying_wind import evolution_of
-from rainfield.errors import RainfieldError
+from rainfield.errors import RainfieldError, some
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Smoothed
@@ -32,6 +32,7 @@ from rainfield.samplers.enks.kernel_check import check_member_step, checked_sten
 from rainfield.samplers.enks.readings import Completed, GaussianReadings
 from rainfield.samplers.shared import hmc
 from rainfield.samplers.shared.coefficients import Coefficients, Design
+from rainfield.samplers.shared.field_likelihood import FieldLikelihood
 from rainfield.samplers.shared.fourier_graph import Inputs
 from rainfield.samplers.shared.fourier_step import FieldStep, Parameters, layout_of
 from rainfield.samplers.shared.hmc import Hamiltonian, HamiltonianState
@@ -54,7 +55,7 @@ class IteratedEnKS(FieldStep):
     An ensemble, localised in Fourier space, gives the gains of a smoother of full lag. That is
     applied again and again to the remaining innovations, so the draws are exact as the tolerance
     goes to zero. The wind may vary in space, and priors need only be differentiable. It takes the
-    same likelihoods as `EnKS`.
+    likelihoods of `EnKS`, if their locations are linear in the field.
 
     Parameters
     ----------
@@ -101,7 +102,15 @@ class IteratedEnKS(FieldStep):
         graph = self.graph
         self.stencil = checked_stencil(graph)
         check_member_step(graph)
-        self.readings = GaussianReadings(graph, compile_kwargs or {})
+        if graph.general_terms:
+            raise RainfieldError(
+                f"{graph.step} does not support {some(repr(t.name) for t in graph.general_terms)}"
+                ": whatever depends on the field must be observed, with a location that is linear "
+                "in the field, and with normal or Student's errors, which may be censored, "
+                "rounded or zero-inflated. Sample with Exact, or with NUTS."
+            )
+        numbers = range(len(graph.instruments))
+        self.readings = GaussianReadings(FieldLikelihood(graph, numbers, compile_kwargs or {}))
         self.smoother = IteratedSmoother(
             GaugeSlots(np.empty(0, int), graph.op.grid),  # each sweep finds its own
             checks.whole("members", members, 2),

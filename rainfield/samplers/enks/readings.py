@@ -4,14 +4,15 @@ Every sweep draws the pseudo-readings afresh. Other step methods see only the mo
 in which they are integrated out, so any that were kept would no longer fit the parameters.
 """
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from rainfield.errors import RainfieldError, some
 from rainfield.numerics.diagonal_readings import complete_to_diagonal
 from rainfield.samplers.shared.field_likelihood import FieldLikelihood, summed
-from rainfield.samplers.shared.fourier_graph import FieldGraph, Inputs
+from rainfield.samplers.shared.fourier_graph import Inputs
 
 
 class Completed(NamedTuple):
@@ -25,20 +26,12 @@ class Completed(NamedTuple):
 class GaussianReadings:
     """All instruments, by their number in the graph. Fields are of the whole grid, in any shape."""
 
-    def __init__(self, graph: FieldGraph, compile_kwargs: dict[str, Any]) -> None:
-        if graph.general_terms:
-            raise RainfieldError(
-                f"{graph.step} does not support {some(repr(t.name) for t in graph.general_terms)}"
-                ": whatever depends on the field must be observed, with a location that is linear "
-                "in the field, and with normal or Student's errors, which may be censored, "
-                "rounded or zero-inflated. Sample with Exact, or with NUTS."
-            )
-        self.graph = graph
-        self.numbers = range(len(graph.instruments))
-        self.likelihood = FieldLikelihood(graph, self.numbers, compile_kwargs)
-        scans, rows, columns = graph.op.grid
-        self.shape = (scans, rows * columns)
-        self.size = scans * rows * columns
+    def __init__(self, likelihood: FieldLikelihood) -> None:
+        self.graph = likelihood.graph
+        self.likelihood = likelihood
+        scans, *rest = self.graph.probe.grid
+        self.shape = (scans, math.prod(rest))
+        self.size = math.prod(self.shape)
         self._everywhere = self.likelihood.shape == self.shape
 
     def complete(
@@ -75,19 +68,19 @@ class GaussianReadings:
 
     def pool(
         self,
-        completed: list[Completed],
+        completed: Mapping[int, Completed],
         field: np.ndarray,
         inputs: Inputs,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One reading of θ - μ for each cell and scan, and its precision: both (time, cell).
+        """One reading of θ - μ for each cell and scan, and its precision, both flattened.
 
         Several readings of one cell say as much as their mean, weighted by precision. That keeps
         the smoother's matrices diagonal, however many instruments there are.
         """
         pull = np.zeros(self.size)
         precision = np.zeros(self.size)
-        for number, (values, precisions, location) in enumerate(completed):
+        for number, (values, precisions, location) in completed.items():
             pull += self.spread(number, inputs, precisions * (values - location)).ravel()
             index = self.graph.instruments[number].index
             if index is None:
@@ -98,7 +91,7 @@ class GaussianReadings:
                 gain = inputs.instruments[number].gain
                 precision += np.bincount(index, precisions * gain**2, self.size)
         y = (field - inputs.mean).ravel() + pull / np.where(precision > 0, precision, 1)
-        return y.reshape(self.shape), precision.reshape(self.shape)
+        return y, precision
 
     def _apart(
         self, number: int, inputs: Inputs, precisions: np.ndarray, rng: np.random.Generator

@@ -17,7 +17,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from rainfield.distributions.tensors import value_of
 
-_REPEATING = (AdvancedSubtensor, Alloc, DimShuffle, Reshape, SpecifyShape, Subtensor, ViewOp)
+REPEATING = (AdvancedSubtensor, Alloc, DimShuffle, Reshape, SpecifyShape, Subtensor, ViewOp)
 """Operations whose result holds only numbers of their first input."""
 
 
@@ -62,7 +62,7 @@ def uniform(expression: TensorVariable) -> TensorVariable | None:
         found = pt.constant(values[0]) if values.size and (values == values[0]).all() else None
     elif node is None:
         pass
-    elif isinstance(node.op, _REPEATING):
+    elif isinstance(node.op, REPEATING):
         found = uniform(node.inputs[0])
     elif isinstance(node.op, MakeVector) and len(node.inputs) == 1:
         found = node.inputs[0]

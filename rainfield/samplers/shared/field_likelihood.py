@@ -1,5 +1,6 @@
 """The log-likelihood of a field, and its gradient: the instruments' terms and the general ones."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -22,16 +23,24 @@ from rainfield.samplers.shared.transforms import reproducible
 class Function:
     """Part of the model's graph as a function of the field and of `Inputs.values`.
 
-    The expression is one of value variables. It is compiled when it is first called.
+    The expression is one of value variables. It is compiled when it is first called. Without a
+    `gradient`, it has only its value.
     """
 
     def __init__(
-        self, graph: FieldGraph, expression: TensorVariable, name: str, options: dict[str, Any]
+        self,
+        graph: FieldGraph,
+        expression: TensorVariable,
+        name: str,
+        options: dict[str, Any],
+        gradient: bool = True,
     ) -> None:
         self._grid = graph.probe.grid
         self._options = {"on_unused_input": "ignore", **options}
         self._inputs = [graph.model.rvs_to_values[graph.field], *graph.inputs.values]
         self._output = rewrite_pregrad(expression)
+        if not gradient:
+            return
         self._weights = pt.tensor(shape=(None,) * expression.ndim)
         total = (self._weights * self._output).sum()
         continuous = [value for value in self._inputs if value.dtype.startswith("float")]
@@ -89,7 +98,9 @@ class FieldLikelihood:
             if instrument.index is None:
                 (location,) = model.replace_rvs_by_values([instrument.location])
                 name = repr(instrument.variable.name)
-                self._functions[number] = Function(graph, location, name, compile_kwargs)
+                self._functions[number] = Function(
+                    graph, location, name, compile_kwargs, gradient=instrument.affine
+                )
             else:
                 indices[number] = instrument.index
         self.general = None
@@ -97,8 +108,8 @@ class FieldLikelihood:
             names = some(repr(term.name) for term in graph.general_terms)
             self.general = Function(graph, model.logp(graph.general_terms), names, compile_kwargs)
 
-        scans, rows, columns = graph.probe.grid
-        size = rows * columns
+        scans, *rest = graph.probe.grid
+        size = math.prod(rest)
         self.cells = np.arange(size)
         if not (every_cell or self.general or self._functions):
             read = np.concatenate([np.empty(0, int), *indices.values()])

@@ -55,11 +55,19 @@ class Inputs(NamedTuple):
         return self.like([a + b for a, b in zip(self.flat(), other.flat(), strict=True)])
 
 
+def _own_parameters(field: TensorVariable) -> list[TensorVariable]:
+    return list(field.owner.op.dist_params(field.owner))
+
+
 class FieldKind(NamedTuple):
     """The variables that a step can take for its field."""
 
     example: str
     includes: Callable[[TensorVariable], bool]
+    parameters: Callable[[TensorVariable], list[TensorVariable]] = _own_parameters
+    """A field's mean, and then the parameters of its dynamics."""
+    any_location: bool = False
+    """Whether the step takes instruments that are not affine, and draws the missing readings."""
 
 
 FOURIER = FieldKind("AdvectionDiffusion", lambda v: isinstance(v.owner.op, SpectralFieldRV))
@@ -85,7 +93,7 @@ class FieldGraph:
         self.probe = Probe(model, self.field)
         self.values = [model.rvs_to_values[v] for v in model.free_RVs if v is not self.field]
         """The value variables of all parameters."""
-        mean, *self.dynamics = self.op.dist_params(self.field.owner)
+        mean, *self.dynamics = kind.parameters(self.field)
         level = uniform(mean)
         self.mean = pt.broadcast_to(mean, self.probe.grid) if level is None else level
 
@@ -95,7 +103,10 @@ class FieldGraph:
         """The other terms that depend on the field, of which only the log-density is known."""
         self.other_terms: list[TensorVariable] = []
         """The terms that do not depend on the field, which count as the parameters' prior."""
-        self._sort_terms()
+        self.missing: list[TensorVariable] = []
+        """Free variables that are made from the field and enter no other term, as missing readings
+        do. They are integrated out, and in no list of terms."""
+        self._sort_terms(kind.any_location)
         self.weights: list[GammaWeights] = []
         """Variables that are integrated out of the instruments, and so are in no list of terms."""
         self._integrate_weights(model.free_RVs if asked is None else asked)
@@ -161,15 +172,21 @@ class FieldGraph:
             raise self.refusal(f"cannot tell the potential {potential.name!r} from a variable")
         return field
 
-    def _sort_terms(self) -> None:
+    def _sort_terms(self, any_location: bool) -> None:
         model = self.model
-        for term in (*model.basic_RVs, *model.potentials):
+        made_from = {term: parents(model, term) for term in (*model.basic_RVs, *model.potentials)}
+        used = set().union(*made_from.values())
+        for term, sources_of_term in made_from.items():
             if term is self.field:
                 continue
-            if self.field not in parents(model, term):
+            if self.field not in sources_of_term:
                 self.other_terms.append(term)
                 continue
-            found = instruments_of(self.probe, term) if term in model.observed_RVs else None
+            if any_location and term in model.free_RVs and term not in used:
+                self.missing.append(term)
+                continue
+            observed = term in model.observed_RVs
+            found = instruments_of(self.probe, term, any_location) if observed else None
             if found is None:
                 self.general_terms.append(term)
             else:

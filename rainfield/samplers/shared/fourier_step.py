@@ -15,7 +15,13 @@ from pytensor.tensor import TensorVariable
 from rainfield.numerics.hessian import EVERY_SCAN
 from rainfield.samplers.shared.expressions import constant
 from rainfield.samplers.shared.field_likelihood import FieldLikelihood
-from rainfield.samplers.shared.fourier_graph import FOURIER, FieldGraph, Inputs, parameter_function
+from rainfield.samplers.shared.fourier_graph import (
+    FOURIER,
+    FieldGraph,
+    FieldKind,
+    Inputs,
+    parameter_function,
+)
 from rainfield.samplers.shared.hmc import Hamiltonian
 from rainfield.samplers.shared.instruments import Arguments
 from rainfield.samplers.shared.transforms import Point, reproducible
@@ -47,19 +53,25 @@ class FieldStep(BlockedStep):
             for v in model.free_RVs
             if named is None or v in named or model.rvs_to_values[v] in named
         ]
-        self.graph = graph = FieldGraph(model, type(self).__name__, asked, self.kind)
+        kind = self.kind_among(asked, model)
+        self.graph = graph = FieldGraph(model, type(self).__name__, asked, kind)
         self.field_name = graph.probe.field_name
-        ours = [graph.field, *(weights.variable for weights in graph.weights)]
+        ours = [graph.field, *graph.missing, *(weights.variable for weights in graph.weights)]
         self.asked: list[TensorVariable] = [v for v in asked if v not in ours]
         """The parameters among `vars`; without `vars`, all. Gamma weights are not among them."""
         self._weights_priors = [parameter_function(graph, w.prior) for w in graph.weights]
         self.rng = np.random.default_rng(rng)
         self.tune = True
 
+    def kind_among(self, asked: list[TensorVariable], model: pm.Model) -> FieldKind:
+        """What it takes for its field."""
+        return self.kind
+
     def assign(self, parameters: list[TensorVariable]) -> None:
-        """Tell PyMC that this step samples the field, these parameters, and any gamma weights."""
+        """Tell PyMC that it samples the field, these parameters, and what it integrates out."""
         graph = self.graph
         variables = [graph.field, *parameters, *(weights.variable for weights in graph.weights)]
+        variables += graph.missing
         self.vars = [graph.model.rvs_to_values[variable] for variable in variables]
 
     def draw_weights(self, point: Point, inputs: Inputs, likelihood: FieldLikelihood) -> Point:

@@ -48,6 +48,10 @@ class Instrument:
     arguments: Arguments
     index: np.ndarray | None
     """Each reading's place in the flattened field; None if some read several cells."""
+    affine: bool = True
+    """If not, the location is any function of the field, and its gain and offset mean nothing."""
+    log_jacobian: Any = 0.0
+    """What each reading's log-likelihood gains on the scale of the observed variable."""
 
     @property
     def size(self) -> int:
@@ -55,7 +59,9 @@ class Instrument:
         return self.readings.lower.size
 
 
-def instruments_of(probe: Probe, variable: TensorVariable) -> list[Instrument] | None:
+def instruments_of(
+    probe: Probe, variable: TensorVariable, any_location: bool = False
+) -> list[Instrument] | None:
     """What an observed variable's likelihood is the product of; None if it is of another kind."""
     model = probe.model
     observed = constant(model, model.rvs_to_values[variable])
@@ -68,14 +74,14 @@ def instruments_of(probe: Probe, variable: TensorVariable) -> list[Instrument] |
     for part in parts:
         if part.informative.any():
             instrument = _instrument(probe, variable, part)
-            if instrument is None:
+            if instrument is None or not (instrument.affine or any_location):
                 return None
             found.append(instrument)
     return found
 
 
 def _instrument(probe: Probe, variable: TensorVariable, part: LatentNormal) -> Instrument | None:
-    """None unless the field enters the location alone, and that is affine in it."""
+    """None unless the field enters the location alone."""
     model = probe.model
     names = [probe.field_name]
     keep = part.informative
@@ -95,8 +101,7 @@ def _instrument(probe: Probe, variable: TensorVariable, part: LatentNormal) -> I
     location = flat(part.location)
     evaluate = probe.function([location])
     nu = pt.constant(np.inf, dtype="float64") if part.nu is None else part.nu
-    if not probe.is_affine(lambda point: evaluate(point)[0], names):
-        return None
+    affine = probe.is_affine(lambda point: evaluate(point)[0], names)
     for spread in (part.sd, nu):
         # It may take only its shape from the field.
         if probe.field in sources(model, spread):
@@ -104,16 +109,18 @@ def _instrument(probe: Probe, variable: TensorVariable, part: LatentNormal) -> I
             if not probe.ignores(lambda point, of=of: of(point)[0], names):  # type: ignore[misc]
                 return None
 
-    offset = at_level(part.location, 0)
+    offset = at_level(part.location, 0) if affine else pt.constant(0.0, dtype="float64")
     gain = pt.constant(1.0, dtype="float64")
     # A discrete parameter might choose other cells, or switch a gain, at values that no probe has.
     continuous = all(v.dtype.startswith("float") for v in sources(model, location))
-    index, gains = _cells(probe, evaluate) if continuous else (None, [])
+    index, gains = _cells(probe, evaluate) if affine and continuous else (None, [])
     if index is not None:
         gain = _gain(gains, at_level(part.location, 1) - offset)
     readings = LatentReadings(part.noise, part.lower[keep], part.upper[keep])
     arguments = Arguments(gain, offset, at_level(part.sd, 0), at_level(nu, 0))
-    return Instrument(variable, readings, location, arguments, index)
+    exact = readings.lower == readings.upper
+    jacobian = np.where(exact, np.broadcast_to(part.log_slope, keep.shape)[keep], 0)
+    return Instrument(variable, readings, location, arguments, index, affine, jacobian)
 
 
 def _cells(probe: Probe, evaluate: Evaluate) -> tuple[np.ndarray | None, list[np.ndarray]]:

@@ -7,7 +7,6 @@ from scipy import stats
 
 from rainfield.numerics.advection_diffusion.conjugate import Regression
 from rainfield.numerics.advection_diffusion.density import log_density
-from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
 from rainfield.numerics.advection_diffusion.evolution import Evolution
 from rainfield.numerics.advection_diffusion.fourier_filter import GaugeSlots
 from rainfield.numerics.advection_diffusion.iterated import IteratedSmoother, Readings
@@ -15,6 +14,7 @@ from rainfield.numerics.advection_diffusion.noncentred import HeldNoise
 from rainfield.numerics.advection_diffusion.stencil import Stencil, StencilParameters
 from rainfield.numerics.advection_diffusion.wind import function_names, wind_basis
 from tests import dense, dense_wind
+from tests.ensembles import stencil_draw
 from tests.monte_carlo import assert_gaussian
 
 STENCIL, SCANS, SHAPE = Stencil(2, north=-1), 3, (3, 4)
@@ -135,8 +135,7 @@ def test_the_papers_smoother_with_many_members_follows_the_local_wind():
     y, precision = rng.normal(0, 1, (SCANS, 12)), np.full((SCANS, 12), 2.0)
     given = (np.eye(size)[SEEN], 1 / precision.ravel(), y.ravel())
     mean, covariance = dense.conditioned(np.zeros(size), COVARIANCE, *given)
-    smoother = EnsembleSmoother(SHAPE, 200, SCANS)
-    draws = [smoother.draw(evolution(), y, precision, rng).ravel() for _ in range(150)]
+    draws = [stencil_draw(evolution(), y, precision, rng, 200, SCANS).ravel() for _ in range(150)]
     assert_gaussian(np.array(draws), mean, covariance)
 
 

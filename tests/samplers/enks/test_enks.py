@@ -4,11 +4,11 @@ import pytest
 from scipy import stats
 
 import rainfield as rf
-from rainfield.numerics.advection_diffusion.enks import EnsembleSmoother
-from rainfield.numerics.advection_diffusion.ensemble import normals
 from rainfield.numerics.advection_diffusion.evolution import Evolution
+from rainfield.numerics.ensemble.noise import normals
 from rainfield.samplers import EnKS, EnKSGibbs, Exact
 from tests import dense
+from tests.ensembles import stencil_draw
 from tests.monte_carlo import assert_gaussian, assert_same_posterior
 from tests.samplers.gaussian_case import (
     PARAMETERS,
@@ -45,10 +45,9 @@ def test_it_approaches_the_dense_posterior_as_members_grow():
 @pytest.mark.parametrize("lag", [0, 1, 3])
 def test_each_state_has_seen_just_the_scans_within_its_lag(lag):
     rng, n = np.random.default_rng(0), 6
-    smoother = EnsembleSmoother((2, 3), 250, lag)
     evolution = Evolution(STENCIL, (2, 3), 0, PARAMETERS)
     y, precision = rng.normal(0, 1, (3, n)), np.full((3, n), 8.0)
-    draws = np.array([smoother.draw(evolution, y, precision, rng) for _ in range(400)])
+    draws = np.array([stencil_draw(evolution, y, precision, rng, 250, lag) for _ in range(400)])
     prior = dense.state_covariance(STENCIL, (2, 3), 3, PARAMETERS).reshape(12 * n, -1)
     index = np.arange(12 * n).reshape(6, 2, n)
     for state in range(6):
@@ -76,9 +75,9 @@ def test_a_taper_helps_an_ensemble_that_is_small_for_its_grid():
 def test_inflation_widens_the_prior_of_a_scan_without_readings():
     nothing, spreads = np.zeros((1, 400)), []
     for inflation in (1.0, 1.5):
-        smoother = EnsembleSmoother((20, 20), 200, 0, inflation=inflation)
         quiet = Evolution(STENCIL, (20, 20), 0, PARAMETERS._replace(field_precision=1e9))
-        spreads.append(smoother.draw(quiet, nothing, nothing, np.random.default_rng(0))[1, 0].std())
+        drawn = stencil_draw(quiet, nothing, nothing, np.random.default_rng(0), 200, 0, inflation)
+        spreads.append(drawn[1, 0].std())
     assert spreads[1] / spreads[0] == pytest.approx(1.5, abs=0.02)
 
 
