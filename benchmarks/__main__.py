@@ -6,6 +6,7 @@ from benchmarks.advection_diffusion import FIT
 for module, *arguments in (
     ["advection_diffusion"],
     ["report", FIT],
+    ["state_space", "large"],
     ["readers"],
     ["gauge_models"],
     ["car_shift"],

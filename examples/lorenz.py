@@ -1,6 +1,6 @@
 """Lorenz's chaotic systems of 1963 and 1996 as state-space models.
 
-docs/state-space.md goes through the second. They are the standard tests of data assimilation.
+They are the standard tests of data assimilation. docs/state-space.md explains the interface.
 """
 
 import numpy as np

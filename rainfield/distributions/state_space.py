@@ -1,5 +1,6 @@
 """A state that evolves by any function, plus normal noise."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,9 @@ _OWN = 3
 """The parameters before the transition's: the initial mean and sd, and the innovations' sd."""
 _POSITIONS = -1
 """The last parameter. It says nothing of the density, and serves only localisation."""
+
+# PyTensor says this of every compiled draw, though the transition inside is compiled too.
+warnings.filterwarnings("ignore", "Numba will use object mode to run StateSpaceRV")
 
 
 class StateSpaceRV(RandomVariable):

@@ -29,7 +29,7 @@ _COMPILED = 16
 """Transitions whose compiled functions are kept, for refits and for models that share one."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Transition:
     """f(state, *inputs, *parameters). Two are equal if they compute the same."""
 
@@ -99,7 +99,7 @@ def traced(
 def _called(function: Callable[..., Any], state: TensorVariable, rest: list[Any]) -> TensorVariable:
     try:
         return pt.as_tensor(function(state, *rest)).astype("float64")
-    except (TypeError, ValueError, IndexError, NotImplementedError) as error:
+    except (AttributeError, TypeError, ValueError, IndexError, NotImplementedError) as error:
         raise _failure(state.type.shape, len(rest), error) from error
 
 

@@ -103,7 +103,7 @@ def _analyse(
     inflation: Inflation,
 ) -> tuple[list[Mixing], Innovations]:
     """Update a forecast by some readings, and add the step's noise to it, in place."""
-    cells = readings.cells
+    cells = readings.index
     if readings.operator is not None:  # h may do anything to the noise, so the ensemble carries it
         noise.add(x, noise_sd)
         noise_sd = np.zeros_like(noise_sd)
@@ -111,7 +111,7 @@ def _analyse(
     predicted = readings.predicted(x)  # Y
     centre = predicted.mean(1, keepdims=True)
     anomalies = predicted - centre
-    tiling = scheme.localisation.tiles(cells)
+    tiling = scheme.localisation.tiles(readings.cells)
     y, precision, log_density = readings.gaussian(centre, anomalies, q, tiling)
     inverse = precision / (1 + q * precision)  # D⁻¹, which is zero where there is no reading
 
@@ -119,7 +119,7 @@ def _analyse(
         target = y
         misfit = y - centre
     else:
-        normals = noise.normals(len(x) + len(cells), scheme.members)
+        normals = noise.normals(len(x) + len(y), scheme.members)
         w = noise_sd * normals[: len(x)]
         v = normals[len(x) :] / np.sqrt(np.where(precision > 0, precision, 1))
         target = y - v - w[cells]

@@ -13,11 +13,12 @@ from rainfield.numerics.ensemble.noise import Noise
 
 
 class Overflow(ArithmeticError):
-    """Some member is no longer finite."""
+    """Some member is no longer finite; or what it predicts for an `instrument` is not."""
 
-    def __init__(self, step: int) -> None:
-        super().__init__(step)
+    def __init__(self, step: int, instrument: str = "") -> None:
+        super().__init__(step, instrument)
         self.step = step
+        self.instrument = instrument
 
 
 class Scheme(NamedTuple):
@@ -68,13 +69,19 @@ class Readings(ABC):
     """Some readings of one step."""
 
     cells: np.ndarray
-    """The values of the state that they read, none twice; or with an `operator`, lie nearest to."""
+    """The state's values that they read, in rising order; or with an `operator`, lie near."""
     operator: Callable[[np.ndarray], np.ndarray] | None
     """h, from an ensemble to (reading, member)."""
 
+    @property
+    def index(self) -> np.ndarray | slice:
+        """`cells`; as a slice if they are the state's first values, which saves copying them."""
+        first = self.operator is None and self.cells[-1] == self.cells.size - 1
+        return slice(self.cells.size) if first else self.cells
+
     def predicted(self, ensemble: np.ndarray) -> np.ndarray:
         """What each member would read without errors."""
-        return ensemble[self.cells] if self.operator is None else self.operator(ensemble)
+        return ensemble[self.index] if self.operator is None else self.operator(ensemble)
 
     @abstractmethod
     def gaussian(

@@ -9,8 +9,9 @@ An instrument reads the states in one of three ways:
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from rainfield.errors import RainfieldError, some
 from rainfield.numerics.ensemble.localisation import Localisation
 from rainfield.numerics.ensemble.system import Overflow, Readings, Scheme
 from rainfield.samplers.enks.footprints import times_of
-from rainfield.samplers.enks.operators import Operator
+from rainfield.samplers.enks.operators import Operator, Read
 from rainfield.samplers.enks.processes import Process
 from rainfield.samplers.shared.fourier_graph import FieldGraph
 from rainfield.samplers.shared.transforms import Point
@@ -53,7 +54,7 @@ class Reading(NamedTuple):
     numbers: np.ndarray
     """Of the readings, among the instrument's."""
     cells: np.ndarray
-    operator: Callable[[np.ndarray], np.ndarray]
+    operator: Read
 
 
 class Ensemble:
@@ -80,10 +81,10 @@ class Ensemble:
             names = some(map(repr, dict.fromkeys(refused)))
             raise RainfieldError(
                 f"{graph.step} does not support {names}: whatever depends on {graph.field.name!r} "
-                "must be observed, with normal or Student's errors, which may be censored, rounded "
-                "or zero-inflated. Only their location may depend on it, and if that is nonlinear, "
-                "on one time alone. Sample with Exact, which takes an AdvectionDiffusion field, or "
-                "with NUTS."
+                "must be observed, with independent normal or Student's errors, which may be "
+                "censored, rounded or zero-inflated. Only their location may depend on it, and if "
+                "that is nonlinear, on one time alone. Sample with Exact, which takes an "
+                "AdvectionDiffusion field, or with NUTS."
             )
 
     def through_operators(self, point: Point, mean: Any) -> Iterator[Reading]:
@@ -95,7 +96,9 @@ class Ensemble:
                 # Without localisation it does not matter where a reading lies.
                 local = self.scheme.localisation.taper is not None
                 cells = operator.cells[numbers] if local else np.zeros_like(numbers)
-                yield Reading(number, time, numbers, cells, _of_state(read, means[time, :, None]))
+                name = operator.instrument.variable.name
+                whole = partial(_of_state, read, means[time, :, None], Overflow(time, name))
+                yield Reading(number, time, numbers, cells, whole)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -105,13 +108,23 @@ class Ensemble:
                 yield
         except Overflow as overflow:
             reason = self.process.overflowed(overflow.step)
+            if overflow.instrument:
+                reason = (
+                    f"makes the location of {overflow.instrument!r} infinite or not a number at "
+                    f"step {overflow.step}. A member may take any value, so define the location "
+                    "for all, as with pt.softplus or pt.clip before a logarithm."
+                )
             raise RainfieldError(
                 f"In {self.graph.step}, the ensemble of {self.graph.field.name!r} {reason}"
             ) from None
 
 
-def _of_state(read: Callable[[np.ndarray], np.ndarray], mean: np.ndarray) -> Any:
-    return lambda ensemble: read(ensemble[: len(mean)] + mean).astype(ensemble.dtype)
+def _of_state(read: Read, mean: np.ndarray, fault: Overflow, ensemble: np.ndarray) -> np.ndarray:
+    """An operator's readings, given an ensemble of whole states."""
+    predicted = read(ensemble[: len(mean)] + mean).astype(ensemble.dtype)
+    if not np.isfinite(predicted).all() and np.isfinite(ensemble).all():
+        raise fault
+    return predicted
 
 
 def _scheme(process: Process, settings: Settings) -> Scheme:

@@ -25,7 +25,7 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pytensor.tensor import TensorVariable
 
-from rainfield.errors import ConvergenceWarning, some
+from rainfield.errors import ConvergenceWarning, RainfieldError, some
 from rainfield.numerics.ensemble.enks import run_filter, smooth_one
 from rainfield.numerics.ensemble.noise import PlainNoise
 from rainfield.numerics.ensemble.system import NormalReadings
@@ -34,8 +34,9 @@ from rainfield.samplers.enks.conjugate import ConjugateUpdates
 from rainfield.samplers.enks.ensemble import MEMBERS, PERTURBED, Schedule, Settings
 from rainfield.samplers.enks.ensemble_step import EnsembleStep
 from rainfield.samplers.enks.filtering import by_step
-from rainfield.samplers.enks.processes import Stencilled
+from rainfield.samplers.enks.processes import General, Stencilled
 from rainfield.samplers.enks.readings import Completed, GaussianReadings
+from rainfield.samplers.shared.expressions import constant, parents
 from rainfield.samplers.shared.fourier_graph import Inputs
 from rainfield.samplers.shared.transforms import Point
 
@@ -113,6 +114,7 @@ class EnKS(EnsembleStep):
         if vars is not None and (left := [v for v in self.asked if v not in taken]):
             raise self.graph.refusal(f"has no update for {some(left)}")
         self.assign(taken)
+        self._refuse_without_density()
         self._warn_of_bias()
 
     def updated(self) -> list[TensorVariable]:
@@ -151,6 +153,17 @@ class EnKS(EnsembleStep):
             readings = NormalReadings(read.cells, read.operator, values, precisions)
             schedule[process.steps[read.time]].append(readings)
         return schedule
+
+    def _refuse_without_density(self) -> None:
+        """States without noise pin their parameters down, so no Gibbs sampler could move those."""
+        graph = self.graph
+        free = parents(graph.model, graph.field) & set(graph.model.free_RVs)
+        sds = graph.dynamics[1:3] if isinstance(self.process, General) and free else []
+        if any(sd is not None and not sd.all() for sd in (constant(graph.model, e) for e in sds)):
+            raise RainfieldError(
+                f"An sd of {graph.field.name!r} is zero, so its parameters cannot be drawn given "
+                "its states. Sample with MarginalEnKS."
+            )
 
     def _warn_of_bias(self) -> None:
         graph = self.graph

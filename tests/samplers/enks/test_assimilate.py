@@ -224,6 +224,7 @@ def test_an_overflow_names_its_step_and_the_remedy():
         (lambda x: pm.Normal("z", x[0] * x[1], observed=1), {}, "does not support 'z'"),
         (lambda x: pm.Poisson("z", pt.exp(x[0]), observed=1), {}, "does not support 'z'"),
         (lambda x: pm.Normal("z", 0, pt.exp(x[0]), observed=1), {}, "does not support 'z'"),
+        (lambda x: pm.Normal("z", pt.log(x[1]), observed=1), {}, "'z' infinite.* step 1.*softplus"),
         (lambda x: pm.Potential("z", x[0]), {}, "does not support 'z'"),
         (lambda x: pm.AR("z", [0.5], init_dist=pm.Normal.dist(), shape=3), {}, "found 'x', 'z'"),
     ],

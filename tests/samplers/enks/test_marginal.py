@@ -123,6 +123,23 @@ def test_its_predictive_densities_give_the_criteria_and_rank_the_models(walked):
         assert list(ranking.index) == ["free", "stiff"]
 
 
+def test_missing_readings_and_gamma_weights_are_drawn_on_their_own_scales():
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk("x", 0, 0.8, init_dist=pm.Normal.dist(0, 2), shape=STEPS)
+        Tobit("censored", x, 4.0, observed=Y)
+        pm.LogNormal("positive", x, 0.01, observed=np.exp(Y))
+        outlying = np.where(np.arange(STEPS) == 7, 20, Y)[SEEN]
+        pm.Normal("wild", x[SEEN], tau=pm.Gamma("weights", 2, 2, shape=10), observed=outlying)
+    step = MarginalEnKS(model=model, members=10, rng=0, **PYTHON)
+    assert set(step.vars) == set(model.value_vars)
+    point, _ = step.step(
+        {v.name: np.zeros(s) for v, s in zip(model.value_vars, (12, 2, 2, 10), strict=True)}
+    )
+    assert (point["censored_unobserved"] >= 0).all()
+    assert_allclose(point["positive_unobserved_log__"], point["x"][~SEEN], atol=0.05)
+    assert np.argmin(point["weights_log__"]) == 5
+
+
 def test_a_chain_goes_on_from_its_sampling_state():
     first, second = (MarginalEnKS(model=walk(), members=3, rng=0, **PYTHON) for _ in range(2))
     first.setup_chain(np.random.default_rng(1), 8, 4)
@@ -139,6 +156,10 @@ def test_a_chain_goes_on_from_its_sampling_state():
 def test_gibbs_sampling_of_parameters_warns_and_says_what_to_use():
     with pytest.warns(rf.ConvergenceWarning, match=r"'x' approximately, and 'sd'.*MarginalEnKS"):
         EnKS(model=walk())
+    with pm.Model() as model:
+        StateSpace("x", pt.mul, [pm.Normal("rate")], innovation_sd=0, shape=3)
+    with pytest.raises(rf.RainfieldError, match=r"sd of 'x' is zero.*MarginalEnKS"):
+        EnKS(model=model)
     with pm.Model() as model:
         pm.Normal("x")
     with pytest.raises(rf.RainfieldError, match="StateSpace, an AdvectionDiffusion"):
