@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize
 
-_ROUNDS = 6
+_ROUNDS = 10
 _ITERATIONS = 12
 """Of the search in one set of coordinates."""
 _CLOSE = 1.0
@@ -21,7 +21,7 @@ _CLOSE = 1.0
 _FIRST_NUDGE = 1e-3
 _NUDGE = 0.02
 """For slopes, in sds: first of the prior, and then of the posterior."""
-_CLIFF = 1e3
+_CLIFF = 1e12
 """How far below the search's start an impossible point is said to lie."""
 _MOST_MEASURED = 25
 """The curvature takes the square of the number of parameters in runs of the filter."""
@@ -51,9 +51,14 @@ def laplace(start: np.ndarray, terms: Terms, prior: Density) -> tuple[np.ndarray
         nudges = _NUDGE * np.linalg.norm(factor, axis=1).clip(max=1)
         x, gain = _climbed(posterior, x, top, factor)
         top += gain
+        if gain < _CLOSE and x.size <= _MOST_MEASURED:
+            # A search also stalls where its coordinates are poor, so it gets a try in better ones.
+            factor = _measured(posterior, x, top, factor)
+            x, gain = _climbed(posterior, x, top, factor)
+            top += gain
         if gain < _CLOSE:
             break
-    return x, _measured(posterior, x, top, factor) if x.size <= _MOST_MEASURED else factor
+    return x, factor
 
 
 def _by_scores(x: np.ndarray, terms: Terms, prior: Density, nudges: np.ndarray) -> np.ndarray:
@@ -74,7 +79,9 @@ def _climbed(
     """A higher point, and by how much it is higher."""
 
     def cost(white: np.ndarray) -> float:
-        return min(top - posterior(x + factor @ white), _CLIFF)
+        """A fall counts by its logarithm, or one wild step would mislead the line search."""
+        fall = top - posterior(x + factor @ white)
+        return fall if fall <= 0 else math.log1p(min(fall, _CLIFF))
 
     options = {"maxiter": _ITERATIONS, "eps": _NUDGE, "gtol": 0.3, "ftol": 0.02, "maxls": 8}
     found = minimize(cost, np.zeros(x.size), method="L-BFGS-B", options=options)
