@@ -82,7 +82,7 @@ class MarginalEnKS(EnsembleStep):
     It takes the same models as `EnKS`, but for readings that span several times. With linear
     dynamics and normal readings it tends to the exact posterior as the members grow. Otherwise it
     keeps the filter's approximation that each forecast is normal. It needs no gradient, and suits
-    up to a few dozen parameters.
+    up to about a dozen parameters.
 
     Parameters
     ----------
@@ -185,7 +185,8 @@ class MarginalEnKS(EnsembleStep):
                 point, acceptance = self._move(point)
             stats = dict.fromkeys(self.stats_dtypes_shapes, math.nan) | {"filter_diverged": False}
             # While tuning, nothing needs the states unless another step is conditioned on them.
-            if not (self._alone and len(self.history) < self.tuning_steps and self.proposal):
+            tuning = self.tune and self.proposal and len(self.history) < self.tuning_steps
+            if not (tuning and self._alone):
                 point, stats = self._draw_states(point)
         return point, [stats | {"acceptance_rate": acceptance, "log_likelihood_noise": self.noise}]
 

@@ -15,6 +15,7 @@ from examples import lorenz
 from rainfield.distributions import RoundedLogNormal, StateSpace, Tobit, ZeroInflatedLogNormal
 from tests import dense
 from tests.ensembles import evidence, linear_prior
+from tests.monte_carlo import FALSE_ALARM
 from tests.samplers.gaussian_case import SIZE, gaussian_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -146,14 +147,25 @@ def test_one_reading_of_any_likelihood_has_pymcs_density_and_moments(name):
     assert found["filtered"].var(ddof=1) == pytest.approx(variance, rel=1e-3)
 
 
-def test_a_nonlinear_operator_gives_the_regression_of_the_state_on_its_readings():
-    """For x ~ N(1, 1/4) and y = x² + noise: cov(x, y) = 1/2, and var(y) = 9/8 + 1/4."""
-    with pm.Model():
-        x = pm.GaussianRandomWalk("x", 0, 0.4, init_dist=pm.Normal.dist(1, 0.3), shape=2)
-        pm.Normal("y", x[1] ** 2, 0.5, observed=3.0)
-        found = rf.assimilate(members=40_000, random_seed=1)
-    expected = 1 + 0.5 / 1.375 * (3 - 1.25)
-    assert found["filtered"][:, 1].mean() == pytest.approx(expected, abs=0.02)
+def test_a_nonlinear_operator_gives_the_filter_that_matches_its_moments():
+    """That is the ensemble filter's limit. It is not the posterior, whose forecasts are skewed."""
+    y = np.array([1.5, 0.2, 2.4, -0.7])
+    with pm.Model() as model:
+        x = pm.AR("x", [0.7], 0.6, init_dist=pm.Normal.dist(), shape=4)
+        pm.Normal("y", x + 0.1 * x**2, 0.5, observed=y)
+    runs = [rf.assimilate(model, members=2000, random_seed=seed) for seed in range(12)]
+    found = np.array([[run["filtered"].mean("member"), run["log_likelihood"]] for run in runs])
+
+    expected = []
+    mean, variance = 0.0, 1.0
+    for reading in y:
+        centre, shared = mean + 0.1 * (mean**2 + variance), variance * (1 + 0.2 * mean)
+        spread = shared**2 / variance + 0.02 * variance**2 + 0.25
+        mean += shared / spread * (reading - centre)
+        expected.append([mean, stats.norm.logpdf(reading, centre, spread**0.5)])
+        mean, variance = 0.7 * mean, 0.49 * (variance - shared**2 / spread) + 0.36
+    assert stats.ttest_1samp(found, np.transpose(expected)[None]).pvalue.min() > FALSE_ALARM / 8
+    assert found.std(0).max() < 0.05
 
 
 @pytest.mark.parametrize("read", [lambda x: x[:, 0, 0], lambda x: pt.exp(x[:, :2, 0]).mean(1)])

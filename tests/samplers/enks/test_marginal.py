@@ -220,7 +220,6 @@ CONDITIONALLY_GAUSSIAN = {
     "mixed sites": (normal, lambda x: x @ np.array([[1, 0.5], [0.3, -1]])),
 }
 NONLINEAR = {
-    "operator": (normal, lambda x: x + 0.1 * x**2),
     "transition": (normal, lambda x: x, lambda x, a: 2 * a * pt.tanh(x[::-1] / 2)),
 }
 
