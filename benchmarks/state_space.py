@@ -158,7 +158,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (dapper, large, one_large, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=parts)
-    parser.add_argument("--seeds", type=int, default=9)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--sites", type=int, default=100_000)
     parser.add_argument("--simulations", type=int, default=20)
     parser.add_argument("--gibbs", type=int, default=5)

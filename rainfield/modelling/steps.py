@@ -21,6 +21,7 @@ from rainfield.samplers.enks.processes import PAPERS_LAG
 from rainfield.samplers.exact.step import OVERRELAXATION, Exact
 from rainfield.samplers.field_gibbs.step import FieldGibbs
 
+MARGINAL = "enks-marginal"
 _MOST_SHORT = 0.01
 """The share of the draws in which the smoother may stop short without a caution."""
 _RAIN_MEMBERS = 40
@@ -117,7 +118,7 @@ ADVECTION_SAMPLERS = {
 """Those that take an `AdvectionDiffusion` field."""
 SAMPLERS = ADVECTION_SAMPLERS | {
     "field-gibbs": Mcmc(field_gibbs, tune=300, most_draws=3000),
-    "enks-marginal": Mcmc(
+    MARGINAL: Mcmc(
         marginal,
         tune=300,
         approximation="an ensemble Kalman filter gave the likelihood, and takes each forecast to "
@@ -158,7 +159,7 @@ def choose_sampler(model: pm.Model) -> tuple[str, str]:
         kind = Exact
         cause = f"the Fourier modes of {fourier[0].name!r} evolve independently"
     elif states:
-        sampler = "enks-marginal"
+        sampler = MARGINAL
         kind = MarginalEnKS
         cause = f"the transition of {states[0].name!r} may be any function"
     elif others:

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.modelling import generic
@@ -26,7 +27,7 @@ from rainfield.modelling.protocols.simulating import true_values
 from rainfield.modelling.rebuilding import rebuilt
 from rainfield.modelling.sampler_kinds import Mcmc, Sampler
 from rainfield.modelling.starting import start_near_readings
-from rainfield.modelling.steps import SAMPLERS, ensemble_cautions, steps_for
+from rainfield.modelling.steps import MARGINAL, SAMPLERS, ensemble_cautions, steps_for
 from rainfield.modelling.storm_model import hiding, prediction
 from rainfield.modelling.storm_model.draws import MOTION, drawer, made_ready
 from rainfield.modelling.storm_model.model import StormModel, as_storm_model, copy_of
@@ -39,6 +40,8 @@ PYMC_SAMPLE = "pm.sample"
 """The sampler of a fit that was made from a trace."""
 _BYTES_PER_CELL = 550.0
 """For each cell of each scan: the Kalman filters' arrays, the noise, and the summaries."""
+_BYTES_PER_MEMBER = 64.0
+"""The same for one member with two values a cell: its states, its held normals and its weights."""
 
 type ModelFunction = Callable[..., pm.Model]
 """From a storm, and any settings as keywords with defaults, to its StormModel."""
@@ -189,8 +192,9 @@ class GraphWorkflow(Workflow):
         return start_near_readings(model, rng)
 
     def memory(self, storm: Storm, sampler: str, settings: Mapping[str, Any]) -> float:
-        """That of one field."""
-        return _BYTES_PER_CELL * math.prod(storm.shape)
+        """That of one field, and of an ensemble of its states at all scans."""
+        members = checks.whole("members", settings["members"], 2) if sampler == MARGINAL else 0
+        return (_BYTES_PER_CELL + _BYTES_PER_MEMBER * members) * math.prod(storm.shape)
 
     def cautions(self, fit: Fitted) -> list[str]:
         """Those of its sampler."""

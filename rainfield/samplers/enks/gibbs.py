@@ -133,7 +133,8 @@ class EnKS(EnsembleStep):
             steps = run_filter(dynamics, schedule, scheme, PlainNoise(self.rng))
             innovations = by_step(smooth_one(path, steps, scheme))
         field = self.process.of_path(path, self.process.by_time(inputs.mean))
-        point = self.update(point | {self.field_name: field}, inputs, path, completed)
+        states = path.reshape(len(path), -1, *self.process.state)
+        point = self.update(point | {self.field_name: field}, inputs, states, completed)
         stats = self.judged([innovations[step] for step in self.process.steps])
         return self.completed(point), [stats]
 
@@ -185,7 +186,7 @@ class EnKS(EnsembleStep):
             )
 
     def update(
-        self, point: Point, inputs: Inputs, path: np.ndarray, completed: list[Completed]
+        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[Completed]
     ) -> Point:
         """Update the parameters, given the states at all steps and the pseudo-readings."""
         return point
@@ -226,10 +227,9 @@ class EnKSGibbs(EnKS):
         return list(self.conjugate.variables.values())
 
     def update(
-        self, point: Point, inputs: Inputs, path: np.ndarray, completed: list[Completed]
+        self, point: Point, inputs: Inputs, states: np.ndarray, completed: list[Completed]
     ) -> Point:
         """Draw each parameter from its full conditional."""
         if not isinstance(self.process, Stencilled):
             return point
-        states = path.reshape(len(path), 2, *self.process.state)
         return self.conjugate.draw(point, inputs, states, completed, self.rng)
