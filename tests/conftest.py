@@ -52,7 +52,7 @@ def short_runs(monkeypatch):
         monkeypatch.setitem(demo.RUNS, name, (8, 2))
     sample = pm.sample
     monkeypatch.setattr(
-        pm, "sample", lambda *_, **given: sample(8, **given | {"tune": 2, "cores": 1})
+        pm, "sample", lambda *_, **given: sample(**given | {"draws": 8, "tune": 2, "cores": 1})
     )
     yield
     plt.close("all")

@@ -46,7 +46,8 @@ def doubled(
     if moved := [f"{n} by {row['shift']:+.1f}" for n, row in table.iterrows() if row["moved"]]:
         warnings.warn(
             f"With {members} members in place of {members // 2}, posterior means move, in sds: "
-            f"{some(moved)}. So the ensemble is too small. Use more members, or a taper.",
+            f"{some(moved)}. So the ensemble is too small. Use more members, or a taper. If only "
+            "the states move, try a longer lag first.",
             ConvergenceWarning,
             stacklevel=3,
         )
