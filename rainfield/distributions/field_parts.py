@@ -65,6 +65,20 @@ class ColouredRV(RandomVariable):
         return np.vectorize(self.colour, signature=signature)(white, *parameters)
 
 
+def unbatched(
+    kind: type[RandomVariable],
+    parameters: Sequence[TensorVariable],
+    axes: Sequence[str],
+    properties: dict[str, Any],
+    rng: Any = None,
+) -> TensorVariable:
+    """A random variable of this kind, with these axes. No axis of a parameter is a batch."""
+    cores = (",".join(f"p{i}_{d}" for d in range(p.ndim)) for i, p in enumerate(parameters))
+    op = kind(**properties | {"signature": f"({'),('.join(cores)})->({','.join(axes)})"})
+    rng = pt.random.shared_rng(seed=None) if rng is None else rng
+    return op(*parameters, rng=rng, return_next_rng=True)[1]
+
+
 def tensors(*values: Any) -> list[TensorVariable]:
     """Each as a tensor in double precision."""
     return [pt.as_tensor(value).astype("float64") for value in values]

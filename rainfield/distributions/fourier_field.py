@@ -16,7 +16,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from rainfield import checks
-from rainfield.distributions.field_parts import TimeAxis, broadcastable, numbers, shape_of
+from rainfield.distributions.field_parts import (
+    TimeAxis,
+    broadcastable,
+    numbers,
+    shape_of,
+    tensors,
+    unbatched,
+)
 from rainfield.distributions.orientation import Oriented, Spacing, signs
 from rainfield.errors import RainfieldError
 from rainfield.numerics.advection_diffusion.evolution import Evolution
@@ -111,8 +118,8 @@ class _LogDensity(Op):
         self.field = field
 
     def make_node(self, *inputs: Any) -> Apply:
-        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
-        return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors)])
+        given = tensors(*inputs)
+        return Apply(self, given, [pt.dscalar(), *(tensor.type() for tensor in given)])
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
         centred, *parameters = inputs
@@ -156,13 +163,8 @@ def field_variable(
     properties: dict[str, Any],
     rng: Any = None,
 ) -> TensorVariable:
-    """A random variable of this kind. No axis of a parameter is a batch of fields."""
-    tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
-    cores = (",".join(f"p{i}_{d}" for d in range(t.ndim)) for i, t in enumerate(tensors))
-    arguments: dict[str, Any] = properties | {"signature": f"({'),('.join(cores)})->(t,y,x)"}
-    op = kind(**arguments)
-    rng = pt.random.shared_rng(seed=None) if rng is None else rng
-    return op(*tensors, rng=rng, return_next_rng=True)[1]
+    """A field of this kind, in double precision."""
+    return unbatched(kind, tensors(*parameters), ("t", "y", "x"), properties, rng)
 
 
 def field_maker(kind: type[SpectralFieldRV]) -> Any:

@@ -13,7 +13,13 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from rainfield.distributions.field_parts import TimeAxis, broadcastable, numbers, shape_of
+from rainfield.distributions.field_parts import (
+    TimeAxis,
+    broadcastable,
+    numbers,
+    shape_of,
+    unbatched,
+)
 from rainfield.distributions.transition import Transition, traced
 from rainfield.errors import RainfieldError
 from rainfield.numerics.ensemble.dynamics import FunctionDynamics
@@ -123,12 +129,8 @@ def _start(op: StateSpaceRV, rv: Any, rng: Any, size: Any, initial_mean: Any, *_
 
 
 def _variable(*parameters: Any, size: Any = None, rng: Any = None, **properties: Any) -> Any:
-    """No axis of a parameter is a batch."""
-    cores = (",".join(f"p{i}_{d}" for d in range(p.ndim)) for i, p in enumerate(parameters))
-    axes = ",".join(f"x{d}" for d in range(len(properties["grid"])))
-    op = StateSpaceRV(name="StateSpace", signature=f"({'),('.join(cores)})->({axes})", **properties)
-    rng = pt.random.shared_rng(seed=None) if rng is None else rng
-    return op(*parameters, rng=rng, return_next_rng=True)[1]
+    axes = [f"x{axis}" for axis in range(len(properties["grid"]))]
+    return unbatched(StateSpaceRV, parameters, axes, properties | {"name": "StateSpace"}, rng)
 
 
 class StateSpace(Continuous):

@@ -65,7 +65,8 @@ class IntervalReadings(Readings):
             else:
                 near = tiles.sources[0], tiles.weights[..., 0].astype(float), tiles.own
             _one_by_one(forecast, loadings, covariance, self.table, self.starts, *near, found)
-        values, precisions = found[:2, :, None].astype(centre.dtype)
+        values = found[0, :, None].astype(centre.dtype)
+        precisions = found[1, :, None].astype(centre.dtype)
         return Gaussian(values, precisions, found[2])
 
 

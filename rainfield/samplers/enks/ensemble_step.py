@@ -44,6 +44,9 @@ def diverged(name: str, step: int, ratio: float) -> str:
 class EnsembleStep(FieldStep):
     """A step method that draws the states by the ensemble smoother."""
 
+    parameters: Parameters
+    """Each kind of step makes its own, since they move different variables."""
+
     def __init__(
         self,
         vars: Any,
@@ -57,7 +60,6 @@ class EnsembleStep(FieldStep):
         self.compile_kwargs = compile_kwargs or {}
         self.ensemble = Ensemble(self.graph, self._process, settings)
         self.process = self.ensemble.process
-        self.parameters = Parameters(self.graph, [], self.compile_kwargs)
         self.missing = Missing(self.graph)
         self._patience = 0.0
 

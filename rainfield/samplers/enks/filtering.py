@@ -51,8 +51,8 @@ class Filtering:
                 "of several times. Add their running total to the state, or sample with EnKS."
             )
         self.parameters = Parameters(graph, [], {})
-        integrated = [graph.field, *graph.missing, *(weights.variable for weights in graph.weights)]
-        self._variables = [v for v in graph.model.free_RVs if v not in integrated]
+        drawn = [graph.field, *graph.integrated]
+        self._variables = [v for v in graph.model.free_RVs if v not in drawn]
         self.names = [variable.name for variable in self._variables]
         """Of the parameters."""
 

@@ -38,6 +38,7 @@ from rainfield.samplers.enks.processes import General, Stencilled
 from rainfield.samplers.enks.readings import Completed, GaussianReadings
 from rainfield.samplers.shared.expressions import constant, parents
 from rainfield.samplers.shared.fourier_graph import Inputs
+from rainfield.samplers.shared.fourier_step import Parameters
 from rainfield.samplers.shared.transforms import Point
 
 
@@ -109,6 +110,7 @@ class EnKS(EnsembleStep):
     ) -> None:
         settings = Settings(members, lag, analysis, taper, inflation)
         super().__init__(vars, settings, model, compile_kwargs, rng)
+        self.parameters = Parameters(self.graph, [], self.compile_kwargs)
         self.readings = GaussianReadings(self.likelihood)
         taken = self.updated()
         if vars is not None and (left := [v for v in self.asked if v not in taken]):

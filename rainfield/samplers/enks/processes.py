@@ -27,7 +27,7 @@ from rainfield.numerics.ensemble.dynamics import Autoregressions
 from rainfield.numerics.ensemble.localisation import Places
 from rainfield.numerics.ensemble.system import Dynamics
 from rainfield.samplers.enks.kernel_check import checked_stencil
-from rainfield.samplers.shared.fourier_graph import FieldGraph, FieldKind
+from rainfield.samplers.shared.fourier_graph import FieldGraph, FieldKind, own_parameters
 
 PAPERS_LAG = 3
 """In scans: that of Johnson et al. (2021)."""
@@ -106,7 +106,7 @@ class Stencilled(Process):
 
     @staticmethod
     def parameters(variable: TensorVariable) -> list[TensorVariable]:
-        return list(variable.owner.op.dist_params(variable.owner))
+        return own_parameters(variable)
 
     def dynamics(self, parameters: Any) -> Dynamics:
         return StencilDynamics(evolution_of(self.op, parameters))
@@ -138,7 +138,7 @@ class General(Process):
 
     @staticmethod
     def parameters(variable: TensorVariable) -> list[TensorVariable]:
-        return [pt.constant(0.0), *variable.owner.op.dist_params(variable.owner)]
+        return [pt.constant(0.0), *own_parameters(variable)]
 
     def dynamics(self, parameters: Any) -> Dynamics:
         return self.op.dynamics(parameters)

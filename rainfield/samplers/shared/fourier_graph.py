@@ -55,7 +55,8 @@ class Inputs(NamedTuple):
         return self.like([a + b for a, b in zip(self.flat(), other.flat(), strict=True)])
 
 
-def _own_parameters(field: TensorVariable) -> list[TensorVariable]:
+def own_parameters(field: TensorVariable) -> list[TensorVariable]:
+    """Those of its distribution."""
     return list(field.owner.op.dist_params(field.owner))
 
 
@@ -64,7 +65,7 @@ class FieldKind(NamedTuple):
 
     example: str
     includes: Callable[[TensorVariable], bool]
-    parameters: Callable[[TensorVariable], list[TensorVariable]] = _own_parameters
+    parameters: Callable[[TensorVariable], list[TensorVariable]] = own_parameters
     """A field's mean, and then the parameters of its dynamics."""
     any_location: bool = False
     """Whether the step takes instruments that are not affine, and draws the missing readings."""
@@ -117,6 +118,11 @@ class FieldGraph:
         entering = self.sources(locations).union(*map(self.involved, self.general_terms))
         self.direct = [v for v in model.free_RVs if v in entering and v is not self.field]
         """The parameters of the general terms, and of the locations that have no `index`."""
+
+    @property
+    def integrated(self) -> list[TensorVariable]:
+        """The free variables that are integrated out, and drawn afresh given the field."""
+        return [*(weights.variable for weights in self.weights), *self.missing]
 
     @property
     def inputs(self) -> Inputs:

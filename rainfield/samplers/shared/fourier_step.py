@@ -56,7 +56,7 @@ class FieldStep(BlockedStep):
         kind = self.kind_among(asked, model)
         self.graph = graph = FieldGraph(model, type(self).__name__, asked, kind)
         self.field_name = graph.probe.field_name
-        ours = [graph.field, *graph.missing, *(weights.variable for weights in graph.weights)]
+        ours = [graph.field, *graph.integrated]
         self.asked: list[TensorVariable] = [v for v in asked if v not in ours]
         """The parameters among `vars`; without `vars`, all. Gamma weights are not among them."""
         self._weights_priors = [parameter_function(graph, w.prior) for w in graph.weights]
@@ -70,8 +70,7 @@ class FieldStep(BlockedStep):
     def assign(self, parameters: list[TensorVariable]) -> None:
         """Tell PyMC that it samples the field, these parameters, and what it integrates out."""
         graph = self.graph
-        variables = [graph.field, *parameters, *(weights.variable for weights in graph.weights)]
-        variables += graph.missing
+        variables = [graph.field, *parameters, *graph.integrated]
         self.vars = [graph.model.rvs_to_values[variable] for variable in variables]
 
     def draw_weights(self, point: Point, inputs: Inputs, likelihood: FieldLikelihood) -> Point:
