@@ -1,6 +1,7 @@
 """All models on real events, and `compare`'s shortcuts beside refits: docs/comparing.md."""
 
 import argparse
+import json
 import time
 import warnings
 from collections.abc import Callable
@@ -8,14 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import rainfield as rf
-from benchmarks.measure import data_folder, row
-from rainfield.evaluation import compare, loo_gauges, validate
+from benchmarks.advection_diffusion import FIT
+from benchmarks.measure import row
+from benchmarks.storms import wettest, windows
+from rainfield.evaluation import compare, loo_gauges, scores, validate
+from rainfield.evaluation.holdout.folds import GaugesOut
 from rainfield.inference.fitting import fit_storm
+from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.registry import workflow_named
 
-EVENTS = ("gothenburg-0725",)
 MODELS = (
     "spectral",
     "advection-diffusion",
@@ -29,42 +34,24 @@ RUN = {"random_seed": 1, "progressbar": False}
 _SHORT = {name: {"draws": 100, "tune": 100} for name in ("advection-diffusion", "car-shift")}
 
 
-def wettest(event: str, scans: int) -> rf.Storm:
-    """The run of scans with most rain in the gauges; or with 0 scans, the whole event."""
-    storm = rf.open_storm(data_folder() / "events" / f"{event}.nc")
-    if not scans:
-        return storm
-    totals = storm.gauge.mean("station").rolling(time=scans).sum()
-    return storm.select(until=storm.time[int(np.nanargmax(totals.values))], last=scans)
+def table(options: argparse.Namespace) -> None:
+    """Default fits of every window that go on until they converge. Saved fits are used again."""
+    files = {}
+    for name, storm in windows().items():
+        for model in options.models:
+            files[f"{name} {model}"] = path = options.folder / f"{name}-{model}.nc"
+            if not path.exists():
+                more = {"cores": options.cores, "until_converged": "10min"}
+                rf.save(fit_storm(storm, model, {}, **more, **RUN), path)
+    found = compare(files, origins=options.origins, cores=options.cores)
+    (options.folder / "comparison.json").write_text(json.dumps(found.to_dict()))
+    rf.report.plot_comparison(found).savefig(options.folder / "comparison.png", dpi=110)
+    print(found.to_text(verbose=True))
 
 
-def table(event: str, options: argparse.Namespace) -> None:
-    """Default fits that go on until they converge, compared. Saved fits are used again."""
-    storm, files = wettest(event, options.scans), {}
-    for model in options.models:
-        files[model] = path = options.folder / f"{event}-{options.scans}-{model}.nc"
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            more = {"cores": options.cores, "until_converged": "10min"}
-            rf.save(fit_storm(storm, model, {}, **more, **RUN), path)
-    found = compare(files, cores=options.cores)
-    forecasts = {one["fit"]: one for one in found.forecasts.to_dict("records")}
-    waic = found.table.query("instrument == 'gauge' and criterion == 'waic'").set_index("fit")
-    print(f"\n{event}, until {np.datetime_as_string(storm.time[-1], 'm')}: {found.verdict}\n")
-    names = "Gauge CRPS", "Log score", "In 90 %", "Weight", "Refits", "Radar CRPS", "Rank by WAIC"
-    row("", *names, "Convergence")
-    row("---", *["---:"] * len(names), "---")
-    for one in found.ranking.to_dict("records"):
-        name, rank = one["fit"], waic["rank"].get(one["fit"], "-")
-        scores = _crps(one), f"{one['log_score']:.2f}", f"{one['coverage_90']:.0%}"
-        radar = _crps(forecasts[name], 3) if name in forecasts else "-"
-        row(name, *scores, f"{one['weight']:.2f}", one["refits"], radar, rank, one["convergence"])
-
-
-def refits(event: str, options: argparse.Namespace) -> None:
+def refits(options: argparse.Namespace) -> None:
     """`loo_gauges` beside `validate`, which refits for every gauge. Times are of one core."""
-    storm = wettest(event, options.scans)
-    print(f"\n{event}, {storm.shape[0]} scans\n")
+    storm = wettest("gothenburg-0725", 6)
     row("", "CRPS", "By `validate`", "Largest k", "Refits", "Time", "Of `validate`'s")
     for model in options.models:
         run = RUN | {"cores": 1} | _SHORT.get(model, {})
@@ -75,21 +62,39 @@ def refits(event: str, options: argparse.Namespace) -> None:
         row(model, *both, *folds, f"{seconds:.1f} s", f"{seconds / longer:.1%}")
 
 
-def forecasts(event: str, options: argparse.Namespace) -> None:
-    """`compare`'s forecasts beside those of fits that never saw the later scans."""
-    storm = wettest(event, options.scans)
-    row("", "CRPS", "By `validate`")
-    for model in (name for name in options.models if not workflow_named(name).needs_future_radar):
-        run = RUN | {"cores": 1} | _SHORT.get(model, {})
-        ours = compare([fit_storm(storm, model, {}, **run)], origins=storm.shape[0], refit=False)
-        design = {"origins": list(storm.time[1:-1]), "steps": 1, "members": 56}
-        theirs = validate(storm, model, leave_out="future", **design, **run)
-        row(model, f"{ours.forecasts['crps'][0]:.3f}", f"{theirs.headline['crps']:.3f}")
+def full_size(options: argparse.Namespace) -> None:
+    """Johnson's case study: short chains beside refits from the priors, which are saved.
+
+    It needs the fit of `python -m benchmarks.advection_diffusion fit`.
+    """
+    fit = rf.open_fit(FIT)
+    storm = Fitted(fit).storm
+    saved = options.folder / "newcastle-short-chains.nc"
+    if not saved.exists():
+        loo, seconds = _timed(loo_gauges, fit, cores=1)
+        loo.scores.assign_attrs(seconds=seconds).to_netcdf(saved)
+    short = xr.load_dataset(saved)
+    row("Gauge", "Short chain", "Refit")
+    pairs = []
+    for station in options.gauges or range(storm.gauge.shape[1]):
+        path = options.folder / f"newcastle-without-{station}.npy"
+        if not path.exists():
+            np.save(path, _refitted_crps(storm, station))
+        pairs.append([short["crps"].values[:, station], np.load(path)])
+        row(station, *(f"{np.nanmean(one):.3f}" for one in pairs[-1]))
+    row("All", *(f"{mean:.3f}" for mean in np.nanmean(pairs, (0, 2))))
+    print(f"All short chains took {short.attrs['seconds'] / 60:.1f} min of one core.")
 
 
-def _crps(one: dict[str, Any], decimals: int = 2) -> str:
-    error = f" ± {one['crps_difference_se']:.{decimals}f}" * (one["rank"] > 1)
-    return f"{one['crps']:.{decimals}f}{error}"
+def _refitted_crps(storm: rf.Storm, station: int) -> np.ndarray:
+    """Of each reading of one gauge, from one chain that has never seen it."""
+    workflow = workflow_named("advection-diffusion")
+    others = GaugesOut("", (station,)).training(storm, workflow)
+    run = RUN | {"chains": 1, "tune": 250, "draws": 200, "prior_checks": False}
+    fit = Fitted(fit_storm(others, workflow.name, {"imputed_steps": 7}, **run))
+    x, y = (storm.gauge[f"station_{axis}"].values[[station]] for axis in "xy")
+    members = workflow.predict_gauges(fit, x, y, np.random.default_rng(1))[..., 0]
+    return scores.crps(storm.gauge.values[:, station].astype(float), members.astype(float))
 
 
 def _timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
@@ -98,19 +103,19 @@ def _timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[
 
 
 def main() -> None:
-    """Print one of the tables for each event."""
-    parts = {part.__name__: part for part in (table, refits, forecasts)}
+    """Print one of the tables."""
+    parts = {part.__name__: part for part in (table, refits, full_size)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts, nargs="?", default="table")
-    parser.add_argument("--events", nargs="+", default=EVENTS)
     parser.add_argument("--models", nargs="+", default=MODELS)
-    parser.add_argument("--scans", type=int, default=6, help="0 for the whole event")
+    parser.add_argument("--origins", type=int, default=2, help="table: forecasts of each storm")
+    parser.add_argument("--gauges", type=int, nargs="+", help="full_size: refit only these")
     parser.add_argument("--cores", type=int)
     parser.add_argument("--folder", type=Path, default=Path("build/comparison"))
     options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", rf.ConvergenceWarning)  # the tables say
-    for event in options.events:
-        parts[options.part](event, options)
+    parts[options.part](options)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 import rainfield as rf
-from benchmarks.comparison import wettest
 from benchmarks.measure import row
+from benchmarks.storms import wettest
 from examples import johnson
 from rainfield.evaluation.scores import crps
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import rainfield as rf
-from benchmarks.comparison import wettest
 from benchmarks.examples import other_gauges
 from benchmarks.measure import row
+from benchmarks.storms import wettest
 from examples.growth import growth
 from examples.johnson import paper
 from rainfield.evaluation.scores import crps

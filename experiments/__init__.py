@@ -1,12 +1,13 @@
 """Each paper's main experiment, rerun. Try `python -m experiments.sahu`.
 
-A script's `experiment` returns its results, `show` prints them, and tests/test_experiments.py
+A script's `experiment` returns its results and its figures, `show` prints the former, and tests/test_experiments.py
 checks them.
 """
 
 import argparse
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     warnings.simplefilter("ignore", rf.ConvergenceWarning)  # each one prints its verdicts
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--draws", type=int, help="a shorter run, to see that it works")
+    folder = Path("build/experiments")
+    options.add_argument("--figures", type=Path, default=folder, help=f"by default {folder}")
     return options
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import rainfield as rf
-from experiments import forecast_errors, parser, run
+from experiments import figures, forecast_errors, parser, run
+from experiments.figures import Figures, Row
 from rainfield.evaluation.scores import rmse
 from tests.showers import botnen
 
@@ -19,6 +20,7 @@ class Results(NamedTuple):
     """By scan. `error` and the posterior `sd` are root mean squares in mm/h, where it is wet."""
     forecast: pd.DataFrame
     table_3: pd.DataFrame
+    figures: Figures
 
 
 def experiment(draws: int | None = None) -> Results:
@@ -47,7 +49,17 @@ def experiment(draws: int | None = None) -> Results:
     ours = pd.DataFrame({"1 %": low, "mean": found["rain_rate_mean"], "99 %": high}, list(TABLE_3))
     published = pd.DataFrame(TABLE_3.values(), list(TABLE_3), ours.columns)
     table_3 = pd.concat({"ours": ours, "published": published}, axis=1)
-    return Results(pd.DataFrame(filtered).rename_axis("scan"), forecast, table_3)
+
+    top = float(rain.max())
+    seen = {"Radar": Row(past.radar, top=top), "Filtered": Row(merged["rain_rate_mean"], top=top)}
+    later = {"True": Row(rain[SCANS:], top=top), "Forecast": Row(members.mean(0), top=top)}
+    leads = [f"+{lead} h (mm/h)" for lead in forecast.index]
+    pictures = {
+        "botnen-9-filter": figures.map_rows(past, [f"Scan {n} (mm/h)" for n in range(SCANS)], seen),
+        "botnen-9-advection": rf.report.plot_cells(fit),
+        "botnen-11-forecast": figures.map_rows(past, leads, later),
+    }
+    return Results(pd.DataFrame(filtered).rename_axis("scan"), forecast, table_3, pictures)
 
 
 def show(results: Results) -> None:
@@ -62,4 +74,6 @@ def show(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    show(experiment(parser(__doc__).parse_args().draws))
+    given = parser(__doc__).parse_args()
+    show(found := experiment(given.draws))
+    figures.save(found.figures, given.figures)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import arviz as az
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import rainfield as rf
-from experiments import parser, run
+from experiments import figures, parser, run
+from experiments.figures import CHANCE, SPREAD, Figures, Row
 from rainfield.evaluation import dic
 
 PAPER = {"shift": "spatial", "bias": "spatial", "interpolate": False, "smooth": False}
@@ -28,6 +30,7 @@ class Results(NamedTuple):
     """`error` is DIC's Monte Carlo error: twice that of the mean deviance."""
     parameters: pd.DataFrame
     coverage: pd.DataFrame
+    figures: Figures
 
 
 def experiment(draws: int | None = None) -> Results:
@@ -38,7 +41,8 @@ def experiment(draws: int | None = None) -> Results:
         "car-shift", scans=2, rows=40, columns=40, gauges=102, random_seed=1, **PAPER, **truth
     )
 
-    rows, parameters = {}, {}
+    rows = {}
+    parameters = {}
     for name, (settings, published) in TABLE_1.items():
         fit = rf.fit(rf.models.car_shift(storm, **PAPER | settings), **sizes)
         deviance = -2 * (fit["radar_record"]["total"] + fit["gauge_record"]["total"]).values
@@ -48,14 +52,36 @@ def experiment(draws: int | None = None) -> Results:
             "published": published,
             "converged": bool(fit.attrs["converged"]),
         }
-        for scalar in () if settings else SCALARS:
+        if settings:
+            continue
+        pictures = _figures(fit, storm)
+        for scalar in SCALARS:
             drawn, true = fit["posterior"][scalar].values, storm.dataset[f"true_{scalar}"].item()
             parameters[scalar] = {"mean": drawn.mean(), "sd": drawn.std(), "true": true}
 
     held_out = {"leave_out": "random", "repeats": 2, "settings": PAPER}
     scores = rf.validate(storm, "car-shift", **held_out, **sizes).scores.xs("model", level=1)
     coverage = scores.loc[list(COVERAGE), ["coverage_95", "readings"]].assign(published=COVERAGE)
-    return Results(*(pd.DataFrame.from_dict(d, "index") for d in (rows, parameters)), coverage)
+    tables = (pd.DataFrame.from_dict(table, "index") for table in (rows, parameters))
+    return Results(*tables, coverage, pictures)
+
+
+def _figures(fit: xr.DataTree, storm: rf.Storm) -> Figures:
+    """Of model 4."""
+    summary = fit["summary"]
+    bias = np.exp(summary["bias_surface_mean"].values[None])
+    dry = [summary[f"{name}_zero_chance_mean"].values[0] for name in ("gauge", "radar")]
+    rain = {"Mean (mm/h)": Row(summary["rain_rate_mean"])}
+    rain["Sd (mm/h)"] = Row(summary["rain_rate_sd"], SPREAD)
+    return {
+        "fuentes-3-gauges": rf.report.plot_radar_against_gauges(storm),
+        "fuentes-4-bias": figures.map_rows(storm, ["Radar bias"], {"exp(c₁)": Row(bias, SPREAD)}),
+        "fuentes-5-shift": rf.report.plot_motion(fit),
+        "fuentes-6-no-rain": figures.map_rows(
+            storm, ["Gauges", "Radar"], {"P(reads zero)": Row(dry, CHANCE, 1)}
+        ),
+        "fuentes-7-rain": figures.map_rows(storm, figures.clock(storm.time), rain),
+    }
 
 
 def show(results: Results) -> None:
@@ -69,4 +95,6 @@ def show(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    show(experiment(parser(__doc__).parse_args().draws))
+    given = parser(__doc__).parse_args()
+    show(found := experiment(given.draws))
+    figures.save(found.figures, given.figures)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 import rainfield as rf
-from experiments import beside, forecast_errors, parser, run
+from experiments import beside, figures, forecast_errors, parser, run
+from experiments.figures import CHANCE, SPREAD, Figures, Row
 
 PUBLISHED = {
     "radar_bias": (-1.09, 0.03),
@@ -26,6 +28,7 @@ class Results(NamedTuple):
     """Of the radar."""
     between_scans: pd.DataFrame
     verdict: str
+    figures: Figures
 
 
 def simulated(scans: int = 24, side: int = 32) -> tuple[rf.Storm, xr.Dataset]:
@@ -69,10 +72,63 @@ def experiment(
     if truth is not None:
         steps = fit["posterior"].sizes["step"]
         velocity["true"] = truth["true_velocity"].values[:, :steps].mean(1)
-    members = rf.nowcast(fit, LEADS, 100)["radar"].values
+    ahead = rf.nowcast(fit, LEADS, 100)
+    members = ahead["radar"].values
     forecast = forecast_errors(members, storm.radar.values[-LEADS:], past.radar.values[-1])
     between = _between_scans(fit, past, truth)
-    return Results(beside(fit, PUBLISHED), velocity, forecast, between, fit.attrs["verdict"])
+    pictures = {
+        "johnson-1-velocity": _velocity_figure(fit),
+        "johnson-2-field": _field_figure(fit, past),
+        "johnson-3-forecast": _forecast_figure(ahead, storm),
+    }
+    verdict = fit.attrs["verdict"]
+    return Results(beside(fit, PUBLISHED), velocity, forecast, between, verdict, pictures)
+
+
+def _velocity_figure(fit: xr.DataTree) -> Figure:
+    """Each component's posterior mean and 95 % interval, at every step."""
+    figure, panels = figures.panels(2, sharey=True)
+    for axes, component in zip(panels, ("east", "north"), strict=True):
+        drawn = fit["posterior"]["velocity"].sel(component=component)
+        axes.fill_between(
+            drawn["step"], *drawn.quantile([0.025, 0.975], ["chain", "draw"]), alpha=0.3
+        )
+        axes.plot(drawn["step"], drawn.mean(["chain", "draw"]))
+        axes.axhline(0, c="black", ls="-.", lw=0.8)
+        axes.set(title=f"Velocity to the {component}", xlabel="Step")
+    return figure
+
+
+def _field_figure(fit: xr.DataTree, past: rf.Storm) -> Figure:
+    """At six scans: the radar, the posterior of θ, and that in the gauges' cells."""
+    scans = np.arange(1, 7) * past.shape[0] // 6 - 1
+    theta = fit["kept"]["field"].values[:, scans]
+    radar = np.log1p(past.radar.values[scans])
+    rows = {
+        "log(1 + radar)": Row(radar),
+        "Mean of θ": Row(theta.mean(0)),
+        "Sd of θ": Row(theta.std(0), SPREAD),
+        "P(θ > 0)": Row((theta > 0).mean(0), CHANCE, 1),
+    }
+    figure = figures.map_rows(past, figures.clock(past.time[scans]), rows, extra=1)
+    panels = figure.axes[24:30]
+    for axes, scan, drawn in zip(panels, scans, theta.swapaxes(0, 1), strict=True):
+        at_gauges = drawn[:, *past.gauge_cells]
+        axes.boxplot(at_gauges, showfliers=False)
+        axes.plot(np.arange(at_gauges.shape[1]) + 1, np.log1p(past.gauge.values[scan]), "rx", ms=4)
+        axes.set(xticks=[], xlabel="Gauges")
+    panels[0].set_ylabel("θ, and log(1 + reading)", fontsize=9)
+    return figure
+
+
+def _forecast_figure(ahead: xr.Dataset, storm: rf.Storm) -> Figure:
+    """The later scans, the forecast's mean and sd, and three members: all of log(1 + mm/h)."""
+    rain = np.log1p(ahead["rain_rate"].values)
+    top = np.quantile(rain, 0.999)
+    rows = {"Radar": Row(np.log1p(storm.radar.values[-LEADS:]), top=top)}
+    rows |= {"Mean": Row(rain.mean(0), top=top), "Sd": Row(rain.std(0), SPREAD)}
+    rows |= {f"Member {number + 1}": Row(rain[number], top=top) for number in range(3)}
+    return figures.map_rows(storm, [f"+{lead:g} min" for lead in ahead["lead"].values], rows)
 
 
 def _between_scans(fit: xr.DataTree, past: rf.Storm, truth: xr.Dataset | None) -> pd.DataFrame:
@@ -109,7 +165,8 @@ def main() -> None:
     given = options.parse_args()
     storm, truth = (rf.open_storm(given.storm), None) if given.storm else simulated()
     fit = rf.open_fit(given.fit) if given.fit else None
-    show(experiment(storm, truth, given.draws, given.sampler, fit))
+    show(found := experiment(storm, truth, given.draws, given.sampler, fit))
+    figures.save(found.figures, given.figures)
 
 
 if __name__ == "__main__":

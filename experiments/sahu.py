@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
 
 import rainfield as rf
-from experiments import beside, parser, run
+from experiments import beside, figures, parser, run
+from experiments.figures import SPREAD, Figures, Row
 from rainfield.evaluation import pmcc
 from rainfield.models import kriged_kalman, rounded_gauge
 
@@ -16,6 +19,8 @@ TABLE_3 = {
     "noise_variance": (0.485, 0.059),
     "process_variance": (0.537, 0.093),
 }
+SHOWN = [4, 9, 19]
+"""The scans that the paper draws."""
 DECAYS = {"spatial_decay": 0.05, "temporal_decay": 6.0}
 FIVE, FIFTEEN = ({"spatial_decay": 0.05, "functions": p} for p in (5, 15))
 EXACT = {"censored": False}
@@ -34,6 +39,7 @@ TABLE_2 = {
 class Results(NamedTuple):
     table_2: pd.DataFrame
     table_3: pd.DataFrame
+    figures: Figures
 
 
 def simulated(seed: int = 1) -> rf.Storm:
@@ -70,7 +76,46 @@ def experiment(draws: int | None = None) -> Results:
             "published PMCC": penalty + misfit,
             "converged": bool(fit.attrs["converged"]),
         }
-    return Results(pd.DataFrame.from_dict(rows, "index"), beside(fits["random effect"], TABLE_3))
+    adopted = fits["random effect"]
+    pictures = {
+        "sahu-5-variogram": _variogram_figure(storm),
+        "sahu-7-validation": _validation_figure(storm, sizes),
+        "sahu-8-traces": rf.report.plot_traces(adopted),
+        "sahu-9-to-11-maps": _maps_figure(adopted, storm),
+    }
+    return Results(pd.DataFrame.from_dict(rows, "index"), beside(adopted, TABLE_3), pictures)
+
+
+def _variogram_figure(storm: rf.Storm) -> Figure:
+    cloud = rf.variogram(storm)
+    figure, (axes,) = figures.panels(1)
+    axes.plot(cloud["distance"], cloud["semivariance"], ".", ms=2)
+    axes.plot(cloud["smooth_distance"], cloud["smooth"], c="black")
+    axes.set(xlabel="Distance (km)", ylabel="Semivariance of the residuals", ylim=(0, None))
+    return figure
+
+
+def _validation_figure(storm: rf.Storm, sizes: dict) -> Figure:
+    """The 90 % intervals and the readings at six sites that a further fit has not seen."""
+    others = rf.Storm(storm.dataset[["radar", "gauge"]].isel(station=slice(6, None)))
+    fit = rf.fit(rounded_gauge(others, **DECAYS), **sizes)
+    left_out = storm.gauge.isel(station=slice(6), time=SHOWN)
+    places = left_out["station_x"], left_out["station_y"], left_out["time"].values
+    predicted = rf.predict_sites(fit, *places, quantiles=[0.05, 0.95])["rain_rate_quantile"]
+    figure, panels = figures.panels(len(SHOWN), sharey=True)
+    for number, (axes, title) in enumerate(zip(panels, figures.clock(places[2]), strict=True)):
+        axes.vlines(range(1, 7), *predicted.isel(time=number).values, lw=5, alpha=0.4)
+        axes.plot(range(1, 7), left_out[number], "o", c="black")
+        axes.set(title=title, xlabel="Validation site")
+    panels[0].set_ylabel("Rain rate (mm/h)")
+    return figure
+
+
+def _maps_figure(fit: xr.DataTree, storm: rf.Storm) -> Figure:
+    merged = rf.merge(fit).isel(time=SHOWN)
+    rows = {"Mean (mm/h)": Row(merged["rain_rate_mean"])}
+    rows["Sd (mm/h)"] = Row(merged["rain_rate_sd"], SPREAD)
+    return figures.map_rows(storm, figures.clock(merged["time"].values), rows)
 
 
 def show(results: Results) -> None:
@@ -80,4 +125,6 @@ def show(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    show(experiment(parser(__doc__).parse_args().draws))
+    given = parser(__doc__).parse_args()
+    show(found := experiment(given.draws))
+    figures.save(found.figures, given.figures)

@@ -5,11 +5,13 @@ errors, that a correct result fails once in ten thousand times. docs/experiments
 differ from a paper.
 """
 
+import io
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from experiments import botnen, cornford, fuentes, johnson, sahu
+from experiments import botnen, cornford, fuentes, johnson, johnson_dic, johnson_study, sahu
 from tests.monte_carlo import FALSE_ALARM, limit
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rainfield.ConvergenceWarning")]
@@ -25,9 +27,17 @@ def assert_skilful_and_calibrated(forecast):
     assert_within_error(forecast["forecast"], forecast["expected"], forecast["sd"])
 
 
+def assert_drawn(figures, count):
+    assert len(figures) == count
+    for figure in figures.values():
+        figure.savefig(io.BytesIO(), dpi=30)
+        assert all(axes.has_data() for axes in figure.axes)
+
+
 def test_sahu():
     sahu.show(results := sahu.experiment())
-    table, fitted = results
+    table, fitted, figures = results
+    assert_drawn(figures, 4)
     censored = table.loc[[name for name in table.index if "not censored" not in name]]
     assert_within_error(censored["PMCC"], censored["published PMCC"], censored["se"])
     kalman = ["Kriged-Kalman, p = 15", "Kriged-Kalman, p = 5"]
@@ -43,7 +53,8 @@ def test_sahu():
 
 def test_fuentes():
     fuentes.show(results := fuentes.experiment())
-    table, fitted, coverage = results
+    table, fitted, coverage, figures = results
+    assert_drawn(figures, 5)
     dic, error = (dict(enumerate(table[column], 1)) for column in ("DIC", "error"))
     # The paper's case for a spatial shift. Model 1's DIC has too large an error to show it.
     for better in (2, 4):
@@ -57,7 +68,8 @@ def test_fuentes():
 
 def test_johnson():
     johnson.show(results := johnson.experiment(*johnson.simulated(scans=18, side=16), draws=250))
-    fitted, velocity, forecast, between, _ = results
+    fitted, velocity, forecast, between, _, figures = results
+    assert_drawn(figures, 3)
     assert_within_error(fitted["mean"], fitted["published mean"], fitted["sd"])
     assert (fitted["sd"] < np.array([1, 250**-0.5, 500**-0.5]) / 4).all()  # of the priors' sds
     assert_within_error(velocity["mean"], velocity["true"], velocity["sd"])
@@ -69,9 +81,30 @@ def test_johnson():
     assert (between["width of 90 % interval"].iloc[::2].diff().iloc[1:] > 0).all()
 
 
+def test_johnsons_simulation_study():
+    size = johnson_study.SMALL._replace(storms=1, scans=10, side=12, draws=200)
+    johnson_study.show(results := johnson_study.experiment(size))
+    assert_drawn(results.figures, 1)
+    fits = results.fits.loc[1]
+    for name, true in johnson_study.TRUTH.items():
+        assert_within_error(fits[name]["exact"], true, fits[f"{name} sd"]["exact"])
+    # The paper's finding: the smoother recovers the rain at either lag, and lowers the persistence.
+    assert (fits["rain correlation"] > 0.9 * fits["rain correlation"]["exact"]).all()
+    assert fits["persistence"]["lag 3"] < fits["persistence"]["exact"]
+
+
+def test_johnsons_dic_rejects_too_few_imputed_steps(tmp_path):
+    storm = johnson.simulated(scans=8, side=16)[0]
+    run = {"draws": 300, "tune": 150, "chains": 1, "random_seed": 1, "progressbar": False}
+    johnson_dic.show(results := johnson_dic.experiment(storm, tmp_path, (0, 7), **run))
+    assert_drawn(results.figures, 1)
+    assert results.table["imputed_steps"].iloc[0] == 7
+
+
 def test_cornford():
     cornford.show(results := cornford.experiment())
-    fitted_error, radar_error, wind, forecast = results
+    fitted_error, radar_error, wind, forecast, figures = results
+    assert_drawn(figures, 3)
     assert fitted_error < radar_error / 2
     assert_within_error(wind["mean"], wind["true"], wind["sd"])
     assert (wind["sd"] < 4).all()  # the prior's is 40
@@ -80,7 +113,8 @@ def test_cornford():
 
 def test_botnen():
     botnen.show(results := botnen.experiment(draws=100))
-    filtered, forecast, table = results
+    filtered, forecast, table, figures = results
+    assert_drawn(figures, 3)
     # The count is a whole number, which adds the variance of rounding.
     assert_within_error(
         filtered["cells"], botnen.CELLS, np.hypot(filtered["sd of cells"], 12**-0.5)

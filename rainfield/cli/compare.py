@@ -15,7 +15,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 @click.command("compare")
 @click.argument("fits", nargs=-1, required=True, type=options.FILE)
 @options.models_again
-@evaluating.as_json
+@evaluating.printing
 @click.option(
     "-o",
     "--output",
@@ -30,12 +30,21 @@ _PICTURES = (".png", ".svg", ".pdf")
     type=int,
     default=6,
     show_default=True,
-    help="How many scans of the radar to forecast, each one scan ahead; 0 for none.",
+    help="From how many scans to forecast the radar; 0 for none.",
+)
+@options.steps
+@click.option(
+    "--window",
+    type=int,
+    default=12,
+    show_default=True,
+    help="How many of the latest scans each forecast learns from.",
 )
 @click.option(
     "--refit/--no-refit",
     default=True,
-    help="Whether to fit again where importance sampling fails.  [default: refit]",
+    help="Whether to fit again without later scans, and where importance sampling fails.  "
+    "[default: refit]",
 )
 @click.option("--cores", type=int, help="Processes for the refits.  [default: all]")
 @click.option("--seed", type=int, default=0, show_default=True, help="Of the predictions.")
@@ -43,15 +52,17 @@ def command(
     fits: tuple[Path, ...],
     models: tuple[str, ...],
     as_json: bool,
+    verbose: bool,
     outputs: tuple[Path, ...],
     ranking: Path | None,
     seed: int,
     **effort: Any,
 ) -> None:
-    """Rank fits of one storm by how they predict gauges left out, and the radar's next scan.
+    """Rank fits by how they predict gauges left out and later scans, beside simple baselines.
 
-    LOO, WAIC, DIC and PMCC follow, which condition on each model's latent field. What cannot be
-    compared is refused, with the reason.
+    Fits of several storms give one ranking of their models. --verbose adds LOO, WAIC, DIC and PMCC,
+    which condition on each model's latent field. What cannot be compared is refused, with the
+    reason.
     """
     import pandas as pd
 
@@ -71,14 +82,13 @@ def command(
         if ranking.suffix.lower() != ".csv" or ranking in outputs:
             raise RainfieldError(f"--ranking needs a .csv file of its own, not {ranking}.")
     pass_models_again(fits, models)
-    distinct = len({path.stem for path in fits}) == len(fits)
-    comparison = compare(
-        {path.stem: path for path in fits} if distinct else fits,
-        random_seed=seed,
-        progressbar=not as_json,
-        **effort,
-    )
-    evaluating.echo_result(comparison, as_json)
+    named = evaluating.by_name(fits)
+    comparison = compare(named, random_seed=seed, progressbar=not as_json, **effort)
+    evaluating.echo_result(comparison, as_json, verbose)
+    can_mix = "weight" in comparison.ranking and comparison.weights.keys() == named.keys()
+    if can_mix and len(fits) > 1 and not as_json:
+        weights = ",".join(f"{comparison.weights[name]:.2f}" for name in named)
+        click.echo(f"To mix the fits, give them to merge or nowcast with --weights {weights}")
     if ranking:
         tables = list(comparison.held_out().values()) or [comparison.ranking]
         write_csv(pd.concat(tables, ignore_index=True), ranking)

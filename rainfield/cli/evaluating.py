@@ -1,6 +1,8 @@
 """What the commands that evaluate models share: their options, and how they print."""
 
 import json
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -18,7 +20,10 @@ def _origins(ctx: click.Context, option: click.Parameter, text: str | None) -> A
     return int(text) if text.strip().isdecimal() else [time.strip() for time in text.split(",")]
 
 
-as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+printing = options.together(
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    click.option("--verbose", is_flag=True, help="Print every table, warning and note."),
+)
 refitting = options.together(
     click.option("--folds", type=int, help="gauges: groups of gauges.  [default: one at a time]"),
     click.option(
@@ -32,19 +37,39 @@ refitting = options.together(
     click.option("--window", type=int, help="future: scans that each fit sees.  [default: all]"),
     click.option("--repeats", type=int, help="random: hold-outs.  [default: 10]"),
     click.option("--fraction", type=float, help="random: the share left out.  [default: 0.1]"),
-    options.fitting,
+    options.fitting_several,
     options.scheduler,
-    as_json,
+    printing,
 )
 
 
-def arguments(given: dict[str, Any]) -> dict[str, Any]:
-    """The keyword arguments of `validate` and `sweep` among those options."""
+def by_name(paths: Sequence[Path]) -> dict[str, Path]:
+    """Files by their stems, or by their whole paths if two stems are the same."""
+    from rainfield.evaluation.sources import numbered
+
+    distinct = len({path.stem for path in paths}) == len(paths)
+    names = numbered(path.stem if distinct else str(path) for path in paths)
+    return dict(zip(names, paths, strict=True))
+
+
+def arguments(paths: Sequence[Path], given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `validate` and `sweep`, from the storms' files and those options."""
+    from rainfield.io.files import open_storm
+
+    scans = {name: given[name] for name in ("until", "last")}
+    storms = {name: open_storm(path, **scans) for name, path in by_name(paths).items()}
+    models = list(dict.fromkeys(given["model"])) or [options.chosen_model(None)]
+    what: dict[str, Any] = {"storm": storms, "model": models}
+    if len(storms) == len(models) == 1:
+        what = {"storm": next(iter(storms.values())), "model": models[0]}
     design = {name: given[name] for name in _DESIGN if given.get(name) is not None}
     shared = {name: given[name] for name in ("leave_out", "settings", "scheduler")}
-    return run_arguments(given) | design | shared | {"model": options.chosen_model(given["model"])}
+    return what | run_arguments(given) | design | shared
 
 
-def echo_result(result: Any, json_wanted: bool) -> None:
-    """Print a result as a table, or as JSON."""
-    click.echo(json.dumps(result.to_dict(), allow_nan=False) if json_wanted else result)
+def echo_result(result: Any, json_wanted: bool, verbose: bool) -> None:
+    """Print a result as text, or as JSON."""
+    if json_wanted:
+        click.echo(json.dumps(result.to_dict(), allow_nan=False))
+    else:
+        click.echo(result.to_text(verbose))

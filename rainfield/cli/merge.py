@@ -11,7 +11,8 @@ from rainfield.cli.products import echo_result
 
 
 @click.command("merge")
-@click.argument("source", type=options.FILE, metavar="FIT|STORM")
+@click.argument("source", type=options.FILE, nargs=-1, required=True, metavar="FIT...|STORM")
+@options.weights
 @click.option(
     "--members", type=click.IntRange(1), help="Also write so many joint draws in space and time."
 )
@@ -19,11 +20,14 @@ from rainfield.cli.products import echo_result
 @options.fitting
 @options.large
 @options.output("The merged field to write: NAME.nc, .zarr, .tif, or .csv for the series alone.")
-def command(source: Path, output: Path, seed: int | None, quiet: bool, **given: Any) -> None:
+def command(
+    source: tuple[Path, ...], output: Path, seed: int | None, quiet: bool, **given: Any
+) -> None:
     """Estimate the rain at the ground from radar and gauges.
 
     Writes its mean, sd, quantiles and exceedance probabilities, and prints its total at the gauges
-    beside theirs. A storm is fitted first, and a large one in pieces.
+    beside theirs. A storm is fitted first, and a large one in pieces. Several fits of one
+    storm are mixed by their weights.
     """
     from rainfield import merge
 

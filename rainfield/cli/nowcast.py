@@ -11,7 +11,8 @@ from rainfield.cli.products import echo_result
 
 
 @click.command("nowcast")
-@click.argument("source", type=options.FILE, metavar="FIT|STORM")
+@click.argument("source", type=options.FILE, nargs=-1, required=True, metavar="FIT...|STORM")
+@options.weights
 @options.steps
 @options.members
 @click.option(
@@ -21,10 +22,13 @@ from rainfield.cli.products import echo_result
 @options.fitting
 @options.large
 @options.output("The nowcast to write: NAME.nc, .zarr, .tif, or .csv for the series alone.")
-def command(source: Path, output: Path, seed: int | None, quiet: bool, **given: Any) -> None:
+def command(
+    source: tuple[Path, ...], output: Path, seed: int | None, quiet: bool, **given: Any
+) -> None:
     """Forecast the scans after the last one, as an ensemble.
 
-    A storm is fitted first, and a large one in pieces.
+    A storm is fitted first, and a large one in pieces. Several fits of one
+    storm are mixed by their weights.
     """
     from rainfield import nowcast
 

@@ -108,6 +108,12 @@ catchment = click.option(
     type=FILE,
     help="GeoJSON, GeoPackage, shapefile or NetCDF mask: adds each catchment's average.",
 )
+weights = click.option(
+    "--weights",
+    metavar="W,W...",
+    callback=numbers,
+    help="One for each fit, such as the stacking weights that compare prints.  [default: equal]",
+)
 products = together(
     click.option(
         "--accumulate",
@@ -130,8 +136,7 @@ products = together(
         help="mm/h, or mm with --accumulate.  [default: 0.1,1,5,10, and for depths also 25,50]",
     ),
 )
-sampling = together(
-    model,
+_of_a_run = together(
     click.option("--sampler", metavar="NAME", help="The sampler.  [default: the model's fastest]"),
     settings,
     click.option("--draws", type=int, help="Draws of each chain after tuning."),
@@ -146,10 +151,22 @@ sampling = together(
     seed,
     quiet,
 )
-fitting = together(
+sampling = together(model, _of_a_run)
+_scans = together(
     click.option("--until", metavar="TIME", help="The last scan to use, as 2018-08-12T11:50 UTC."),
     click.option("--last", type=int, metavar="N", help="Use only the N scans that end there."),
-    sampling,
+)
+fitting = together(_scans, sampling)
+fitting_several = together(
+    _scans,
+    click.option(
+        "--model",
+        metavar="NAME|FILE.py:FUNCTION",
+        multiple=True,
+        help="The model, or a function that returns a StormModel. Repeat it to rank several.  "
+        f"[default: {DEFAULT_MODEL}]",
+    ),
+    _of_a_run,
 )
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run the fits or the pieces on this Dask cluster."

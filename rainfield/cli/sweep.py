@@ -9,6 +9,7 @@ import click
 from rainfield.cli import evaluating, options
 
 _RANKING = "ranking.csv"
+_BY_STORM = "by_storm.csv"
 
 
 def _values(text: str) -> list[Any]:
@@ -32,7 +33,7 @@ def _values(text: str) -> list[Any]:
 
 
 @click.command("sweep")
-@click.argument("storm", type=options.FILE)
+@click.argument("storm", type=options.FILE, nargs=-1, required=True, metavar="STORM...")
 @click.option(
     "--vary",
     metavar="KEY=A,B,...",
@@ -53,34 +54,34 @@ def _values(text: str) -> list[Any]:
 @evaluating.refitting
 @options.output(f"The folder for the fits and {_RANKING}.")
 def command(
-    storm: Path,
+    storm: tuple[Path, ...],
     vary: dict[str, list[Any]],
     rank_by: str | None,
     output: Path,
     as_json: bool,
+    verbose: bool,
     **given: Any,
 ) -> None:
     """Fit every combination of some settings, and rank them.
 
     Each result is saved as it comes. The same command again resumes a sweep that was stopped, and
-    retries the fits that failed.
+    retries the fits that failed. Several storms or models give one ranking.
     """
     from rainfield.evaluation import sweep
-    from rainfield.io.files import open_storm
     from rainfield.io.writing.tables import write_csv
     from rainfield.jobs.outputs import claimed
 
-    chosen = open_storm(storm, until=given["until"], last=given["last"])
+    arguments = evaluating.arguments(storm, given)
     try:
-        result = sweep(
-            chosen, vary=vary, folder=output, rank_by=rank_by, **evaluating.arguments(given)
-        )
+        result = sweep(vary=vary, folder=output, rank_by=rank_by, **arguments)
     except KeyboardInterrupt:
         click.echo("The results so far are saved: repeat the command to go on.", err=True)
         raise
-    evaluating.echo_result(result, as_json)
+    evaluating.echo_result(result, as_json, verbose)
     with claimed(output / _RANKING):
         write_csv(result.table, output / _RANKING)
+        if len(result.by_storm):
+            write_csv(result.by_storm, output / _BY_STORM)
     if failed := int((result.table["error"] != "").sum()):
         click.echo(f"Warning: {failed} of {len(result.table)} combinations failed.", err=True)
     click.echo(f"Wrote {output / _RANKING}", err=as_json)

@@ -9,7 +9,7 @@ from rainfield.cli import evaluating, options
 
 
 @click.command("validate")
-@click.argument("storm", type=options.FILE)
+@click.argument("storm", type=options.FILE, nargs=-1, required=True, metavar="STORM...")
 @click.option(
     "--leave-out",
     type=evaluating.LEAVE_OUT,
@@ -26,28 +26,35 @@ from rainfield.cli import evaluating, options
     "score.  [default: 0.1,1,5,10]",
 )
 @click.option("-o", "--output", type=options.FILE, help="Also write the scores to this CSV file.")
-def command(storm: Path, output: Path | None, as_json: bool, **given: Any) -> None:
-    """Score a model on data that it has not seen.
+def command(
+    storm: tuple[Path, ...], output: Path | None, as_json: bool, verbose: bool, **given: Any
+) -> None:
+    """Score a model on data that it has not seen, beside simple baselines.
 
-    The model is fitted once for each fold, and its scores stand beside those of the raw radar and
-    of persistence. With gauges left out, so do those of the field that `merge` writes, for scans,
-    hours, totals and volume. --json adds the reliability and ROC curves.
+    The model is fitted once for each fold. With gauges left out, the field that `merge` writes is
+    scored too, for scans, hours, totals and volume. Several storms or models give one ranking.
+    --json adds the reliability and ROC curves.
     """
-    from rainfield.evaluation import validate
+    from rainfield.evaluation import Validation, validate
+    from rainfield.evaluation.validating import UNCONVERGED
     from rainfield.inference.convergence import NOT_CONVERGED
-    from rainfield.io.files import open_storm
     from rainfield.io.writing.atomic import check_output
     from rainfield.io.writing.outputs import CSV, format_for
     from rainfield.io.writing.tables import write_csv
 
     if output:
-        check_output(output, [storm])
+        check_output(output, storm)
         format_for(output, "scores", CSV)
-    chosen = open_storm(storm, until=given["until"], last=given["last"])
-    result = validate(chosen, **evaluating.arguments(given))
-    evaluating.echo_result(result, as_json)
-    if as_json and result.convergence == NOT_CONVERGED:
-        click.echo(f"Warning: {result.notes[0]}", err=True)
+    result = validate(**evaluating.arguments(storm, given))
+    evaluating.echo_result(result, as_json, verbose)
+    if isinstance(result, Validation):
+        table = result.scores.reset_index()
+        warnings = result.warnings
+    else:
+        table = result.by_storm
+        warnings = [UNCONVERGED] * bool((result.ranking["convergence"] == NOT_CONVERGED).any())
+    for warning in warnings * as_json:
+        click.echo(f"Warning: {warning}", err=True)
     if output:
-        write_csv(result.scores.reset_index(), output)
+        write_csv(table, output)
         click.echo(f"Wrote {output}", err=as_json)

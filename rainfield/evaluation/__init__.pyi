@@ -6,6 +6,6 @@ from .criteria.of_fit import pmcc as pmcc
 from .criteria.of_fit import waic as waic
 from .holdout.left_out import loo_gauges as loo_gauges
 from .holdout.validation import Validation as Validation
-from .holdout.validation import validate as validate
 from .sweeping import Sweep as Sweep
 from .sweeping import sweep as sweep
+from .validating import validate as validate

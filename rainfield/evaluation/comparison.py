@@ -1,64 +1,81 @@
 """`compare`: which fit predicts best what it has not seen, with the information criteria below."""
 
-import hashlib
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from rainfield import checks
-from rainfield.errors import RainfieldError, some
-from rainfield.evaluation import ranking
-from rainfield.evaluation.criteria.conditional import Assessment, criteria_of
-from rainfield.evaluation.criteria.marginal import Marginal, marginal_table
-from rainfield.evaluation.holdout.left_out import GaugeLoo, cross_validated
-from rainfield.evaluation.holdout.next_scan import forecasts_radar, next_scan_scores, origins_of
+from rainfield.errors import RainfieldError
+from rainfield.evaluation import baselines, printing, storms
+from rainfield.evaluation.assessing import HEADINGS, Assessed, Simple
+from rainfield.evaluation.criteria.conditional import criteria_of
+from rainfield.evaluation.criteria.marginal import marginal_table
+from rainfield.evaluation.holdout.forecasts import Design
+from rainfield.evaluation.holdout.left_out import GaugeLoo
 from rainfield.evaluation.holdout.refits import Effort
 from rainfield.evaluation.json_types import as_json_types
-from rainfield.evaluation.printing import as_text
+from rainfield.evaluation.one_storm import OneStorm
+from rainfield.evaluation.ranking import Standings
 from rainfield.evaluation.scores import TERMS
 from rainfield.evaluation.sources import Source, named_fits, opened
-from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.lookup import workflow_of
+from rainfield.evaluation.stacking import stacking
+from rainfield.evaluation.verdicts import against_baselines, duration, sentences_on
 
-_TASKS = {"gauge": "predicting gauges left out", "radar": "forecasting the radar's next scan"}
-HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}
 _METHODS = {
-    "gauge": "Each gauge's whole series is predicted from the radar and the other gauges. Standard "
-    "errors treat a gauge as one point, and a difference counts if a paired t-test finds it "
-    "significant at 5 %.",
-    "radar": "Radar forecasts start from the earlier scans alone, but most models take their "
-    "parameters from the whole fit. For longer leads use `rainfield validate STORM --model NAME "
-    "--leave-out future`.",
+    "gauge": "Each gauge's whole series is predicted from the radar and the other gauges. In one "
+    "storm, standard errors treat a gauge as one point. A difference counts if a paired t-test "
+    "finds it significant at 5 %.",
+    "radar": "A radar forecast, and its parameters, come from the earlier scans alone, unless it "
+    "is marked. In one storm, standard errors treat an origin as one point.",
 }
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Fits ranked by held-out predictions, and by criteria that condition on the latent field."""
+    """Fits or models ranked by held-out predictions, beside baselines and information criteria."""
 
     table: pd.DataFrame
     """The conditional criteria: a row for each `instrument`, `criterion` and `fit`. A `value`,
-    lower for a better fit, is `misfit` plus `penalty`; `difference` is from the best; `warning`
-    says why not to trust it."""
+    lower for a better fit, is `misfit` plus `penalty`; `difference` is from the best. Here and in
+    the other tables, a row is `reliable` unless its `warning` says why not."""
     notes: list[str]
     """What a reader must know."""
     refused: list[str]
     """What could not be compared, and why."""
     verdict: str = ""
-    """Which fit is best at what, or that the data cannot tell."""
+    """Which fit is best at what, or that the data cannot tell; and whether it beats the
+    baselines. Each task has a line."""
     ranking: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Best first by `crps` in mm/h: of gauges left out, or failing those, `forecasts`."""
+    """Best first by `crps` in mm/h: of gauges left out, or failing those, `forecasts`. Given
+    several storms, it has a row for each model, with their number as `storms`."""
     forecasts: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The radar one scan ahead, best first by `crps`."""
     marginal: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The gauges' WAIC and DIC with the field integrated out, for the fits where they are exact."""
     elpd: dict[str, GaugeLoo] = field(default_factory=dict)
     """Each fit's `loo_gauges`, for `az.compare`."""
+    baselines: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The simple methods' scores, with each one's name as its `fit`: for each `instrument`, and
+    for forecasts at each lead in `minutes`."""
+    leads: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """As `forecasts`, for each lead in `minutes`."""
+    by_storm: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Given several storms, the rows of each `storm`, whose `kind` is "fit" or "baseline"."""
+    unranked: list[str] = field(default_factory=list)
+    """Those of `refused` that are about the held-out scores."""
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """The stacking weights by name, for `merge` and `nowcast`."""
+        if "weight" not in self.ranking:
+            raise RainfieldError(
+                "Stacking weights come from `compare`'s scores of gauges left out, and there are "
+                "none. Choose weights yourself."
+            )
+        return dict(zip(self.ranking["fit"], self.ranking["weight"], strict=True))
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the comparison to the types that JSON can hold.
@@ -68,8 +85,24 @@ class Comparison:
         dict
             The verdict, tables, notes and refusals; not `elpd`.
         """
-        names = ("verdict", "ranking", "forecasts", "marginal", "table", "notes", "refused")
+        tables = ("ranking", "baselines", "forecasts", "leads", "by_storm", "marginal", "table")
+        names = ("verdict", *tables, "notes", "refused")
         return as_json_types({name: getattr(self, name) for name in names})
+
+    def to_text(self, verbose: bool = False) -> str:
+        """Lay the comparison out for a terminal.
+
+        Parameters
+        ----------
+        verbose : bool
+            Whether to add the information criteria, every warning and the notes.
+
+        Returns
+        -------
+        str
+            The verdict and the held-out scores, which `print` shows too.
+        """
+        return printing.comparison_text(self, verbose)
 
     def held_out(self) -> dict[str, pd.DataFrame]:
         """Get the rankings by held-out predictions.
@@ -83,35 +116,39 @@ class Comparison:
         return {table["instrument"].iloc[0]: table for table in tables}
 
     def __repr__(self) -> str:
-        tables = self.held_out(), self.marginal, self.table
-        return as_text(self.verdict, *tables, self.refused, self.notes)
+        return self.to_text()
 
 
 def compare(
     fits: Mapping[str, Source] | Sequence[Source],
     *,
     origins: int = 6,
+    steps: int = 6,
+    window: int = 12,
     refit: bool = True,
     cores: int | None = None,
     random_seed: int = 0,
     progressbar: bool = False,
 ) -> Comparison:
-    """Rank fits of one storm by how well they predict held-out readings.
+    """Rank fits by how well they predict held-out readings, beside simple baselines.
 
     The main ranking is by leave-one-gauge-out cross-validation, as in `loo_gauges`, with the
-    continuous ranked probability score (CRPS). Models of the radar also forecast its next scan. The
-    information criteria LOO, WAIC, DIC and PMCC follow; they condition on each model's latent
-    field. Whatever cannot be compared is listed with the reason.
+    continuous ranked probability score (CRPS). Models of the radar also forecast it from earlier
+    scans. The information criteria LOO, WAIC, DIC and PMCC follow; they condition on each model's
+    latent field. Whatever cannot be compared is listed with the reason.
+
+    Fits of several storms give one ranking of their models, with standard errors by storm.
 
     Parameters
     ----------
     fits : list or dict
         Fits or their files. A dict gives them names.
-    origins : int
-        From how many scans to forecast the next one; 0 for none.
+    origins, steps, window : int
+        From how many scans to forecast (0 for none), how many scans ahead, and from how many of the
+        latest scans each forecast learns.
     refit : bool
-        Whether to fit again where a model has no shortcut or importance sampling fails. If false,
-        those scores are marked as unreliable or left out.
+        Whether to fit again without later scans, and without a gauge where importance sampling
+        fails. If false, those scores are marked as unreliable or left out.
     cores : int, optional
         Processes for the refits; by default all cores.
     random_seed : int
@@ -145,105 +182,133 @@ def compare(
         None if cores is None else checks.whole("cores", cores, 1),
         progressbar,
     )
-    origins = checks.whole("origins", origins)
-    assessed = []
-    held = _HeldOut()
-    for name, source in named_fits(fits).items():
-        fit = opened(source)
-        assessed.append(Assessment(name, fit))
-        held.add(name, Fitted(fit), origins, effort)
-    criteria = criteria_of(assessed)
-    status = {one.name: one.status for one in assessed}
+    design = Design(
+        checks.whole("origins", origins),
+        checks.whole("steps", steps, 1),
+        checks.whole("window", window, 2),
+    )
+    return comparison_of(assessed(named_fits(fits), design, effort))
 
-    gauges = held.rivals("gauge")
-    radar = held.rivals("radar")
-    tables = {}
-    loos = {name: loo for name, (loo, _) in gauges.items()}
-    if gauges:
-        tables["gauge"] = ranking.gauge_ranking(loos)
-    if radar:
-        tables["radar"] = ranking.radar_ranking(radar)
-    for instrument, table in tables.items():
-        table.insert(2, "instrument", instrument)
-        table["convergence"] = table["fit"].map(status)
-    contested = [t for t in tables.values() if len(t) >= min(2, len(assessed))]
-    if not contested and criteria.table.empty:
-        reasons = " ".join(criteria.refused + held.refused) or "No readings were scored."
+
+def assessed(fits: Mapping[str, Source], design: Design, effort: Effort) -> list[Assessed]:
+    """The scores of each fit, with only one in memory at a time."""
+    simple = Simple()
+    return [Assessed(name, opened(fit), design, effort, simple) for name, fit in fits.items()]
+
+
+def comparison_of(fits: Sequence[Assessed]) -> Comparison:
+    """The tables and the verdict, from each fit's scores."""
+    groups, refused = storms.by_storm(fits)
+    each = {storm: OneStorm(group) for storm, group in groups.items()}
+    used = [fit for group in groups.values() for fit in group.values()]
+    refused += [reason for fit in used for reason in fit.refused]
+    refused += [reason for one in each.values() for reason in one.refused]
+
+    at_gauges = {storm: one.gauges for storm, one in each.items() if one.gauges}
+    next_scan = {storm: one.leads[0] for storm, one in each.items() if one.leads}
+    headline: dict[str, Standings] = {}
+    for instrument, found in (("gauge", at_gauges), ("radar", next_scan)):
+        ranked, reasons = storms.pooled(found, HEADINGS[instrument])
+        headline |= {instrument: ranked} if ranked else {}
+        refused += reasons
+    if "gauge" in headline:
+        headline["gauge"] = _with_weights(headline["gauge"], each)
+    leads = _leads(each)
+
+    criteria, marginal, remarks, reasons = _criteria(groups)
+    tables = {instrument: one.fits for instrument, one in headline.items()}
+    contested = [t for t in tables.values() if len(t) * len(groups) >= min(2, len(fits))]
+    if len(used) < min(2, len(fits)) or (not contested and criteria.empty):
+        why = " ".join(refused + reasons) or "No readings were scored."
         raise RainfieldError(
-            f"These fits cannot be compared. {reasons} Use `rainfield validate --model NAME`, "
-            "whose scores in mm/h hold for any model."
+            f"These fits cannot be compared. {why} Use `rainfield validate --model NAME`, whose "
+            "scores in mm/h hold for any model."
         )
-    verdict = " ".join(ranking.sentence(table, _TASKS[k]) for k, table in tables.items())
-    notes = [_METHODS[instrument] for instrument in tables] + [TERMS] * bool(tables)
-    notes += [f"{name}: {note}" for name, loo in loos.items() for note in loo.notes]
+    notes = [_METHODS[instrument] for instrument in tables]
+    notes += [baselines.NOTE, TERMS] * bool(tables)
+    rows = []
+    if len(groups) > 1:
+        notes += [storms.BY_STORM, *storms.overlapping(groups)]
+        rows = storms.each_storms_rows(at_gauges) + storms.each_storms_rows(next_scan)
+    simple = [headline["gauge"].baselines] if "gauge" in headline else []
     return Comparison(
-        criteria.table,
-        notes + held.notes + criteria.notes,
-        criteria.refused + held.refused,
-        verdict or "No held-out readings could be scored, so there is no reliable ranking.",
+        criteria,
+        notes + [note for fit in used for note in fit.notes] + remarks,
+        refused + reasons,
+        _verdict(tables, leads),
         next(iter(contested or tables.values()), pd.DataFrame()),
         tables.get("radar", pd.DataFrame()),
-        marginal_table({name: one for name, (_, one) in gauges.items()}),
-        loos,
+        marginal,
+        {fit.name: fit.loo for fit in used if fit.loo},
+        joined(simple + [one.baselines for one in leads]),
+        joined([one.fits for one in leads]),
+        joined(rows),
+        refused,
     )
 
 
-class _HeldOut:
-    """Each fit's scores of held-out readings, with a fingerprint of which readings those were."""
-
-    def __init__(self) -> None:
-        self.found: dict[str, dict[str, tuple[str, Any]]] = {"gauge": {}, "radar": {}}
-        self.refused: list[str] = []
-        self.notes: list[str] = []
-
-    def add(self, name: str, fit: Fitted, count: int, effort: Effort) -> None:
-        def gauges() -> tuple[GaugeLoo, Marginal]:
-            return cross_validated(fit, effort)
-
-        def radar() -> xr.Dataset | None:
-            if not forecasts_radar(fit):
-                return None
-            if not (origins := origins_of(fit.storm, count)):
-                raise RainfieldError("A forecast needs two scans to start from and one to score.")
-            return next_scan_scores(fit, origins, effort)
-
-        try:
-            workflow_of(fit)
-        except RainfieldError as error:
-            self.notes.append(f"{name}: only the conditional criteria can be given. {error}")
-            return
-        if np.isfinite(fit.storm.gauge.values).any():
-            self._try("gauge", name, fit.storm.gauge, gauges)
-        if count:
-            self._try("radar", name, fit.storm.radar, radar)
-
-    def rivals(self, instrument: str) -> dict[str, Any]:
-        """The largest set of fits that were scored on the very same readings."""
-        found = self.found[instrument]
-        if not found:
-            return {}
-        commonest, count = Counter(mark for mark, _ in found.values()).most_common(1)[0]
-        alike = count > 1 or len(found) == 1
-        rivals = {name: one for name, (mark, one) in found.items() if alike and mark == commonest}
-        if odd := [name for name in found if name not in rivals]:
-            self.refused.append(
-                f"{HEADINGS[instrument]}: {some(odd)} scored different readings. Fit the same "
-                "storm, with the same --until and --last."
-            )
-        return rivals
-
-    def _try(
-        self, instrument: str, name: str, readings: xr.DataArray, score: Callable[[], Any]
-    ) -> None:
-        try:
-            if (result := score()) is not None:
-                self.found[instrument][name] = _fingerprint(readings), result
-        except RainfieldError as error:
-            self.refused.append(f"{HEADINGS[instrument]}: {name} is not ranked. {error}")
+def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The rows of all, one after another."""
+    tables = [table for table in tables if len(table)] or tables[:1]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
-def _fingerprint(readings: xr.DataArray) -> str:
-    places = ("station_x", "station_y") if "station" in readings.dims else ("y", "x")
-    arrays = [np.nan_to_num(readings.values.astype(np.float32), nan=-1), readings["time"].values]
-    arrays += [readings[name].values.astype(float) for name in places]
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+def _with_weights(found: Standings, each: Mapping[str, OneStorm]) -> Standings:
+    """The gauges of several storms are resampled storm by storm."""
+    names = list(found.fits["fit"])
+    elpds = [one.elpd[names] for one in each.values() if set(names) <= set(one.elpd)]
+    sizes = [len(elpd) for elpd in elpds]
+    clusters = np.repeat(range(len(sizes)), sizes) if len(sizes) > 1 else np.arange(sizes[0])
+    return found._replace(fits=found.fits.join(stacking(pd.concat(elpds), clusters), "fit"))
+
+
+def _leads(each: Mapping[str, OneStorm]) -> list[Standings]:
+    """A ranking for each lead in minutes, over the storms that have it."""
+    at: dict[float, dict[str, Standings]] = {}
+    for storm, one in each.items():
+        for lead in one.leads:
+            at.setdefault(lead.fits["minutes"].iloc[0], {})[storm] = lead
+    ranked = (storms.pooled(at[minutes], "")[0] for minutes in sorted(at))
+    found = [one for one in ranked if one]
+    if len(each) > 1:
+        found = [one if "storms" in one.fits else one.labelled(storms=1) for one in found]
+    return found
+
+
+def _criteria(groups: storms.ByStorm) -> tuple[pd.DataFrame, pd.DataFrame, list[str], list[str]]:
+    """Each storm's conditional and marginal criteria, with their notes and refusals."""
+    conditional = []
+    marginal = []
+    notes: list[str] = []
+    refused: list[str] = []
+    for storm, fits in groups.items():
+        found = criteria_of([fit.criteria for fit in fits.values() if fit.criteria])
+        marks = [fit.marks["gauge"] for fit in fits.values() if fit.loo]
+        commonest = max(marks, key=marks.count, default=None)
+        alike = [fit for fit in fits.values() if fit.marks.get("gauge") == commonest]
+        statuses = {fit.name: fit.status for fit in alike}
+        table = marginal_table({fit.name: fit.marginal for fit in alike}, statuses)
+        label = {"storm": storm} if len(groups) > 1 else {}
+        conditional.append(found.table.assign(**label))
+        marginal.append(table.assign(**label))
+        notes += found.notes
+        refused += found.refused
+    notes = list(dict.fromkeys(notes))
+    return joined(conditional), joined(marginal), notes, list(dict.fromkeys(refused))
+
+
+def _verdict(tables: Mapping[str, pd.DataFrame], leads: Sequence[Standings]) -> str:
+    said = []
+    if "gauge" in tables:
+        said.append(sentences_on(tables["gauge"], "predicting gauges left out"))
+    if "radar" in tables:
+        said.append(sentences_on(tables["radar"], "forecasting the radar's next scan"))
+        # The longest lead that all storms reach.
+        most = max(one.fits.get("storms", pd.Series(1)).iloc[0] for one in leads)
+        full = [one.fits for one in leads if one.fits.get("storms", pd.Series(1)).iloc[0] == most]
+        if len(leads) > 1 and (best := full[-1].iloc[0])["baseline"]:
+            who = f"At {duration(best['minutes'])}, the lowest CRPS is that of {best['fit']}, which"
+            said[-1] += f" {against_baselines(best, who)}"
+    return (
+        "\n".join(said) or "No held-out readings could be scored, so there is no reliable ranking."
+    )

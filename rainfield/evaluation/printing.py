@@ -1,32 +1,53 @@
 """Results, and above all a comparison, as text for a terminal."""
 
+from __future__ import annotations
+
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rainfield.evaluation.criteria.conditional import TITLES
+from rainfield.evaluation.baselines import title
+from rainfield.evaluation.criteria.conditional import CRITERIA, TITLES
+from rainfield.evaluation.verdicts import duration, listed
 
+if TYPE_CHECKING:
+    from rainfield.evaluation.comparison import Comparison
+
+_MORE = "For details: --verbose, --json, or to_text(verbose=True)."
 _WIDTH = 100
-CAPTIONS = {
-    "gauge": "Gauges left out one at a time",
-    "radar": "The radar forecast one scan ahead",
-}
-_SHOWN = {
+_SCREEN = 40
+"""The lines that a brief text may fill with tables that are not essential."""
+_MOST_LEADS = 6
+_MOST_REMARKS = 3
+"""A brief text has so many warnings and refusals."""
+_FURTHER = {
     "fit": "fit",
-    "crps": "CRPS",
-    "crps_difference": "diff",
-    "crps_difference_se": "diff se",
+    "crps_se": "CRPS se",
     "log_score": "log score",
     "log_score_difference_se": "its diff se",
     "brier": "Brier",
-    "rmse": "RMSE",
-    "coverage_90": "in 90 %",
-    "weight": "weight",
+    "bias": "bias",
+    "rmse_ratio": "RMSE ratio",
+    "crps_ratio": "CRPS ratio",
     "pareto_k": "max k",
     "refits": "refits",
 }
-_RENAMED = {"parameters": "p", "difference": "diff", "difference_se": "diff se"}
+_OF_A_CRITERION = {
+    "value": "value",
+    "se": "se",
+    "misfit": "misfit",
+    "penalty": "penalty",
+    "parameters": "p",
+    "difference": "diff",
+    "difference_se": "diff se",
+}
+
+
+def wrapped(text: str) -> str:
+    """Paragraphs that fit the screen's width."""
+    return "\n".join(textwrap.fill(one, _WIDTH, break_on_hyphens=False) for one in text.split("\n"))
 
 
 def sentences(label: str, texts: Iterable[str]) -> list[str]:
@@ -37,6 +58,12 @@ def sentences(label: str, texts: Iterable[str]) -> list[str]:
     ]
 
 
+def briefly(remarks: list[str]) -> list[str]:
+    """The first few, and where the rest is."""
+    more = len(remarks) - _MOST_REMARKS
+    return [*remarks[:_MOST_REMARKS], f"There are {more} more such remarks. " * (more > 0) + _MORE]
+
+
 def tabulated(table: pd.DataFrame, decimals: int, index: bool = False) -> str:
     """A table without its empty columns, and with a dash for what is missing."""
     return table.dropna(axis=1, how="all").to_string(
@@ -44,45 +71,183 @@ def tabulated(table: pd.DataFrame, decimals: int, index: bool = False) -> str:
     )
 
 
-def as_text(
-    verdict: str,
-    held_out: Mapping[str, pd.DataFrame],
-    marginal: pd.DataFrame,
-    conditional: pd.DataFrame,
-    refused: list[str],
-    notes: list[str],
-) -> str:
+def rate(value: float) -> str:
+    """A score in mm/h, to about three digits."""
+    return "" if pd.isna(value) else f"{value:.{2 if value >= 1 else 3}f}"
+
+
+def yes_or_no(value: Any) -> str:
+    """Of a flag."""
+    return "yes" if value else "no"
+
+
+def ranking_cells(fits: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
+    """One ranking with its baselines as text, by name. The report shows the same cells."""
+    rows = {}
+    for row in fits.to_dict("records"):
+        error = rate(row["crps_difference_se"])
+        gap = rate(row["crps_difference"]) + f" ± {error}" * bool(error)
+        cells = {"CRPS": rate(row["crps"]), "behind by": gap * (row["rank"] > 1)}
+        cells |= {"RMSE": rate(row["rmse"]), "in 90 %": f"{100 * row['coverage_90']:.0f} %"}
+        if "wins" in row:
+            cells["wins"] = str(row["wins"])
+        if "weight" in row and len(fits) > 1:
+            ends = f"{row['weight_low']:.2f}-{row['weight_high']:.2f}"
+            cells["weight (90 %)"] = f"{row['weight']:.2f} ({ends})"
+        rows[row["fit"]] = cells | _flags(row["beats_baselines"], row["baseline"], row["reliable"])
+    for row in baselines.to_dict("records"):
+        rows[f"[{title(row['fit'])}]"] = {"CRPS": rate(row["crps"]), "RMSE": rate(row["rmse"])}
+    cells_by_name = pd.DataFrame.from_dict(rows, "index").reindex(list(rows)).fillna("")
+    return cells_by_name.loc[:, (cells_by_name != "").any()]
+
+
+def lead_cells(leads: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
+    """The forecasts' CRPS at a few leads as text, by name."""
+    minutes = leads["minutes"].unique()
+    shown = minutes[:: -(-minutes.size // _MOST_LEADS)]
+    simple = baselines.assign(fit=[f"[{name}]" for name in baselines["fit"]])
+    rows = pd.concat([leads, simple]) if len(simple) else leads
+    crps = rows.pivot(index="fit", columns="minutes", values="crps").loc[
+        rows["fit"].unique(), shown
+    ]
+    flags = {
+        name: _flags(own["beats_baselines"].all(), own["baseline"].any(), own["reliable"].all())
+        for name, own in leads.groupby("fit")
+    }
+    cells = crps.map(rate).rename(columns=duration).join(pd.DataFrame.from_dict(flags, "index"))
+    return cells.fillna("").rename_axis(index=None, columns=None)
+
+
+def storm_cells(by_storm: pd.DataFrame, instrument: str) -> pd.DataFrame:
+    """Each storm's CRPS as text: of each model, and the least of the baselines'."""
+    rows = by_storm[by_storm["instrument"] == instrument]
+    fits = rows[rows["kind"] == "fit"]
+    crps = fits.pivot(index="storm", columns="fit", values="crps").loc[fits["storm"].unique()]
+    crps = crps[crps.mean().sort_values().index]
+    crps["[baselines]"] = rows[rows["kind"] == "baseline"].groupby("storm")["crps"].min()
+    return crps.map(rate).rename_axis(index=None, columns=None)
+
+
+def held_out_cells(comparison: Comparison) -> dict[str, pd.DataFrame]:
+    """The tables that a comparison leads with, by their captions."""
+    tables = {}
+    for instrument, rows in comparison.held_out().items():
+        simple = baselines_of(comparison, instrument)
+        first = rows.iloc[0]
+        storms = f" of {first['storms']} storms" if "storms" in rows else ""
+        if instrument == "radar" and len(comparison.leads):
+            tables[f"Radar forecasts{storms}: CRPS in mm/h"] = lead_cells(comparison.leads, simple)
+        else:
+            what = f"{TITLES[instrument]} left out, {first['readings']:,} readings{storms}"
+            tables[f"{what}: errors in mm/h"] = ranking_cells(rows, simple)
+    return tables
+
+
+def baselines_of(comparison: Comparison, instrument: str) -> pd.DataFrame:
+    """Their rows for one instrument."""
+    simple = comparison.baselines
+    return simple[simple["instrument"] == instrument] if len(simple) else simple.assign(fit=[])
+
+
+def doubts_of(comparison: Comparison) -> list[str]:
+    """Why held-out scores are not reliable, with the fits that share a reason together."""
+    names: dict[str, dict[str, None]] = {}
+    for rows in comparison.held_out().values():
+        for name, warning in zip(rows["fit"], rows["warning"], strict=True):
+            for reason in filter(None, warning.split("; ")):
+                names.setdefault(reason, {})[name] = None
+    return [f"{listed(fits, 'and')}: {reason}." for reason, fits in names.items()]
+
+
+def criteria_doubts(comparison: Comparison) -> list[str]:
+    """The same for the information criteria."""
+    shared: dict[str, tuple[dict[str, None], dict[str, None]]] = {}
+    for table in (comparison.marginal, comparison.table):
+        for row in table.to_dict("records"):
+            criterion = "marginal " * ("instrument" not in row) + TITLES[row["criterion"]]
+            reasons = row["warning"].split("; ") if row.get("instrument") != "both" else []
+            for reason in filter(None, reasons):
+                criteria, fits = shared.setdefault(reason, ({}, {}))
+                criteria[criterion] = fits[row["fit"]] = None
+    return [
+        f"{listed(criteria, 'and')} of {listed(fits, 'and')}: {reason}."
+        for reason, (criteria, fits) in shared.items()
+    ]
+
+
+def comparison_text(comparison: Comparison, verbose: bool) -> str:
     """The verdict, the tables from the most to the least telling, and the reservations."""
-    lines = [textwrap.fill(verdict, _WIDTH, break_on_hyphens=False), ""] if verdict else []
-    doubts = []
-    for instrument, rows in held_out.items():
-        shown = rows[[name for name in _SHOWN if name in rows]].rename(columns=_SHOWN)
-        count = rows["readings"].iloc[0]
-        lines += [f"{CAPTIONS[instrument]}, {count} readings. CRPS and RMSE are in mm/h."]
-        lines += [tabulated(shown, 3), ""]
-        doubts += [f"{a}: {b}" for a, b in zip(rows["fit"], rows["warning"], strict=True) if b]
-    if len(marginal):
-        lines += ["Gauges, with the field integrated out", _criteria(marginal), ""]
-        doubts += [f"marginal {doubt}" for doubt in _doubts(marginal)]
-    for instrument, rows in conditional.groupby("instrument", sort=False):
-        count = rows["readings"].iloc[0]
-        lines += [f"{TITLES[str(instrument)]}, {count} readings, conditional on the field"]
-        lines += [_criteria(rows), ""]
-        doubts += _doubts(rows) * (instrument != "both")
-    lines += sentences("Do not trust", dict.fromkeys(doubts))
-    return "\n".join(lines + sentences("Refused", refused) + sentences("Note", notes))
+    lines = [wrapped(comparison.verdict), ""] if comparison.verdict else []
+    held_out = held_out_cells(comparison)
+    for caption, cells in held_out.items():
+        lines += [f"{caption}. Baselines are in brackets.", cells.to_string(), ""]
+    each = []
+    for instrument in list(comparison.held_out())[: None if verbose else 1]:
+        if len(comparison.by_storm) and comparison.by_storm["storm"].nunique() > 1:
+            each += [f"{TITLES[instrument]}: each storm's CRPS in mm/h"]
+            each += [storm_cells(comparison.by_storm, instrument).to_string(), ""]
+    doubts = sentences("Do not trust", doubts_of(comparison))
+
+    if not verbose:
+        if not held_out:
+            lines += _laid_out(criteria_cells(comparison, ("loo", "waic")))
+        ending = briefly(sentences("Refused", comparison.unranked) + doubts)
+        has_room = "\n".join(lines + each + ending).count("\n") < _SCREEN
+        return "\n".join(lines + each * has_room + ending)
+
+    lines += each
+    for instrument, rows in comparison.held_out().items():
+        if instrument == "radar" and len(comparison.leads):
+            lines += ["The radar one scan ahead", ranking_cells(rows, pd.DataFrame()).to_string()]
+        else:
+            lines += [f"{TITLES[instrument]} left out"]
+        lines += [
+            tabulated(rows[[k for k in _FURTHER if k in rows]].rename(columns=_FURTHER), 3),
+            "",
+        ]
+    lines += _laid_out(criteria_cells(comparison))
+    doubts += sentences("Do not trust", criteria_doubts(comparison))
+    refused = sentences("Refused", comparison.refused)
+    return "\n".join(lines + doubts + refused + sentences("Note", comparison.notes))
 
 
-def _criteria(rows: pd.DataFrame) -> str:
-    shown = rows.assign(
-        criterion=rows["criterion"].map(TITLES).mask(rows["criterion"].duplicated(), ""),
-        trust=rows["warning"].map(lambda warning: "no" if warning else "yes"),
-    ).rename(columns=_RENAMED)
-    columns = ["criterion", "fit", "value", "misfit", "penalty", "p", "diff", "diff se", "trust"]
+def _flags(beats: Any, has_baseline: Any, reliable: Any) -> dict[str, str]:
+    flags = {"beats baselines": yes_or_no(beats)} if has_baseline else {}
+    return flags | {"reliable": yes_or_no(reliable)}
+
+
+def _each_storm(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """A table's rows by storm, with words for a caption."""
+    if "storm" not in table:
+        return [("", table)] * bool(len(table))
+    return [(f" of {storm}", rows) for storm, rows in table.groupby("storm", sort=False)]
+
+
+def criteria_cells(
+    comparison: Comparison, criteria: Iterable[str] = CRITERIA
+) -> dict[str, pd.DataFrame]:
+    """The information criteria as text, by their captions: first the marginal ones."""
+    tables = {
+        f"Gauges{storm}, with the field integrated out": rows
+        for storm, rows in _each_storm(comparison.marginal)
+    }
+    for storm, own in _each_storm(comparison.table):
+        for instrument, rows in own.groupby("instrument", sort=False):
+            what = f"{TITLES[str(instrument)]}{storm}, {rows['readings'].iloc[0]:,} readings"
+            tables[f"{what}, conditional on the field"] = rows
+    chosen = {caption: rows[rows["criterion"].isin(criteria)] for caption, rows in tables.items()}
+    return {caption: _criteria(rows) for caption, rows in chosen.items() if len(rows)}
+
+
+def _criteria(rows: pd.DataFrame) -> pd.DataFrame:
     decimals = 1 + (rows["value"].abs().min() < 100)
-    return tabulated(shown[[name for name in columns if name in shown]], decimals)
+    numbers = rows[[name for name in _OF_A_CRITERION if name in rows]].dropna(axis=1, how="all")
+    cells = numbers.map(lambda value: "-" if pd.isna(value) else f"{value:,.{decimals}f}")
+    cells = cells.rename(columns=_OF_A_CRITERION).assign(reliable=rows["reliable"].map(yes_or_no))
+    cells.insert(0, "fit", rows["fit"])
+    names = rows["criterion"].map(TITLES).mask(rows["criterion"].duplicated(), "")
+    return cells.set_axis(names.to_list())
 
 
-def _doubts(rows: pd.DataFrame) -> list[str]:
-    records = rows[rows["warning"] != ""].to_dict("records")
-    return [f"{TITLES[row['criterion']]} of {row['fit']}: {row['warning']}." for row in records]
+def _laid_out(tables: dict[str, pd.DataFrame]) -> list[str]:
+    return [line for caption, cells in tables.items() for line in (caption, cells.to_string(), "")]

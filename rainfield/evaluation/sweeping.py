@@ -13,23 +13,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError, some
 from rainfield.evaluation.criteria.conditional import CRITERIA, TITLES, Assessment, criteria_of
-from rainfield.evaluation.holdout.validation import (
-    EARLIER_COVERAGE,
-    Plan,
-    gathered,
-    partly_assessed,
-    planned,
-    score_fold,
-)
+from rainfield.evaluation.holdout.folds import is_covariate
+from rainfield.evaluation.holdout.plans import Plan, planned, score_fold
+from rainfield.evaluation.holdout.validation import EARLIER_COVERAGE, gathered, partly_assessed
 from rainfield.evaluation.json_types import as_json_types
-from rainfield.evaluation.printing import sentences, tabulated
+from rainfield.evaluation.sources import (
+    Models,
+    Storms,
+    are_several,
+    named_models,
+    named_storms,
+    shared_out,
+)
+from rainfield.evaluation.sweep_ranking import Grid, Sweep, Swept, ranked, ranked_over_storms
 from rainfield.inference.configuration import Configuration, Sampling, seed_or_fresh
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED
 from rainfield.inference.extending import time_limit
@@ -48,45 +50,10 @@ from rainfield.modelling.storm_model.workflow import GraphWorkflow
 
 SCORES = ("crps", "rmse", "mae")
 
-type Grid = dict[str, dict[str, Any]]
-"""Each combination's settings, by its name."""
-
-
-@dataclass(frozen=True, repr=False)
-class Sweep:
-    """A grid of settings, best first."""
-
-    table: pd.DataFrame
-    """A row for each combination: its `rank`, settings, criteria or scores, and any `error`."""
-    ranked_by: str
-    seed: int
-    notes: list[str]
-    best: dict[str, Any]
-    """All the settings of the first row."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """Convert the sweep to plain values, for JSON.
-
-        Returns
-        -------
-        dict
-            All attributes, with the table as a list of rows.
-        """
-        return as_json_types(vars(self))
-
-    def __repr__(self) -> str:
-        shown = self.table[self.table["error"] == ""].drop(
-            columns=["error", "warning", "file", "converged"], errors="ignore"
-        )
-        shown = shown.astype({"rank": int} | {key: str for key in self.best if key in shown})
-        lines = [f"Ranked by {self.ranked_by}, lowest first; seed {self.seed}."]
-        lines.append(tabulated(shown, 1 if self.ranked_by in CRITERIA else 3))
-        return "\n".join([*lines, "", *sentences("Note", self.notes)])
-
 
 def sweep(
-    storm: Storm,
-    model: Model = "advection-diffusion",
+    storm: Storms,
+    model: Models = "advection-diffusion",
     *,
     vary: Mapping[str, Iterable[Any]],
     folder: PathLike,
@@ -111,10 +78,12 @@ def sweep(
 
     Parameters
     ----------
-    storm : Storm
-        The radar and gauge readings.
-    model : str or callable
-        The model's name, or a function from a storm to its `StormModel`.
+    storm : Storm, list or dict
+        The radar and gauge readings. Several storms give one ranking by the mean over them, with
+        standard errors by storm.
+    model : str, callable, list or dict
+        The model's name, or a function from a storm to its `StormModel`. Several models need
+        `leave_out`, and each takes those of `vary` and `settings` that it has.
     vary : dict
         A list of values for each setting to vary.
     folder : path
@@ -150,51 +119,115 @@ def sweep(
     >>> len(rf.sweep(storm, "rounded-gauge", vary=vary, folder="decay", random_seed=1).table)
     2
     """
-    if not isinstance(storm, Storm):
-        raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    workflow = workflow_for(model)
-    grid = _grid(vary, settings or {})
-    model = portable(workflow)
+    each_storm = named_storms(storm)
+    models = named_models(model)
     rank_by = _criterion(rank_by, leave_out, design)
     run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
     if until_converged is not None:  # only then, since the names of stored files depend on it
         run["until_converged"] = span(time_limit(until_converged))
-    about = run | {"model": workflow.name, "data": digest(storm)}
-    about |= {"leave_out": leave_out, "design": design}
-    about = json.loads(json.dumps(as_json_types(about), default=str))
-    # Fits made under a model's former defaults must not be ranked beside new ones.
-    today = defaults(workflow.build)
-    changed = {k: today[k] for k, old in workflow.former_defaults.items() if today[k] != old}
+    job = _Job(rank_by, leave_out, design, run, cores, scheduler, progressbar)
+    whole = _grid(vary, settings or {})
+    varied = [_key(key) for key in vary]
+    if not are_several(storm, model):
+        (one,) = each_storm.values()
+        (of,) = models.values()
+        return ranked(job.swept(one, of, whole, folder, random_seed), rank_by, varied)
 
-    with JobFolder(folder, SWEEP).held() as store:
-        about["seed"] = seed_or_fresh(random_seed)
-        seed = store.join(about, resume=True, seeded=random_seed is not None)
-        about["seed"] = run["random_seed"] = seed
-        plan = None
-        if leave_out is not None:
-            plan = planned(storm, model, leave_out, design, run, settings)
-        tasks: dict[Path, Task] = {}
-        files: dict[str, list[Path]] = {}
-        for name, given in grid.items():
-            stem = store / _stem(name, about, changed | given | _declaration(storm, model, given))
-            if plan is None:
-                files[name] = [Path(f"{stem}.nc")]
-                # A cluster's workers may not see the folder.
-                saved = f"{stem}.checkpoint" if scheduler is None else None
-                tasks[files[name][0]] = partial(_fit, storm, model, given, run, saved)
-            else:
-                files[name] = [Path(f"{stem}.fold-{n + 1}.json") for n in range(len(plan.folds))]
-                tasks |= {p: partial(score_fold, plan, n, given) for n, p in enumerate(files[name])}
-        failures = _run_missing(tasks, store, cores, scheduler, progressbar)
+    _check_comparable(models, leave_out)
+    axes = shared_out(
+        {key: vary[own] for key, own in zip(varied, vary, strict=True)}, models, sampler
+    )
+    fixed = shared_out(settings or {}, models, sampler)
+    parts: dict[str, dict[str, Swept]] = {}
+    for (place, one), (name, of) in itertools.product(each_storm.items(), models.items()):
+        grid = _grid(axes[name], fixed[name]) if axes[name] else {"": fixed[name]}
+        own = Path(folder, _file_name(place), _file_name(name))
+        parts.setdefault(place, {})[name] = found = job.swept(one, of, grid, own, random_seed)
+        random_seed = found.seed
+    return ranked_over_storms(parts, rank_by, varied)
 
-        errors = {name: failures[p].reason for name in grid for p in files[name] if p in failures}
-        if len(errors) == len(grid):
-            raise RainfieldError(f"Every fit of the sweep failed. {next(iter(errors.values()))}")
-        good = {name: paths for name, paths in files.items() if name not in errors}
-        rows, notes = _by_criteria(good, rank_by) if plan is None else _by_scores(good, plan)
-    notes = [f"{name} FAILED: {reason}" for name, reason in errors.items()] + notes
-    notes += partly_assessed(model, sampler, (row["convergence"] for row in rows.values()))
-    return _ranked(grid, rows, errors, rank_by, seed, notes, [_key(key) for key in vary])
+
+@dataclass(frozen=True)
+class _Job:
+    """What all the fits of a sweep share."""
+
+    rank_by: str
+    leave_out: str | None
+    design: dict[str, Any]
+    run: dict[str, Any]
+    cores: int | None
+    scheduler: Any
+    progressbar: bool
+
+    def swept(
+        self, storm: Storm, model: Model, grid: Grid, folder: PathLike, random_seed: int | None
+    ) -> Swept:
+        """One model's fits of one storm, in a folder of their own."""
+        workflow = workflow_for(model)
+        model = portable(workflow)
+        about = self.run | {"model": workflow.name, "data": digest(storm)}
+        about |= {"leave_out": self.leave_out, "design": self.design}
+        about = json.loads(json.dumps(as_json_types(about), default=str))
+        # Fits made under a model's former defaults must not be ranked beside new ones.
+        today = defaults(workflow.build)
+        changed = {k: today[k] for k, old in workflow.former_defaults.items() if today[k] != old}
+
+        with JobFolder(folder, SWEEP).held() as store:
+            about["seed"] = seed_or_fresh(random_seed)
+            about["seed"] = seed = store.join(about, resume=True, seeded=random_seed is not None)
+            run = self.run | {"random_seed": seed}
+            plan = None
+            if self.leave_out is not None:
+                first = next(iter(grid.values()))
+                shared = {k: v for k, v in first.items() if all(g[k] is v for g in grid.values())}
+                plan = planned(storm, model, self.leave_out, self.design, run, shared)
+            tasks: dict[Path, Task] = {}
+            files: dict[str, list[Path]] = {}
+            for name, given in grid.items():
+                marks = changed | given | _declaration(storm, model, given)
+                stem = store / _stem(name, about, marks)
+                if plan is None:
+                    files[name] = [Path(f"{stem}.nc")]
+                    # A cluster's workers may not see the folder.
+                    saved = f"{stem}.checkpoint" if self.scheduler is None else None
+                    tasks[files[name][0]] = partial(_fit, storm, model, given, run, saved)
+                else:
+                    folds = range(len(plan.folds))
+                    files[name] = [Path(f"{stem}.fold-{n + 1}.json") for n in folds]
+                    tasks |= {files[name][n]: partial(score_fold, plan, n, given) for n in folds}
+            failures = _run_missing(tasks, store, self.cores, self.scheduler, self.progressbar)
+
+            errors = {k: failures[p].reason for k in grid for p in files[k] if p in failures}
+            good = {name: paths for name, paths in files.items() if name not in errors}
+            if not good:
+                return Swept(grid, {}, errors, seed, [])
+            rows, notes = _by_scores(good, plan) if plan else _by_criteria(good, self.rank_by)
+        statuses = (row["convergence"] for row in rows.values())
+        notes += partly_assessed(model, self.run["sampler"], statuses)
+        return Swept(grid, rows, errors, seed, notes)
+
+
+def _check_comparable(models: Mapping[str, Model], leave_out: str | None) -> None:
+    if len(models) > 1 and leave_out is None:
+        raise RainfieldError(
+            "Information criteria cannot rank different models, since each is conditional on its "
+            "own latent field. Add --leave-out gauges, future or random."
+        )
+    kinds = {is_covariate(workflow_for(model)) for model in models.values()}
+    if leave_out == "future" and len(kinds) > 1:
+        raise RainfieldError(
+            "Only some of these models forecast the radar, so their scores would be of different "
+            "readings. Sweep those apart, or use --leave-out gauges."
+        )
+
+
+def _file_name(name: str) -> str:
+    """A folder's name, which is readable and which no other name gives."""
+    return f"{_readable(name)}-{hashlib.sha256(name.encode()).hexdigest()[:4]}"
+
+
+def _readable(text: str) -> str:
+    return re.sub(r"[^\w=.-]+", "-", text, flags=re.ASCII)[:80]
 
 
 def _key(key: str) -> str:
@@ -247,8 +280,8 @@ def _declaration(storm: Storm, model: Model, settings: dict[str, Any]) -> dict[s
 def _stem(name: str, about: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """A readable start of file names, unique to these settings of this sweep."""
     text = json.dumps(as_json_types([about, settings]), sort_keys=True)
-    readable = re.sub(r"[^\w=.-]+", "-", " ".join(sorted(name.split())), flags=re.ASCII)
-    return f"fit-{readable[:80]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    readable = _readable(" ".join(sorted(name.split())))
+    return f"fit-{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 def _run_missing(
@@ -358,23 +391,3 @@ def _by_scores(files: dict[str, list[Path]], plan: Plan) -> tuple[Grid, list[str
 
 def _verdict(convergence: str) -> dict[str, Any]:
     return {"converged": convergence == CONVERGED, "convergence": convergence}
-
-
-def _ranked(
-    grid: Grid,
-    rows: Grid,
-    errors: dict[str, str],
-    rank_by: str,
-    seed: int,
-    notes: list[str],
-    varied: list[str],
-) -> Sweep:
-    names = list(grid)
-    table = pd.DataFrame([rows.get(name, {}) for name in names], index=names)
-    table = table.rename(columns={key: f"{key}_score" for key in varied})  # such as `bias`
-    for place, key in enumerate(varied):
-        table.insert(place, key, pd.Series([grid[n][key] for n in names], names, dtype=object))
-    table["error"] = [errors.get(name, "") for name in names]
-    table = table.sort_values(rank_by, kind="stable")
-    table.insert(0, "rank", np.where(table[rank_by].notna(), np.arange(len(table)) + 1, np.nan))
-    return Sweep(table.reset_index(drop=True), rank_by, seed, notes, grid[table.index[0]])

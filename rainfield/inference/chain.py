@@ -43,6 +43,8 @@ class Job:
     checkpoints: Checkpoints | None
     open_ended: bool = False
     """Whether finished chains may be extended, so that their states must be held."""
+    start: Values | None = None
+    """Values of the free variables from which chains start, in place of the workflow's."""
 
 
 class Chains:
@@ -87,7 +89,7 @@ class Chains:
         with threadpool_limits(1), reproducible():
             if saved is None:
                 done = 0
-                point = start_point(job.model, job.workflow, start_rng)
+                point = start_point(job.model, job.workflow, start_rng, job.start)
             else:
                 done = saved["done"]
                 point = saved["point"]
@@ -125,9 +127,11 @@ class Chains:
         record.add(index, parameters, _flat(self.step, stats), draw, rng)
 
 
-def start_point(model: pm.Model, workflow: Workflow, rng: np.random.Generator) -> Values:
+def start_point(
+    model: pm.Model, workflow: Workflow, rng: np.random.Generator, given: Values | None = None
+) -> Values:
     """Where a chain starts, on the sampler's scales."""
-    start = workflow.start(model, rng)
+    start = given or workflow.start(model, rng)
     free = {v: start[v.name] for v in model.free_RVs if v.name in start}
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         point = make_initial_point_fn(model=model, overrides=free, return_transformed=True)

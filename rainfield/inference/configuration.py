@@ -61,6 +61,8 @@ class Configuration:
         if sampling.sampler is None and isinstance(self.workflow, GraphWorkflow):
             # Its sampler is not chosen until the model is built.
             known |= {k: v for s in self.workflow.samplers.values() for k, v in s.options.items()}
+        self.known = list(known)
+        """The names that may be chosen."""
         for key, value in self.chosen.items():
             if key not in known:
                 raise unknown(f"setting of {self.workflow.name}", key, known)

@@ -100,8 +100,8 @@ def fit(
         converge. It counts from the start, and never cuts `draws` short.
     pieces : bool, optional
         Whether to cut the storm into overlapping tiles and time windows, each with its own
-        parameters. Such a fit serves only `merge` and `nowcast`. By default it is made only if the
-        whole would not fit in memory.
+        parameters. Such a fit serves only `merge`, `nowcast`, `compare` and the report. By default
+        it is made only if the whole would not fit in memory.
     scheduler : optional
         A Dask address, cluster or client on which to fit the pieces.
     prior_checks : bool

@@ -40,7 +40,7 @@ def prior(model: pm.Model, posterior: xr.Dataset, seed: int) -> xr.Dataset:
 def prior_checks(model: pm.Model, workflow: Workflow, groups: Groups, seed: int) -> Groups:
     """The groups `log_prior` and `prior_predictive` of a fit, where they can be had."""
     makers = {
-        "log_prior": lambda: _log_prior(model, groups["posterior"]),
+        "log_prior": lambda: log_prior(model, groups["posterior"]),
         "prior_predictive": lambda: _prior_predictive(model, workflow, groups, seed),
     }
     found = {}
@@ -59,7 +59,7 @@ def prior_checks(model: pm.Model, workflow: Workflow, groups: Groups, seed: int)
     return {name: group for name, group in found.items() if group.data_vars}
 
 
-def _log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+def log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """The log prior density of the parameters at each posterior draw, for power-scaling.
 
     Latent fields and processes are left out (Kallioinen et al., 2024, on hierarchical models).

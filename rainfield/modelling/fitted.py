@@ -35,9 +35,9 @@ class Fitted:
     def __init__(self, tree: xr.DataTree) -> None:
         if is_in_pieces(tree):
             raise RainfieldError(
-                "This fit was made in pieces (tiles and time windows), which serve only merge "
-                "and nowcast. For anything else, fit a part of the storm whole: crop it "
-                "(`rainfield prepare --box`), or use --last."
+                "This fit was made in pieces (tiles and time windows), which serve only merge, "
+                "nowcast, compare and report. For anything else, fit a part of the storm whole: "
+                "crop it (`rainfield prepare --box`), or use --last."
             )
         if not isinstance(tree, xr.DataTree) or tree.attrs.get(KIND_ATTRIBUTE) != "fit":
             raise RainfieldError(
@@ -50,6 +50,11 @@ class Fitted:
         self.settings: dict[str, Any] = json.loads(tree.attrs["settings"])
         self.options: dict[str, Any] = json.loads(tree.attrs["sampler_options"])
         self._derived: dict[Callable[[Fitted], Any], Any] = {}
+
+    @property
+    def attrs(self) -> dict[Any, Any]:
+        """How the fit was made, and its verdict."""
+        return self.tree.attrs
 
     @cached_property
     def storm(self) -> Storm:

@@ -17,10 +17,22 @@ from rainfield.modelling.priors import MADE_BY_FUNCTION
 LONGEST = 400
 """Scans. The algebra of a gauge's series grows with their cube, so longer storms are refitted."""
 
-type Builder = Callable[[Storm], pm.Model]
-"""Gives the model of a fit for another storm."""
 type Redraw = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 """From the numbers of some draws to new replicates in mm/h, (chain, draw, time, station)."""
+
+
+class Origin(NamedTuple):
+    """Where a forecast starts."""
+
+    scan: int
+    """The number of the last scan that it may see."""
+    steps: int
+    window: int
+    """The most scans that it need learn from."""
+
+    def past(self, storm: Storm) -> Storm:
+        """The scans that a fit for this forecast is given."""
+        return storm.select(until=storm.time[self.scan], last=self.window)
 
 
 class LeftOut(NamedTuple):
@@ -44,23 +56,21 @@ class Deviance(NamedTuple):
 class Holdout:
     """A model's shortcuts. A method gives None where it has none, and `compare` then refits."""
 
+    sees_later_scans = False
+    """Whether `forecasts` takes its parameters from the whole fit. If so, refits are preferred."""
+
     def gauges(
         self, fit: Fitted, replicates: int, rng: np.random.Generator
     ) -> Iterator[LeftOut] | None:
         """One result for each kept draw."""
         return None
 
-    def next_scans(
-        self,
-        fit: Fitted,
-        build: Builder,
-        origins: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
+    def forecasts(
+        self, fit: Fitted, origins: Sequence[Origin], members: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray] | None:
-        """For each origin, forecasts (member, y, x) of what the radar reads one scan later.
+        """For each origin, forecasts (member, lead, y, x) of what the radar reads.
 
-        Parameters may come from the whole fit, but the state must not have seen later scans.
+        The state must not have seen later scans.
         """
         return None
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -31,17 +31,24 @@ type Model = str | ModelFunction | pm.Model | GraphWorkflow
 """A model's name, "FILE.py:FUNCTION", a function from a storm to a StormModel, or a StormModel."""
 
 
-def workflow_of(fit: Fitted | xr.DataTree) -> Workflow:
+class Described(Protocol):
+    """A fit in any form."""
+
+    @property
+    def attrs(self) -> dict[Any, Any]:
+        """How it was made."""
+
+
+def workflow_of(fit: Described) -> Workflow:
     """That of a fit. Whatever the fit says, no file of the user's is run."""
-    attrs = (fit.tree if isinstance(fit, Fitted) else fit).attrs
     if is_of_storm_model(fit):
-        return stored.workflow_recorded(attrs)
-    return workflow_named(attrs["model"])
+        return stored.workflow_recorded(fit.attrs)
+    return workflow_named(fit.attrs["model"])
 
 
-def is_of_storm_model(fit: Fitted | xr.DataTree) -> bool:
+def is_of_storm_model(fit: Described) -> bool:
     """Whether a fit's model is the user's StormModel, and so not known by its name."""
-    return stored.ATTRIBUTE in (fit.tree if isinstance(fit, Fitted) else fit).attrs
+    return stored.ATTRIBUTE in fit.attrs
 
 
 def workflow_for(model: Model) -> Workflow:

@@ -37,7 +37,7 @@ def rebuilt(
     values = {str(name): variable.values for name, variable in fit.constants.items()}
     # Release 1 kept no list of what `pm.set_data` had changed.
     names = stored.get("fixed", declaration(model).parameters & set(constants(model)))
-    fixed = {name: values[name] for name in names if name in values}
+    fixed = {name: values[name] for name in names if name in values and name in model.named_vars}
     return applied(model, Changes(fixed, tuple(stored.get("observed", ()))), workflow)
 
 

@@ -70,6 +70,9 @@ class Mcmc(_Kind):
     """A run of the default length goes on to so many draws at most, until it has converged."""
     auto: Mapping[str, Any] = field(default_factory=dict)
     """What it needs for those of the model's settings that were left as "auto"."""
+    restart: "Mcmc | None" = None
+    """The sampler, without options, for a short chain that starts from a draw of this one's fit to
+    nearly the same data. None if such a start saves no tuning."""
     stepwise = True
     chained = ()
 

@@ -18,6 +18,7 @@ from rainfield.samplers.enks.gibbs import EnKSGibbs
 from rainfield.samplers.enks.iterated import IteratedEnKS
 from rainfield.samplers.enks.marginal import MOST_NOISE, NOISY, MarginalEnKS
 from rainfield.samplers.enks.processes import PAPERS_LAG
+from rainfield.samplers.exact.restarted import Restarted
 from rainfield.samplers.exact.step import OVERRELAXATION, Exact
 from rainfield.samplers.field_gibbs.step import FieldGibbs
 
@@ -36,6 +37,11 @@ def exact(
 ) -> list[Any]:
     """The exact sampler, and steps for any discrete variables."""
     return _completed(model, Exact(overrelaxation=overrelaxation, joint=joint, model=model))
+
+
+def restarted(model: pm.Model) -> list[Any]:
+    """The same for a short chain. Overrelaxed draws would be slow to forget their start."""
+    return _completed(model, Restarted(overrelaxation=0, model=model))
 
 
 def enks(
@@ -98,7 +104,7 @@ def checked_nuts(model: pm.Model, *, target_accept: float = 0.8) -> list[Any]:
 
 ADVECTION_SAMPLERS = {
     # On Johnson's case study a chain may take 400 sweeps to leave a minor peak of the velocity.
-    "exact": Mcmc(exact, draws=700, tune=500, most_draws=2100),
+    "exact": Mcmc(exact, draws=700, tune=500, most_draws=2100, restart=Mcmc(restarted, tune=30)),
     "enks": Mcmc(
         enks,
         draws=1000,

@@ -14,13 +14,14 @@ from rainfield.io.geometry.points import Points
 from rainfield.io.writing.atomic import PathLike
 from rainfield.modelling.lookup import Model
 from rainfield.prediction.catchments import Catchments
+from rainfield.prediction.mixture import Weights
 from rainfield.prediction.periods import Accumulation
-from rainfield.prediction.plan import Plan, Products, StormOrFit
+from rainfield.prediction.plan import Fits, Plan, Products, StormOrFit
 from rainfield.prediction.summary import QUANTILES
 
 
 def merge(
-    fit: StormOrFit,
+    fit: StormOrFit | Fits,
     *,
     members: int | None = None,
     accumulate: Accumulation | None = None,
@@ -28,6 +29,7 @@ def merge(
     points: Points | None = None,
     quantiles: Sequence[float] = QUANTILES,
     thresholds: Sequence[float] | None = None,
+    weights: Weights | None = None,
     model: Model | None = None,
     settings: Mapping[str, Any] | None = None,
     sampler: str | None = None,
@@ -53,8 +55,9 @@ def merge(
 
     Parameters
     ----------
-    fit : xarray.DataTree, Storm or path
+    fit : xarray.DataTree, Storm, path, list or dict
         A result of `fit` or `open_fit`; a storm, which is fitted first; or the file of either.
+        Several fits of one storm, as a list or as a dict by name, are mixed by their `weights`.
     members : int, optional
         How many joint draws in space and time to add, as `rain_rate(member, time, y, x)`.
     accumulate : str or timedelta, optional
@@ -73,6 +76,9 @@ def merge(
     thresholds : sequence of float, optional
         For the exceedance probabilities: by default 0.1, 1, 5 and 10 mm/h. With `accumulate` they
         are in mm, and the default adds 25 and 50.
+    weights : list or dict, optional
+        One for each of several fits, such as the stacking `weights` of their `compare`; by default
+        equal ones. Each member comes from one fit, in these proportions.
     model : str, callable or StormModel, optional
         The model's name, by default "spectral"; or a function from a storm to its `StormModel`.
         With the stored fit of a `StormModel`, it is that model again, as for `open_fit`.
@@ -135,11 +141,11 @@ def merge(
     sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
     fitting = Fitting(model, settings, sampling, pieces, until, last)
     running = Running(output, resume, cores, scheduler, progressbar, log)
-    return Plan(products, fitting, running).carried_out(fit)
+    return Plan(products, fitting, running).carried_out(fit, weights)
 
 
 def nowcast(
-    fit: StormOrFit,
+    fit: StormOrFit | Fits,
     steps: int = 6,
     members: int = 24,
     *,
@@ -149,6 +155,7 @@ def nowcast(
     points: Points | None = None,
     quantiles: Sequence[float] | None = None,
     thresholds: Sequence[float] | None = None,
+    weights: Weights | None = None,
     model: Model | None = None,
     settings: Mapping[str, Any] | None = None,
     sampler: str | None = None,
@@ -173,8 +180,9 @@ def nowcast(
 
     Parameters
     ----------
-    fit : xarray.DataTree, Storm or path
+    fit : xarray.DataTree, Storm, path, list or dict
         A result of `fit` or `open_fit`; a storm, which is fitted first; or the file of either.
+        Several fits of one storm, as a list or as a dict by name, are mixed by their `weights`.
     steps : int
         How many scans to forecast.
     members : int
@@ -187,6 +195,8 @@ def nowcast(
         so the last may be shorter.
     quantiles, thresholds : sequence of float, optional
         As for `merge`. Rates on the grid get summaries only if either is given.
+    weights : list or dict, optional
+        Of several fits, as for `merge`.
     model, settings, sampler, draws, tune, until_converged, chains, pieces, until, last : optional
         How to fit a storm, as for `merge`.
     random_seed, output, resume, cores, scheduler, progressbar, log : optional
@@ -217,4 +227,4 @@ def nowcast(
     sampling = Sampling(sampler, draws, tune, until_converged, chains, random_seed)
     fitting = Fitting(model, settings, sampling, pieces, until, last)
     running = Running(output, resume, cores, scheduler, progressbar, log)
-    return Plan(products, fitting, running, radar).carried_out(fit)
+    return Plan(products, fitting, running, radar).carried_out(fit, weights)

@@ -4,8 +4,8 @@ All that can be refused is refused before any fitting.
 """
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from rainfield.modelling.fitted import Fitted, is_in_pieces
 from rainfield.modelling.lookup import workflow_of
 from rainfield.prediction.catchments import Catchments
 from rainfield.prediction.future_radar import check_future_radar
+from rainfield.prediction.mixture import Weights, mixture_of
 from rainfield.prediction.periods import Accumulation
 from rainfield.prediction.request import Request, requested
 from rainfield.prediction.running import predicted
@@ -37,6 +38,12 @@ from rainfield.prediction.whole import check_joint_draws
 from rainfield.progress import Aside
 
 type StormOrFit = xr.DataTree | Storm | PathLike
+type Fits = Sequence[xr.DataTree | PathLike] | Mapping[str, xr.DataTree | PathLike]
+
+_EQUAL_WEIGHTS = (
+    "Note: The fits have equal weights. For their stacking weights, run `rainfield compare` on "
+    "them, and give those as --weights."
+)
 
 
 class Products(NamedTuple):
@@ -62,15 +69,21 @@ class Plan:
         self.running = running
         self.radar = radar
 
-    def carried_out(self, given: StormOrFit) -> xr.Dataset:
+    def carried_out(self, given: StormOrFit | Fits, weights: Weights | None = None) -> xr.Dataset:
         """The result, which has been written if there is an output."""
-        self._check_output(given)
+        named = _named(given)
+        self._check_output(list(named.values()))
         if _is_path(self.radar):
             self.radar = read_tree(self.radar).to_dataset()
-        with self._opened(given) as found, self.running.checkpoint("job") as checkpoint:
-            if isinstance(found, Storm):
-                return self._from_storm(found, checkpoint)
-            return self._from_fit(found, checkpoint)
+        with ExitStack() as stack:
+            found = {name: stack.enter_context(self._opened(one)) for name, one in named.items()}
+            checkpoint = stack.enter_context(self.running.checkpoint("job"))
+            only = next(iter(found.values()))
+            if len(found) == 1 and weights is None and isinstance(only, Storm):
+                return self._from_storm(only, checkpoint)
+            if len(found) == 1 and weights is None and is_in_pieces(only):
+                return self._from_pieces(only, checkpoint)
+            return self._from_fits(found, weights)
 
     def _from_storm(self, storm: Storm, checkpoint: Path | None) -> xr.Dataset:
         running = self.running
@@ -101,19 +114,35 @@ class Plan:
             running.say(fit_summary(tree))
         return predicted(Fitted(tree), request, running.output, radar=self.radar)
 
-    def _from_fit(self, tree: xr.DataTree, checkpoint: Path | None) -> xr.Dataset:
+    def _from_fits(self, trees: dict[str, Any], weights: Weights | None) -> xr.Dataset:
         running = self.running
-        seed = self.fitting.sampling.random_seed
-        if running.log and not (verdict := verdict_attributes(tree))["converged"]:
-            running.say(Aside(verdict["verdict"]))
-        if is_in_pieces(tree):
-            fit = PiecedFit.stored(tree)
-            check_future_radar(workflow_of(tree), self.radar is not None)
-            return self._in_pieces(fit, self._request(fit.storm, pieces=True), seed, checkpoint)
-        fitted = Fitted(tree)
-        request = self._request(fitted.storm, pieces=False)
+        for name, tree in trees.items():
+            if isinstance(tree, Storm) or is_in_pieces(tree):
+                raise RainfieldError(
+                    f"Only whole fits can be mixed by weights, and {name} is "
+                    f"{'a storm' if isinstance(tree, Storm) else 'a fit in pieces'}. Make each "
+                    "with `rainfield fit STORM --model NAME --whole -o FIT`."
+                )
+        mixture = mixture_of({name: Fitted(tree) for name, tree in trees.items()}, weights)
+        if len(trees) > 1 and weights is None:
+            running.say(Aside(_EQUAL_WEIGHTS))
+        if running.log:
+            self._say_if_unconverged(mixture.provenance(0))
+        request = self._request(mixture.storm, pieces=False)
         starting.say_if_idle(running.scheduler)
-        return predicted(fitted, request, running.output, seed=seed, radar=self.radar)
+        seed = self.fitting.sampling.random_seed
+        return predicted(mixture, request, running.output, seed=seed, radar=self.radar)
+
+    def _from_pieces(self, tree: Any, checkpoint: Path | None) -> xr.Dataset:
+        self._say_if_unconverged(verdict_attributes(tree))
+        fit = PiecedFit.stored(tree)
+        check_future_radar(workflow_of(tree), self.radar is not None)
+        seed = self.fitting.sampling.random_seed
+        return self._in_pieces(fit, self._request(fit.storm, pieces=True), seed, checkpoint)
+
+    def _say_if_unconverged(self, verdict: Mapping[str, Any]) -> None:
+        if not verdict["converged"]:
+            self.running.say(Aside(verdict["verdict"]))
 
     def _in_pieces(
         self, fit: PiecedFit, request: Request, seed: int | None, checkpoint: Path | None
@@ -147,12 +176,12 @@ class Plan:
     def _has_series(self) -> bool:
         return self.products.catchment is not None or self.products.points is not None
 
-    def _check_output(self, given: StormOrFit) -> None:
+    def _check_output(self, given: list[StormOrFit]) -> None:
         """It must be of a format that can be written, and none of the inputs."""
         output = self.running.output
         if output is None:
             return
-        inputs: list[Any] = [given, self.radar, self.products.catchment, self.products.points]
+        inputs: list[Any] = [*given, self.radar, self.products.catchment, self.products.points]
         files = [one for one in inputs if _is_path(one)]
         check_output(output, files)
         if result_format(output, self._has_series) == GEOTIFF and self._has_series:
@@ -178,6 +207,20 @@ class Plan:
                 f"Expected a fit, a Storm or the file of either, but this {type(given).__name__} "
                 "is none of them. Give a model to rainfield.fit first, and arrays to Storm."
             )
+
+
+def _named(given: Any) -> dict[str, Any]:
+    """One storm or fit, or several fits, by the names that messages and weights know them by."""
+    if isinstance(given, dict):
+        named = {str(name): one for name, one in given.items()}
+    else:
+        named = {}
+        for number, one in enumerate(given if isinstance(given, list | tuple) else [given], 1):
+            name = str(one) if _is_path(one) else f"fit {number}"
+            named[f"{name} ({number})" if name in named else name] = one
+    if not named:
+        raise RainfieldError("Give a storm, or at least one fit.")
+    return named
 
 
 def _is_path(value: object) -> bool:

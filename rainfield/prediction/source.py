@@ -59,6 +59,10 @@ class Source(ABC):
     def drawing(self, block: Box) -> Callable[[], Draws]:
         """Read what the draws of a block depend on, and return the function that makes them."""
 
+    def rain_in(self, box: Box) -> np.ndarray:
+        """The distinct draws (draw, scan, row, column) of the rain in a block, or a smaller box."""
+        return np.concatenate([batch.rain for batch in self.drawing(box)().batches])
+
     @abstractmethod
     def provenance(self) -> dict[str, Any]:
         """The attributes that say where the draws came from, and whether to trust them."""

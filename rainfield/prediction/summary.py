@@ -40,9 +40,9 @@ def checked_levels(
     return sorted(levels), sorted(limits)
 
 
-def generator(seed: int) -> np.random.Generator:
-    """A stream that no chain of a fit with the same seed has used."""
-    return np.random.default_rng([seed, 2**31])
+def generator(seed: int, part: int = 0) -> np.random.Generator:
+    """A stream that no chain with the same seed has used, nor another `part` of a mixture."""
+    return np.random.default_rng([seed, 2**31, part] if part else [seed, 2**31])
 
 
 def seed_for(fit: Fitted, random_seed: int | None) -> int:

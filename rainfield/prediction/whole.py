@@ -1,4 +1,4 @@
-"""The draws of a fit that took its storm whole, by any model. Its blocks span the whole map."""
+"""The draws of fits that took their storm whole, by any model. A block spans the whole map."""
 
 import math
 import zlib
@@ -11,24 +11,19 @@ import numpy as np
 from rainfield.data.boxes import Box
 from rainfield.errors import RainfieldError
 from rainfield.modelling.draws import Fields
-from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.workflow import Workflow, overrides
-from rainfield.prediction.future_radar import check_future_radar, future_radar
+from rainfield.prediction.future_radar import check_future_radar, future_radar, needs_radar_nowcast
 from rainfield.prediction.marginals import marginal_summaries
+from rainfield.prediction.mixture import Mixture
 from rainfield.prediction.request import LEAST_DRAWS, Request
 from rainfield.prediction.source import Draws, Marginals, Source
-from rainfield.prediction.summary import generator, provenance
+from rainfield.prediction.summary import generator
 from rainfield.progress import tracked
 
 _BLOCK_BYTES = 256e6
 """For the draws of a block that are summarised but not written. The result does not depend on it:
 a smaller block saves memory, and costs more passes over the draws."""
-
-
-def joint_draws(fit: Fitted, seed: int, count: int = LEAST_DRAWS) -> Iterator[np.ndarray]:
-    """The draws (time, y, x) of past rain in mm/h on which a merge with this seed rests."""
-    return workflow_of(fit).hindcast_members(fit, count, generator(seed))
 
 
 def check_joint_draws(workflow: Workflow, sampler: str) -> None:
@@ -43,22 +38,22 @@ def check_joint_draws(workflow: Workflow, sampler: str) -> None:
 
 
 class _Whole(Source):
-    def __init__(self, fit: Fitted, request: Request, seed: int) -> None:
-        super().__init__(fit.storm, request)
-        self.fit = fit
+    def __init__(self, mixture: Mixture, request: Request, seed: int) -> None:
+        super().__init__(mixture.storm, request)
+        self.mixture = mixture
         self.seed = seed
-        self.workflow = workflow_of(fit)
-        request.check_memory(self.workflow, fit.storm)
+        for fit in mixture.fits:
+            request.check_memory(workflow_of(fit), fit.storm)
 
     def provenance(self) -> dict[str, Any]:
-        return provenance(self.fit, self.seed)
+        return self.mixture.provenance(self.seed)
 
 
 class Hindcast(_Whole):
     """The rain over the fitted scans. Each block draws all of them again, one draw at a time."""
 
-    def __init__(self, fit: Fitted, request: Request, seed: int) -> None:
-        super().__init__(fit, request, seed)
+    def __init__(self, mixture: Mixture, request: Request, seed: int) -> None:
+        super().__init__(mixture, request, seed)
         self._checksums = set[int]()
         """One for each distinct draw so far. A model may have to repeat the draws that it kept."""
         self._cellwise = []
@@ -78,7 +73,7 @@ class Hindcast(_Whole):
     def marginals(self) -> Marginals | None:
         if self.request.members >= LEAST_DRAWS:  # then every summary is of the members
             return None
-        return marginal_summaries(self.fit, self.seed, self.request, self._cellwise)
+        return marginal_summaries(self.mixture, self.seed, self.request, self._cellwise)
 
     def _blocks(self) -> list[Box]:
         """Runs of whole periods. Quantiles need all draws of a value at once, written or not."""
@@ -92,7 +87,7 @@ class Hindcast(_Whole):
 
     def _one_by_one(self, block: Box) -> Iterator[Fields]:
         # Always from the same number, so that a few members are the first of those summarised.
-        draws = joint_draws(self.fit, self.seed, max(self.count, LEAST_DRAWS))
+        draws = self.mixture.joint_draws(self.seed, max(self.count, LEAST_DRAWS))
         taken = islice(draws, self.count)
         for rain in tracked(taken, "Drawing", self.count, self.request.progressbar):
             self._checksums.add(zlib.crc32(np.ascontiguousarray(rain).data))
@@ -102,21 +97,42 @@ class Hindcast(_Whole):
 class Forecast(_Whole):
     """The members of a nowcast, as one block. `radar` is the user's nowcast of the radar."""
 
-    def __init__(self, fit: Fitted, request: Request, seed: int, radar: Any) -> None:
-        super().__init__(fit, request, seed)
+    def __init__(self, mixture: Mixture, request: Request, seed: int, radar: Any) -> None:
+        super().__init__(mixture, request, seed)
         self.count = request.members
         self.blocks = [self.box]
-        check_future_radar(self.workflow, radar is not None, self.storm)
+        fits = mixture.fits
+        needy = [fit for fit in fits if needs_radar_nowcast(workflow_of(fit), fit.storm)]
+        for fit in needy or fits:
+            check_future_radar(workflow_of(fit), radar is not None, fit.storm)
         if radar is not None:
             radar = future_radar(radar, self.storm, request.scans, self.count)
-        fields = self.workflow.forecast(fit, request.scans.size, self.count, generator(seed), radar)
-        if fields.radar is not None:
-            radar = fields.radar
-        self.has_radar = radar is not None and request.shows_radar
+
+        turns = mixture.turns(self.count)
+        steps = request.scans.size
+        parts = []
+        for part in np.unique(turns).tolist():
+            fit = fits[part]
+            own = np.flatnonzero(turns == part)
+            given = radar[own] if fit in needy else None
+            fields = workflow_of(fit).forecast(fit, steps, own.size, generator(seed, part), given)
+            parts.append(Fields(fields.rain, given if fields.radar is None else fields.radar))
+        read = [fields.radar for fields in parts if fields.radar is not None]
+        self.has_radar = len(read) == len(parts) and request.shows_radar
         self._fields = Fields(
-            np.ascontiguousarray(fields.rain, np.float32),
-            np.asarray(radar, np.float32) if self.has_radar else None,
+            _in_turn([fields.rain for fields in parts], turns),
+            _in_turn(read, turns) if self.has_radar else None,
         )
 
     def drawing(self, block: Box) -> Callable[[], Draws]:
         return lambda: Draws(self.count, [self._fields])
+
+
+def _in_turn(parts: list[np.ndarray], turns: np.ndarray) -> np.ndarray:
+    """The fits' members as one ensemble."""
+    if len(parts) == 1:  # many members are most of the memory, so they are not copied
+        return np.ascontiguousarray(parts[0], np.float32)
+    members = np.empty((turns.size, *parts[0].shape[1:]), np.float32)
+    for part, own in zip(np.unique(turns), parts, strict=True):
+        members[turns == part] = own
+    return members

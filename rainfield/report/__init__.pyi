@@ -1,5 +1,4 @@
 from .cells import plot_cells as plot_cells
-from .chains import plot_priors as plot_priors
 from .chains import plot_traces as plot_traces
 from .comparison import plot_comparison as plot_comparison
 from .data import plot_radar_against_gauges as plot_radar_against_gauges
@@ -11,3 +10,6 @@ from .maps import plot_nowcast as plot_nowcast
 from .overview import plot_overview as plot_overview
 from .page import write_report as write_report
 from .predictive import plot_predictive as plot_predictive
+from .priors import plot_priors as plot_priors
+from .priors import plot_sensitivity as plot_sensitivity
+from .residuals import plot_residuals as plot_residuals

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from rainfield.data.storm import Storm
 from rainfield.errors import DataWarning, RainfieldError
+from rainfield.inference.pieces.again import AnyFit
 from rainfield.io.remarks import warn
-from rainfield.modelling.fitted import Fitted
 from rainfield.prediction.catchments import over_catchments
 from rainfield.prediction.grids import merge
-from rainfield.prediction.summary import one_thread, seed_for
+from rainfield.prediction.summary import one_thread
 from rainfield.prediction.supports import Support
-from rainfield.prediction.whole import joint_draws
 from rainfield.report import facts
+from rainfield.report.sums import Sums, joint_sums
 
 type Row = dict[str, Any]
 
@@ -49,12 +50,12 @@ class Answer:
 
 
 @one_thread
-def answer_of(fit: Fitted, catchments: Support | None) -> Answer:
-    """Its means and intervals are those that `merge` gives for the same places."""
+def answer_of(tree: xr.DataTree, fit: AnyFit, catchments: Support | None) -> Answer:
+    """Its means and intervals are those of `merge`. `fit` is `tree`, decoded."""
     storm = fit.storm
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DataWarning)
-        merged = merge(fit.tree)
+        merged = merge(tree)
     doubts = [str(one.message) for one in raised if one.category is DataWarning]
     for doubt in doubts:
         warn(doubt)
@@ -66,28 +67,20 @@ def answer_of(fit: Fitted, catchments: Support | None) -> Answer:
     areas |= {"catchments": catchments} if catchments else {}
     read = storm.gauge.notnull().values
 
-    def summed(rain: np.ndarray) -> dict[str, np.ndarray]:
-        """Of one history of the rain. A gauge's total is over the scans that it read."""
-        at_gauges = np.where(read, rain[:, *storm.gauge_cells], 0).sum(0, dtype=float) * length
-        series = {name: one.take(rain).reshape(len(rain), -1) for name, one in areas.items()}
-        depth = (rain.sum(0, dtype=float) * length).astype(np.float32)
-        return {"map": depth, "gauges": np.where(read.any(0), at_gauges, np.nan), **series}
-
     # The radar's totals leave out its missing readings, and are missing where it has none.
     raw = storm.radar.fillna(0).where(storm.radar.notnull().any("time")).transpose(*mean.dims)
-    centre = summed(mean.values)
-    radar = summed(raw.values)
+    centre = Sums(storm, areas, 1).of_one(mean.values)
+    radar = Sums(storm, areas, 1).of_one(raw.values)
     no_intervals = ""
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # as the merge's
-            each = [summed(rain) for rain in joint_draws(fit, seed_for(fit, None))]
+            draws = joint_sums(fit, areas)
     except RainfieldError:
-        each = [{name: np.full_like(value, np.nan) for name, value in centre.items()}]
+        draws = {name: np.full((1, *value.shape), np.nan) for name, value in centre.items()}
         no_intervals = (
-            f"Totals have no intervals, because this fit of {fit.name} has no draws that are "
-            "joint in time."
+            f"Totals have no intervals, because this fit of {fit.attrs['model']} has no draws "
+            "that are joint in time."
         )
-    draws = {name: np.array([one[name] for one in each]) for name in centre}
 
     def averaged(name: str, place: int) -> Row:
         series = centre[name][:, place]
@@ -98,7 +91,7 @@ def answer_of(fit: Fitted, catchments: Support | None) -> Answer:
             "peak": _amount(series[scan], drawn[:, scan]),
             "time": storm.time[scan],
             "radar": radar[name][:, place].sum() * length,
-            "km2": _square_km(areas[name], place, fit),
+            "km2": _square_km(areas[name], place, storm),
         }
 
     wettest = None
@@ -149,11 +142,11 @@ def _highest(field: xr.DataArray) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.nanargmax(field.values), field.shape)))
 
 
-def _square_km(areas: Support, place: int, fit: Fitted) -> float:
+def _square_km(areas: Support, place: int, storm: Storm) -> float:
     if areas.polygons:
         return areas.polygons[place].area / 1e6
     shares = areas.matrix[[place]].data
-    return abs(np.prod(fit.storm.spacing)) / 1e6 / shares.max()
+    return abs(np.prod(storm.spacing)) / 1e6 / shares.max()
 
 
 def _peak(merged: xr.Dataset) -> Row | None:

@@ -1,4 +1,4 @@
-"""Plots of a fit's parameters: how the chains moved, and what the data changed."""
+"""Plots of how a fit's chains moved."""
 
 import numpy as np
 import xarray as xr
@@ -73,44 +73,6 @@ def plot_traces(fit: xr.DataTree) -> Figure:
     return figure
 
 
-@style.styled
-def plot_priors(fit: xr.DataTree) -> Figure:
-    """Plot the prior and the posterior of each scalar parameter, scaled to the same height.
-
-    Parameters
-    ----------
-    fit : xarray.DataTree
-        A result of `fit` or `open_fit`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        One panel for each parameter, with lengths in km and times in minutes.
-
-    Examples
-    --------
-    >>> import rainfield as rf
-    >>> storm = rf.load_example().select(last=6)
-    >>> fit = rf.fit(rf.models.rounded_gauge(storm), random_seed=1)
-    >>> rf.report.plot_priors(fit).savefig("priors.png")
-    """
-    fitted = Fitted(fit)
-    prior = fitted.group("prior")
-    posterior = fitted.group("posterior")
-    names = [str(name) for name in prior.data_vars if name in posterior]
-    if not names:
-        raise RainfieldError("No parameter of this fit is a single number with a proper prior.")
-    figure, axes = style.panels(len(names), height=2.1)
-    meanings = workflow_of(fitted).parameter_meanings(fitted)
-    for panel, name in zip(axes, names, strict=True):
-        meaning = meanings.get(name, Meaning())
-        before, after = (meaning.factor * draws[name].values for draws in (prior, posterior))
-        label = meaning.unit or "Value"
-        _draw_densities(panel, before[np.isfinite(before)], after[np.isfinite(after)], label)
-        panel.set_title(style.short(name))
-    return figure
-
-
 def _colour(chain: int) -> str:
     return style.PALETTE[chain % len(style.PALETTE)]
 
@@ -145,33 +107,3 @@ def _draw_ranks(axes: Axes, draws: np.ndarray, label: str) -> None:
     axes.set_xticks([0.07, 0.5, 0.93], ["lowest", "rank of the draws", "highest"])
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-
-
-def _draw_densities(axes: Axes, prior: np.ndarray, posterior: np.ndarray, label: str) -> None:
-    """Histograms over the posterior and the middle of the prior.
-
-    A positive parameter whose prior spans orders of magnitude is drawn by its logarithm.
-    """
-    ends = np.concatenate([np.quantile(prior, [0.02, 0.98]), posterior])
-    logarithmic = prior.min() >= 0 and posterior.min() > 0 and ends.max() > 300 * ends.min()
-    if logarithmic:
-        least = posterior.min() * 1e-6  # a vague gamma prior has draws that are exactly zero
-        prior = np.log10(np.maximum(prior, least / 10))
-        posterior = np.log10(posterior)
-        ends = np.log10(np.maximum(ends, least))
-    low, high = ends.min(), ends.max()
-    width = (high - low) or 1.0
-    counts, edges = np.histogram(prior, 30, (low, low + width))
-    axes.stairs(counts / counts.max(initial=1), edges, fill=True, color="#d3d8dd", label="Prior")
-    narrowest = (posterior.min(), max(posterior.max(), posterior.min() + width / 1000))
-    bins = int(np.clip(60 * np.ptp(posterior) / width, 1, np.sqrt(posterior.size) + 1))
-    counts, edges = np.histogram(posterior, bins, narrowest)
-    axes.stairs(counts / counts.max(), edges, fill=True, color=style.BLUE, alpha=0.35)
-    axes.stairs(counts / counts.max(), edges, color=style.BLUE, lw=1.4, label="Posterior")
-    axes.set(xlim=(low - width / 25, high + width / 25), ylim=(0, 1.3), yticks=[])
-    axes.set_xlabel(f"{label} (logarithmic axis)" if logarithmic else label)
-    axes.locator_params("x", nbins=5, integer=logarithmic)
-    if logarithmic:
-        axes.xaxis.set_major_formatter(lambda power, _: f"{10.0**power:.3g}")
-    axes.spines["left"].set_visible(False)
-    axes.legend(loc="upper center", ncols=2, borderaxespad=0)

@@ -30,7 +30,7 @@ _COMPASS = (
 
 def cautions(fitted: Fitted, diagnosis: Diagnosis) -> list[str]:
     """Everything but convergence that a reader should know before using the results."""
-    return [*_about_data(fitted.storm), *diagnosis.cautions, *at_bounds(fitted)]
+    return [*about_data(fitted.storm), *diagnosis.cautions, *at_bounds(fitted)]
 
 
 def at_bounds(fitted: Fitted) -> list[str]:
@@ -129,7 +129,8 @@ def drift(motion: xr.Dataset) -> str:
     )
 
 
-def _about_data(storm: Storm) -> list[str]:
+def about_data(storm: Storm) -> list[str]:
+    """A caution, if the storm is dry or has no gauges."""
     if not (storm.radar > 0).any() and not (storm.gauge > 0).any():
         return [
             "No rain was recorded: every reading is dry or missing. The data say nothing of how "

@@ -17,35 +17,37 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.evaluation.comparison import Comparison, compare
+from rainfield.evaluation import printing
+from rainfield.evaluation.assessing import Assessed
+from rainfield.evaluation.baselines import title as baseline_title
+from rainfield.evaluation.comparison import assessed, comparison_of
 from rainfield.evaluation.criteria.conditional import TITLES
-from rainfield.evaluation.printing import CAPTIONS
+from rainfield.evaluation.holdout.forecasts import Design
+from rainfield.evaluation.holdout.refits import Effort
 from rainfield.evaluation.sources import Source, named_fits, opened
-from rainfield.inference.convergence import diagnose
 from rainfield.inference.fitting import digest
+from rainfield.inference.pieces.again import AnyFit, decoded
+from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.io.geometry.map_lines import COAST_CREDIT, Outlines
 from rainfield.io.writing.atomic import PathLike, check_output, replacing
 from rainfield.io.writing.outputs import HTML, format_for
-from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.lookup import workflow_of
 from rainfield.prediction.catchments import Catchments, over_catchments
 from rainfield.prediction.future_radar import needs_radar_nowcast
 from rainfield.prediction.grids import nowcast
 from rainfield.prediction.supports import Support
-from rainfield.report import cells, chains, data, facts, findings, maps, predictive, totals, trust
+from rainfield.report import data, diagnostics, facts, findings, maps, totals, trust
 from rainfield.report.animation import animation_of
 from rainfield.report.answer import answer_of
-from rainfield.report.comparison import doubtful, plot_comparison
+from rainfield.report.comparison import plot_comparison
 from rainfield.report.description import (
-    model_summary,
     number,
-    parameter_rows,
     storm_summary,
     time_in,
 )
 from rainfield.report.geography import Geography
 from rainfield.report.pictures import Exhibit, exhibit
-from rainfield.report.skill import ORIGINS, Skill, skill_of
+from rainfield.report.skill import skill_of, thinned
 
 _COMMAND = re.compile(r"`((?:rainfield |--)[^`]*)`")
 _LARGE_DPI = 280
@@ -84,7 +86,7 @@ def write_report(
     Parameters
     ----------
     fits : fit, path, list or dict
-        Fits or their files. A dict gives them names.
+        Fits or their files, whole or in pieces. A dict gives them names.
     path : path
         The file to write.
     steps, members : int
@@ -120,24 +122,24 @@ def write_report(
     regions: dict[str, _Region] = {}
     region_of = {}
     for name, source in sources.items():
-        if (key := digest(storm := Fitted(opened(source)).storm)) not in regions:
+        if (key := digest(storm := decoded(opened(source)).storm)) not in regions:
             areas = None if catchment is None else over_catchments(catchment, storm.dataset)
             geography = Geography(storm.dataset, outlines, areas)
             regions[key] = _Region(storm, outlines, areas, geography, [])
         region_of[name] = regions[key]
         regions[key].fits.append(name)
-    comparison, compared = _comparison(sources, refit) if len(sources) > 1 else (None, None)
-    parts = []
-    for name, source in sources.items():
-        fit = Fitted(opened(source))
-        region = region_of[name]
-        skill = skill_of(name, fit, refit, comparison)
-        parts.append({"name": name} | _results(fit, region, skill, steps, members))
+    is_quick = len(sources) == 1 and not refit
+    to_score = {k: thinned(opened(v)) for k, v in sources.items()} if is_quick else sources
+    scored = assessed(to_score, Design(steps=steps), Effort(refit=refit))
+    parts = [
+        _results(opened(sources[one.name]), one, region_of[one.name], steps, members)
+        for one in scored
+    ]
     page = _template().render(
         title=title,
         fits=parts,
         storms=[_storm(region) for region in regions.values()],
-        comparison=compared,
+        comparison=_comparison(scored, refit) if len(scored) > 1 else None,
         version=version("rainfield"),
     )
     with replacing(path) as scratch:
@@ -154,6 +156,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": number, "split_at_commands": _COMMAND.split}
+    environment.filters["baseline_title"] = baseline_title
     # The page's security policy lets this script run, by its hash, and no other.
     script = files("rainfield.report").joinpath("templates/animation.js").read_text("utf-8")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -175,23 +178,26 @@ def _storm(region: _Region) -> Part:
     }
 
 
-def _results(fit: Fitted, region: _Region, skill: Skill, steps: int, members: int) -> Part:
+def _results(
+    tree: xr.DataTree, scored: Assessed, region: _Region, steps: int, members: int
+) -> Part:
     """All about one fit."""
+    fit = decoded(tree)
     storm = region.storm
     geography = region.geography
-    diagnosis = diagnose(fit.tree)
+    skill = skill_of(scored, storm)
 
     def on_map(plot: Any, *arguments: Any) -> Exhibit:
         return exhibit(partial(plot, outlines=region.outlines), *arguments)
 
     try:
-        forecast = _nowcast(fit, steps, members)
+        forecast = _nowcast(tree, fit, steps, members)
         found: Part = {"nowcast": on_map(maps.plot_nowcast, forecast)}
     except RainfieldError as error:
         forecast = None
         found = {"nowcast": Exhibit(absent=str(error))}
     try:
-        answer = answer_of(fit, region.catchments)
+        answer = answer_of(tree, fit, region.catchments)
         found |= {
             "total": exhibit(totals.total_map, answer, storm, geography, dpi=_LARGE_DPI),
             "beside": exhibit(totals.beside_total, answer, storm, geography),
@@ -202,62 +208,56 @@ def _results(fit: Fitted, region: _Region, skill: Skill, steps: int, members: in
     except RainfieldError as error:
         answer = None
         found |= dict.fromkeys(("total", "beside", "maps", "series"), Exhibit(absent=str(error)))
-    motion = on_map(maps.plot_motion, fit.tree)
-    checked = trust.checks_of(fit, diagnosis, answer, skill)
+    examined = diagnostics.examined(fit)
+    judged = fit if isinstance(fit, PiecedFit) else examined
+    assert judged is not None
+    checked = trust.checks_of(judged, answer, skill)
     return found | {
+        "name": scored.name,
+        "model_name": tree.attrs["model"],
         "answer": answer,
         "skill": skill,
         "place": geography.place,
         "when": partial(time_in, storm),
         "checks": checked,
         "trust": trust.summed_up(checked),
-        "diagnosis": diagnosis,
-        "next_step": findings.next_step(fit, diagnosis),
-        "model": model_summary(fit),
-        "parameters": parameter_rows(fit, diagnosis),
-        "traces": exhibit(chains.plot_traces, fit.tree),
-        "priors": exhibit(chains.plot_priors, fit.tree),
-        "predictive": exhibit(predictive.plot_predictive, fit.tree),
-        "motion": motion,
-        "cells": on_map(cells.plot_cells, fit.tree),
-        "drift": "" if motion.absent else findings.drift(maps.motion_of(fit)),
+        "pieces": diagnostics.piece_rows(fit) if isinstance(fit, PiecedFit) else None,
+        "details": diagnostics.details_of(examined, region.outlines) if examined else None,
         "issued": time_in(storm, storm.time[-1]),
         "members": members,
     }
 
 
-def _nowcast(fit: Fitted, steps: int, members: int) -> xr.Dataset:
+def _nowcast(tree: xr.DataTree, fit: AnyFit, steps: int, members: int) -> xr.Dataset:
     if needs_radar_nowcast(workflow_of(fit), fit.storm):
         raise RainfieldError(
-            f"{fit.name} takes the radar as a covariate, so it cannot forecast by itself. "
-            "Make a nowcast of the radar with `rainfield nowcast STORM --model spectral -o "
-            "radar.nc`, and pass it to `rainfield nowcast FIT --radar radar.nc -o nowcast.nc`."
+            f"{tree.attrs['model']} takes the radar as a covariate, so it cannot forecast by "
+            "itself. Make a nowcast of the radar with `rainfield nowcast STORM --model spectral "
+            "-o radar.nc`, and pass it to `rainfield nowcast FIT --radar radar.nc -o nowcast.nc`."
         )
-    return nowcast(fit.tree, steps, members)
+    return nowcast(tree, steps, members)
 
 
-def _comparison(sources: Mapping[str, Source], refit: bool) -> tuple[Comparison | None, Part]:
+def _comparison(scored: list[Assessed], refit: bool) -> Part:
+    """The very tables and sentences that the terminal shows."""
     try:
-        comparison = compare(sources, origins=ORIGINS, refit=refit)
+        comparison = comparison_of(scored)
     except RainfieldError as error:
-        return None, {"plot": Exhibit(absent=str(error)), "summary": "The fits cannot be compared."}
-    table = comparison.table.assign(doubtful=doubtful(comparison.table))
-    return comparison, {
+        return {"absent": str(error), "summary": "The fits cannot be compared."}
+    tables = printing.held_out_cells(comparison)
+    if len(comparison.by_storm):
+        for instrument in comparison.held_out():
+            each = printing.storm_cells(comparison.by_storm, instrument)
+            tables[f"{TITLES[instrument]}: each storm's CRPS in mm/h"] = each
+    return {
+        "absent": "",
         "plot": exhibit(plot_comparison, comparison),
         "summary": comparison.verdict,
         "refit": refit,
-        "held_out": {
-            CAPTIONS[instrument]: rows.assign(doubtful=doubtful(rows)).to_dict("records")
-            for instrument, rows in comparison.held_out().items()
-        },
-        "marginal": comparison.marginal.to_dict("records"),
-        "tables": {
-            k: rows.to_dict("records") for k, rows in table.groupby("instrument", sort=False)
-        },
-        "titles": TITLES,
-        "warnings": table[(table["warning"] != "") & (table["instrument"] != "both")].to_dict(
-            "records"
-        ),
+        "held_out": tables,
+        "doubts": printing.doubts_of(comparison),
+        "criteria": printing.criteria_cells(comparison),
+        "criteria_doubts": printing.criteria_doubts(comparison),
         "refused": comparison.refused,
         "notes": comparison.notes,
     }

@@ -1,13 +1,23 @@
 """Whether to trust a fit's figures: a few checks, and one sentence that sums them up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rainfield.errors import some
-from rainfield.inference.convergence import APPROXIMATE, Diagnosis
-from rainfield.modelling.fitted import Fitted
+from rainfield.evaluation.verdicts import against_baselines, duration
+from rainfield.inference.convergence import (
+    APPROXIMATE,
+    CONVERGED,
+    NOT_ASSESSED,
+    NOT_CONVERGED,
+    Diagnosis,
+)
+from rainfield.inference.pieces.fits import PiecedFit
+from rainfield.inference.pieces.plan import GAUGES
+from rainfield.inference.pieces.verdict import APPROXIMATION, cautions_of
 from rainfield.prediction.volume import volume_sentence
 from rainfield.report import findings
 from rainfield.report.answer import Answer
+from rainfield.report.diagnostics import Examined
 from rainfield.report.skill import Skill
 
 PASSED = "passed"
@@ -30,17 +40,23 @@ class Check(NamedTuple):
     finding: str
 
 
-def checks_of(
-    fit: Fitted, diagnosis: Diagnosis, answer: Answer | None, skill: Skill
-) -> list[Check]:
+def checks_of(fit: Examined | PiecedFit, answer: Answer | None, skill: Skill) -> list[Check]:
     """All checks, the worst first."""
-    found = [_convergence(diagnosis), *_volume(answer), *_held_out(skill)]
+    if isinstance(fit, Examined):
+        convergence = _convergence(fit.diagnosis)
+        cautions = findings.cautions(fit.fit, fit.diagnosis)
+    else:
+        states = {CONVERGED: PASSED, NOT_ASSESSED: DOUBTFUL, NOT_CONVERGED: FAILED}
+        convergence = Check("Convergence", states[fit.attrs["convergence"]], fit.attrs["verdict"])
+        cautions = [f"{APPROXIMATE} {APPROXIMATION}", *cautions_of(fit.known[GAUGES])]
+        cautions += findings.about_data(fit.storm)
+    found = [convergence, *_volume(answer), *_held_out(skill), *_forecasts(skill)]
     doubts = answer.doubts if answer else []
     found += [
         Check("Approximation", NOTED, text)
         if text.startswith(APPROXIMATE)
         else Check("Warning", DOUBTFUL, text)
-        for text in findings.cautions(fit, diagnosis)
+        for text in cautions
         if text not in doubts
     ]
     return sorted(found, key=lambda check: (FAILED, DOUBTFUL, PASSED, NOTED).index(check.state))
@@ -89,18 +105,41 @@ def _held_out(skill: Skill) -> list[Check]:
     if not skill.gauges:
         return [Check("Held-out skill", DOUBTFUL, "The estimate was not tested against gauges.")]
     ours = skill.gauges["model"]
-    radar = skill.gauges.get("radar")
-    text = f"At gauges left out, the root mean square error is {ours['rmse']:.2f} mm/h"
-    text += f", against {radar['rmse']:.2f} mm/h for the raw radar." if radar else "."
+    row = skill.standing
+    text = f"At gauges left out, the root mean square error is {ours['rmse']:.2f} mm/h. "
+    if row["baseline"]:
+        text += against_baselines(row, "The model")
+    else:
+        text += "There is no baseline to set it against."
     if skill.flattered:
         text += f" It may be optimistic for {some(skill.flattered)}."
-    doubtful = bool(skill.flattered) or (radar is not None and ours["rmse"] > radar["rmse"])
     covered = f"The 90 % intervals hold {100 * ours['coverage']:.0f} % of the readings left out."
     return [
-        Check("Held-out skill", DOUBTFUL if doubtful else PASSED, text),
+        Check("Held-out skill", _state(row), text),
         *_held_out_volume(skill),
         Check("Intervals", PASSED if ours["coverage"] >= _LEAST_COVERAGE else DOUBTFUL, covered),
     ]
+
+
+def _forecasts(skill: Skill) -> list[Check]:
+    """By the lead at which the model does worst."""
+    rows = [row for row in skill.leads if row["baseline"]]
+    if not rows:
+        return []
+    row = max(rows, key=lambda row: (not row["beats_baselines"], row["rmse_ratio"]))
+    who = f"At its worst lead, {duration(row['minutes'])}, the forecast of the radar"
+    text = against_baselines(row, who)
+    if row["warning"]:
+        text += f" That may be unreliable: {row['warning']}."
+    # The totals do not rest on the forecasts, so those cannot fail a report.
+    return [Check("Forecast skill", PASSED if _state(row) == PASSED else DOUBTFUL, text)]
+
+
+def _state(row: dict[str, Any]) -> str:
+    """Of a row of a ranking. It has failed if a baseline is significantly better."""
+    if row["rmse_ratio_low"] > 1:
+        return FAILED
+    return PASSED if row["beats_baselines"] and row["reliable"] else DOUBTFUL
 
 
 def _held_out_volume(skill: Skill) -> list[Check]:

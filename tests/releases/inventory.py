@@ -64,6 +64,8 @@ JOBS = {
     "sweep": _SWEEP,
     "watch": f"watch in --once --last 3 --steps 2 --members 2 -o out {_SPECTRAL}",
 }
+_WIDER = {"option": "repeated option"}
+"""What a kind may become, since it takes every call that the old one took."""
 _POSITIONAL = ("positional_only", "positional_or_keyword", "argument")
 
 
@@ -246,7 +248,7 @@ def breaks(old, new):
                 found.append(f"{name}: {key} is gone")
             elif was["position"] not in (None, now["position"]):
                 found.append(f"{name}: {key} has moved")
-            elif now["kind"] not in (was["kind"], "positional_or_keyword"):
+            elif now["kind"] not in (was["kind"], _WIDER.get(was["kind"], "positional_or_keyword")):
                 found.append(f"{name}: {key} is now {now['kind']}")
         for key, now in new[name].items():
             if now["required"] and not old[name].get(key, {}).get("required"):

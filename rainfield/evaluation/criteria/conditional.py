@@ -11,6 +11,7 @@ from rainfield.errors import RainfieldError, some
 from rainfield.evaluation.criteria import estimates
 from rainfield.evaluation.criteria.estimates import Estimate
 from rainfield.evaluation.criteria.records import Scored, scored
+from rainfield.evaluation.verdicts import judged
 from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status
 from rainfield.inference.intervals import DRY
 from rainfield.inference.likelihood_layout import INSTRUMENTS
@@ -28,6 +29,7 @@ TITLES = {
 }
 _SHARED = "the probability of an interval around each reading"
 _CROSS_VALIDATE = "Go by the held-out scores, which hold for any model."
+_ACROSS_MODELS = "a criterion that is conditional on the latent field cannot rank different models"
 _ALWAYS = (
     "Lower is better. The conditional criteria take each model's latent field as given: they "
     "predict one reading given all its neighbours, and reward a field that overfits the gauges. "
@@ -93,19 +95,25 @@ def criteria_of(assessed: list["Assessment"]) -> Criteria:
         measures["both"] = "; ".join(dict.fromkeys(measures.values()))
 
     statuses = {fit.name: fit.status for fit in assessed}
+    models = {fit.name: fit.model for fit in assessed}
     for instrument, criteria in chosen.items():
         for criterion, found in criteria.items():
             measure = "log(1 + mm/h)" if criterion == "pmcc" else measures[instrument]
             labels = {"instrument": instrument, "criterion": criterion}
-            rows += [
-                labels | row | {"measure": measure, "convergence": statuses[row["fit"]]}
-                for row in _ranked(found)
-            ]
+            is_across = len({models[name] for name in found}) > 1
+            for row in _ranked(found):
+                row["warning"] = "; ".join(
+                    filter(None, [_ACROSS_MODELS * is_across, row["warning"]])
+                )
+                rows.append(
+                    labels | row | {"measure": measure, "convergence": statuses[row["fit"]]}
+                )
     for note in dict.fromkeys(note for fit in assessed for note in fit.notes):
         notes.append(f"{some(fit.name for fit in assessed if note in fit.notes)}: {note}")
     table = pd.DataFrame(rows, columns=_COLUMNS)
+    table["model"] = table["fit"].map(models)
     table.insert(len(_COLUMNS) - 1, "converged", table["convergence"] == CONVERGED)
-    return Criteria(table, notes, refused)
+    return Criteria(judged(table), notes, refused)
 
 
 class Assessment:
@@ -114,7 +122,8 @@ class Assessment:
     def __init__(self, name: str, fit: xr.DataTree) -> None:
         found = scored(fit)
         self.name = name
-        self.status = _status(fit)
+        self.model = fit.attrs["model"]
+        self.status = status_of(fit)
         self.instruments = {instrument: _Criteria(one) for instrument, one in found.items()}
         self.joint = estimates.dic_variance_of(*found.values()) if len(found) > 1 else None
         self.notes = []
@@ -140,7 +149,7 @@ class Assessment:
                 )
 
 
-def _status(fit: xr.DataTree) -> str:
+def status_of(fit: xr.DataTree) -> str:
     """A fit judged by an earlier rule cannot be judged again if its model is not installed."""
     try:
         return status(fit)

@@ -4,6 +4,7 @@ The WAIC is the integrated one of Li et al. (2016): a reading's likelihood is it
 the parameters and all other readings. It scores the shared intervals, so it holds across models.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,24 @@ import pandas as pd
 
 from rainfield.data.storm import Storm
 from rainfield.distributions.observation import Measure, ObservationModel
+from rainfield.evaluation.ranking import clustered_error
+from rainfield.evaluation.verdicts import judged
 from rainfield.inference.intervals import DRY, intervals
 from rainfield.modelling.holdout import Deviance
 
 _MOST_VARIANCE = 0.4
-COLUMNS = ["criterion", "fit", "value", "parameters", "difference", "difference_se", "warning"]
+_FEW_DRAWS = 100
+"""A WAIC from fewer draws is marked as unreliable."""
+COLUMNS = [
+    "criterion",
+    "fit",
+    "value",
+    "se",
+    "parameters",
+    "difference",
+    "difference_se",
+    "warning",
+]
 
 
 @dataclass(frozen=True)
@@ -27,6 +41,7 @@ class Marginal:
     parameters: float = np.nan
     unsteady: int = 0
     """The readings whose penalty is too large for WAIC to be trusted."""
+    draws: int = 0
     deviance: Deviance | None = None
 
 
@@ -66,26 +81,30 @@ class MarginalSums:
             penalty = np.where(seen, (self.product - self.own * self.shared / n) / (n - 1), 0)
         lppd = np.where(seen, self.log_total - np.log(n), 0)
         by_station = -2 * (lppd - penalty).sum(0)[seen.any(0)]
-        return Marginal(by_station, penalty.sum(), int((penalty > _MOST_VARIANCE).sum()))
+        return Marginal(by_station, penalty.sum(), int((penalty > _MOST_VARIANCE).sum()), n)
 
 
-def marginal_table(fits: dict[str, Marginal]) -> pd.DataFrame:
+def marginal_table(fits: Mapping[str, Marginal], statuses: Mapping[str, str]) -> pd.DataFrame:
     """The fits that have each criterion, best first. WAIC's errors treat a gauge as one point."""
     rows = []
     waics = {name: one.waic for name, one in fits.items() if one.waic is not None}
     order = sorted(waics, key=lambda name: waics[name].sum())
     for name in order:
         gaps = waics[name] - waics[order[0]]
-        unsteady = fits[name].unsteady
-        error = np.sqrt(gaps.size * gaps.var(ddof=1)) if gaps.size > 1 else np.nan
-        warning = f"{unsteady} readings have a penalty above {_MOST_VARIANCE}" * bool(unsteady)
-        value = waics[name].sum()
-        rows.append(("waic", name, value, fits[name].parameters, gaps.sum(), error, warning))
+        one = fits[name]
+        errors = [gaps.size * clustered_error(t, np.ones(gaps.size)) for t in (waics[name], gaps)]
+        faults = [f"{one.unsteady} readings have a penalty above {_MOST_VARIANCE}"] * (
+            one.unsteady > 0
+        )
+        faults += [f"it rests on only {one.draws} draws"] * (one.draws < _FEW_DRAWS)
+        value = (waics[name].sum(), errors[0], one.parameters)
+        rows.append(("waic", name, *value, gaps.sum(), errors[1], "; ".join(faults)))
     deviances = {name: one.deviance for name, one in fits.items() if one.deviance is not None}
     excess = {name: one.draws.mean() - one.at_mean for name, one in deviances.items()}
     dics = {name: one.at_mean + 2 * excess[name] for name, one in deviances.items()}
     for name in sorted(dics, key=dics.__getitem__):
         warning = "p_D is negative" * bool(excess[name] < 0)
         behind = dics[name] - min(dics.values())
-        rows.append(("dic", name, dics[name], excess[name], behind, np.nan, warning))
-    return pd.DataFrame(rows, columns=COLUMNS)
+        rows.append(("dic", name, dics[name], np.nan, excess[name], behind, np.nan, warning))
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    return judged(table.assign(convergence=table["fit"].map(statuses)))

@@ -12,6 +12,8 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import TRUTH, Storm
 from rainfield.errors import RainfieldError
+from rainfield.evaluation import baselines
+from rainfield.evaluation.baselines import EXTRAPOLATION, PERSISTENCE, RADAR
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.lookup import workflow_of
 from rainfield.modelling.workflow import Workflow
@@ -40,7 +42,7 @@ class GaugesOut:
 
     def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The storm without these gauges."""
-        return workflow.without_gauges(Storm(_without_truth(storm)), self.stations)
+        return workflow.without_gauges(without_truth(storm), self.stations)
 
     def cases(self, storm: Storm, fit: xr.DataTree, rng: np.random.Generator) -> Iterator[Case]:
         """What the gauges read."""
@@ -61,7 +63,7 @@ class FutureOut:
 
     def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The scans up to the origin."""
-        return Storm(_without_truth(storm)).select(until=storm.time[self.origin], last=self.window)
+        return without_truth(storm).select(until=storm.time[self.origin], last=self.window)
 
     def cases(self, storm: Storm, fit: xr.DataTree, rng: np.random.Generator) -> Iterator[Case]:
         """Each later scan of the radar, and of the gauges against the rain in their cells."""
@@ -77,13 +79,16 @@ class FutureOut:
             frozen = later.copy(data=np.broadcast_to(last, later.shape))
         seed = int(rng.integers(2**31))
         forecast = nowcast(fit, steps, self.members, radar=frozen, random_seed=seed)
+        simple = baselines.ahead(storm, self.origin, steps)
         for lead in range(1, steps + 1):
             ahead = forecast.isel(time=lead - 1)
             scan = self.origin + lead
-            if "radar" in ahead and not _is_covariate(workflow):
-                yield Case("radar", radar[scan], ahead["radar"].values, {"persistence": last}, lead)
-            baselines = {"radar": last[cells], "persistence": gauge[self.origin]}
-            yield Case("gauge", gauge[scan], ahead["rain_rate"].values[:, *cells], baselines, lead)
+            maps = {name: rain[lead - 1] for name, rain in simple.items()}
+            if "radar" in ahead and not is_covariate(workflow):
+                yield Case("radar", radar[scan], ahead["radar"].values, maps, lead)
+            at_gauges = {RADAR: last[cells], PERSISTENCE: gauge[self.origin]}
+            at_gauges[EXTRAPOLATION] = maps[EXTRAPOLATION][cells]
+            yield Case("gauge", gauge[scan], ahead["rain_rate"].values[:, *cells], at_gauges, lead)
 
 
 @dataclass(frozen=True)
@@ -108,8 +113,8 @@ class RandomOut:
     def training(self, storm: Storm, workflow: Workflow) -> Storm:
         """The storm with those readings missing. A radar that is only a covariate stays whole."""
         radar, gauge = self.held(storm)
-        return Storm(_without_truth(storm)).with_readings(
-            radar=None if _is_covariate(workflow) else np.where(radar, np.nan, storm.radar),
+        return without_truth(storm).with_readings(
+            radar=None if is_covariate(workflow) else np.where(radar, np.nan, storm.radar),
             gauge=np.where(gauge, np.nan, storm.gauge),
         )
 
@@ -120,15 +125,15 @@ class RandomOut:
         workflow = workflow_of(fitted)
         if of_gauges.any():
             yield _gauge_case(storm, of_gauges, fitted, rng)
-        if _is_covariate(workflow):
+        if is_covariate(workflow):
             return
         radar = storm.radar.values
         before = _a_scan_before(storm.radar.values)
         for scan, readings in enumerate(workflow.hindcast_radar(fitted, rng)):
             held = of_radar[scan]
             if readings is not None:
-                baselines = {"persistence": before[scan][held]}
-                yield Case("radar", radar[scan][held], readings[:, held], baselines)
+                simple = {PERSISTENCE: before[scan][held]}
+                yield Case("radar", radar[scan][held], readings[:, held], simple)
 
 
 type Fold = GaugesOut | FutureOut | RandomOut
@@ -202,14 +207,15 @@ def random_folds(
     ]
 
 
-def _is_covariate(workflow: Workflow) -> bool:
+def is_covariate(workflow: Workflow) -> bool:
     """Whether the radar is only that to the model."""
     return workflow.needs_future_radar or not workflow.explains_radar
 
 
-def _without_truth(storm: Storm) -> xr.Dataset:
-    dataset = storm.dataset
-    return dataset.drop_vars([name for name in dataset.variables if str(name).startswith(TRUTH)])
+def without_truth(storm: Storm) -> Storm:
+    """A simulated storm with its readings alone."""
+    truth = [name for name in storm.dataset.variables if str(name).startswith(TRUTH)]
+    return Storm(storm.dataset.drop_vars(truth))
 
 
 def _a_scan_before(readings: np.ndarray) -> np.ndarray:
@@ -220,9 +226,10 @@ def _gauge_case(storm: Storm, held: np.ndarray, fit: Fitted, rng: np.random.Gene
     sites = held.any(0)
     gauge = storm.gauge.values
     x, y = (storm.gauge[name].values[sites] for name in ("station_x", "station_y"))
-    baselines = {
-        "radar": storm.radar.values[:, *storm.cells(x, y)],
-        "persistence": _a_scan_before(gauge)[:, sites],
+    simple = {
+        RADAR: storm.radar.values[:, *storm.cells(x, y)],
+        PERSISTENCE: _a_scan_before(gauge)[:, sites],
     }
+    simple |= baselines.at_gauges(storm, np.where(held, np.nan, gauge), np.flatnonzero(sites))
     draws = workflow_of(fit).predict_gauges(fit, x, y, rng)
-    return Case("gauge", np.where(held, gauge, np.nan)[:, sites], draws, baselines)
+    return Case("gauge", np.where(held, gauge, np.nan)[:, sites], draws, simple)

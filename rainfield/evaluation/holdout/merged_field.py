@@ -1,7 +1,7 @@
 """Scores of the field that `merge` writes, in the cells of gauges that the fit has not seen.
 
 Scans, whole hours counted back from the last scan, and each gauge's total are scored. The model's
-replicate gauge and the raw radar get the same scores. All are kept as sums, so that folds add up.
+replicate gauge and the baselines get the same scores. All are kept as sums, so that folds add up.
 """
 
 import math
@@ -16,6 +16,7 @@ import xarray as xr
 from rainfield.data.resolution import hours
 from rainfield.data.storm import Storm
 from rainfield.errors import DataWarning, RainfieldError
+from rainfield.evaluation.baselines import PERSISTENCE
 from rainfield.evaluation.holdout.folds import Case
 from rainfield.evaluation.scores import Ranks, Tally, scorable
 from rainfield.io.geometry.points import Points
@@ -74,7 +75,7 @@ def tallies(
     centres = zip(storm.x[columns], storm.y[rows], strict=True)
     points = {f"site {number}": centre for number, centre in enumerate(centres)}
     joint = None
-    estimates = {"radar": Estimate(case.baselines["radar"])}
+    estimates = {k: Estimate(rain) for k, rain in case.baselines.items() if k != PERSISTENCE}
     try:
         joint = _merged_at(fitted, points, members=LEAST_DRAWS)["point_rain_rate"].values
     except RainfieldError as error:

@@ -1,64 +1,44 @@
-"""`validate`: refit with data left out, and score the predictions of what was left out."""
+"""The result of a cross-validation, gathered from its folds."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from datetime import timedelta
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
-from rainfield import checks
-from rainfield.data.storm import Storm
-from rainfield.errors import ConvergenceWarning, DataWarning, RainfieldError, some
-from rainfield.evaluation import scores
+from rainfield.errors import RainfieldError
+from rainfield.evaluation import baselines, scores
 from rainfield.evaluation.holdout import merged_field
-from rainfield.evaluation.holdout.folds import (
-    Case,
-    Fold,
-    GaugesOut,
-    future_folds,
-    gauge_folds,
-    random_folds,
-)
+from rainfield.evaluation.holdout.plans import Outcome, Plan
+from rainfield.evaluation.holdout.validation_text import validation_text
 from rainfield.evaluation.json_types import as_json_types
-from rainfield.evaluation.printing import sentences, tabulated
-from rainfield.inference.configuration import Configuration, Sampling, seed_or_fresh
-from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, status, worst
-from rainfield.inference.fitting import fit_storm
+from rainfield.evaluation.ranking import Standings, standings
+from rainfield.evaluation.verdicts import against_baselines, judged
+from rainfield.inference.convergence import CONVERGED, NOT_ASSESSED, NOT_CONVERGED, worst
 from rainfield.inference.intervals import DRY
-from rainfield.inference.record import THRESHOLDS
-from rainfield.jobs.tasks import Failure, run_tasks
-from rainfield.modelling.declaration import defaults
-from rainfield.modelling.lookup import Model, has_own_graph, portable, workflow_for
-from rainfield.modelling.storm_model.model import as_storm_model
-from rainfield.modelling.storm_model.workflow import GraphWorkflow
+from rainfield.jobs.tasks import Failure
+from rainfield.modelling.lookup import Model, workflow_for
 
-_USUAL_MODEL = "advection-diffusion"
-_DESIGNS: dict[str, Any] = {"gauges": gauge_folds, "future": future_folds, "random": random_folds}
-_BASELINES = {
-    "gauges": "The baselines are the raw radar in a gauge's cell, and that gauge's own reading "
-    "one scan before, which the model never sees.",
-    "future": "The baselines hold the last scan, and each gauge's last reading. Gauges are "
-    "compared with the rain in their cell, without a gauge's own error.",
-    "random": "The baselines are the raw radar in a gauge's cell, and each reading a scan before.",
+_OF_THE_DESIGN = {
+    "gauges": "Here persistence is the gauge's own reading one scan before. The model never sees "
+    "that, and need not beat it.",
+    "future": "Gauges are compared with the rain in their cell, without a gauge's own error. Their "
+    "persistence is their last reading.",
+    "random": "Here persistence is each reading one scan before.",
 }
 EARLIER_COVERAGE = (
     "Some folds were stored by an earlier release, which counted a reading on an interval's end as "
     "inside. Their coverage is too high where it is often dry; a new folder scores them afresh."
 )
 
-type Outcome = dict[str, Any]
-"""One fold's verdict and sums, as JSON can hold them."""
+type Outcomes = Sequence[Outcome | Failure]
 
 
 @dataclass(frozen=True, repr=False)
 class Validation:
-    """How well a model predicted what was left out, beside raw radar and persistence."""
+    """How well a model predicted what was left out, beside simple baselines."""
 
     model: str
     leave_out: str
@@ -74,6 +54,10 @@ class Validation:
     """Each fold's CRPS, whether its fit `converged`, that fit's `convergence` ("converged", "not
     converged" or "not assessed"), and its `error` if it failed."""
     notes: list[str]
+    verdict: str = ""
+    """Whether the model beats the best baseline."""
+    warnings: list[str] = field(default_factory=list)
+    """Those of the `notes` that say why the scores may be wrong."""
 
     @property
     def instrument(self) -> str:
@@ -100,7 +84,7 @@ class Validation:
         """
         about = {"model": self.model, "leave_out": self.leave_out, "seed": self.seed}
         about |= {"instrument": self.instrument, "converged": self.folds["converged"].all()}
-        about |= {"convergence": self.convergence}
+        about |= {"convergence": self.convergence, "verdict": self.verdict}
         details = {
             instrument: {
                 name: {"dims": v.dims, "data": v.values} for name, v in d.variables.items()
@@ -110,196 +94,26 @@ class Validation:
         rest = {"scores": self.scores.reset_index(), "details": details, "folds": self.folds}
         return as_json_types(about | self.headline | rest | {"notes": self.notes})
 
+    def to_text(self, verbose: bool = False) -> str:
+        """Lay the validation out for a terminal.
+
+        Parameters
+        ----------
+        verbose : bool
+            Whether to add every score of each instrument, and the notes.
+
+        Returns
+        -------
+        str
+            The verdict and the main scores, which `print` shows too.
+        """
+        return validation_text(self, verbose)
+
     def __repr__(self) -> str:
-        lines = [f"{self.model}, leaving out {self.leave_out}: {len(self.folds)} fits"]
-        lines[0] += f", seed {self.seed}. Errors are in mm/h."
-        if "volume" in self.scores:
-            lines += ["", merged_field.side_by_side(self.scores.loc["gauge"])]
-        readings = self.scores.drop(columns=list(merged_field.COLUMNS), errors="ignore")
-        for instrument, found in self.details.items():
-            rows = readings.loc[instrument].T.dropna(how="all").map("{:.3f}".format)
-            counts = rows.index.isin(["readings", "d2_degrees"])
-            rows.loc[counts] = rows.loc[counts].map(lambda text: text.removesuffix(".000"))
-            rows = rows.replace("nan", "-").rename_axis(columns=f"Against the {instrument}")
-            events = {"Brier": found["brier"], "ROC area": found["roc_area"]}
-            if "fss" in found:
-                events |= {f"FSS {w}x{w}": found["fss"].sel(window=w) for w in scores.WINDOWS[1:3]}
-            table = pd.concat({name: v.to_pandas() for name, v in events.items()})
-            table = table.rename_axis(index=[None, None], columns="above mm/h")
-            ranks = " ".join(f"{share:.2f}" for share in found["rank_histogram"].values[0])
-            lines += ["", rows.to_string(), "", tabulated(table, 3, index=True)]
-            lines += [f"Rank histogram: {ranks}"]
-        return "\n".join([*lines, "", *sentences("Note", self.notes)])
+        return self.to_text()
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The folds of a storm, and how to fit and score each."""
-
-    storm: Storm
-    model: str | GraphWorkflow
-    leave_out: str
-    folds: Sequence[Fold]
-    thresholds: list[float]
-    run: dict[str, Any]
-    """Arguments of `fit`."""
-    merging: bool = False
-    """Whether to score the merged field too, where gauges are left out."""
-
-
-def validate(
-    storm: Storm | pm.Model,
-    model: Model = _USUAL_MODEL,
-    *,
-    leave_out: str = "gauges",
-    settings: Mapping[str, Any] | None = None,
-    sampler: str | None = None,
-    draws: int | None = None,
-    tune: int | None = None,
-    until_converged: str | timedelta | None = None,
-    chains: int = 2,
-    cores: int | None = None,
-    scheduler: Any = None,
-    random_seed: int | None = None,
-    progressbar: bool = True,
-    **design: Any,
-) -> Validation:
-    """Cross-validate a model: fit it with data left out, and score its predictions of them.
-
-    Parameters
-    ----------
-    storm : Storm or StormModel
-        The radar and gauge readings; or a `StormModel`, which has its own, in place of `model`.
-    model : str, callable or StormModel
-        The model's name, a function from a storm to its `StormModel`, or that model. Leaving out
-        the future needs the name or the function.
-    leave_out : {"gauges", "future", "random"}
-        Whole gauges, for which the field that `merge` writes is scored too; the scans after rolling
-        origins; or a random share of all readings.
-    settings : dict, optional
-        Settings of the model and its sampler.
-    sampler, draws, tune, until_converged, chains : optional
-        As for `fit`. They hold for each fit.
-    cores, scheduler : optional
-        The number of processes, or a Dask address, cluster or client. The results are the same.
-    random_seed : int, optional
-        The same seed gives the same result.
-    progressbar : bool
-        Whether to show progress.
-    **design
-        For "gauges", `folds` (by default one for each gauge). For "future", `origins` (a count, 3,
-        or times), `steps` (6), `members` (24) and `window`, the scans that each fit sees (all). For
-        "random", `fraction` (0.1) and `repeats` (10). For any, `thresholds` in mm/h for the Brier
-        score, reliability, the ROC curve and the fractions skill score.
-
-    Returns
-    -------
-    Validation
-        The `scores` of the model and of its baselines, with errors in mm/h.
-
-    Examples
-    --------
-    >>> import rainfield as rf
-    >>> storm = rf.load_example().select(last=6)
-    >>> result = rf.validate(storm, "rounded-gauge", folds=2, random_seed=1)
-    >>> int(result.headline["readings"])
-    66
-    """
-    run: dict[str, Any] = {"sampler": sampler, "draws": draws, "tune": tune, "chains": chains}
-    run["until_converged"] = until_converged
-    run["random_seed"] = seed_or_fresh(random_seed)
-    if isinstance(storm, pm.Model) and has_own_graph(storm) and model == _USUAL_MODEL:
-        model = storm
-        storm = as_storm_model(storm).storm
-    plan = planned(storm, model, leave_out, design, run, settings)
-    plan = replace(plan, merging=True)
-    tasks = {n: partial(score_fold, plan, n, dict(settings or {})) for n in range(len(plan.folds))}
-    done = dict(run_tasks(tasks, cores=cores, scheduler=scheduler, progressbar=progressbar))
-    result = gathered(plan, [done[number] for number in tasks])
-    if result.convergence == NOT_CONVERGED:
-        warnings.warn(result.notes[0], ConvergenceWarning, stacklevel=2)
-    return result
-
-
-def planned(
-    storm: Storm,
-    model: Model,
-    leave_out: str,
-    design: Mapping[str, Any],
-    run: dict[str, Any],
-    settings: Mapping[str, Any] | None = None,
-) -> Plan:
-    """The plan of a validation, with its arguments checked."""
-    if not isinstance(storm, Storm):
-        raise RainfieldError(f"Give a Storm, not {type(storm).__name__}. Read one with open_storm.")
-    make = _DESIGNS[checks.choice("leave_out", leave_out, *_DESIGNS)]
-    design = dict(design)
-    given = np.ravel(design.pop("thresholds", THRESHOLDS)).tolist()
-    thresholds = sorted({checks.number("A threshold", limit, 0) for limit in given})
-    if not thresholds:
-        raise RainfieldError("Give at least one threshold, or leave them out.")
-    if foreign := [key for key in design if key not in defaults(make)]:
-        raise RainfieldError(
-            f"Leaving out {leave_out} takes {some(defaults(make))} and thresholds, not "
-            f"{some(foreign)}. A model's own settings go in --set (settings=...)."
-        )
-    folds = make(storm, run["random_seed"], **design)
-    workflow = workflow_for(model)
-    if isinstance(workflow, GraphWorkflow):
-        of = Configuration(workflow, settings or {}, Sampling(run.get("sampler")))
-        # Built once here, the model shows its name, its instruments and any mistake in it.
-        workflow = replace(workflow.build(storm, **of.settings).declaration.workflow, whole=storm)
-        if leave_out == "future":
-            workflow.require_function("Leaving out the future")
-        workflow.check_gauges_can_be_hidden()
-    return Plan(storm, portable(workflow), leave_out, folds, thresholds, run)
-
-
-def score_fold(plan: Plan, number: int, settings: dict[str, Any]) -> Outcome:
-    """Fit what one fold leaves in, and tally the predictions of what it leaves out."""
-    fold = plan.folds[number]
-    training = fold.training(plan.storm, workflow_for(plan.model))
-    run = plan.run | {"cores": 1, "progressbar": False, "prior_checks": False}
-    fit = fit_storm(training, plan.model, settings, **run)
-    rng = np.random.default_rng([plan.run["random_seed"], 2**31 + 2, number])
-    sums: dict[str, dict[str, scores.Tally]] = {}
-    outcome = {"converged": status(fit) == CONVERGED, "convergence": status(fit), "sums": sums}
-    outcome["coverage"] = "ranks"  # the folds of releases 1 and 2 used quantiles, and do not say
-    for case in fold.cases(plan.storm, fit, rng):
-        for forecast, more in _tallies(case, plan.thresholds, getattr(fold, "steps", 0)).items():
-            scores.add(sums.setdefault(case.instrument, {}).setdefault(forecast, {}), more)
-        if plan.merging and isinstance(fold, GaugesOut):
-            with warnings.catch_warnings():
-                # The scores show what a merge warns of.
-                warnings.simplefilter("ignore", DataWarning)
-                found, notes = merged_field.tallies(plan.storm, fold.stations, fit, case)
-            outcome |= {"merged_field": found, "notes": notes}
-    return as_json_types(outcome)
-
-
-def _tallies(case: Case, thresholds: list[float], steps: int) -> dict[str, scores.Tally]:
-    observed = case.observed
-    tallies = {}
-    predicted = np.where(scores.scorable(observed, case.model), observed, np.nan)
-    for name, forecast in ({"model": case.model} | case.baselines).items():
-        forecast = forecast if name == "model" else forecast[None]
-        tallies[name] = sums = scores.tally(predicted, forecast, thresholds)
-        if name != "model":
-            both = scores.scorable(predicted, forecast)
-            ours = scores.crps(observed[both].astype(float), case.model[:, both].astype(float))
-            sums["paired_crps"] = ours.sum(), sums["crps"]
-        if case.lead:
-            at_lead = np.arange(1, steps + 1) == case.lead
-            sums |= {f"lead_{key}": sums[key] * at_lead for key in ("crps", "readings")}
-            if case.instrument == "radar":
-                sums |= scores.fractions_tally(predicted, forecast, thresholds)
-    tallies["model"]["unpredicted"] = np.isfinite(observed).sum() - tallies["model"]["readings"]
-    if case.instrument == "gauge" and not case.lead:
-        tallies["model"] |= scores.mahalanobis_tally(observed, case.model)
-    return tallies
-
-
-def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
+def gathered(plan: Plan, outcomes: Outcomes) -> Validation:
     """The scores over all folds that did not fail."""
     totals: dict[tuple[str, str], scores.Tally] = {}
     for outcome in outcomes:
@@ -329,18 +143,74 @@ def gathered(plan: Plan, outcomes: Sequence[Outcome | Failure]) -> Validation:
         parts = {
             k[1]: scores.details(v, plan.thresholds) for k, v in kept.items() if k[0] == instrument
         }
-        details[instrument] = xr.concat(
-            list(parts.values()), pd.Index(list(parts), name="forecast")
-        )
+        curves = xr.concat(list(parts.values()), pd.Index(list(parts), name="forecast"))
+        details[instrument] = _with_units(curves, plan)
     rows = [_fold_row(outcome, next(iter(details))) for outcome in outcomes]
     folds = pd.DataFrame([{"fold": f.label} | row for f, row in zip(plan.folds, rows, strict=True)])
     unpredicted = int(sum(sums.get("unpredicted", 0) for sums in totals.values()))
-    notes = _notes(plan, folds, unpredicted) + skipped + ([merged_field.NOTE] if merging else [])
+    doubts = _warnings(folds)
+    notes = doubts + _notes(plan, folds, unpredicted) + skipped
+    notes += [merged_field.NOTE] if merging else []
     if any("coverage" not in o for o in outcomes if not isinstance(o, Failure)):
         notes.append(EARLIER_COVERAGE)
     seed = plan.run["random_seed"]
     name = workflow_for(plan.model).name
-    return Validation(name, plan.leave_out, seed, table, details, folds, notes)
+    instrument = next(iter(details))
+    row = fold_standings({name: outcomes}, instrument, plan.leave_out).fits.iloc[0]
+    verdict = f"At {task_of(plan.leave_out, instrument)}, {name} has a CRPS of {row['crps']:#.3g} "
+    verdict += f"mm/h. {against_baselines(row, 'It')}" if row["baseline"] else "mm/h."
+    return Validation(name, plan.leave_out, seed, table, details, folds, notes, verdict, doubts)
+
+
+def task_of(leave_out: str, instrument: str) -> str:
+    """What a design asks of a model, in words."""
+    if leave_out == "future":
+        return f"forecasting the {'radar' if instrument == 'radar' else 'gauges'}"
+    return f"predicting {'gauges left out' if leave_out == 'gauges' else 'readings left out'}"
+
+
+def fold_standings(models: Mapping[str, Outcomes], instrument: str, leave_out: str) -> Standings:
+    """Of one storm, on the folds that all these models have scored. A fold is one cluster."""
+    folds = [
+        [outcome["sums"][instrument] for outcome in fold]
+        for fold in zip(*models.values(), strict=True)
+        if all(_fold_row(outcome, instrument)["readings"] for outcome in fold)
+    ]
+    if not folds:
+        raise RainfieldError("No fold was scored for all the models. Validate each to see why.")
+    ours = {name: _sums([fold[n]["model"] for fold in folds]) for n, name in enumerate(models)}
+    unfair = {"model", baselines.PERSISTENCE} if leave_out == "gauges" else {"model"}
+    names = dict.fromkeys(name for fold in folds for name in fold[0] if name not in unfair)
+    simple = {name: _sums([fold[0].get(name, {}) for fold in folds]) for name in names}
+    found = standings(ours, simple).labelled(instrument=instrument)
+
+    rows = {k: pd.DataFrame(_fold_row(one, instrument) for one in v) for k, v in models.items()}
+    fitted = {name: one[one["error"] == ""] for name, one in rows.items()}
+    failed = {name: len(rows[name]) - len(fitted[name]) for name in models}
+    table = found.fits.assign(
+        warning=[f"{failed[k]} of its folds FAILED" * bool(failed[k]) for k in found.fits["fit"]],
+        convergence=[worst(fitted[name]["convergence"]) for name in found.fits["fit"]],
+    )
+    return found._replace(fits=judged(table))
+
+
+def _sums(tallies: list[scores.Tally]) -> xr.Dataset:
+    """As a ranking takes them."""
+    names = {"readings": "readings", "crps": "crps", "squared_error": "mse", "bias": "bias"}
+    sums = {name: [tally.get(key, 0) for tally in tallies] for name, key in names.items()}
+    if all("covered" in tally for tally in tallies):
+        sums["covered"] = [tally["covered"][scores.COVERAGES.index(90)] for tally in tallies]
+    return xr.Dataset({name: ("fold", values) for name, values in sums.items()})
+
+
+def _with_units(curves: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """With each lead in minutes, and each window's side in km."""
+    storm = plan.storm
+    if "lead" in curves.dims:
+        curves = curves.assign_coords(minutes=curves["lead"] * storm.interval.total_seconds() / 60)
+    if "window" in curves.dims:
+        curves = curves.assign_coords(km=curves["window"] * abs(storm.spacing[1]) / 1000)
+    return curves
 
 
 def _fold_row(outcome: Outcome | Failure, instrument: str) -> dict[str, Any]:
@@ -368,7 +238,7 @@ def partly_assessed(model: Model, sampler: str | None, statuses: Iterable[str]) 
     ]
 
 
-def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
+def _warnings(folds: pd.DataFrame) -> list[str]:
     failed = folds[folds["error"] != ""]
     notes = [
         f"The fit without {row['fold']} FAILED, and is not in the scores: {row['error']}"
@@ -379,6 +249,11 @@ def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
             f"{unsettled} of {len(folds)} fits have NOT converged, so the scores may change with "
             "longer runs (--until-converged, or --draws and --tune)."
         )
+    return notes
+
+
+def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
+    notes = []
     if unassessed := int((folds["convergence"] == NOT_ASSESSED).sum()):
         notes.append(
             f"Convergence is not assessed for {unassessed} of {len(folds)} fits, whose draws are "
@@ -392,7 +267,8 @@ def _notes(plan: Plan, folds: pd.DataFrame, unpredicted: int) -> list[str]:
         notes.append(f"This model takes the radar as a covariate, so it {how} and is not scored.")
     return [
         *notes,
-        _BASELINES[plan.leave_out],
+        baselines.NOTE,
+        _OF_THE_DESIGN[plan.leave_out],
         scores.TERMS,
         f"For coverage and ranks, rates up to {DRY} mm/h count as zero, and a reading is shared "
         "out among the ranks that it ties with. So right predictions have the nominal coverage "

@@ -134,7 +134,7 @@ class PiecedFit:
             numbers = chosen([one.tile.box for one in planned])
             cores = work.cores_for(len(numbers))
             # The dearest go first, so that no worker is left alone with one at the end.
-            dearest = sorted(numbers, key=lambda n: -_cost(planned[n]))
+            dearest = sorted(numbers, key=lambda n: -planned[n].cost)
             makers = {f"{kind}-{n}": partial(self._task, kind, planned[n], cores) for n in dearest}
             work.do(_LABELS[kind], makers)
             found = [work.result(f"{kind}-{n}") for n in numbers]
@@ -149,7 +149,8 @@ class PiecedFit:
     def _steps(self) -> np.ndarray:
         return gauge_resolution(self.storm)
 
-    def _task(self, kind: str, planned: Planned, cores: int) -> Callable[[], Any]:
+    def whole_piece(self, kind: str, planned: Planned, cores: int) -> Callable[[], xr.DataTree]:
+        """What fits one piece. The same seed makes it give the draws that were kept of it."""
         assert self.recipe is not None
         storm = self.part(planned.box, planned.stations)
         settings = self.recipe.settings
@@ -159,8 +160,11 @@ class PiecedFit:
             settings = self.model.gauge_settings(storm, settings)
         else:
             run |= {"draws": _KEPT_DRAWS // 2, "until_converged": None}
+        return partial(self.recipe.fit, storm, settings=settings, **run)
+
+    def _task(self, kind: str, planned: Planned, cores: int) -> Callable[[], Any]:
         where = {"tile": planned.tile.box.edges, "ramps": list(planned.tile.ramps)}
-        fit = partial(self.recipe.fit, storm, settings=settings, **run)
+        fit = self.whole_piece(kind, planned, cores)
         return partial(_piece, fit, where | {"box": planned.box.edges})
 
 
@@ -187,12 +191,6 @@ def _piece(fit: Callable[[], xr.DataTree], where: dict[str, Any]) -> xr.Dataset:
     piece.attrs = where | {key: fitted.tree.attrs[key] for key in ("convergence", "verdict")}
     piece.attrs |= {"place": place, "cautions": json.dumps(cautions)}
     return piece.assign_attrs(first_scan=str(storm.time[0]))
-
-
-def _cost(planned: Planned) -> int:
-    box = planned.box
-    stations = planned.stations
-    return box.size if stations is None else len(box.scans) * len(stations)
 
 
 def _number(node: xr.DataTree) -> int:

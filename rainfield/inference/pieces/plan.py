@@ -77,6 +77,11 @@ class Planned(NamedTuple):
     """The data: without what is dry, and with a margin."""
     stations: np.ndarray | None = None
 
+    @property
+    def cost(self) -> int:
+        """The number of readings that it is fitted to."""
+        return self.box.size if self.stations is None else len(self.box.scans) * len(self.stations)
+
 
 def is_large(storm: Storm) -> bool:
     """Whether merging or nowcasting it goes better in pieces."""

@@ -33,8 +33,8 @@ def wants_pieces(
 ) -> bool:
     """As the user says; or else if the model can, and the whole would not fit in memory.
 
-    Pieces are quicker for any large storm, but serve no report, comparison or update. So size alone
-    decides only for a fit that is made `only_to_predict`.
+    Pieces are quicker for any large storm, but serve no update or information criterion. So size
+    alone decides only for a fit that is made `only_to_predict`.
     """
     if pieces is not None:
         return checks.flag("pieces", pieces)

@@ -20,7 +20,7 @@ from rainfield.modelling import generic
 from rainfield.modelling.declaration import Declaration, constants, given, roles_of, with_defaults
 from rainfield.modelling.draws import Draw, Fields, Labelled
 from rainfield.modelling.fitted import Fitted, derived
-from rainfield.modelling.holdout import Builder, Holdout
+from rainfield.modelling.holdout import Holdout, Origin
 from rainfield.modelling.priors import describe, prior_draws
 from rainfield.modelling.protocols.describing import motion_dataset
 from rainfield.modelling.protocols.simulating import true_values
@@ -56,13 +56,8 @@ class _Refitting(Holdout):
     def gauges(self, fit: Fitted, replicates: int, rng: np.random.Generator) -> None:
         self.workflow.check_gauges_can_be_hidden()
 
-    def next_scans(
-        self,
-        fit: Fitted,
-        build: Builder,
-        origins: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
+    def forecasts(
+        self, fit: Fitted, origins: Sequence[Origin], members: int, rng: np.random.Generator
     ) -> None:
         self.workflow.require_function("A forecast from earlier scans")
         if self.workflow.forecast(fit, 1, 1, rng, None).radar is None:

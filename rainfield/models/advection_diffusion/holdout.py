@@ -11,10 +11,11 @@ import numpy as np
 
 from rainfield.distributions.censored import CensoredReadings
 from rainfield.modelling.fitted import Fitted, each_draw
-from rainfield.modelling.holdout import Builder, Holdout, LeftOut, normal_priors
+from rainfield.modelling.holdout import Holdout, LeftOut, Origin, normal_priors
 from rainfield.models.advection_diffusion.arguments import as_declared, derived_names
 from rainfield.models.advection_diffusion.predictor import Predictor
 from rainfield.numerics import held_out
+from rainfield.numerics.advection_diffusion.forecast import later_scans
 from rainfield.numerics.advection_diffusion.stencil import StencilParameters
 from rainfield.numerics.fourier import simd
 from rainfield.numerics.fourier.basis import ObservationOperator, fourier_basis
@@ -35,6 +36,8 @@ _LATER_SWEEPS = 2
 class AdvectionDiffusionHoldout(Holdout):
     """For a wind that is uniform in space, which keeps the Fourier modes apart."""
 
+    sees_later_scans = True
+
     def gauges(
         self, fit: Fitted, replicates: int, rng: np.random.Generator
     ) -> Iterator[LeftOut] | None:
@@ -45,19 +48,14 @@ class AdvectionDiffusionHoldout(Holdout):
         priors = {} if derived_names(fit.kept) else normal_priors(fit, "mean", "radar_bias")
         return (field.left_out(values, priors, replicates, rng) for values in each_draw(fit.kept))
 
-    def next_scans(
-        self,
-        fit: Fitted,
-        build: Builder,
-        origins: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
+    def forecasts(
+        self, fit: Fitted, origins: Sequence[Origin], members: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray] | None:
         """The field is filtered again from the last few scans before each forecast."""
         if fit.settings.get("wind_modes"):
             return None
         field = Field(fit)
-        return (field.next_scan(fit.draws(members, rng), origin, rng) for origin in origins)
+        return (field.forecast(fit.draws(members, rng), origin, rng) for origin in origins)
 
 
 class Field:
@@ -139,19 +137,19 @@ class Field:
             covariance += (loadings.T @ spread @ loadings)[:, None, :, None]
         return mean, covariance
 
-    def next_scan(self, draws: list[Values], origin: int, rng: np.random.Generator) -> np.ndarray:
+    def forecast(self, draws: list[Values], origin: Origin, rng: np.random.Generator) -> np.ndarray:
         """The radar after `origin`. One Gibbs chain of the field runs on from draw to draw."""
-        first = max(0, origin + 1 - _WINDOW)
+        first = max(0, origin.scan + 1 - _WINDOW)
         steps = self.stencil.steps
         fourier = self.fourier
-        readings = self.radar[first : origin + 1]
+        readings = self.radar[first : origin.scan + 1]
         rows, columns = self.storm.shape[1:]
         smoother = Smoother(self.stencil, fourier, len(readings))
         signal = np.where(readings > self.scale.limit, readings, self.scale.limit - 1)
         forecasts: list[np.ndarray] = []
         for values in map(as_declared, draws):
             evolution = self.predictor.evolution(values)
-            path = values["velocity"][:, first * steps : origin * steps + 2]
+            path = values["velocity"][:, first * steps : origin.scan * steps + 2]
             smoother.set(evolution.p._replace(velocity=path), 1 / values["radar_precision"])
             level = values["mean"] + values["radar_bias"]
             for _ in range(_LATER_SWEEPS if forecasts else _FIRST_SWEEPS):
@@ -161,10 +159,10 @@ class Field:
                 signal = level + fourier.field(x)
             source = fourier.field(smoother.with_nugget(0.0).last_second_state(x, rng))[0]
             # The path's last element is the first step after the origin, so it is drawn anew.
-            ahead = self._velocities_after(path[:, -2], values, rng)
-            field, _ = evolution.advance(signal[-1] - level, source, ahead, rng)
+            ahead = self._velocities_after(path[:, -2], origin.steps * steps, values, rng)
+            later = later_scans(evolution, signal[-1] - level, source, ahead, rng)
             sd = values["radar_precision"] ** -0.5
-            radar = CensoredReadings(level + field[:rows, :columns], sd, self.scale)
+            radar = CensoredReadings(level + later[:, :rows, :columns], sd, self.scale)
             forecasts.append(radar.draw(rng))
         return np.array(forecasts)
 
@@ -179,10 +177,10 @@ class Field:
         return impute(lower, upper, signal, sd, rng)
 
     def _velocities_after(
-        self, last: np.ndarray, values: Values, rng: np.random.Generator
+        self, last: np.ndarray, steps: int, values: Values, rng: np.random.Generator
     ) -> np.ndarray:
-        """Of the steps to the next scan, (2, step)."""
+        """Of so many further steps, (2, step)."""
         path = [last]
-        for noise in rng.standard_normal((self.stencil.steps, 2)):
+        for noise in rng.standard_normal((steps, 2)):
             path.append(self.predictor.next_velocity(path[-1], noise, values))
         return np.array(path[1:]).T

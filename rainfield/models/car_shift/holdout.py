@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import log_expit
 
 from rainfield.modelling.fitted import Fitted, each_draw
-from rainfield.modelling.holdout import Builder, Holdout, LeftOut
+from rainfield.modelling.holdout import Holdout, LeftOut, Origin
 from rainfield.models.car_shift.inputs import design_of
 from rainfield.models.car_shift.prediction import fields_from, gauge_readings, radar_readings
 from rainfield.numerics import markov_grid
@@ -37,6 +37,8 @@ _PASSES = np.tile([0.85, 0.85, 0.85, 0.5, 0.0], 8)
 class CarShiftHoldout(Holdout):
     """For every form of the shift."""
 
+    sees_later_scans = True
+
     def gauges(
         self, fit: Fitted, replicates: int, rng: np.random.Generator
     ) -> Iterator[LeftOut] | None:
@@ -45,25 +47,20 @@ class CarShiftHoldout(Holdout):
         design = design_of(fit.storm, fit.settings)
         return (left_out(design, _whole(v), replicates, rng) for v in each_draw(fit.kept))
 
-    def next_scans(
-        self,
-        fit: Fitted,
-        build: Builder,
-        origins: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
+    def forecasts(
+        self, fit: Fitted, origins: Sequence[Origin], members: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
         """Each draw's field is sampled again, given the scans up to the origin."""
         whole = design_of(fit.storm, fit.settings)
         for origin in origins:
             design = replace(
                 whole,
-                reflectivity=whole.reflectivity[: origin + 1],
-                gauge=whole.gauge[: origin + 1],
-                change_covariates=whole.change_covariates[:, :origin],
+                reflectivity=whole.reflectivity[: origin.scan + 1],
+                gauge=whole.gauge[: origin.scan + 1],
+                change_covariates=whole.change_covariates[:, : origin.scan],
             )
             draws = map(_whole, fit.draws(members, rng))
-            yield np.array([_next_scan(design, whole, values, rng) for values in draws])
+            yield np.array([_forecast(design, whole, v, origin.steps, rng) for v in draws])
 
 
 def left_out(
@@ -134,8 +131,8 @@ def _nodes(diagonal: np.ndarray, coupling: np.ndarray, pull: np.ndarray) -> np.n
     return np.linspace(centre.clip(max=0) - reach, centre.clip(0) + reach, _NODES, axis=-1)
 
 
-def _next_scan(
-    design: CarDesign, whole: CarDesign, values: Values, rng: np.random.Generator
+def _forecast(
+    design: CarDesign, whole: CarDesign, values: Values, steps: int, rng: np.random.Generator
 ) -> np.ndarray:
     """What the radar reads after the scans of `design`, which are the first of `whole`."""
     scans = len(design.wet)
@@ -147,8 +144,9 @@ def _next_scan(
     update_field(
         field, innovations, shift, dynamics, design.evidence(values), _PASSES, everywhere, rng
     )
-    white = rng.standard_normal((2, *field.shape[1:]))
-    _, later = fields_from(white, values, whole.forcing(values)[scans], shift[-1:], first=field[-1])
+    white = rng.standard_normal((1 + steps, *field.shape[1:]))
+    forcing = whole.forcing(values)[scans]
+    later = fields_from(white, values, forcing, shift[-1:], first=field[-1])[1:]
     return radar_readings(design, values, later).draw(rng)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rainfield.modelling.fitted import Fitted
-from rainfield.modelling.holdout import Builder, Holdout, LeftOut
+from rainfield.modelling.holdout import Holdout, LeftOut, Origin
 from rainfield.models.rain_cells.inputs import gauge_places, geometry_of, processes_of
 from rainfield.numerics.rain_cells.shapes import rate_at
 
@@ -20,25 +20,21 @@ class RainCellsHoldout(Holdout):
             rain = np.repeat(rate_at(cells, x, y)[None], replicates, 0)
             yield LeftOut(np.zeros(x.size), process.error.draw(rain, rng))
 
-    def next_scans(
-        self,
-        fit: Fitted,
-        build: Builder,
-        origins: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
+    def forecasts(
+        self, fit: Fitted, origins: Sequence[Origin], members: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray] | None:
         if fit.sampler == "nuts":
             return None
-        return (_next_scan(fit, origin, members, rng) for origin in origins)
+        return (_forecast(fit, origin, members, rng) for origin in origins)
 
 
-def _next_scan(fit: Fitted, origin: int, members: int, rng: np.random.Generator) -> np.ndarray:
+def _forecast(fit: Fitted, origin: Origin, members: int, rng: np.random.Generator) -> np.ndarray:
     geometry = geometry_of(fit)
     draws = fit.members(members, rng)
     forecasts = []
-    states = (draws[name].values[:, origin].astype(float) for name in ("cells", "advection"))
+    states = (draws[name].values[:, origin.scan].astype(float) for name in ("cells", "advection"))
     for process, cells, wind in zip(processes_of(geometry, draws), *states, strict=True):
-        later, _ = process.advance(cells, wind, process.interval, rng)
-        forecasts.append(process.error.draw(geometry.rain(later), rng))
-    return np.array(forecasts)
+        for _ in range(origin.steps):
+            cells, wind = process.advance(cells, wind, process.interval, rng)
+            forecasts.append(process.error.draw(geometry.rain(cells), rng))
+    return np.reshape(forecasts, (members, origin.steps, *fit.storm.shape[1:]))

@@ -13,7 +13,9 @@ from rainfield.data.storm import Storm
 from rainfield.distributions.tipping import TippingReadings
 from rainfield.modelling.declaration import constants
 from rainfield.modelling.fitted import Fitted, each_draw
-from rainfield.modelling.holdout import LONGEST, Builder, Holdout, LeftOut, normal_priors
+from rainfield.modelling.holdout import LONGEST, Holdout, LeftOut, Origin, normal_priors
+from rainfield.modelling.rebuilding import rebuilt
+from rainfield.modelling.registry import workflow_named
 from rainfield.modelling.sampler_kinds import Run
 from rainfield.models.spectral import sampling
 from rainfield.models.spectral.inputs import (
@@ -23,7 +25,6 @@ from rainfield.models.spectral.inputs import (
     fresh_unreliability,
     gauge_inputs,
 )
-from rainfield.models.spectral.local import LATENT
 from rainfield.models.spectral.nowcasting import Nowcaster
 from rainfield.models.spectral.radar import PaddedGrid
 from rainfield.numerics import held_out
@@ -52,39 +53,21 @@ class SpectralHoldout(Holdout):
         gauges = Gauges(fit)
         return (gauges.left_out(values, replicates, rng) for values in each_draw(fit.kept))
 
-    def next_scans(
-        self,
-        fit: Fitted,
-        build: Builder,
-        origins: Sequence[int],
-        members: int,
-        rng: np.random.Generator,
+    def forecasts(
+        self, fit: Fitted, origins: Sequence[Origin], members: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        """The fast sampler learns the layers from its last few scans, so earlier it runs again."""
+        """The fast sampler is quick without gauges, so it learns the layers again each time."""
         options = {name: fit.options[name] for name in _OF_LAYERS if name in fit.options}
-        scans = fit.storm.shape[0]
         radar_only = Storm(fit.storm.dataset.isel(station=[], missing_dims="ignore"))
         for origin in origins:
-            storm = radar_only.select(until=fit.storm.time[origin])
-            if origin > scans - options.get("window", scans):
-                draws = fit.draws(members, rng)
-            else:
-                model = build(storm)
-                run = Run(members, 0, 1, int(rng.integers(2**31)))
-                fixed = constants(model)
-                found = sampling.fast(model, run, None, **options).draws
-                draws = [fixed | {k: v[0, m] for k, v in found.items()} for m in range(members)]
-            yield _next_scan(PaddedGrid(storm, fit.settings), draws, rng)
-
-
-def _next_scan(padded: PaddedGrid, draws: list[Values], rng: np.random.Generator) -> np.ndarray:
-    """The radar after the scans of `padded`. The draws' velocities after those are not used."""
-    scans = padded.storm.shape[0]
-    latent = ("field", "noise_scale", *LATENT)
-    draws = [{name: value for name, value in v.items() if name not in latent} for v in draws]
-    draws = [v | {"cell_velocity": v["cell_velocity"][:, :scans]} for v in draws]
-    nowcaster = Nowcaster(padded, draws, 1)
-    return np.array([nowcaster.member(values, rng)[0] for values in draws])
+            past = origin.past(radar_only)
+            model = rebuilt(workflow_named(fit.name), fit, past)
+            run = Run(members, 0, 1, int(rng.integers(2**31)))
+            fixed = constants(model)
+            found = sampling.fast(model, run, None, **options).draws
+            draws = [fixed | {k: v[0, m] for k, v in found.items()} for m in range(members)]
+            nowcaster = Nowcaster(PaddedGrid(past, fit.settings), draws, origin.steps)
+            yield np.array([nowcaster.member(values, rng) for values in draws])
 
 
 class Gauges:
