@@ -1,7 +1,7 @@
 """Each paper's main experiment, rerun. Try `python -m experiments.sahu`.
 
-A script's `experiment` returns its results and its figures, `show` prints the former, and tests/test_experiments.py
-checks them.
+A script's `experiment` returns its results with its figures, `show` prints the results, and
+tests/test_experiments.py checks them.
 """
 
 import argparse

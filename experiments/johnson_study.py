@@ -39,7 +39,7 @@ FULL = Size(storms=3, scans=72, side=72, imputed_steps=7, draws=1000)
 class Results(NamedTuple):
     fits: pd.DataFrame
     """By storm and sampler: each scalar's posterior mean and sd, the shares of the true velocities
-    inside their 95 % intervals, the correlation of the estimated rain with the true, and seconds."""
+    inside their 95 % intervals, the estimated rain's correlation with the true, and seconds."""
     figures: Figures
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -30,7 +31,14 @@ def test_validate_prints_json_alone_on_standard_output(folder):
     assert printed["rmse"] > 0 and printed["crps"] > 0 and 0 <= printed["coverage_90"] <= 1
     assert "NOT converged" in result.stderr
     table = pd.read_csv(folder / "scores.csv")
-    assert table["forecast"].tolist() == ["model", "radar", "persistence"]
+    assert table["forecast"].tolist() == [
+        "model",
+        "radar",
+        "persistence",
+        "gauges alone",
+        "mean-field bias",
+        "KED",
+    ]
     assert table["rmse"][0] == pytest.approx(printed["rmse"])
     for score in ("merged_rmse_scans", "merged_rmse_totals", "merged_volume", "volume"):
         assert table[score][0] == pytest.approx(printed[score])
@@ -40,7 +48,7 @@ def test_compare_prints_a_table_and_draws_a_plot(folder):
     for name, sd in (("wide", 0.9), ("right", 0.3)):
         rf.save(make_fit(make_storm(), sd=sd, draws=30)[0], f"{name}.nc")
     result = run("compare wide.nc right.nc -o plot.png -o table.csv")
-    assert "PSIS-LOO right" in result.stdout
+    assert re.search("PSIS-LOO +right", result.stdout)
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
     printed = json.loads(run("compare wide.nc right.nc --json").stdout)
     assert [row["fit"] for row in printed["table"]] == pd.read_csv("table.csv")["fit"].tolist()
@@ -52,11 +60,28 @@ def test_compare_leads_with_gauges_left_out(folder):
     for name, settings in (("wild", {"noise_variance": 9.0}), ("plain", {})):
         model = rf.models.rounded_gauge(storm, random_effect=False, **settings)
         rf.save(rf.fit(model, **run_sizes), f"{name}.nc")
-    text = run("compare wild.nc plain.nc --no-refit --ranking ranks.csv").stdout
+    brief = run("compare wild.nc plain.nc --no-refit --ranking ranks.csv").stdout
+    lines = brief.splitlines()
+    assert len(lines) <= 24 and max(map(len, lines)) <= 100 and "WAIC" not in brief
+    weights = re.search(r"--weights (\S+)", brief)[1]
+    assert "Wrote" in run(f"merge wild.nc plain.nc --weights {weights} -o mixed.nc").stdout
+    text = run("compare wild.nc plain.nc --no-refit --verbose").stdout
     assert text.index("gauges left out") < text.index("conditional on the field")
     ranking = json.loads(run("compare wild.nc plain.nc --no-refit --json").stdout)["ranking"]
     assert [row["fit"] for row in ranking] == ["plain", "wild"]
     assert pd.read_csv("ranks.csv")["crps"].tolist() == pytest.approx([r["crps"] for r in ranking])
+
+
+def test_validate_and_sweep_take_several_storms_and_models(folder):
+    rf.save(make_storm(gauges=4, step=0.6, seed=1), "second.nc")
+    both = f"storm.nc second.nc --folds 2 {QUICK}"
+    printed = json.loads(run(f"validate {both} --json -o each.csv").stdout)
+    assert [(row["fit"], row["storms"]) for row in printed["ranking"]] == [("rounded-gauge", 2)]
+    assert set(pd.read_csv("each.csv")["storm"]) == {"storm", "second"}
+    text = run(f"sweep {both} --leave-out gauges --vary radar_floor=1 -o out").stdout
+    assert text.startswith("The lowest CRPS") and len(pd.read_csv("out/by_storm.csv")) == 2
+    refused = run(f"sweep storm.nc --model spectral --vary radar_floor=1 -o out {QUICK}")
+    assert "cannot rank different models" in refused.stderr
 
 
 def test_sweep_reads_ranges_and_priors_and_reports_failures(folder):

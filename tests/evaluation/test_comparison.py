@@ -34,7 +34,7 @@ def test_the_right_noise_wins_and_differences_have_paired_errors(storm):
     assert second["difference_se"] == pytest.approx(np.sqrt(gaps.size * gaps.var()))
     parts = sum(rows(found, name, "loo")["value"] for name in ("gauge", "radar"))
     np.testing.assert_allclose(rows(found, "both", "loo")["value"], parts)
-    assert not found.refused and "latent field" in str(found)
+    assert not found.refused and "latent field" in found.to_text(verbose=True)
     json.dumps(found.to_dict(), allow_nan=False)
 
 
@@ -67,10 +67,21 @@ def test_each_instrument_ranks_only_the_fits_that_explain_it(storm):
 def test_different_readings_are_never_ranked_together(storm):
     ours, other = fit_of(storm), fit_of(make_storm(seed=1))
     for stranger in (other, fit_of(storm.select(last=6))):
+        stranger.attrs["model"] = "another"
         with pytest.raises(rf.RainfieldError, match="scored different readings"):
             compare([ours, stranger])
     found = compare({"other": other, "a": ours, "b": fit_of(storm, seed=1)})
-    assert set(found.table["fit"]) == {"a", "b"} and "other (35)" in found.refused[0]
+    assert set(found.table["fit"]) == {"a", "b"} and found.refused[0].startswith("other scored")
+
+
+def test_conditional_criteria_are_unreliable_across_models_and_for_unconverged_fits(storm):
+    fits = {"a": fit_of(storm), "b": fit_of(storm, sd=2 * SD)}
+    assert rows(compare(fits), "gauge", "pmcc")["reliable"].all()
+    fits["b"].attrs["converged"] = 0
+    assert rows(compare(fits), "gauge", "pmcc")["reliable"].to_dict() == {"a": True, "b": False}
+    fits["b"].attrs["model"] = "another"
+    found = compare(fits)
+    assert not found.table["reliable"].any() and " yes" not in found.to_text(verbose=True)
 
 
 def test_files_compare_like_fits_and_unconverged_chains_are_named(storm, tmp_path):

@@ -3,7 +3,7 @@ import pytest
 
 import rainfield as rf
 from rainfield.evaluation import validate
-from rainfield.evaluation.holdout import merged_field, validation
+from rainfield.evaluation.holdout import merged_field, plans
 from rainfield.evaluation.scores import Ranks
 from rainfield.inference.fitting import fit_storm
 from rainfield.models import WORKFLOWS
@@ -39,7 +39,7 @@ def test_the_scores_are_those_of_what_merge_returns(small, quick, monkeypatch):
         fits.append(fit_storm(*arguments, **run))
         return fits[-1]
 
-    monkeypatch.setattr(validation, "fit_storm", fitting)
+    monkeypatch.setattr(plans, "fit_storm", fitting)
     found = validate(small, folds=2, cores=1, **quick)
     rates, depths = np.empty(small.gauge.shape), np.empty((200, 3))
     for fit in fits:
@@ -58,7 +58,7 @@ def test_the_scores_are_those_of_what_merge_returns(small, quick, monkeypatch):
     inside = Ranks.of(caught, depths).covered()
     assert scores["merged_coverage_90_totals"] == pytest.approx(inside.mean())
     assert scores["rmse_scans"] == pytest.approx(scores["rmse"], 1e-5)
-    line = next(line for line in str(found).splitlines() if line.startswith("Volume"))
+    line = next(line for line in found.to_text(True).splitlines() if line.startswith("Volume"))
     radar = small.radar.values[:, *small.gauge_cells].sum() / gauge.sum()
     assert line.split()[-3:] == [
         f"{scores['merged_volume']:.3f}",
@@ -79,4 +79,4 @@ def test_what_a_model_cannot_give_is_skipped_with_a_note(small, quick, lacking, 
     found = validate(small, folds=2, cores=1, **quick)
     assert found.to_dict()[score] is None and found.headline["volume"] > 0
     assert sum("not scored. It cannot." in note for note in found.notes) == 1
-    assert "RMSE of totals" in str(found)
+    assert "totals (mm)" in str(found)

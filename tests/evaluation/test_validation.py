@@ -5,7 +5,7 @@ import pytest
 
 import rainfield as rf
 from rainfield.evaluation import validate
-from rainfield.evaluation.holdout import validation
+from rainfield.evaluation.holdout import plans, validation
 from rainfield.evaluation.holdout.folds import future_folds, gauge_folds, random_folds
 from rainfield.inference.fitting import digest, fit_storm
 
@@ -26,7 +26,7 @@ def held_out(fold, storm):
 
 @pytest.mark.parametrize("leave_out", ["gauges", "future", "random"])
 def test_held_out_values_reach_neither_the_fit_nor_the_predictions(small, leave_out, monkeypatch):
-    given, predicted, tallies = [], [], validation._tallies
+    given, predicted, tallies = [], [], plans._tallies
 
     def fitting(storm, *arguments, **run):
         given.append(storm)
@@ -36,18 +36,18 @@ def test_held_out_values_reach_neither_the_fit_nor_the_predictions(small, leave_
         predicted[-1].append(case.model.ravel())
         return tallies(case, *arguments)
 
-    monkeypatch.setattr(validation, "fit_storm", fitting)
-    monkeypatch.setattr(validation, "_tallies", tallying)
+    monkeypatch.setattr(plans, "fit_storm", fitting)
+    monkeypatch.setattr(plans, "_tallies", tallying)
     run = {"draws": 6, "tune": 1, "random_seed": 1}
     design = {"steps": 2} if leave_out == "future" else {}
-    plan = validation.planned(small, "advection-diffusion", leave_out, design, run)
+    plan = plans.planned(small, "advection-diffusion", leave_out, design, run)
     radar, gauge = held_out(plan.folds[0], small)
     poisoned = small.with_readings(radar=small.radar + 50 * radar, gauge=small.gauge + 50 * gauge)
     outcomes = []
     for storm in (small, poisoned):
         predicted.append([])
-        plan = validation.planned(storm, "advection-diffusion", leave_out, design, run)
-        outcomes.append(validation.score_fold(plan, 0, FIXED)["sums"])
+        plan = plans.planned(storm, "advection-diffusion", leave_out, design, run)
+        outcomes.append(plans.score_fold(plan, 0, FIXED)["sums"])
 
     assert digest(given[0]) == digest(given[1])
     assert not [name for name in given[0].dataset.variables if name.startswith("true_")]
@@ -65,7 +65,11 @@ def test_gauges_are_scored_beside_radar_and_persistence(small, quick):
     with pytest.warns(rf.ConvergenceWarning, match="2 of 2 fits have NOT converged"):
         found = validate(storm, folds=2, cores=1, **quick)
     table = found.scores.loc["gauge"]
-    assert table["readings"].to_dict() == {"model": 17, "radar": 14, "persistence": 13}
+    assert table["readings"].to_dict() == {
+        "model": 17,
+        "radar": 14,
+        "persistence": 13,
+    } | dict.fromkeys(("gauges alone", "mean-field bias", "KED"), 17)
     errors = radar[:, *storm.gauge_cells] - gauge
     assert table["rmse"]["radar"] == pytest.approx(np.sqrt(np.nanmean(errors**2)))
     assert table["mae"]["persistence"] == pytest.approx(np.nanmean(abs(np.diff(gauge, axis=0))))
@@ -83,7 +87,7 @@ def test_fits_without_chains_are_not_assessed(small):
     design = {"leave_out": "future", "origins": [small.time[1]], "steps": 1, "members": 4}
     found = validate(small, "rain-cells", settings={"cells": 3}, **design, **run)
     assert found.to_dict()["convergence"] == "not assessed" and not found.to_dict()["converged"]
-    assert "not assessed for 1 of 1" in str(found) and "NOT" not in str(found)
+    assert "not assessed for 1 of 1" in found.to_text(verbose=True) and "NOT" not in str(found)
 
 
 @pytest.mark.parametrize(("stored", "today"), [(True, "not assessed"), (False, "not converged")])
@@ -107,7 +111,8 @@ def test_forecasts_are_scored_at_the_right_leads(small, quick):
     crps = found.scores.loc["radar"]["crps"]
     ratio = found.scores.loc["radar"]["crps_ratio"]["persistence"]
     assert ratio == pytest.approx(crps["model"] / crps["persistence"])
-    assert "FSS" in str(found)
+    assert "FSS over 5 km" in found.to_text(verbose=True) and "FSS" not in str(found)
+    assert "30 min" in str(found) and "[extrapolation]" in str(found)
 
 
 def test_a_failed_fold_is_named_and_the_others_are_scored(small, quick, monkeypatch):
@@ -116,7 +121,7 @@ def test_a_failed_fold_is_named_and_the_others_are_scored(small, quick, monkeypa
             raise np.linalg.LinAlgError("singular")
         return fit_storm(storm, *arguments, **run)
 
-    monkeypatch.setattr(validation, "fit_storm", fitting)
+    monkeypatch.setattr(plans, "fit_storm", fitting)
     found = validate(small, cores=1, **quick)
     assert found.headline["readings"] == 6 and (found.folds["error"] != "").sum() == 2
     assert "FAILED" in found.notes[0] and "singular" in found.notes[0]
@@ -124,8 +129,8 @@ def test_a_failed_fold_is_named_and_the_others_are_scored(small, quick, monkeypa
 
 def test_a_fold_that_an_earlier_release_stored_is_used_with_a_note_on_its_coverage(small, quick):
     run = {"draws": 6, "tune": 1, "random_seed": 1}
-    plan = validation.planned(small, quick["model"], "random", {"repeats": 1}, run)
-    fold = validation.score_fold(plan, 0, quick["settings"])
+    plan = plans.planned(small, quick["model"], "random", {"repeats": 1}, run)
+    fold = plans.score_fold(plan, 0, quick["settings"])
     now = validation.gathered(plan, [fold])
     del fold["coverage"]
     earlier = validation.gathered(plan, [fold])

@@ -1,6 +1,5 @@
 """Each model's shortcuts, against dense algebra written from its equations."""
 
-from functools import partial
 
 import numpy as np
 import pytest
@@ -8,8 +7,7 @@ from scipy import special, stats
 
 import rainfield as rf
 from rainfield.modelling.fitted import Fitted, each_draw
-from rainfield.modelling.holdout import normal_priors
-from rainfield.modelling.rebuilding import rebuilt
+from rainfield.modelling.holdout import Origin, normal_priors
 from rainfield.modelling.registry import workflow_named
 from rainfield.models.advection_diffusion.holdout import Field
 from rainfield.models.car_shift import holdout as car_holdout
@@ -189,14 +187,12 @@ def test_a_forecast_never_reads_the_scan_that_it_forecasts(fits, name):
         tree = fit.tree.copy(deep=True)
         tree["storm"]["radar"].values[changed] += 5
         other, rng = Fitted(tree), np.random.default_rng(0)
-        return next(
-            workflow.holdout.next_scans(other, partial(rebuilt, workflow, other), [2], 4, rng)
-        )
+        return next(workflow.holdout.forecasts(other, [Origin(1, 2, 12)], 4, rng))
 
     usual = forecast(slice(0))
-    assert usual.shape == (4, 8, 6) and np.array_equal(usual, forecast(3))
+    assert usual.shape == (4, 2, 8, 6) and np.array_equal(usual, forecast(slice(2, 4)))
     # A filter's draws already hold all that the earlier scans say.
-    assert np.array_equal(usual, forecast(2)) == (name == "rain-cells")
+    assert np.array_equal(usual, forecast(1)) == (name == "rain-cells")
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=str)

@@ -116,9 +116,12 @@ def test_a_long_result_is_made_in_blocks_of_bounded_memory(monkeypatch):
     storm = make_storm(np.zeros((24, 20, 20)))
     request = requested(storm, accumulate="10min", members=2)
     base = np.random.default_rng(0).random(storm.shape)
-    fit = SimpleNamespace(storm=storm, attrs={"model": "advection-diffusion"})
-    monkeypatch.setattr(whole, "joint_draws", lambda *_: (base * n for n in range(200)))
-    monkeypatch.setattr(whole, "provenance", lambda *_: {})
+    fit = SimpleNamespace(
+        storm=storm,
+        fits=[],
+        joint_draws=lambda *_: (base * n for n in range(200)),
+        provenance=lambda _: {},
+    )
     monkeypatch.setattr(whole.Hindcast, "marginals", lambda _: None)
 
     at_once = assembled(whole.Hindcast(fit, request, 1))

@@ -7,6 +7,9 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
+from rainfield.evaluation.comparison import assessed
+from rainfield.evaluation.holdout.forecasts import Design
+from rainfield.evaluation.holdout.refits import Effort
 from rainfield.modelling.fitted import Fitted
 from rainfield.modelling.meanings import converted
 from rainfield.models import WORKFLOWS
@@ -14,6 +17,7 @@ from rainfield.prediction.catchments import over_catchments
 from rainfield.report import trust
 from rainfield.report.answer import answer_of
 from rainfield.report.description import parameter_rows, time_in
+from rainfield.report.diagnostics import Examined
 from rainfield.report.maps import motion_of
 from rainfield.report.skill import Skill, skill_of
 from tests.report.conftest import NAMES
@@ -28,12 +32,16 @@ def masks(storm):
 
 @pytest.fixture(scope="module")
 def answer(fit, storm, masks):
-    return answer_of(Fitted(fit), over_catchments(masks, storm.dataset))
+    return answer_of(fit, Fitted(fit), over_catchments(masks, storm.dataset))
+
+
+def scores_of(fit, origins=6):
+    return assessed({"fit": fit}, Design(origins), Effort(refit=False))[0]
 
 
 @pytest.fixture(scope="module")
-def skill(fit):
-    return skill_of("fit", Fitted(fit), False, None)
+def skill(fit, storm):
+    return skill_of(scores_of(fit), storm)
 
 
 def of(result, name, **place):
@@ -88,9 +96,12 @@ def test_a_peaks_time_has_its_date_if_the_storm_has_several(storm):
 
 def test_held_out_scores_are_those_of_compare_beside_plain_baselines(fit, storm, skill):
     compared = rf.compare({"fit": fit}, refit=False)
-    for ours, table in ((skill.gauges, compared.ranking), (skill.forecasts, compared.forecasts)):
-        found = [ours["model"][key] for key in ("crps", "rmse", "coverage")]
-        np.testing.assert_allclose(found, table[["crps", "rmse", "coverage_90"]].values[0])
+    found = [skill.gauges["model"][key] for key in ("crps", "rmse", "coverage")]
+    np.testing.assert_allclose(found, compared.ranking[["crps", "rmse", "coverage_90"]].values[0])
+    assert [row["crps"] for row in skill.leads] == compared.leads["crps"].tolist()
+    simple = compared.baselines.set_index("fit")
+    for name in ("radar", "gauges alone", "mean-field bias", "KED"):
+        assert skill.gauges[name]["rmse"] == pytest.approx(simple["rmse"][name])
     half = storm.gauge.values / 2  # the radar reads half of what each gauge does
     assert skill.gauges["radar"]["volume"] == pytest.approx(0.5)
     assert skill.gauges["radar"]["rmse"] == pytest.approx(np.sqrt(np.nanmean(half**2)))
@@ -98,14 +109,16 @@ def test_held_out_scores_are_those_of_compare_beside_plain_baselines(fit, storm,
     errors = np.array(list(skill.totals.values())) - caught
     assert skill.gauges["model"]["rmse_totals"] == pytest.approx(np.sqrt(np.mean(errors**2)))
     steps = np.abs(np.diff(storm.radar.values[1:], axis=0))
-    assert skill.forecasts["persistence"]["crps"] == pytest.approx(np.nanmean(steps))
+    assert simple.query("minutes == 10")["crps"]["persistence"] == pytest.approx(np.nanmean(steps))
 
 
 @pytest.mark.parametrize(
     ("scores", "doubts", "state", "topic"),
     [
         ({}, [], "passed", ""),
-        ({"rmse": 3.0}, [], "caution", "held-out skill"),
+        ({"beats_baselines": False}, [], "caution", "held-out skill"),
+        ({"reliable": False}, [], "caution", "held-out skill"),
+        ({"beats_baselines": False, "rmse_ratio_low": 1.1}, [], "failed", "held-out skill"),
         ({"coverage": 0.6}, [], "caution", "intervals"),
         ({}, ["The merged field has less rain."], "failed", "volume"),
     ],
@@ -113,10 +126,11 @@ def test_held_out_scores_are_those_of_compare_beside_plain_baselines(fit, storm,
 def test_the_worst_check_decides(fit, answer, scores, doubts, state, topic, monkeypatch):
     monkeypatch.setattr("rainfield.report.findings.cautions", lambda *_: [])
     diagnosis = dataclasses.replace(rf.diagnose(fit), problems=[])
-    skill = Skill({"model": {"rmse": 1.0, "coverage": 0.9} | scores, "radar": {"rmse": 2.0}})
-    found = trust.checks_of(
-        Fitted(fit), diagnosis, dataclasses.replace(answer, doubts=doubts), skill
-    )
+    row = {"baseline": "KED", "beats_baselines": True, "reliable": True, "crps_ratio": 0.5}
+    row |= {"rmse_ratio": 0.8, "rmse_ratio_low": 0.7, "rmse_ratio_high": 0.9}
+    skill = Skill({"model": {"rmse": 1.0, "coverage": 0.9} | scores}, row | scores)
+    examined = Examined(Fitted(fit), diagnosis)
+    found = trust.checks_of(examined, dataclasses.replace(answer, doubts=doubts), skill)
     assert trust.summed_up(found)[:2] == (topic, state)
 
 
@@ -134,10 +148,10 @@ def test_rain_lost_or_invented_at_gauges_left_out_is_a_caution(
 ):
     tree = fit.copy()
     tree["storm"] = storm.dataset.assign(gauge_resolution=("station", [bucket] * len(NAMES)))
-    compared = rf.compare({"fit": fit}, refit=False)
-    compared.elpd["fit"].scores["bias"] = (ratio - 1) * storm.gauge
-    skill = skill_of("fit", Fitted(tree), False, compared)
-    checks = trust.checks_of(Fitted(tree), rf.diagnose(fit), answer, skill)
+    scored = scores_of(fit, origins=0)
+    scored.loo.scores["bias"] = (ratio - 1) * storm.gauge
+    skill = skill_of(scored, Fitted(tree).storm)
+    checks = trust.checks_of(Examined(Fitted(tree), rf.diagnose(fit)), answer, skill)
     (check,) = (check for check in checks if check.topic == "Held-out volume")
     caught = np.nansum(storm.gauge) / 6
     assert check.state == state and check.finding.endswith(ending)
@@ -147,8 +161,9 @@ def test_rain_lost_or_invented_at_gauges_left_out_is_a_caution(
 def test_a_lone_scan_of_unknown_length_is_scored_without_a_held_out_volume(storm):
     lone = rf.Storm(storm.dataset.isel(time=[2]).drop_attrs(deep=False))
     fit = rf.fit(rf.models.advection_diffusion(lone), draws=20, tune=10, cores=1, random_seed=1)
-    skill = skill_of("fit", Fitted(fit), False, None)
-    topics = [check.topic for check in trust.checks_of(Fitted(fit), rf.diagnose(fit), None, skill)]
+    skill = skill_of(scores_of(fit, origins=0), lone)
+    checks = trust.checks_of(Examined(Fitted(fit), rf.diagnose(fit)), None, skill)
+    topics = [check.topic for check in checks]
     assert skill.gauges and not skill.absent
     assert "Intervals" in topics and "Held-out volume" not in topics
 

@@ -1,6 +1,7 @@
 import dataclasses
 import re
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
@@ -13,6 +14,8 @@ from rainfield.report import write_report
 from rainfield.report.pictures import Exhibit
 from rainfield.report.skill import Skill
 from tests.report.conftest import NAMES
+
+NO_CHECK = {"plot": Exhibit(absent="No."), "sentences": []}
 
 
 class Page(HTMLParser):
@@ -81,6 +84,9 @@ def test_each_fit_has_every_plot_and_their_storm_is_shown_once(page):
         "Gauges: rank histogram",
         "Radar: rank histogram",
         "Merged rain, 12:30 UTC",
+        "Radar: residual variogram",
+        "Radar: residual autocorrelation",
+        "Prior sensitivity",
         "Motion to the east",
         "Ensemble mean, +10 min",
     ):
@@ -92,8 +98,21 @@ def test_each_fit_has_every_plot_and_their_storm_is_shown_once(page):
 def test_the_comparison_leads_with_held_out_scores(page):
     opening = page.text[: page.text.index("See the comparison")]
     assert "predicting gauges left out" in opening and "WAIC" not in opening
-    places = [page.text.index(words) for words in ("left out one at a time", "conditional on")]
+    places = [
+        page.text.index(words) for words in ("Gauges left out, 17 readings", "conditional on")
+    ]
     assert places == sorted(places)
+
+
+def test_each_check_of_the_priors_and_the_residuals_has_its_sentence(page):
+    for words in ("The data narrow", "Radar: the residuals' mean square", "10 min apart have"):
+        assert page.text.count(words) >= 2
+
+
+def test_no_score_of_an_unconverged_fit_is_called_reliable(page):
+    criteria = page.text[page.text.index("with the field integrated out") :]
+    criteria = criteria[: criteria.index("Do not trust")]
+    assert " se " in criteria and " no " in criteria and " yes " not in criteria
 
 
 def test_the_model_is_stated_as_it_was_given(page):
@@ -110,13 +129,18 @@ def test_user_text_stays_text(page):
 def bare(monkeypatch):
     """Reports without their plots and scores."""
     monkeypatch.setattr("rainfield.report.page.exhibit", lambda *_, **__: Exhibit(absent="No."))
+    monkeypatch.setattr("rainfield.report.diagnostics.exhibit", lambda *_: Exhibit(absent="No."))
+    monkeypatch.setattr("rainfield.report.diagnostics._with_words", lambda *_: NO_CHECK)
+    monkeypatch.setattr(
+        "rainfield.report.page.assessed", lambda fits, *_: [SimpleNamespace(name=n) for n in fits]
+    )
     monkeypatch.setattr("rainfield.report.page.skill_of", lambda *_: Skill())
 
 
 @pytest.mark.parametrize("lagging", [{}, {"velocity": 0.09}])
 def test_a_converged_fit_claims_no_more_than_it_may(fit, lagging, tmp_path, monkeypatch, bare):
     diagnosis = dataclasses.replace(rf.diagnose(fit), problems=[], lagging=lagging)
-    monkeypatch.setattr("rainfield.report.page.diagnose", lambda fit: diagnosis)
+    monkeypatch.setattr("rainfield.report.diagnostics.diagnose", lambda fit: diagnosis)
     write_report(fit, tmp_path / "r.html")
     text = Page(tmp_path / "r.html").text
     assert "The chains have converged" in text and "NOT" not in text
@@ -137,7 +161,7 @@ def test_what_is_not_assessed_is_not_called_unconverged(
     fit, changes, words, tmp_path, monkeypatch, bare
 ):
     diagnosis = dataclasses.replace(rf.diagnose(fit), problems=[], **changes)
-    monkeypatch.setattr("rainfield.report.page.diagnose", lambda fit: diagnosis)
+    monkeypatch.setattr("rainfield.report.diagnostics.diagnose", lambda fit: diagnosis)
     write_report(fit, tmp_path / "r.html")
     text = Page(tmp_path / "r.html").text
     assert words in text and "NOT" not in text
@@ -192,7 +216,7 @@ def test_a_refused_report_changes_no_file(fit, storm, tmp_path, source, output, 
 )
 def test_bad_options_are_refused_before_any_work(fit, tmp_path, monkeypatch, given, message):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delattr("rainfield.report.page.skill_of")
+    monkeypatch.delattr("rainfield.report.page.assessed")
     rf.save(fit, "fit.nc")
     (tmp_path / "r.html").write_text("the last report")
     result = CliRunner().invoke(main, ["report", "fit.nc", *given, "-o", "r.html"])

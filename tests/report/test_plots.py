@@ -119,6 +119,8 @@ def test_the_comparison_shows_differences_and_marks_doubtful_ones(fit, rival):
     rows = comparison.table.query("instrument == 'radar' and criterion == 'waic'")
     np.testing.assert_allclose(axes.collections[1].get_offsets()[:, 0], rows["difference"])
     assert [text.get_text() for text in axes.texts] == [f"{n} (unreliable)" for n in rows["fit"]]
+    alone = panels(report.plot_comparison(compare({"a": fit}, refit=False)))
+    assert "Radar: WAIC" not in alone and len(alone["Gauges left out: CRPS"].texts) == 5
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")

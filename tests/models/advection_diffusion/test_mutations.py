@@ -13,6 +13,7 @@ import rainfield as rf
 from rainfield.distributions import fourier_field, tobit
 from rainfield.modelling.changes import accepted
 from rainfield.modelling.fitted import Fitted, each_draw
+from rainfield.modelling.holdout import Origin
 from rainfield.modelling.storm_model.model import as_storm_model
 from rainfield.models.advection_diffusion import model as declaration
 from rainfield.models.advection_diffusion.arguments import PREFIX, as_declared
@@ -55,7 +56,7 @@ def predictions(fit):
     }
     if not fit.settings["wind_modes"]:
         found["left out"] = [one.readings for one in WORKFLOW.holdout.gauges(fit, 2, rng)]
-        found["next scan"] = list(WORKFLOW.holdout.next_scans(fit, None, [1], 3, rng))
+        found["next scan"] = list(WORKFLOW.holdout.forecasts(fit, [Origin(1, 1, 12)], 3, rng))
     return found
 
 
