@@ -6,11 +6,13 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 import rainfield as rf
 from experiments import figures, parser, run
 from experiments.figures import CHANCE, SPREAD, Figures, Row
 from rainfield.evaluation import dic
+from rainfield.evaluation.holdout.folds import random_folds
 
 PAPER = {"shift": "spatial", "bias": "spatial", "interpolate": False, "smooth": False}
 """Its model 4, whose shift is rounded to whole cells."""
@@ -62,6 +64,7 @@ def experiment(draws: int | None = None) -> Results:
     held_out = {"leave_out": "random", "repeats": 2, "settings": PAPER}
     scores = rf.validate(storm, "car-shift", **held_out, **sizes).scores.xs("model", level=1)
     coverage = scores.loc[list(COVERAGE), ["coverage_95", "readings"]].assign(published=COVERAGE)
+    pictures["fuentes-8-validation"] = _validation_figure(storm, sizes)
     tables = (pd.DataFrame.from_dict(table, "index") for table in (rows, parameters))
     return Results(*tables, coverage, pictures)
 
@@ -82,6 +85,27 @@ def _figures(fit: xr.DataTree, storm: rf.Storm) -> Figures:
         ),
         "fuentes-7-rain": figures.map_rows(storm, figures.clock(storm.time), rain),
     }
+
+
+def _validation_figure(storm: rf.Storm, sizes: dict) -> Figure:
+    """The medians and 95 % intervals of one random tenth of the readings, which a fit lacks."""
+    (fold,) = random_folds(storm, 1, repeats=1)
+    others = fold.training(storm, rf.models.WORKFLOWS["car-shift"])
+    fit = rf.fit(rf.models.car_shift(others, **PAPER), **sizes)
+    figure, panels = figures.panels(len(COVERAGE))
+    panel_of = dict(zip(COVERAGE, panels, strict=True))
+    for case in fold.cases(storm, fit, np.random.default_rng(1)):
+        held = np.isfinite(case.observed)
+        read = np.log1p(case.observed[held])
+        low, median, high = np.log1p(np.quantile(case.model[:, held], [0.025, 0.5, 0.975], axis=0))
+        panel_of[case.instrument].vlines(read, low, high, lw=0.5, alpha=0.4)
+        panel_of[case.instrument].plot(read, median, "k.", ms=3)
+    for instrument, axes in panel_of.items():
+        axes.axline((0, 0), slope=1, c="grey", ls="--")
+        axes.set(
+            title=f"Held-out {instrument} readings", xlabel="log(1 + mm/h)", ylabel="Predicted"
+        )
+    return figure
 
 
 def show(results: Results) -> None:

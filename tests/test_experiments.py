@@ -54,7 +54,7 @@ def test_sahu():
 def test_fuentes():
     fuentes.show(results := fuentes.experiment())
     table, fitted, coverage, figures = results
-    assert_drawn(figures, 5)
+    assert_drawn(figures, 6)
     dic, error = (dict(enumerate(table[column], 1)) for column in ("DIC", "error"))
     # The paper's case for a spatial shift. Model 1's DIC has too large an error to show it.
     for better in (2, 4):

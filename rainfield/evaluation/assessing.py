@@ -1,6 +1,7 @@
 """All that a comparison needs of one fit, so that the fit itself can leave memory."""
 
 import hashlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from rainfield.evaluation.holdout import forecasts
 from rainfield.evaluation.holdout.forecasts import Design, Forecasts
 from rainfield.evaluation.holdout.left_out import GaugeLoo, cross_validated
 from rainfield.evaluation.holdout.refits import Effort
-from rainfield.evaluation.sources import identity_of
+from rainfield.evaluation.sources import Source, identity_of, opened
 from rainfield.inference.pieces.again import AnyFit, decoded
 from rainfield.io.remarks import moment
-from rainfield.modelling.fitted import Fitted
+from rainfield.modelling.fitted import Fitted, is_in_pieces
 from rainfield.modelling.lookup import workflow_of
 
 HEADINGS = {"gauge": "Gauges left out", "radar": "Radar forecasts"}
@@ -61,8 +62,9 @@ class Assessed:
         self.marks = {k: mark for k in HEADINGS if (mark := _fingerprint(getattr(storm, k)))}
         self.notes: list[str] = []
         self.refused: list[str] = []
-        self.criteria = Assessment(name, tree) if isinstance(fit, Fitted) else None
-        if self.criteria is None:
+        self.criteria: Assessment | None = None
+        """Those that condition on the field, if it has any and they were wanted."""
+        if not isinstance(fit, Fitted):
             self.notes.append(f"{name}: a fit in pieces has no information criteria.")
 
         self.loo: GaugeLoo | None = None
@@ -99,6 +101,20 @@ class Assessed:
 
     def _refuse(self, instrument: str, error: RainfieldError) -> None:
         self.refused.append(f"{HEADINGS[instrument]}: {self.name} is not ranked. {error}")
+
+
+def assessed(
+    fits: Mapping[str, Source], design: Design, effort: Effort, criteria: bool = True
+) -> list[Assessed]:
+    """The scores of each fit, with only one in memory at a time."""
+    simple = Simple()
+    found = []
+    for name, source in fits.items():
+        tree = opened(source)
+        found.append(Assessed(name, tree, design, effort, simple))
+        if criteria and not is_in_pieces(tree):
+            found[-1].criteria = Assessment(name, tree)
+    return found
 
 
 def _fingerprint(readings: xr.DataArray) -> str:

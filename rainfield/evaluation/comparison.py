@@ -10,7 +10,7 @@ import pandas as pd
 from rainfield import checks
 from rainfield.errors import RainfieldError
 from rainfield.evaluation import baselines, printing, storms
-from rainfield.evaluation.assessing import HEADINGS, Assessed, Simple
+from rainfield.evaluation.assessing import HEADINGS, Assessed, assessed
 from rainfield.evaluation.criteria.conditional import criteria_of
 from rainfield.evaluation.criteria.marginal import marginal_table
 from rainfield.evaluation.holdout.forecasts import Design
@@ -20,7 +20,7 @@ from rainfield.evaluation.json_types import as_json_types
 from rainfield.evaluation.one_storm import OneStorm
 from rainfield.evaluation.ranking import Standings
 from rainfield.evaluation.scores import TERMS
-from rainfield.evaluation.sources import Source, named_fits, opened
+from rainfield.evaluation.sources import Source, named_fits
 from rainfield.evaluation.stacking import stacking
 from rainfield.evaluation.verdicts import against_baselines, duration, sentences_on
 
@@ -190,12 +190,6 @@ def compare(
     return comparison_of(assessed(named_fits(fits), design, effort))
 
 
-def assessed(fits: Mapping[str, Source], design: Design, effort: Effort) -> list[Assessed]:
-    """The scores of each fit, with only one in memory at a time."""
-    simple = Simple()
-    return [Assessed(name, opened(fit), design, effort, simple) for name, fit in fits.items()]
-
-
 def comparison_of(fits: Sequence[Assessed]) -> Comparison:
     """The tables and the verdict, from each fit's scores."""
     groups, refused = storms.by_storm(fits)
@@ -208,9 +202,9 @@ def comparison_of(fits: Sequence[Assessed]) -> Comparison:
     next_scan = {storm: one.leads[0] for storm, one in each.items() if one.leads}
     headline: dict[str, Standings] = {}
     for instrument, found in (("gauge", at_gauges), ("radar", next_scan)):
-        ranked, reasons = storms.pooled(found, HEADINGS[instrument])
-        headline |= {instrument: ranked} if ranked else {}
-        refused += reasons
+        if found:
+            headline[instrument], reasons = storms.pooled(found, len(each))
+            refused += [f"{HEADINGS[instrument]}: {reason}" for reason in reasons]
     if "gauge" in headline:
         headline["gauge"] = _with_weights(headline["gauge"], each)
     leads = _leads(each)
@@ -268,11 +262,7 @@ def _leads(each: Mapping[str, OneStorm]) -> list[Standings]:
     for storm, one in each.items():
         for lead in one.leads:
             at.setdefault(lead.fits["minutes"].iloc[0], {})[storm] = lead
-    ranked = (storms.pooled(at[minutes], "")[0] for minutes in sorted(at))
-    found = [one for one in ranked if one]
-    if len(each) > 1:
-        found = [one if "storms" in one.fits else one.labelled(storms=1) for one in found]
-    return found
+    return [storms.pooled(at[minutes], len(each))[0] for minutes in sorted(at)]
 
 
 def _criteria(groups: storms.ByStorm) -> tuple[pd.DataFrame, pd.DataFrame, list[str], list[str]]:
@@ -302,11 +292,13 @@ def _verdict(tables: Mapping[str, pd.DataFrame], leads: Sequence[Standings]) -> 
     if "gauge" in tables:
         said.append(sentences_on(tables["gauge"], "predicting gauges left out"))
     if "radar" in tables:
-        said.append(sentences_on(tables["radar"], "forecasting the radar's next scan"))
-        # The longest lead that all storms reach.
-        most = max(one.fits.get("storms", pd.Series(1)).iloc[0] for one in leads)
-        full = [one.fits for one in leads if one.fits.get("storms", pd.Series(1)).iloc[0] == most]
-        if len(leads) > 1 and (best := full[-1].iloc[0])["baseline"]:
+        minutes = tables["radar"]["minutes"].iloc[0]
+        ahead = f" ({duration(minutes)})" if np.isfinite(minutes) else ""
+        said.append(sentences_on(tables["radar"], f"forecasting the radar's next scan{ahead}"))
+        # The longest of the leads that most storms reach.
+        firsts = [one.fits.iloc[0] for one in leads]
+        best = max(firsts, key=lambda row: (row.get("storms", 1), row["minutes"]))
+        if best["minutes"] > firsts[0]["minutes"] and best["baseline"]:
             who = f"At {duration(best['minutes'])}, the lowest CRPS is that of {best['fit']}, which"
             said[-1] += f" {against_baselines(best, who)}"
     return (

@@ -11,6 +11,7 @@ import pandas as pd
 from rainfield.evaluation.baselines import title
 from rainfield.evaluation.criteria.conditional import CRITERIA, TITLES
 from rainfield.evaluation.verdicts import duration, listed
+from rainfield.io.remarks import count
 
 if TYPE_CHECKING:
     from rainfield.evaluation.comparison import Comparison
@@ -134,7 +135,7 @@ def held_out_cells(comparison: Comparison) -> dict[str, pd.DataFrame]:
     for instrument, rows in comparison.held_out().items():
         simple = baselines_of(comparison, instrument)
         first = rows.iloc[0]
-        storms = f" of {first['storms']} storms" if "storms" in rows else ""
+        storms = f" of {count(first['storms'], 'storm')}" if "storms" in rows else ""
         if instrument == "radar" and len(comparison.leads):
             tables[f"Radar forecasts{storms}: CRPS in mm/h"] = lead_cells(comparison.leads, simple)
         else:

@@ -29,11 +29,13 @@ class Identity(NamedTuple):
     """With the numbers that parameters were given afterwards, and the sampler."""
 
 
-def identity_of(fit: xr.DataTree) -> Identity:
+def identity_of(fit: xr.DataTree, with_sampler: bool = True) -> Identity:
     """That of a fit."""
     attrs = fit.attrs
     fixed = json.loads(attrs.get("changes", "{}")).get("fixed", {})
-    settings = json.loads(attrs["settings"]) | {"sampler": attrs["sampler"]}
+    settings = json.loads(attrs["settings"]) | (
+        {"sampler": attrs["sampler"]} if with_sampler else {}
+    )
     settings |= {k: "fixed" if isinstance(value, list) else value for k, value in fixed.items()}
     return Identity(attrs["model"], settings)
 
@@ -74,7 +76,7 @@ def named_fits(fits: Mapping[str, Source] | Sequence[Source]) -> dict[str, Sourc
     if isinstance(fits, Mapping):
         return {str(name): fit for name, fit in fits.items()}
     trees = {
-        place: identity_of(fit)
+        place: identity_of(fit, with_sampler=False)
         for place, fit in enumerate(fits)
         if isinstance(fit, xr.DataTree) and "model" in fit.attrs
     }

@@ -79,15 +79,16 @@ def overlapping(storms: ByStorm) -> list[str]:
     ] * bool(names)
 
 
-def pooled(each: Mapping[str, Standings], heading: str) -> tuple[Standings | None, list[str]]:
-    """One ranking from those of some storms, and what had to be left out of it."""
-    if len(each) < 2:
-        return next(iter(each.values()), None), []
+def pooled(each: Mapping[str, Standings], among: int) -> tuple[Standings, list[str]]:
+    """One ranking from those of some storms, `among` so many, and what was left out of it."""
+    if len(each) == 1:
+        (only,) = each.values()
+        return only if among == 1 else only.labelled(storms=1), []
     block = _complete({storm: dict.fromkeys(one.fits["fit"]) for storm, one in each.items()})
     models = list(next(iter(block.values())))
     lacking = {name for one in each.values() for name in one.fits["fit"]} - set(models)
     refused = [
-        f"{heading}: {some([*sorted(lacking), *(s for s in each if s not in block)])} left out of "
+        f"{some([*sorted(lacking), *(s for s in each if s not in block)])} left out of "
         "the ranking, which needs every model's score on every storm."
     ] * (bool(lacking) or len(block) < len(each))
     kept = {

@@ -143,6 +143,8 @@ def sweep(
         grid = _grid(axes[name], fixed[name]) if axes[name] else {"": fixed[name]}
         own = Path(folder, _file_name(place), _file_name(name))
         parts.setdefault(place, {})[name] = found = job.swept(one, of, grid, own, random_seed)
+        for row in (row for row in found.rows.values() if "file" in row):
+            row["file"] = (own.relative_to(folder) / row["file"]).as_posix()
         random_seed = found.seed
     return ranked_over_storms(parts, rank_by, varied)
 

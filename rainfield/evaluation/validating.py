@@ -168,8 +168,7 @@ def _compared(plans: Mapping[Pair, Plan], outcomes: Mapping[Pair, Outcomes]) -> 
         further = pd.DataFrame(own).T.dropna(axis=1, how="all")
         further = further.drop(columns=found.fits.columns, errors="ignore")
         each[storm] = found._replace(fits=found.fits.join(further, "fit"))
-    ranked, reasons = storms.pooled(each, "Cross-validation")
-    assert ranked is not None
+    ranked, reasons = storms.pooled(each, len({storm for storm, _ in plans}))
     refused += reasons
     notes = [
         f"{model} on {storm}: {note}"

@@ -23,9 +23,9 @@ def judged(table: pd.DataFrame) -> pd.DataFrame:
 
 def duration(minutes: float) -> str:
     """A lead time, for a reader."""
-    for unit, size in (("days", 2880), ("h", 120)):
-        if minutes >= size:
-            return f"{2 * minutes / size:g} {unit}"
+    for unit, size in (("days", 1440), ("h", 60)):
+        if minutes > size and minutes % size == 0:
+            return f"{minutes / size:g} {unit}"
     return f"{minutes:g} min"
 
 

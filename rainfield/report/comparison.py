@@ -51,7 +51,11 @@ def plot_comparison(comparison: Comparison) -> Figure:
     tables = {labels: rows for labels, rows in tables.items() if len(rows) > 1}
     has_leads = len(comparison.leads) > 0 and comparison.leads["minutes"].nunique() > 1
     if not tables:
-        raise RainfieldError("There is nothing to set this fit against. Compare two fits or more.")
+        figure, (empty,) = style.panels(1)
+        empty.set_title("Comparison")
+        empty.set_axis_off()
+        style.say(empty, "There is nothing to set this fit against. Compare two fits or more.")
+        return figure
     height = 1.0 + 0.36 * max(4, *map(len, tables.values()))
     figure, axes = style.panels(len(tables) + has_leads, height)
     if has_leads:

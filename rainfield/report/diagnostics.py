@@ -13,7 +13,7 @@ from rainfield.evaluation.checking.priors import sensitivity
 from rainfield.evaluation.checking.residuals import residuals_of
 from rainfield.inference.configuration import cores_of
 from rainfield.inference.convergence import Diagnosis, diagnose
-from rainfield.inference.pieces.again import AnyFit
+from rainfield.inference.pieces.again import AnyFit, same_recipe
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.plan import AHEAD, GAUGES
 from rainfield.io.geometry.map_lines import Outlines
@@ -35,7 +35,7 @@ class Examined(NamedTuple):
 
 
 def examined(fit: AnyFit) -> Examined | None:
-    """Of a fit in pieces, its largest piece is fitted again. None if it has no piece."""
+    """Of a fit in pieces, its largest piece is fitted again. None if there is none to fit."""
     if isinstance(fit, Fitted):
         return Examined(fit, diagnose(fit.tree))
     kind = GAUGES if fit.known[GAUGES] else AHEAD
@@ -44,8 +44,12 @@ def examined(fit: AnyFit) -> Examined | None:
         return None
     largest = max(range(len(planned)), key=lambda number: planned[number].cost)
     piece = fit.known[kind][largest]
+    try:
+        again = same_recipe(fit.attrs, fit.storm)
+    except RainfieldError:
+        return None
     with warnings.catch_warnings(action="ignore"):  # the piece has said it all before
-        tree = fit.whole_piece(kind, planned[largest], cores_of(None))()
+        tree = again.whole_piece(kind, planned[largest], cores_of(None))()
     # A piece of the gauges hardly fits the radar's parameters, and does not keep them.
     prior = tree["prior"].to_dataset()
     tree["prior"] = prior[[name for name in prior if name in piece]]

@@ -18,9 +18,9 @@ from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.evaluation import printing
-from rainfield.evaluation.assessing import Assessed
+from rainfield.evaluation.assessing import Assessed, assessed
 from rainfield.evaluation.baselines import title as baseline_title
-from rainfield.evaluation.comparison import assessed, comparison_of
+from rainfield.evaluation.comparison import comparison_of
 from rainfield.evaluation.criteria.conditional import TITLES
 from rainfield.evaluation.holdout.forecasts import Design
 from rainfield.evaluation.holdout.refits import Effort
@@ -130,7 +130,7 @@ def write_report(
         regions[key].fits.append(name)
     is_quick = len(sources) == 1 and not refit
     to_score = {k: thinned(opened(v)) for k, v in sources.items()} if is_quick else sources
-    scored = assessed(to_score, Design(steps=steps), Effort(refit=refit))
+    scored = assessed(to_score, Design(steps=steps), Effort(refit=refit), len(sources) > 1)
     parts = [
         _results(opened(sources[one.name]), one, region_of[one.name], steps, members)
         for one in scored

@@ -1,6 +1,5 @@
 """Each model's shortcuts, against dense algebra written from its equations."""
 
-
 import numpy as np
 import pytest
 from scipy import special, stats

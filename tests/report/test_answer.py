@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import rainfield as rf
-from rainfield.evaluation.comparison import assessed
+from rainfield.evaluation.assessing import assessed
 from rainfield.evaluation.holdout.forecasts import Design
 from rainfield.evaluation.holdout.refits import Effort
 from rainfield.modelling.fitted import Fitted

@@ -56,7 +56,8 @@ def without_future(
 def _in_cells(
     attrs: dict[str, Any], storm: Storm, kept: dict[str, Any], seed: int, group: GaugesOut
 ) -> np.ndarray:
-    fit = same_recipe(attrs, group.training(storm, workflow_named(attrs["model"])))
+    others = group.training(storm, workflow_named(attrs["model"]))
+    fit = PiecedFit(others, attrs) if GAUGES in kept else same_recipe(attrs, others)
     fit.known = kept
     rows, columns = (index[list(group.stations)] for index in storm.gauge_cells)
     with drawn(fit, requested(fit.storm, grid=False, pieces=True), seed, cores=1) as source:

@@ -1,4 +1,4 @@
-"""A stored fit in pieces with the recipe that made it, so that pieces can be fitted again."""
+"""A stored fit in pieces, and the recipe that made it, by which pieces are fitted again."""
 
 import json
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 import xarray as xr
 
 from rainfield.data.storm import Storm
+from rainfield.errors import RainfieldError, some
 from rainfield.inference.configuration import Configuration, Sampling
 from rainfield.inference.fitting import fit_storm
 from rainfield.inference.pieces.fits import PiecedFit
 from rainfield.inference.pieces.starting import pieced
 from rainfield.modelling.fitted import Fitted, is_in_pieces
-from rainfield.modelling.priors import describe
+from rainfield.modelling.priors import MADE_BY_FUNCTION, describe
 
 type AnyFit = Fitted | PiecedFit
 
@@ -20,10 +21,8 @@ def decoded(tree: xr.DataTree) -> AnyFit:
     """A fit, whole or in pieces, with its storm in memory."""
     if not is_in_pieces(tree):
         return Fitted(tree)
-    fit = same_recipe(tree.attrs, Storm(tree["storm"].to_dataset()))
-    fit.known = PiecedFit.stored(tree).known
-    fit.attrs = {str(key): value for key, value in tree.attrs.items()}
-    return fit
+    stored = PiecedFit.stored(tree)
+    return PiecedFit(Storm(tree["storm"].to_dataset()), stored.attrs, known=stored.known)
 
 
 def same_recipe(attrs: dict[Any, Any], storm: Storm) -> PiecedFit:
@@ -34,4 +33,9 @@ def same_recipe(attrs: dict[Any, Any], storm: Storm) -> PiecedFit:
     defaults = json.loads(json.dumps(describe(usual.settings | usual.options)))
     stored = json.loads(attrs["settings"]) | json.loads(attrs["sampler_options"])
     chosen = {key: value for key, value in stored.items() if value != defaults.get(key)}
+    if lost := [key for key, value in chosen.items() if value == MADE_BY_FUNCTION]:
+        raise RainfieldError(
+            f"Its pieces cannot be fitted again, because a fit does not store the function that "
+            f'made the prior of {some(lost)}. Give priors as text, such as "Gamma(4, 0.1)".'
+        )
     return pieced(storm, Configuration(attrs["model"], chosen, sampling), fit_storm)
