@@ -22,7 +22,7 @@ from rainfield.evaluation.ranking import Standings
 from rainfield.evaluation.scores import TERMS
 from rainfield.evaluation.sources import Source, named_fits
 from rainfield.evaluation.stacking import stacking
-from rainfield.evaluation.verdicts import against_baselines, duration, sentences_on
+from rainfield.evaluation.verdicts import against_baselines, lead_of, sentences_on
 
 _METHODS = {
     "gauge": "Each gauge's whole series is predicted from the radar and the other gauges. In one "
@@ -59,9 +59,10 @@ class Comparison:
     """Each fit's `loo_gauges`, for `az.compare`."""
     baselines: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The simple methods' scores, with each one's name as its `fit`: for each `instrument`, and
-    for forecasts at each lead in `minutes`."""
+    for forecasts at each `lead`."""
     leads: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """As `forecasts`, for each lead in `minutes`."""
+    """As `forecasts`, for each `lead` in scans, which is so many `minutes`. If storms differ in
+    their interval, that is the shortest, and `most_minutes` the longest."""
     by_storm: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Given several storms, the rows of each `storm`, whose `kind` is "fit" or "baseline"."""
     unranked: list[str] = field(default_factory=list)
@@ -199,15 +200,18 @@ def comparison_of(fits: Sequence[Assessed]) -> Comparison:
     refused += [reason for one in each.values() for reason in one.refused]
 
     at_gauges = {storm: one.gauges for storm, one in each.items() if one.gauges}
-    next_scan = {storm: one.leads[0] for storm, one in each.items() if one.leads}
+    ahead = [
+        {storm: one.leads[lead] for storm, one in each.items() if lead in one.leads}
+        for lead in sorted({lead for one in each.values() for lead in one.leads})
+    ]
     headline: dict[str, Standings] = {}
-    for instrument, found in (("gauge", at_gauges), ("radar", next_scan)):
+    for instrument, found in (("gauge", at_gauges), ("radar", ahead[0] if ahead else {})):
         if found:
             headline[instrument], reasons = storms.pooled(found, len(each))
             refused += [f"{HEADINGS[instrument]}: {reason}" for reason in reasons]
     if "gauge" in headline:
         headline["gauge"] = _with_weights(headline["gauge"], each)
-    leads = _leads(each)
+    leads = [storms.pooled(found, len(each))[0] for found in ahead]
 
     criteria, marginal, remarks, reasons = _criteria(groups)
     tables = {instrument: one.fits for instrument, one in headline.items()}
@@ -223,7 +227,7 @@ def comparison_of(fits: Sequence[Assessed]) -> Comparison:
     rows = []
     if len(groups) > 1:
         notes += [storms.BY_STORM, *storms.overlapping(groups)]
-        rows = storms.each_storms_rows(at_gauges) + storms.each_storms_rows(next_scan)
+        rows = [table for one in (at_gauges, *ahead) for table in storms.each_storms_rows(one)]
     simple = [headline["gauge"].baselines] if "gauge" in headline else []
     return Comparison(
         criteria,
@@ -256,15 +260,6 @@ def _with_weights(found: Standings, each: Mapping[str, OneStorm]) -> Standings:
     return found._replace(fits=found.fits.join(stacking(pd.concat(elpds), clusters), "fit"))
 
 
-def _leads(each: Mapping[str, OneStorm]) -> list[Standings]:
-    """A ranking for each lead in minutes, over the storms that have it."""
-    at: dict[float, dict[str, Standings]] = {}
-    for storm, one in each.items():
-        for lead in one.leads:
-            at.setdefault(lead.fits["minutes"].iloc[0], {})[storm] = lead
-    return [storms.pooled(at[minutes], len(each))[0] for minutes in sorted(at)]
-
-
 def _criteria(groups: storms.ByStorm) -> tuple[pd.DataFrame, pd.DataFrame, list[str], list[str]]:
     """Each storm's conditional and marginal criteria, with their notes and refusals."""
     conditional = []
@@ -292,14 +287,13 @@ def _verdict(tables: Mapping[str, pd.DataFrame], leads: Sequence[Standings]) -> 
     if "gauge" in tables:
         said.append(sentences_on(tables["gauge"], "predicting gauges left out"))
     if "radar" in tables:
-        minutes = tables["radar"]["minutes"].iloc[0]
-        ahead = f" ({duration(minutes)})" if np.isfinite(minutes) else ""
-        said.append(sentences_on(tables["radar"], f"forecasting the radar's next scan{ahead}"))
+        task = f"forecasting the radar's next scan ({lead_of(tables['radar'].iloc[0])})"
+        said.append(sentences_on(tables["radar"], task))
         # The longest of the leads that most storms reach.
         firsts = [one.fits.iloc[0] for one in leads]
-        best = max(firsts, key=lambda row: (row.get("storms", 1), row["minutes"]))
-        if best["minutes"] > firsts[0]["minutes"] and best["baseline"]:
-            who = f"At {duration(best['minutes'])}, the lowest CRPS is that of {best['fit']}, which"
+        best = max(firsts, key=lambda row: (row.get("storms", 1), row["lead"]))
+        if best["lead"] > firsts[0]["lead"] and best["baseline"]:
+            who = f"At {lead_of(best)}, the lowest CRPS is that of {best['fit']}, which"
             said[-1] += f" {against_baselines(best, who)}"
     return (
         "\n".join(said) or "No held-out readings could be scored, so there is no reliable ranking."

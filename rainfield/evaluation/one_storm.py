@@ -23,7 +23,8 @@ class OneStorm:
         self.gauges: Standings | None = None
         self.elpd = pd.DataFrame()
         """Of each gauge's series, with a column for each fit."""
-        self.leads: list[Standings] = []
+        self.leads: dict[int, Standings] = {}
+        """By the number of scans ahead."""
 
         loos = {name: fit.loo for name, fit in fits.items() if fit.loo}
         if loos := self._on_the_same_readings(loos, "gauge"):
@@ -39,8 +40,8 @@ class OneStorm:
             for lead in next(iter(sums.values()))["lead"].values:
                 if found := _at_lead(sums, first.baseline_forecasts, lead):
                     minutes = (first.time[lead] - first.time[0]) / np.timedelta64(1, "m")
-                    found = found.labelled(instrument="radar", minutes=minutes)
-                    self.leads.append(self._with(found, columns))
+                    found = found.labelled(instrument="radar", lead=int(lead), minutes=minutes)
+                    self.leads[int(lead)] = self._with(found, columns)
 
     def _on_the_same_readings[T](self, scored: dict[str, T], instrument: str) -> dict[str, T]:
         """The largest set of fits that were scored on the very same readings."""

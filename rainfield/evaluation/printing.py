@@ -10,7 +10,7 @@ import pandas as pd
 
 from rainfield.evaluation.baselines import title
 from rainfield.evaluation.criteria.conditional import CRITERIA, TITLES
-from rainfield.evaluation.verdicts import duration, listed
+from rainfield.evaluation.verdicts import lead_of, listed
 from rainfield.io.remarks import count
 
 if TYPE_CHECKING:
@@ -72,9 +72,9 @@ def tabulated(table: pd.DataFrame, decimals: int, index: bool = False) -> str:
     )
 
 
-def rate(value: float) -> str:
-    """A score in mm/h, to about three digits."""
-    return "" if pd.isna(value) else f"{value:.{2 if value >= 1 else 3}f}"
+def rate(value: float, like: float = 0) -> str:
+    """A score in mm/h, to about three digits of itself or of a larger one."""
+    return "" if pd.isna(value) else f"{value:.{2 if max(value, like) >= 1 else 3}f}"
 
 
 def yes_or_no(value: Any) -> str:
@@ -86,8 +86,8 @@ def ranking_cells(fits: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
     """One ranking with its baselines as text, by name. The report shows the same cells."""
     rows = {}
     for row in fits.to_dict("records"):
-        error = rate(row["crps_difference_se"])
-        gap = rate(row["crps_difference"]) + f" ± {error}" * bool(error)
+        error = rate(row["crps_difference_se"], like=row["crps"])
+        gap = rate(row["crps_difference"], like=row["crps"]) + f" ± {error}" * bool(error)
         cells = {"CRPS": rate(row["crps"]), "behind by": gap * (row["rank"] > 1)}
         cells |= {"RMSE": rate(row["rmse"]), "in 90 %": f"{100 * row['coverage_90']:.0f} %"}
         if "wins" in row:
@@ -104,24 +104,28 @@ def ranking_cells(fits: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
 
 def lead_cells(leads: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
     """The forecasts' CRPS at a few leads as text, by name."""
-    minutes = leads["minutes"].unique()
-    shown = minutes[:: -(-minutes.size // _MOST_LEADS)]
+    firsts = leads.drop_duplicates("lead").set_index("lead")
+    shown = firsts.iloc[:: -(-len(firsts) // _MOST_LEADS)]
     simple = baselines.assign(fit=[f"[{name}]" for name in baselines["fit"]])
     rows = pd.concat([leads, simple]) if len(simple) else leads
-    crps = rows.pivot(index="fit", columns="minutes", values="crps").loc[
-        rows["fit"].unique(), shown
-    ]
+    crps = rows.pivot(index="fit", columns="lead", values="crps")
+    cells = crps.loc[rows["fit"].unique(), shown.index].map(rate)
+    if "storms" in shown and shown["storms"].nunique() > 1:
+        cells.loc["storms so long"] = shown["storms"].astype(str)
+    cells.columns = pd.Index([lead_of(row) for row in shown.to_dict("records")])
     flags = {
         name: _flags(own["beats_baselines"].all(), own["baseline"].any(), own["reliable"].all())
         for name, own in leads.groupby("fit")
     }
-    cells = crps.map(rate).rename(columns=duration).join(pd.DataFrame.from_dict(flags, "index"))
+    cells = cells.join(pd.DataFrame.from_dict(flags, "index"))
     return cells.fillna("").rename_axis(index=None, columns=None)
 
 
 def storm_cells(by_storm: pd.DataFrame, instrument: str) -> pd.DataFrame:
-    """Each storm's CRPS as text: of each model, and the least of the baselines'."""
+    """Each storm's CRPS as text, at the first lead: each model's, and the baselines' least."""
     rows = by_storm[by_storm["instrument"] == instrument]
+    if "lead" in rows:
+        rows = rows[~(rows["lead"] > rows["lead"].min())]
     fits = rows[rows["kind"] == "fit"]
     crps = fits.pivot(index="storm", columns="fit", values="crps").loc[fits["storm"].unique()]
     crps = crps[crps.mean().sort_values().index]

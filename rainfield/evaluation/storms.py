@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,8 +96,10 @@ def pooled(each: Mapping[str, Standings], among: int) -> tuple[Standings, list[s
     }
     found = across_storms(kept)
     rows = pd.concat([one.fits for one in kept.values()])
-    shared = [key for key in ("instrument", "minutes") if key in rows]
-    found = found.labelled(**{key: _if_alike(rows[key]) for key in shared})
+    found = found.labelled(instrument=rows["instrument"].iloc[0])
+    if "lead" in rows:
+        minutes = {"minutes": rows["minutes"].min(), "most_minutes": rows["minutes"].max()}
+        found = found.labelled(lead=rows["lead"].iloc[0], **minutes)
     rules = {"pareto_k": "max", "refits": "sum", "warning": _doubts, "convergence": worst}
     rules = {key: rule for key, rule in (rules | {"reliable": "all"}).items() if key in rows}
     return found._replace(fits=found.fits.join(rows.groupby("fit").agg(rules), "fit")), refused
@@ -112,10 +113,6 @@ def each_storms_rows(each: Mapping[str, Standings]) -> list[pd.DataFrame]:
         for kind, table in zip(("fit", "baseline"), one, strict=True)
         if len(table)
     ]
-
-
-def _if_alike(values: pd.Series) -> Any:
-    return values.iloc[0] if values.nunique() == 1 else np.nan
 
 
 def _doubts(warnings: pd.Series) -> str:

@@ -29,6 +29,13 @@ def duration(minutes: float) -> str:
     return f"{minutes:g} min"
 
 
+def lead_of(row: Any) -> str:
+    """That of a row of forecasts, which may be of storms with different intervals."""
+    if row.get("most_minutes", 0) > row["minutes"]:
+        return f"{row['minutes']:g}-{row['most_minutes']:g} min"
+    return duration(row["minutes"])
+
+
 def sentences_on(table: pd.DataFrame, task: str) -> str:
     """Which fit is best at `task`, whether it beats the baselines, and what is in doubt."""
     best = table.iloc[0]
@@ -37,10 +44,11 @@ def sentences_on(table: pd.DataFrame, task: str) -> str:
         text += f" The log score prefers {table['fit'][table['log_score'].idxmin()]}."
     if best["baseline"]:
         text += f" {against_baselines(best, best['fit'])}"
-        if (
-            len(losers := table["fit"][1:][~table["beats_baselines"][1:]])
-            and best["beats_baselines"]
-        ):
+        others = table.iloc[1:]
+        losers = others["fit"][~others["beats_baselines"]]
+        if best["beats_baselines"] and len(losers) == len(others) > 1:
+            text += " No other does."
+        elif best["beats_baselines"] and len(losers):
             text += f" {listed(losers, 'and')} {'do' if len(losers) > 1 else 'does'} not."
     if len(doubts := table["fit"][~table["reliable"]]):
         scores = "scores" if len(doubts) > 1 else "score"

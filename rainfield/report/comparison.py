@@ -11,10 +11,12 @@ from rainfield.evaluation.baselines import title
 from rainfield.evaluation.comparison import Comparison
 from rainfield.evaluation.criteria.conditional import TITLES
 from rainfield.evaluation.printing import baselines_of
+from rainfield.evaluation.verdicts import lead_of
 from rainfield.report import style
 
 _KEYS = ["instrument", "criterion"]
 _MARKERS = "osD^vP"
+_MOST_TICKS = 4
 
 
 @style.styled
@@ -49,7 +51,7 @@ def plot_comparison(comparison: Comparison) -> Figure:
         )
     tables = _held_out(comparison) | _conditional(comparison.table)
     tables = {labels: rows for labels, rows in tables.items() if len(rows) > 1}
-    has_leads = len(comparison.leads) > 0 and comparison.leads["minutes"].nunique() > 1
+    has_leads = len(comparison.leads) > 0 and comparison.leads["lead"].nunique() > 1
     if not tables:
         figure, (empty,) = style.panels(1)
         empty.set_title("Comparison")
@@ -72,10 +74,10 @@ def _held_out(comparison: Comparison) -> dict[tuple[str, str], pd.DataFrame]:
     tables = {}
     for instrument, fits in comparison.held_out().items():
         simple = baselines_of(comparison, instrument)
-        if "minutes" in fits and len(simple):
-            simple = simple[simple["minutes"] == simple["minutes"].min()]
+        if "lead" in fits and len(simple):
+            simple = simple[simple["lead"] == simple["lead"].min()]
         simple = simple.assign(fit=simple["fit"].map(title), baseline=True)
-        heading = "The next scan" if "minutes" in fits else HEADINGS[instrument]
+        heading = "The next scan" if "lead" in fits else HEADINGS[instrument]
         for score, name in (("crps", "CRPS"), ("rmse", "RMSE"), ("log_score", "log score")):
             if score in fits:
                 rows = fits.assign(error=fits.get(f"{score}_difference_se", 0), baseline=False)
@@ -133,11 +135,12 @@ def _draw_leads(axes: Axes, leads: pd.DataFrame, baselines: pd.DataFrame) -> Non
         face = colour if rows["reliable"].all() else "white"
         marker = _MARKERS[number % len(_MARKERS)]
         label = style.short(name, 24)
-        axes.plot(
-            rows["minutes"], rows["crps"], marker=marker, ms=4, c=colour, mfc=face, label=label
-        )
+        axes.plot(rows["lead"], rows["crps"], marker=marker, ms=4, c=colour, mfc=face, label=label)
     for dashes, (name, rows) in zip(("--", ":"), baselines.groupby("fit"), strict=False):
-        axes.plot(rows["minutes"], rows["crps"], dashes, c=style.GREY, label=name)
-    axes.set(title="Radar forecasts by lead", xlabel="Lead (min)", ylabel="CRPS (mm/h)")
+        axes.plot(rows["lead"], rows["crps"], dashes, c=style.GREY, label=name)
+    firsts = leads.drop_duplicates("lead")
+    ticks = firsts.iloc[:: -(-len(firsts) // _MOST_TICKS)]
+    axes.set_xticks(ticks["lead"], [lead_of(row) for row in ticks.to_dict("records")])
+    axes.set(title="Radar forecasts by lead", xlabel="Lead", ylabel="CRPS (mm/h)")
     axes.set_ylim(bottom=0)
     axes.legend()

@@ -65,7 +65,7 @@ def skill_of(scored: Assessed, storm: Storm) -> Skill:
     elif "gauge" not in scored.marks:
         skill.absent.append("No gauge was scored. The storm has no gauge readings to leave out.")
     if alone.leads:
-        fits, baselines = (pd.concat(tables) for tables in zip(*alone.leads, strict=True))
+        fits, baselines = (pd.concat(tables) for tables in zip(*alone.leads.values(), strict=True))
         skill.leads = fits.to_dict("records")
         skill.lead_table = lead_cells(fits, baselines)
     return skill

@@ -54,6 +54,22 @@ def test_compare_has_a_row_for_each_model_with_errors_by_storm(storms, fits):
     assert "each storm's CRPS" in str(found) and "nan" not in found.to_text(verbose=True).split()
 
 
+def test_forecasts_of_storms_with_other_intervals_are_pooled_scan_by_scan(small):
+    slow = small.dataset.assign_coords(
+        time=small.time + (small.time - small.time[0]) + np.timedelta64(9, "D")
+    )
+    storms = [small, rf.Storm(slow.assign_attrs(interval_seconds=1200)).select(last=4)]
+    run = {"draws": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+    fits = [fit_storm(storm, "rain-cells", {"cells": 2}, **run) for storm in storms]
+    found = compare(fits, origins=4, steps=3)
+    assert found.leads[["lead", "storms"]].values.tolist() == [[1, 2], [2, 2], [3, 1]]
+    each = found.by_storm.query("kind == 'fit' and lead == 2")
+    assert each["minutes"].tolist() == [20, 40]
+    assert found.leads["crps"][1] == pytest.approx(each["crps"].mean())
+    assert "20-40 min" in str(found) and "storms so long" in str(found)
+    assert len(rf.report.plot_comparison(found).subfigs) == 5  # a lone log score has no rival
+
+
 def test_a_storm_that_lacks_a_model_is_named_and_left_out(fits):
     found = compare({k: fit for k, fit in fits.items() if k != "third 1.0"}, refit=False)
     assert found.ranking["storms"].tolist() == [2, 2]
