@@ -13,9 +13,11 @@ import pandas as pd
 import rainfield as rf
 from experiments import figures, parser, run
 from experiments.figures import Figures
+from experiments.johnson import PUBLISHED
 
-TRUTH = {"mean": 0.5, "radar_bias": -1.0, "persistence": 0.9, "diffusion": 0.15}
-"""The paper's are in its supplement. These lie where its priors have their mass."""
+TRUTH = {"mean": 1.0} | {name: mean for name, (mean, _) in PUBLISHED.items()}
+"""The paper's storms resemble its case study, so these are that study's posterior means."""
+IMPUTED_STEPS = 7
 SAMPLERS = {
     "lag 3": {"sampler": "enks", "members": 100, "lag": 3},
     "lag 6": {"sampler": "enks", "members": 100, "lag": 6},
@@ -27,13 +29,12 @@ class Size(NamedTuple):
     storms: int
     scans: int
     side: int
-    imputed_steps: int
     draws: int
     """After as many of tuning."""
 
 
-SMALL = Size(storms=3, scans=16, side=16, imputed_steps=3, draws=300)
-FULL = Size(storms=3, scans=72, side=72, imputed_steps=7, draws=1000)
+SMALL = Size(storms=3, scans=16, side=16, draws=300)
+FULL = Size(storms=3, scans=72, side=72, draws=1000)
 
 
 class Results(NamedTuple):
@@ -45,7 +46,7 @@ class Results(NamedTuple):
 
 def experiment(size: Size = SMALL, draws: int | None = None) -> Results:
     grid = {"scans": size.scans, "rows": size.side, "columns": size.side, "gauges": 15}
-    steps = {"imputed_steps": size.imputed_steps}
+    steps = {"imputed_steps": IMPUTED_STEPS}
     sizes = run(draws, draws=size.draws, tune=size.draws) | {"chains": 1, "prior_checks": False}
     rows = {}
     for seed in range(1, size.storms + 1):

@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scoringrules
 import xarray as xr
 from scipy.ndimage import uniform_filter
 from scipy.special import expit
@@ -46,23 +45,24 @@ def crps(
     """The fair CRPS, which does not favour large ensembles. Of one member, its absolute error."""
     if len(members) == 1 or not observed.size:
         return np.abs(members[0] - observed)
+    # E|X − y| − E|X − X'| / 2, over pairs of different members. In their order, no table of all
+    # pairs is needed. scoringrules has no such form for uneven weights, and takes 5 s to import.
     if weights is None:
-        # This estimator equals the fair one, without its table of all pairs of members.
-        return scoringrules.crps_ensemble(observed, members, 0, estimator="pwm", backend="numpy")
-    # E|X − y| − E|X − X'| / 2, over pairs of different members. With uneven weights, the estimator
-    # above does not give that in scoringrules 0.11, and its fair one needs the table.
-    order = np.argsort(members, axis=0)
-    ranked = np.take_along_axis(members, order, 0).astype(float)
-    shares = weights[order]
-    half_spread = (shares * ranked * (2 * shares.cumsum(0) - shares - 1)).sum(0)
+        weights = np.full(len(members), 1 / len(members))
+        ranked = np.sort(members, axis=0).astype(float)
+        shares = weights.reshape(-1, *[1] * (members.ndim - 1))
+    else:
+        order = np.argsort(members, axis=0)
+        ranked = np.take_along_axis(members, order, 0).astype(float)
+        shares = weights[order]
+    half_spread = (ranked * (shares * (2 * shares.cumsum(0) - shares - 1))).sum(0)
     different = max(1 - weights @ weights, 1e-12)  # one member may have all the weight
-    return weights @ np.abs(members - observed) - half_spread / different
+    return np.tensordot(weights, np.abs(members - observed), 1) - half_spread / different
 
 
 def brier(observed: np.ndarray, members: np.ndarray, threshold: float) -> np.ndarray:
     """The squared error of the members' probability of rain above the threshold."""
-    happened = _above(observed, threshold).astype(float)
-    return scoringrules.brier_score(happened, _above(members, threshold).mean(0), backend="numpy")
+    return (_above(members, threshold).mean(0) - _above(observed, threshold)) ** 2
 
 
 def rmse(errors: np.ndarray) -> float:

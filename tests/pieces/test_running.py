@@ -58,6 +58,7 @@ def test_python_fits_a_storm_as_the_command_does(storm, settings, expected):
     xr.testing.assert_equal(rain, expected)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same(expected):
     distributed = pytest.importorskip("distributed")
     shape = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}

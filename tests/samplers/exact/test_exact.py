@@ -55,7 +55,11 @@ OTHER_PRIORS = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("priors", [{}, OTHER_PRIORS], ids=["the paper's priors", "other priors"])
+@pytest.mark.parametrize(
+    "priors",
+    [{}, pytest.param(OTHER_PRIORS, marks=pytest.mark.slow)],
+    ids=["the paper's priors", "other priors"],
+)
 def test_the_posterior_is_that_of_nuts(censored, priors):
     model = advection_diffusion(censored, imputed_steps=1, **priors)
     if priors:
