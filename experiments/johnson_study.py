@@ -1,7 +1,7 @@
 """Johnson et al. (2021), section 5.5: is a smoothing lag of 3 scans as good as one of 6?
 
-Storms are simulated from the model, and fitted by the paper's sampler at each lag. The exact
-sampler is added, since the truth alone cannot tell a sampler's bias from the data's noise.
+Storms are simulated from the model, and fitted by the paper's sampler at each lag. A full
+lag and the exact sampler are added, to tell the lag's effect from all else.
 """
 
 import time
@@ -21,6 +21,7 @@ IMPUTED_STEPS = 7
 SAMPLERS = {
     "lag 3": {"sampler": "enks", "members": 100, "lag": 3},
     "lag 6": {"sampler": "enks", "members": 100, "lag": 6},
+    "full lag": {"sampler": "enks", "members": 100, "lag": 100},
     "exact": {"sampler": "exact"},
 }
 
@@ -75,7 +76,7 @@ def _recovery(fit, storm: rf.Storm) -> dict[str, float]:
 def _figure(fits: pd.DataFrame):
     figure, panels = figures.panels(len(TRUTH))
     for axes, (name, true) in zip(panels, TRUTH.items(), strict=True):
-        for offset, sampler in zip((-0.2, 0, 0.2), SAMPLERS, strict=True):
+        for offset, sampler in zip(np.linspace(-0.25, 0.25, len(SAMPLERS)), SAMPLERS, strict=True):
             own = fits.xs(sampler, level="sampler")
             axes.errorbar(
                 own.index + offset, own[name], 2 * own[f"{name} sd"], fmt="o", label=sampler
