@@ -95,7 +95,9 @@ def ranking_cells(fits: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
         if "weight" in row and len(fits) > 1:
             ends = f"{row['weight_low']:.2f}-{row['weight_high']:.2f}"
             cells["weight (90 %)"] = f"{row['weight']:.2f} ({ends})"
-        rows[row["fit"]] = cells | _flags(row["beats_baselines"], row["baseline"], row["reliable"])
+        rows[row["fit"]] = cells | _flags(
+            yes_or_no(row["beats_baselines"]), row["baseline"], row["reliable"]
+        )
     for row in baselines.to_dict("records"):
         rows[f"[{title(row['fit'])}]"] = {"CRPS": rate(row["crps"]), "RMSE": rate(row["rmse"])}
     cells_by_name = pd.DataFrame.from_dict(rows, "index").reindex(list(rows)).fillna("")
@@ -114,7 +116,9 @@ def lead_cells(leads: pd.DataFrame, baselines: pd.DataFrame) -> pd.DataFrame:
         cells.loc["storms so long"] = shown["storms"].astype(str)
     cells.columns = pd.Index([lead_of(row) for row in shown.to_dict("records")])
     flags = {
-        name: _flags(own["beats_baselines"].all(), own["baseline"].any(), own["reliable"].all())
+        name: _flags(
+            _how_often(own["beats_baselines"]), own["baseline"].any(), own["reliable"].all()
+        )
         for name, own in leads.groupby("fit")
     }
     cells = cells.join(pd.DataFrame.from_dict(flags, "index"))
@@ -216,8 +220,15 @@ def comparison_text(comparison: Comparison, verbose: bool) -> str:
     return "\n".join(lines + doubts + refused + sentences("Note", comparison.notes))
 
 
-def _flags(beats: Any, has_baseline: Any, reliable: Any) -> dict[str, str]:
-    flags = {"beats baselines": yes_or_no(beats)} if has_baseline else {}
+def _how_often(beats: pd.Series) -> str:
+    """Of the leads."""
+    return (
+        yes_or_no(beats.any()) if beats.nunique() == 1 else f"{beats.sum()} of {beats.size} leads"
+    )
+
+
+def _flags(beats: str, has_baseline: Any, reliable: Any) -> dict[str, str]:
+    flags = {"beats baselines": beats} if has_baseline else {}
     return flags | {"reliable": yes_or_no(reliable)}
 
 

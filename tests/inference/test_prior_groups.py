@@ -20,7 +20,7 @@ def log_prior(model, **draws):
         name: (("chain", "draw", *(f"{name}_{i}" for i in range(values.ndim - 2))), values)
         for name, values in draws.items()
     }
-    return prior_groups._log_prior(model, xr.Dataset(posterior))
+    return prior_groups.log_prior(model, xr.Dataset(posterior))
 
 
 def test_the_log_prior_is_of_the_parameters_alone_and_on_their_own_scales():
@@ -85,7 +85,7 @@ def test_prior_predictive_draws_follow_the_priors_draws():
 
 
 def test_a_prior_that_cannot_be_evaluated_does_not_cost_the_fit(monkeypatch):
-    monkeypatch.setattr(prior_groups, "_log_prior", lambda *_: 1 / 0)
+    monkeypatch.setattr(prior_groups, "log_prior", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="no group log_prior.*ZeroDivisionError"):
         fit = rf.fit(build("rounded-gauge"), **RUN)
     assert {"posterior", "prior_predictive"} <= set(fit.children)
