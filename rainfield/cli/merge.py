@@ -26,8 +26,8 @@ def command(
     """Estimate the rain at the ground from radar and gauges.
 
     Writes its mean, sd, quantiles and exceedance probabilities, and prints its total at the gauges
-    beside theirs. A storm is fitted first, and a large one in pieces. Several fits of one
-    storm are mixed by their weights.
+    beside theirs. A storm is fitted first, and a large one in pieces. Several fits of one storm are
+    mixed by their weights.
     """
     from rainfield import merge
 

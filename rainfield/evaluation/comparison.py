@@ -226,14 +226,14 @@ def comparison_of(fits: Sequence[Assessed]) -> Comparison:
     notes += [baselines.NOTE, TERMS] * bool(tables)
     rows = []
     if len(groups) > 1:
-        notes += [storms.BY_STORM, *storms.overlapping(groups)]
+        notes.append(storms.BY_STORM)
         rows = [table for one in (at_gauges, *ahead) for table in storms.each_storms_rows(one)]
     simple = [headline["gauge"].baselines] if "gauge" in headline else []
     return Comparison(
         criteria,
         notes + [note for fit in used for note in fit.notes] + remarks,
         refused + reasons,
-        _verdict(tables, leads),
+        "\n".join([_verdict(tables, leads), *storms.overlapping(groups)]),
         next(iter(contested or tables.values()), pd.DataFrame()),
         tables.get("radar", pd.DataFrame()),
         marginal,

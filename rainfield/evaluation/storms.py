@@ -68,7 +68,7 @@ def _complete[T](storms: dict[str, dict[str, T]]) -> dict[str, dict[str, T]]:
 
 
 def overlapping(storms: ByStorm) -> list[str]:
-    """A note, if some storms have scans at the same times."""
+    """A caution, if some storms have scans at the same times."""
     times = [next(iter(fits.values())).time for fits in storms.values()]
     uses = Counter(np.concatenate(times).tolist())
     names = [k for k, t in zip(storms, times, strict=True) if any(uses[v] > 1 for v in t.tolist())]
@@ -116,7 +116,7 @@ def each_storms_rows(each: Mapping[str, Standings]) -> list[pd.DataFrame]:
 
 
 def _doubts(warnings: pd.Series) -> str:
-    doubts = warnings[warnings != ""]
-    if doubts.empty:
-        return ""
-    return f"on {len(doubts)} of {count(len(warnings), 'storm')}. On the first, {doubts.iloc[0]}"
+    """Each reason, with the number of storms that it holds for."""
+    reasons = Counter(reason for warning in warnings for reason in warning.split("; ") if reason)
+    storms = count(len(warnings), "storm")
+    return "; ".join(f"on {number} of {storms}, {reason}" for reason, number in reasons.items())

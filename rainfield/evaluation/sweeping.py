@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -126,6 +126,7 @@ def sweep(
     if until_converged is not None:  # only then, since the names of stored files depend on it
         run["until_converged"] = span(time_limit(until_converged))
     job = _Job(rank_by, leave_out, design, run, cores, scheduler, progressbar)
+    vary = {key: list(one) if isinstance(one, Iterator) else one for key, one in vary.items()}
     whole = _grid(vary, settings or {})
     varied = [_key(key) for key in vary]
     if not are_several(storm, model):

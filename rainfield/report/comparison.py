@@ -10,7 +10,7 @@ from rainfield.evaluation.assessing import HEADINGS
 from rainfield.evaluation.baselines import title
 from rainfield.evaluation.comparison import Comparison
 from rainfield.evaluation.criteria.conditional import TITLES
-from rainfield.evaluation.printing import baselines_of
+from rainfield.evaluation.tables import baselines_of
 from rainfield.evaluation.verdicts import lead_of
 from rainfield.report import style
 

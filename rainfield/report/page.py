@@ -17,7 +17,7 @@ import xarray as xr
 from rainfield import checks
 from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
-from rainfield.evaluation import printing
+from rainfield.evaluation import tables
 from rainfield.evaluation.assessing import Assessed, assessed
 from rainfield.evaluation.baselines import title as baseline_title
 from rainfield.evaluation.comparison import comparison_of
@@ -244,20 +244,20 @@ def _comparison(scored: list[Assessed], refit: bool) -> Part:
         comparison = comparison_of(scored)
     except RainfieldError as error:
         return {"absent": str(error), "summary": "The fits cannot be compared."}
-    tables = printing.held_out_cells(comparison)
+    held_out = tables.held_out_cells(comparison)
     if len(comparison.by_storm):
         for instrument in comparison.held_out():
-            each = printing.storm_cells(comparison.by_storm, instrument)
-            tables[f"{TITLES[instrument]}: each storm's CRPS in mm/h"] = each
+            each = tables.storm_cells(comparison.by_storm, instrument)
+            held_out[f"{TITLES[instrument]}: each storm's CRPS in mm/h"] = each
     return {
         "absent": "",
         "plot": exhibit(plot_comparison, comparison),
         "summary": comparison.verdict,
         "refit": refit,
-        "held_out": tables,
-        "doubts": printing.doubts_of(comparison),
-        "criteria": printing.criteria_cells(comparison),
-        "criteria_doubts": printing.criteria_doubts(comparison),
+        "held_out": held_out,
+        "doubts": tables.doubts_of(comparison),
+        "criteria": tables.criteria_cells(comparison),
+        "criteria_doubts": tables.criteria_doubts(comparison),
         "refused": comparison.refused,
         "notes": comparison.notes,
     }

@@ -77,7 +77,7 @@ def plot_sensitivity(fit: xr.DataTree) -> Figure:
     --------
     >>> import rainfield as rf
     >>> storm = rf.load_example().select(last=6)
-    >>> fit = rf.fit(rf.models.rounded_gauge(storm), random_seed=1)
+    >>> fit = rf.fit(rf.models.rounded_gauge(storm), draws=500, random_seed=1)
     >>> rf.report.plot_sensitivity(fit).savefig("sensitivity.png")
     """
     return sensitivity_bars(sensitivity(Fitted(fit)))

@@ -11,8 +11,8 @@ from rainfield.data.storm import Storm
 from rainfield.evaluation.assessing import Assessed
 from rainfield.evaluation.holdout.left_out import GaugeLoo
 from rainfield.evaluation.one_storm import OneStorm
-from rainfield.evaluation.printing import lead_cells
 from rainfield.evaluation.scores import rmse
+from rainfield.evaluation.tables import lead_cells
 from rainfield.modelling.fitted import is_in_pieces
 from rainfield.prediction.volume import totals_disagree
 from rainfield.report import facts

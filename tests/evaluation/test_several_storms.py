@@ -47,6 +47,7 @@ def test_compare_has_a_row_for_each_model_with_errors_by_storm(storms, fits):
     each = found.by_storm.query("kind == 'fit'").sort_values(["storm", "fit"])
     np.testing.assert_allclose(each["crps"], crps.ravel())
     assert ranking["weight"].sum() == pytest.approx(1) and not ranking["reliable"].any()
+    assert "on 3 of 3 storms, the chains have NOT converged" in ranking["warning"].iloc[0]
 
     printed = json.loads(json.dumps(found.to_dict(), allow_nan=False))
     names = {row["fit"] for row in printed["baselines"]}
@@ -79,7 +80,7 @@ def test_a_storm_that_lacks_a_model_is_named_and_left_out(fits):
 def test_storms_that_overlap_are_not_passed_as_independent(small, fits):
     part = fit_storm(small.select(last=4), "rounded-gauge", PLAIN | {"radar_slope": 0.0}, **RUN)
     found = compare([fits["first 0.0"], part], refit=False)
-    assert found.ranking["storms"].tolist() == [2] and "overlap in time" in " ".join(found.notes)
+    assert found.ranking["storms"].tolist() == [2] and "overlap in time" in found.verdict
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def rain(fit):
 def test_it_has_several_pieces_of_each_kind_and_an_honest_verdict(fit, rain):
     assert min(len(fit[kind].children) for kind in ("gauges", "radar")) > 1 and fit["gaps"].children
     assert rain.attrs["convergence"] == "not converged" and "pieces" in rain.attrs["verdict"]
-    with pytest.raises(rf.RainfieldError, match="only merge and nowcast"):
+    with pytest.raises(rf.RainfieldError, match="only merge, nowcast, compare and report"):
         rf.diagnose(fit)
 
 

@@ -46,7 +46,7 @@ def test_the_answer_is_on_the_first_screen(page):
 
 def test_diagnostics_unfold_and_nothing_spills_sideways(page):
     folds = page.locator(".fold").all()
-    assert len(folds) == 10 and not page.locator(".fold img").first.is_visible()
+    assert len(folds) == 12 and not page.locator(".fold img").first.is_visible()
     for fold in folds:
         fold.locator("summary").click()
     assert all(image.is_visible() for image in page.locator("img").all())

@@ -10,7 +10,8 @@ import xarray as xr
 from rainfield.evaluation import scores
 from rainfield.evaluation.baselines import PERSISTENCE, title
 from rainfield.evaluation.holdout import merged_field
-from rainfield.evaluation.printing import briefly, rate, sentences, tabulated, wrapped
+from rainfield.evaluation.printing import briefly, sentences, tabulated, wrapped
+from rainfield.evaluation.tables import rate
 from rainfield.evaluation.verdicts import duration
 from rainfield.io.remarks import count
 
