@@ -204,14 +204,16 @@ def comparison_of(fits: Sequence[Assessed]) -> Comparison:
         {storm: one.leads[lead] for storm, one in each.items() if lead in one.leads}
         for lead in sorted({lead for one in each.values() for lead in one.leads})
     ]
+    by_lead = [storms.pooled(found, len(each)) for found in ahead]
+    leads = [found for found, _ in by_lead]
     headline: dict[str, Standings] = {}
-    for instrument, found in (("gauge", at_gauges), ("radar", ahead[0] if ahead else {})):
-        if found:
-            headline[instrument], reasons = storms.pooled(found, len(each))
-            refused += [f"{HEADINGS[instrument]}: {reason}" for reason in reasons]
-    if "gauge" in headline:
-        headline["gauge"] = _with_weights(headline["gauge"], each)
-    leads = [storms.pooled(found, len(each))[0] for found in ahead]
+    if at_gauges:
+        found, reasons = storms.pooled(at_gauges, len(each))
+        headline["gauge"] = _with_weights(found, each)
+        refused += [f"{HEADINGS['gauge']}: {reason}" for reason in reasons]
+    if by_lead:
+        headline["radar"], reasons = by_lead[0]
+        refused += [f"{HEADINGS['radar']}: {reason}" for reason in reasons]
 
     criteria, marginal, remarks, reasons = _criteria(groups)
     tables = {instrument: one.fits for instrument, one in headline.items()}

@@ -34,6 +34,10 @@ class Origin(NamedTuple):
         """The scans that a fit for this forecast is given."""
         return storm.select(until=storm.time[self.scan], last=self.window)
 
+    def past_radar(self, storm: Storm) -> Storm:
+        """The same without the gauges."""
+        return self.past(Storm(storm.dataset.isel(station=[], missing_dims="ignore")))
+
 
 class LeftOut(NamedTuple):
     """What one posterior draw says of each gauge given the others, the field integrated out."""

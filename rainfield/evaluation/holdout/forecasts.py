@@ -10,6 +10,7 @@ from rainfield.data.storm import Storm
 from rainfield.errors import RainfieldError
 from rainfield.evaluation import baselines, scores
 from rainfield.evaluation.holdout import pieces, refits
+from rainfield.evaluation.holdout.folds import is_covariate
 from rainfield.evaluation.holdout.refits import Effort
 from rainfield.inference.intervals import DRY
 from rainfield.inference.pieces.again import AnyFit
@@ -59,8 +60,7 @@ class Forecasts(NamedTuple):
 def forecasts_radar(fit: AnyFit) -> bool:
     """Whether the model explains the radar at all, and can run on in time."""
     workflow = workflow_of(fit)
-    explains = workflow.explains_radar and not workflow.needs_future_radar
-    return explains and overrides(workflow, Workflow.forecast)
+    return not is_covariate(workflow) and overrides(workflow, Workflow.forecast)
 
 
 def forecast_scores(fit: AnyFit, origins: Sequence[Origin], effort: Effort) -> Forecasts:

@@ -41,9 +41,8 @@ def without_future(
     """For each origin, forecasts (member, lead, y, x) of the radar, by a fit to its past."""
     if not effort.refit:
         raise RainfieldError(TURNED_OFF)
-    radar_only = Storm(fit.storm.dataset.isel(station=[], missing_dims="ignore"))
     for origin in origins:
-        past = same_recipe(fit.attrs, origin.past(radar_only))
+        past = same_recipe(fit.attrs, origin.past_radar(fit.storm))
         request = requested(past.storm, origin.steps, members=members, pieces=True)
         with drawn(past, request, effort.seed, effort.cores) as source:
             forecast = np.empty((members, *source.box.shape), np.float32)

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special, stats
 
-from rainfield.data.storm import Storm
 from rainfield.distributions.tipping import TippingReadings
 from rainfield.modelling.declaration import constants
 from rainfield.modelling.fitted import Fitted, each_draw
@@ -58,9 +57,8 @@ class SpectralHoldout(Holdout):
     ) -> Iterator[np.ndarray]:
         """The fast sampler is quick without gauges, so it learns the layers again each time."""
         options = {name: fit.options[name] for name in _OF_LAYERS if name in fit.options}
-        radar_only = Storm(fit.storm.dataset.isel(station=[], missing_dims="ignore"))
         for origin in origins:
-            past = origin.past(radar_only)
+            past = origin.past_radar(fit.storm)
             model = rebuilt(workflow_named(fit.name), fit, past)
             run = Run(members, 0, 1, int(rng.integers(2**31)))
             fixed = constants(model)
